@@ -1,0 +1,160 @@
+import { readFileSync } from "node:fs";
+import { misfit } from "../machines/index.ts";
+import { parseDerivation, type StorePath, Verbosity, WireReader } from "../nix/index.ts";
+import type { Caller } from "../relay/index.ts";
+import {
+  explainNoMachine,
+  type FarmRoster,
+  type Job,
+  type Outcome,
+  type Outlook,
+  type Scheduler,
+} from "../scheduler/index.ts";
+import { answer } from "./admission.ts";
+import { type NixSettings, parseNixSettings } from "./nix-settings.ts";
+import type { Parent } from "./parent.ts";
+import { Parents } from "./parents.ts";
+import { fileLimitOf } from "./process-facts.ts";
+import { type Offer, type Reply, readInputs, readOffer, readSettings } from "./protocol.ts";
+import { realPath, retireOutputLocks } from "./store-layout.ts";
+import { Voice } from "./voice.ts";
+
+/** Each waiting build is a relay process, and Node's are about fifty times the size. */
+const NODE_RELAY_LOOK_AHEAD = 24;
+/** The scheduler needs one descriptor per hook, and the rest for sessions. */
+const SHARE_OF_FILES_FOR_HOOKS = 0.7;
+/** A postponed build stops counting as demand after this many rounds of Nix's polling have not brought it back. */
+const MISSED_POLLS = 3;
+
+export interface HookOptions {
+  readonly lookAhead: number;
+  readonly localSpeedFactor: number;
+}
+
+interface Hook {
+  readonly caller: Caller;
+  readonly reader: WireReader;
+  readonly voice: Voice;
+  readonly settings: NixSettings;
+  readonly parent: Parent;
+}
+
+/** Speaks Nix's build-hook protocol on behalf of relays. */
+export class HookDoor {
+  readonly #parents = new Parents();
+  readonly #maxHeld = Math.floor(fileLimitOf(process.pid) * SHARE_OF_FILES_FOR_HOOKS);
+  #held = 0;
+
+  constructor(
+    readonly scheduler: Scheduler,
+    readonly options: () => HookOptions,
+  ) {}
+
+  /** Answers one hook's offers until it accepts one, and then sees that build through. */
+  async serve(caller: Caller): Promise<void> {
+    const reader = new WireReader(caller.input);
+    const voice = new Voice(caller);
+    try {
+      const settings = parseNixSettings(await readSettings(reader));
+      let parent: Parent | undefined;
+      while (!(await reader.atEnd())) {
+        const offer = await readOffer(reader);
+        parent ??= this.#parents.of(caller, settings, offer.drvPath);
+        const outcome = await this.#consider({ caller, reader, voice, settings, parent }, offer);
+        if (outcome)
+          return voice.end(exitCode(outcome), outcome.message && `build of '${offer.drvPath}' ${outcome.message}`);
+      }
+      voice.end(0);
+    } catch (error) {
+      voice.end(1, (error as Error).message);
+    }
+  }
+
+  /** Returns the outcome if the offer was accepted. */
+  async #consider(hook: Hook, offer: Offer): Promise<Outcome | undefined> {
+    const { voice, settings, parent } = hook;
+    const { drvPath, needs } = offer;
+    const { farm, backlog } = this.scheduler;
+    const loops = await this.scheduler.isBuildingIn(parent.home, drvPath);
+    const roster = farm.roster(settings.builders, settings.system, parent.nix);
+    for (const problem of roster.problems) {
+      if (!parent.warned.has(problem)) voice.message(Verbosity.Warn, `${problem} Building without that entry.`);
+      parent.warned.add(problem);
+    }
+
+    const outlook = this.scheduler.outlook(roster, needs);
+    const locally = !misfit(parent.asMachine(settings), needs);
+    const reply = loops ? "decline" : this.#decide(hook, offer, outlook, locally);
+    const demand = `${parent.layout.uri} ${drvPath}`;
+    if (reply === "postpone") {
+      const expiresAt = Date.now() + MISSED_POLLS * Math.max(1, settings.pollSeconds) * 1000;
+      backlog.note(demand, { roster, needs, expiresAt });
+    } else backlog.drop(demand);
+
+    if (reply === "accept") {
+      voice.accept(outlook.fitting.length === 1 ? (outlook.fitting[0] as string) : "drover");
+      return this.#build(hook, offer, roster, locally);
+    }
+    if (outlook.fitting.length === 0) {
+      voice.message(locally ? Verbosity.Chatty : Verbosity.Warn, `'${drvPath}': ${explainNoMachine(roster, needs)}`);
+    }
+    voice.reply(roster.seats.length === 0 ? "decline-permanently" : reply);
+    return undefined;
+  }
+
+  #decide({ caller, settings, parent }: Hook, offer: Offer, outlook: Outlook, locally: boolean): Reply {
+    const { lookAhead, localSpeedFactor: speedFactor } = this.options();
+    const declined = parent.round.declinedBefore(offer.drvPath, performance.now());
+    const reply = answer({
+      outlook,
+      local: locally ? { maxJobs: settings.maxJobs, slotFree: offer.amWilling, declined, speedFactor } : undefined,
+      room: {
+        free: Math.min(parent.maxHeld - parent.held, this.#maxHeld - this.#held),
+        total: Math.min(parent.maxHeld, this.#maxHeld),
+      },
+      lookAhead: caller.hello.relay === "native" ? lookAhead : Math.min(lookAhead, NODE_RELAY_LOOK_AHEAD),
+    });
+    parent.round.record(offer.drvPath, reply, performance.now());
+    return reply;
+  }
+
+  async #build(hook: Hook, { drvPath, needs }: Offer, roster: FarmRoster, locally: boolean): Promise<Outcome> {
+    const { caller, reader, voice, settings, parent } = hook;
+    let unlocked = false;
+    parent.held++;
+    this.#held++;
+    const outcome = await this.scheduler.run({
+      drvPath,
+      needs,
+      job: readJob(reader, parent, drvPath),
+      home: parent.home,
+      roster,
+      lastResort: locally ? () => this.scheduler.farm.rosterOf(parent.asMachine(settings), parent.nix) : undefined,
+      client: parent.client,
+      options: settings.options,
+      substitute: settings.substitute,
+      audience: voice,
+      unlockOutputs(derivation) {
+        // A second time, the lock files would be somebody else's.
+        if (!unlocked) retireOutputLocks(parent.layout, drvPath, derivation);
+        unlocked = true;
+      },
+      signal: caller.gone,
+    });
+    parent.held--;
+    this.#held--;
+    return outcome;
+  }
+}
+
+async function readJob(reader: WireReader, { layout }: Parent, drvPath: StorePath): Promise<Job> {
+  const inputs = await readInputs(reader);
+  const derivation = parseDerivation(readFileSync(realPath(layout, drvPath)));
+  // Without input derivations its own sources stay, since they are part of a content-addressed output's identity.
+  return { inputs, derivation: derivation.inputDerivations.length > 0 ? { ...derivation, inputs } : derivation };
+}
+
+/** Nix reads 100 as the builder script's failure and 101 as a timeout. */
+function exitCode({ result }: Outcome): number {
+  return { built: 0, failed: 100, "timed-out": 101, cancelled: 1, error: 1 }[result];
+}

@@ -1,0 +1,2 @@
+export { HookDoor } from "./door.ts";
+export { hostSystem } from "./nix-settings.ts";

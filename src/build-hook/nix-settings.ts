@@ -1,0 +1,52 @@
+import type { BuildOptions } from "../nix/index.ts";
+
+/** What the hook takes from the settings of the Nix that runs it. */
+export interface NixSettings {
+  readonly store: string;
+  readonly builders: string;
+  readonly system: string;
+  /** Every system that it can build for by itself. */
+  readonly localSystems: readonly string[];
+  readonly localFeatures: readonly string[];
+  readonly maxJobs: number;
+  readonly pollSeconds: number;
+  readonly substitute: boolean;
+  readonly options: BuildOptions;
+  /** Those that a Nix process of ours needs in order to treat a local store as this one would. */
+  readonly inherited: Readonly<Record<string, string>>;
+}
+
+const INHERITED =
+  /^(sandbox.*|build-users-group|build-dir|cores|system|system-features|extra-platforms|experimental-features|substitute|substituters|trusted-public-keys|require-sigs|secret-key-files|auto-optimise-store|fsync-.*|sync-before-registering|use-sqlite-wal|use-cgroups|auto-allocate-uids|filter-syscalls|allow-symlinked-store|pre-build-hook|netrc-file|ssl-cert-file|min-free|max-free)$/;
+
+export function parseNixSettings(settings: ReadonlyMap<string, string>): NixSettings {
+  const text = (name: string): string => settings.get(name) ?? "";
+  const words = (name: string): string[] => text(name).split(/\s+/).filter(Boolean);
+  const number = (name: string, fallback: number): number => (/^\d+$/.test(text(name)) ? Number(text(name)) : fallback);
+  // Lix sends only the settings that were set.
+  const system = text("system") || hostSystem();
+  return {
+    store: text("store") || "auto",
+    builders: settings.get("builders") ?? "@/etc/nix/machines",
+    system,
+    localSystems: [system, ...words("extra-platforms")],
+    localFeatures: words("system-features"),
+    maxJobs: number("max-jobs", 1),
+    pollSeconds: number("build-poll-interval", 5),
+    substitute: text("builders-use-substitutes") === "true",
+    options: {
+      timeoutSeconds: number("timeout", 0),
+      maxSilentSeconds: number("max-silent-time", 0),
+      maxLogBytes: number("max-build-log-size", 0),
+      keepFailed: text("keep-failed") === "true",
+    },
+    inherited: Object.fromEntries(
+      [...settings].filter(([name, value]) => INHERITED.test(name) && !/[#\n]/.test(value)),
+    ),
+  };
+}
+
+export function hostSystem(): string {
+  const processors: Record<string, string> = { x64: "x86_64", arm64: "aarch64", ia32: "i686" };
+  return `${processors[process.arch] ?? process.arch}-${process.platform}`;
+}

@@ -1,0 +1,56 @@
+import { closeSync, existsSync, openSync, unlinkSync, writeSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { unescape as percentDecode } from "node:querystring";
+import { type BasicDerivation, baseNameOf, type StorePath, storeDirOf } from "../nix/index.ts";
+import type { LocalNix } from "../scheduler/index.ts";
+
+/** Where a store keeps its files. In a chroot store, that is not where its paths say. */
+export interface StoreLayout {
+  /** Opens the store from any directory. */
+  readonly uri: string;
+  readonly realDir: string;
+  readonly stateDir: string;
+}
+
+/** Finds the store that the `store` setting names, as seen from `cwd`. `example` is a valid path in it. */
+export function locateStore(store: string, example: StorePath, env: LocalNix["env"], cwd: string): StoreLayout {
+  const [, location = "", query = ""] = /^(?:local:\/\/)?([^?]*)\??(.*)$/s.exec(store) ?? [];
+  const parameter = (name: string): string | undefined => {
+    const value = new RegExp(`(?:^|&)${name}=([^&]+)`).exec(query)?.[1];
+    return value && percentDecode(value);
+  };
+  let root = /^[^:]*\//.test(location) ? resolve(cwd, location) : undefined;
+  const uri = root ? `${root}${query && `?${query}`}` : store;
+  root ??= parameter("root");
+  // Where there is no /nix, Nix quietly keeps a user's store under their home.
+  if (!root && location === "auto" && !existsSync(example)) {
+    root = join(env.NIX_DATA_HOME ?? join(env.XDG_DATA_HOME ?? `${env.HOME}/.local/share`, "nix"), "root");
+  }
+  return {
+    uri,
+    realDir: parameter("real") ?? (root ? join(root, "nix/store") : storeDirOf(example)),
+    stateDir: parameter("state") ?? (root ? join(root, "nix/var/nix") : (env.NIX_STATE_DIR ?? "/nix/var/nix")),
+  };
+}
+
+export function realPath({ realDir }: StoreLayout, path: StorePath): string {
+  return join(realDir, baseNameOf(path));
+}
+
+/**
+ * Nix holds each output's lock while its hook runs, so any other process would wait for ever to write that output.
+ * This retires the lock files as Nix itself does: unlinked, then marked stale for anyone who is blocked on them.
+ */
+export function retireOutputLocks(layout: StoreLayout, drvPath: StorePath, { outputs }: BasicDerivation): void {
+  for (const { name, path } of outputs) {
+    const lock = `${path ? realPath(layout, path) : `${realPath(layout, drvPath)}.${name}`}.lock`;
+    if (!existsSync(lock)) continue;
+    const fd = openSync(lock, "r+");
+    try {
+      unlinkSync(lock);
+      writeSync(fd, "d");
+    } finally {
+      closeSync(fd);
+    }
+  }
+}

@@ -1,0 +1,35 @@
+import { parseBuilders, sshAddress } from "../../machines/index.ts";
+import { printable } from "../../scheduler/index.ts";
+import { loadConfig } from "../config/load.ts";
+import { localSystem, nixBuilders, nixSettings } from "../installed-nix.ts";
+import { printJson, table } from "../table.ts";
+
+interface Options {
+  readonly builders?: string;
+  readonly config?: string;
+  readonly json?: boolean;
+}
+
+export function machines(options: Options): number {
+  const settings = nixSettings();
+  const spec = options.builders ?? loadConfig(options.config).builders ?? nixBuilders(settings);
+  const list = parseBuilders(spec, { localSystem: localSystem(settings), directory: process.cwd() });
+  const records = list.machines.map(({ address, uri, systems, ...rest }) => {
+    const { sshKey, hostKey } = sshAddress(address) ?? {};
+    return { uri, systems, sshKey, ...rest, hostKey };
+  });
+  const rows = list.machines.map((machine) => [
+    machine.uri,
+    machine.systems.join(","),
+    String(machine.maxJobs),
+    String(machine.speedFactor),
+    machine.supportedFeatures.join(","),
+    machine.mandatoryFeatures.join(","),
+  ]);
+
+  if (options.json) printJson({ machines: records });
+  else if (rows.length === 0) console.log(printable(`No machines in ${JSON.stringify(spec)}.`));
+  else console.log(table([["MACHINE", "SYSTEMS", "JOBS", "SPEED", "SUPPORTED", "MANDATORY"], ...rows]));
+  for (const problem of list.problems) console.error(printable(problem));
+  return list.problems.length > 0 ? 1 : 0;
+}

@@ -1,0 +1,16 @@
+import { loadConfig } from "../config/load.ts";
+import { Service } from "../service/service.ts";
+
+interface Options {
+  readonly config?: string;
+  readonly onDemand?: boolean;
+}
+
+export async function serve({ config, onDemand = false }: Options): Promise<number> {
+  const service = new Service(loadConfig(config), onDemand);
+  const stop = (signal: string): void => service.stop(signal);
+  process.on("SIGTERM", stop).on("SIGINT", stop);
+  await service.run();
+  // Connections to machines that have gone silent would keep the process waiting.
+  process.exit(0);
+}

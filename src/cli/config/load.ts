@@ -1,0 +1,68 @@
+import { closest, distance } from "fastest-levenshtein";
+import { parse, TomlError } from "smol-toml";
+import { z } from "zod";
+import { readTextFile } from "../../machines/index.ts";
+import { defaultConfigPath } from "../../relay/index.ts";
+import { type Config, configSchema } from "./schema.ts";
+
+/** Reads the named file, else that of `DROVER_CONFIG`, else the default one, which need not exist. */
+export function loadConfig(named: string | undefined): Config {
+  const chosen = named ?? (process.env.DROVER_CONFIG || undefined);
+  const path = chosen ?? defaultConfigPath();
+  let text: string | undefined;
+  try {
+    text = readTextFile(path);
+  } catch (error) {
+    throw new Error(`cannot read ${path}: ${(error as Error).message}`);
+  }
+  if (text === undefined && named !== undefined) throw new Error(`cannot read ${path}: there is no such file`);
+  return parseConfig(text ?? "", path);
+}
+
+export function parseConfig(text: string, path: string): Config {
+  const parsed = configSchema.safeParse(parseToml(text, path), { reportInput: true });
+  if (parsed.success) return parsed.data;
+  throw new Error(
+    parsed.error.issues
+      .flatMap(describe)
+      .map((problem) => `${path}: ${problem}`)
+      .join("\n"),
+  );
+}
+
+function parseToml(text: string, path: string): unknown {
+  try {
+    return parse(text);
+  } catch (error) {
+    if (!(error instanceof TomlError)) throw error;
+    // The rest of the message quotes the file, which may hold a password.
+    throw new Error(`${path}:${error.line}:${error.column}: ${error.message.split("\n")[0]}`);
+  }
+}
+
+function describe(issue: z.core.$ZodIssue): string[] {
+  const where = issue.path.map(String);
+  if (issue.code === "invalid_type" && issue.input === undefined) return [`${where.join(".")} is missing`];
+  if (issue.code === "invalid_key") return [`${where.join(".")}: ${issue.issues[0]?.message}`];
+  if (issue.code !== "unrecognized_keys") return [`${where.join(".")}: ${issue.message.replace(/^Invalid \w+: /, "")}`];
+  const known = keysAt(where);
+  return issue.keys.map((key) => {
+    const nearest =
+      known.find((name) => name.toLowerCase() === key.toLowerCase().replace(/[-_]/g, "")) ?? closest(key, known);
+    const hint =
+      distance(key, nearest) <= key.length / 2 ? `Did you mean "${nearest}"?` : `The nearest is "${nearest}".`;
+    return `unknown key ${JSON.stringify([...where, key].join("."))}. ${hint}`;
+  });
+}
+
+interface Outline {
+  properties?: Record<string, Outline>;
+  additionalProperties?: Outline;
+  items?: Outline;
+}
+
+function keysAt(where: readonly string[]): string[] {
+  const root = z.toJSONSchema(configSchema, { io: "input" }) as Outline;
+  const table = where.reduce((at, key) => at.properties?.[key] ?? at.items ?? at.additionalProperties ?? {}, root);
+  return Object.keys(table.properties ?? {});
+}

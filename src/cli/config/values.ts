@@ -1,0 +1,23 @@
+import { z } from "zod";
+
+const UNIT_SECONDS: Record<string, number> = { ms: 0.001, s: 1, m: 60, h: 3600, d: 86_400 };
+const DURATION = 'expected seconds, or text such as "90s", "5m" or "1h30m"';
+
+/** In milliseconds. */
+export function parseDuration(value: string | number): number | undefined {
+  const text = String(value).replaceAll(" ", "");
+  if (/^\d+(\.\d+)?$/.test(text)) return Number(text) * 1000;
+  if (!/^(\d+(\.\d+)?(ms|[smhd]))+$/.test(text)) return undefined;
+  const parts = [...text.matchAll(/([\d.]+)(ms|[smhd])/g)];
+  return parts.reduce((sum, [, amount, unit = ""]) => sum + Number(amount) * (UNIT_SECONDS[unit] ?? 0) * 1000, 0);
+}
+
+/** Comes out in milliseconds. */
+export const duration = z.union([z.number(), z.string()], DURATION).transform((value, context) => {
+  const ms = parseDuration(value);
+  if (ms === undefined) context.addIssue({ code: "custom", message: DURATION });
+  return ms ?? 0;
+});
+
+/** A duration that a timer waits for. */
+export const timeout = duration.refine((ms) => ms >= 100 && ms <= 24 * 86_400_000, "expected between 100ms and 24d");

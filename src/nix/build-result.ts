@@ -1,0 +1,73 @@
+import { z } from "zod";
+import { parseStorePath, type StorePath } from "./store-path.ts";
+import { WireError, type WireReader } from "./wire/read.ts";
+
+/** Nix's build statuses; the index is the number on the wire. */
+export const BUILD_STATUSES = [
+  "Built",
+  "Substituted",
+  "AlreadyValid",
+  "PermanentFailure",
+  "InputRejected",
+  "OutputRejected",
+  "TransientFailure",
+  "CachedFailure",
+  "TimedOut",
+  "MiscFailure",
+  "DependencyFailed",
+  "LogLimitExceeded",
+  "NotDeterministic",
+  "ResolvesToAlreadyValid",
+  "NoSubstituters",
+] as const;
+
+export type BuildStatus = (typeof BUILD_STATUSES)[number];
+
+/** Where one output of a derivation ended up. */
+export interface Realisation {
+  readonly path: StorePath;
+  readonly signatures: readonly string[];
+}
+
+export interface BuildResult {
+  readonly status: BuildStatus;
+  readonly message: string;
+  /** By output name. Old builders leave it empty. */
+  readonly outputs: ReadonlyMap<string, Realisation>;
+}
+
+export const MAX_OUTPUTS = 1024;
+
+const realisationJson = z.object({ outPath: z.string(), signatures: z.array(z.string()).default([]) });
+
+export function succeeded({ status }: Pick<BuildResult, "status">): boolean {
+  return ["Built", "Substituted", "AlreadyValid", "ResolvesToAlreadyValid"].includes(status);
+}
+
+/** Consumes the status and the message. */
+export async function readVerdict(reader: WireReader): Promise<Omit<BuildResult, "outputs">> {
+  return { status: BUILD_STATUSES[await reader.u64()] ?? "MiscFailure", message: await reader.text() };
+}
+
+/** Consumes times built, non-determinism, start time and stop time. */
+export async function skipBuildTimes(reader: WireReader): Promise<void> {
+  await reader.exactly(4 * 8);
+}
+
+/** Consumes a map from `sha256:<hex>!<output>` to a realisation in JSON. */
+export async function readBuiltOutputs(reader: WireReader, storeDir: string): Promise<Map<string, Realisation>> {
+  const readEntry = async (): Promise<[string, Realisation]> => {
+    const [id, json] = [await reader.text(), await reader.text()];
+    const { outPath, signatures } = parseRealisation(json);
+    return [id.slice(id.indexOf("!") + 1), { path: parseStorePath(`${storeDir}/${outPath}`), signatures }];
+  };
+  return new Map(await reader.list(readEntry, MAX_OUTPUTS));
+}
+
+function parseRealisation(json: string): z.infer<typeof realisationJson> {
+  try {
+    return realisationJson.parse(JSON.parse(json));
+  } catch {
+    throw new WireError("malformed realisation");
+  }
+}

@@ -1,0 +1,176 @@
+import type { Readable, Writable } from "node:stream";
+import { setTimeout as sleep } from "node:timers/promises";
+import { stripVTControlCharacters } from "node:util";
+import { EndOfStreamError, WireError, WireReader } from "./wire/read.ts";
+
+/** How much of a dead process's last words goes into the error. */
+const STDERR_TAIL_BYTES = 2000;
+/** A process that closed its output normally exits at once, and its complaint comes with the exit. */
+const LAST_WORDS_MS = 1000;
+
+/** The streams of a running `nix-store --serve` or `nix-daemon --stdio`, here or on another host. */
+export interface Pipes {
+  readonly stdin: Writable;
+  readonly stdout: Readable;
+  readonly stderr: Readable;
+  /** Resolves, once its output has ended, to how the process ended, such as "exit code 1". */
+  readonly ended: Promise<string>;
+  close(): void;
+}
+
+export interface ConnectionOptions {
+  /** Names the store in errors. */
+  readonly peer: string;
+  /** How long the peer may keep us waiting, outside a build, without a byte moving. */
+  readonly stallMs: number;
+}
+
+/** `refused`: the store answered with an error of its own. */
+export type StoreErrorKind = "refused" | "lost" | "stalled" | "garbled";
+
+export class StoreError extends Error {
+  readonly peer: string;
+  readonly kind: StoreErrorKind;
+
+  constructor(peer: string, kind: StoreErrorKind, message: string) {
+    super(stripVTControlCharacters(message));
+    this.peer = peer;
+    this.kind = kind;
+  }
+}
+
+/** What both protocols need from a peer that may die or freeze at any moment: no wait outlives it. */
+export class Connection {
+  readonly peer: string;
+  readonly reader: WireReader;
+  readonly stderr: Readable;
+  /** False once the session's state would surprise the next user. */
+  reusable = true;
+  readonly #pipes: Pipes;
+  readonly #watchdog: NodeJS.Timeout;
+  readonly #blockedWrites = new Set<() => void>();
+  #closed: Error | undefined;
+  #drains = 0;
+  #patient = false;
+  #stderrTail: Buffer = Buffer.alloc(0);
+
+  constructor(pipes: Pipes, { peer, stallMs }: ConnectionOptions) {
+    this.peer = peer;
+    this.#pipes = pipes;
+    this.reader = new WireReader(pipes.stdout);
+    this.stderr = pipes.stderr;
+    this.#watchdog = this.#watchForStall(stallMs);
+    pipes.stderr.on("data", (chunk: Buffer) => {
+      this.#stderrTail = Buffer.concat([this.#stderrTail, chunk]).subarray(-STDERR_TAIL_BYTES);
+    });
+    pipes.stdin.on("drain", () => {
+      this.#drains++;
+      this.#releaseWrites();
+    });
+    // The reader meets the same failure, with a better explanation.
+    pipes.stdin.on("error", () => {});
+    void pipes.ended.then(() => this.#hangUp(new EndOfStreamError()));
+  }
+
+  get open(): boolean {
+    return this.#closed === undefined;
+  }
+
+  /** Sends a request without waiting, so that its replies can be read while it is still going out. */
+  post(bytes: Buffer): void {
+    if (this.open) this.#pipes.stdin.write(bytes);
+  }
+
+  /** Sends bulk data with back-pressure. */
+  async send(...chunks: Buffer[]): Promise<void> {
+    if (this.#closed) throw this.#closed;
+    const { stdin } = this.#pipes;
+    stdin.cork();
+    for (const chunk of chunks) stdin.write(chunk);
+    stdin.uncork();
+    if (stdin.writableNeedDrain) await new Promise<void>((resolve) => this.#blockedWrites.add(resolve));
+  }
+
+  /** Runs one operation. A failure leaves replies unread, so it ends the session. */
+  async exchange<T>(operation: () => Promise<T>): Promise<T> {
+    try {
+      return await operation();
+    } catch (error) {
+      throw await this.#explain(error as Error);
+    }
+  }
+
+  /** `exchange` for an operation that yields its results. */
+  async *stream<T>(operation: AsyncIterable<T>): AsyncGenerator<T> {
+    try {
+      yield* operation;
+    } catch (error) {
+      throw await this.#explain(error as Error);
+    }
+  }
+
+  /** Waits for something that may rightly be silent for hours. */
+  async patiently<T>(wait: () => Promise<T>): Promise<T> {
+    this.#patient = true;
+    try {
+      return await wait();
+    } finally {
+      this.#patient = false;
+    }
+  }
+
+  /** Drops what stderr has said so far, so that an old build log is not quoted as the cause of a later failure. */
+  forgetStderr(): void {
+    this.#stderrTail = Buffer.alloc(0);
+  }
+
+  /** Ends the process. Whatever is waiting on it fails with `reason`. */
+  close(reason: Error = new StoreError(this.peer, "lost", "the session was closed")): void {
+    this.reader.abort(reason);
+    this.#hangUp(reason);
+  }
+
+  #hangUp(reason: Error): void {
+    if (this.#closed) return;
+    this.#closed = reason;
+    clearInterval(this.#watchdog);
+    this.#releaseWrites();
+    this.#pipes.close();
+  }
+
+  #releaseWrites(): void {
+    for (const release of this.#blockedWrites) release();
+    this.#blockedWrites.clear();
+  }
+
+  async #explain(error: Error): Promise<Error> {
+    let explained = error;
+    if (error instanceof WireError) explained = new StoreError(this.peer, "garbled", error.message);
+    else if (error instanceof EndOfStreamError) explained = new StoreError(this.peer, "lost", await this.#obituary());
+    this.close(explained);
+    return explained;
+  }
+
+  async #obituary(): Promise<string> {
+    const ending = await Promise.race([this.#pipes.ended, sleep(LAST_WORDS_MS, "it hung up", { ref: false })]);
+    const lastWords = this.#stderrTail
+      .toString()
+      .trim()
+      .split(/\s*\n\s*/)
+      .slice(-4)
+      .join(" ");
+    return lastWords ? `${lastWords} (${ending})` : `Nix stopped answering (${ending})`;
+  }
+
+  #watchForStall(stallMs: number): NodeJS.Timeout {
+    const checks = 4;
+    let [progress, idleChecks] = [0, 0];
+    return setInterval(() => {
+      const waiting = !this.#patient && (this.reader.waiting || this.#blockedWrites.size > 0);
+      const now = this.reader.received + this.#drains;
+      idleChecks = waiting && now === progress ? idleChecks + 1 : 0;
+      progress = now;
+      if (idleChecks >= checks) this.close(new StoreError(this.peer, "stalled", `no progress for ${stallMs / 1000} s`));
+    }, stallMs / checks).unref();
+  }
+}

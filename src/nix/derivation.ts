@@ -1,0 +1,133 @@
+import { createHash } from "node:crypto";
+import { nix32, parseStorePath, type StorePath } from "./store-path.ts";
+import { WireError } from "./wire/read.ts";
+import { list, message, str, strings } from "./wire/write.ts";
+
+/** Raw bytes, one per character (Latin-1). A derivation's strings need not be UTF-8. */
+export type ByteString = string;
+
+export interface DerivationOutput {
+  readonly name: string;
+  /** Unknown until it is built, for a floating content-addressed output. */
+  readonly path: StorePath | undefined;
+  readonly hashAlgorithm: string;
+  readonly hash: string;
+}
+
+/** A derivation as it travels to a builder: its inputs are plain paths. */
+export interface BasicDerivation {
+  readonly outputs: readonly DerivationOutput[];
+  readonly inputs: readonly StorePath[];
+  readonly system: ByteString;
+  readonly builder: ByteString;
+  readonly args: readonly ByteString[];
+  readonly env: ReadonlyMap<ByteString, ByteString>;
+}
+
+export interface Derivation extends BasicDerivation {
+  readonly inputDerivations: readonly StorePath[];
+}
+
+type Term = string | Term[];
+
+const UNESCAPED: Record<string, string> = { n: "\n", r: "\r", t: "\t" };
+const ESCAPED: Record<string, string> = { "\n": "n", "\r": "r", "\t": "t" };
+
+/** Reads the ATerm text of a .drv file. */
+export function parseDerivation(file: Buffer): Derivation {
+  const text = file.toString("latin1");
+  const head = /^(Derive|DrvWithVersion)(?=\()/.exec(text)?.[0];
+  if (!head) throw malformed();
+  const terms = asList(parseTerm(text, head.length));
+  const [outputs, inputDrvs, inputSrcs, system, builder, args, env] = head === "Derive" ? terms : terms.slice(1);
+  return {
+    outputs: asList(outputs).map((output) => parseOutput(asStrings(output))),
+    inputDerivations: asList(inputDrvs).map((input) => parseStorePath(asString(asList(input)[0]))),
+    inputs: asStrings(inputSrcs).map(parseStorePath),
+    system: asString(system),
+    builder: asString(builder),
+    args: asStrings(args),
+    env: new Map(asList(env).map((pair) => [asString(asList(pair)[0]), asString(asList(pair)[1])])),
+  };
+}
+
+export function parseOutput([name = "", path, hashAlgorithm = "", hash = ""]: readonly string[]): DerivationOutput {
+  return { name, path: path ? parseStorePath(path) : undefined, hashAlgorithm, hash };
+}
+
+function parseTerm(text: string, start: number): Term | undefined {
+  const top: Term[] = [];
+  const open = [top];
+  const delimiter = /["\\]/g;
+  for (let at = start; at < text.length; at++) {
+    const character = text.charAt(at);
+    const current = open.at(-1) ?? top;
+    if ("([".includes(character)) {
+      const inner: Term[] = [];
+      current.push(inner);
+      open.push(inner);
+    } else if (")]".includes(character)) open.pop();
+    else if (character === '"') {
+      delimiter.lastIndex = at + 1;
+      let end = delimiter.exec(text);
+      for (; end?.[0] === "\\"; end = delimiter.exec(text)) delimiter.lastIndex++;
+      if (!end) throw malformed();
+      current.push(text.slice(at + 1, end.index).replace(/\\(.)/gs, (_, byte: string) => UNESCAPED[byte] ?? byte));
+      at = end.index;
+    } else if (character !== ",") throw malformed();
+  }
+  return open.length === 1 && top.length === 1 ? top[0] : undefined;
+}
+
+function asList(term: Term | undefined): Term[] {
+  if (!Array.isArray(term)) throw malformed();
+  return term;
+}
+
+function asString(term: Term | undefined): string {
+  if (typeof term !== "string") throw malformed();
+  return term;
+}
+
+function asStrings(term: Term | undefined): string[] {
+  return asList(term).map(asString);
+}
+
+function malformed(): WireError {
+  return new WireError("not a derivation");
+}
+
+function outputFields({ name, path, hashAlgorithm, hash }: DerivationOutput): string[] {
+  return [name, path ?? "", hashAlgorithm, hash];
+}
+
+/** The layout that BuildDerivation takes in both protocols. */
+export function encodeDerivation(derivation: BasicDerivation): Buffer {
+  const raw = (bytes: ByteString): Buffer => str(bytes, "latin1");
+  return message(
+    list(derivation.outputs, (output) => message(...outputFields(output).map((field) => str(field)))),
+    strings(derivation.inputs),
+    raw(derivation.system),
+    raw(derivation.builder),
+    list(derivation.args, raw),
+    list([...derivation.env], ([name, value]) => message(raw(name), raw(value))),
+  );
+}
+
+/** The content address that a fixed output must have, or nothing for any other kind. */
+export function fixedContentAddress({ path, hashAlgorithm, hash }: DerivationOutput): string | undefined {
+  if (!path || !hash) return undefined;
+  return `${hashAlgorithm.startsWith("text:") ? "" : "fixed:"}${hashAlgorithm}:${nix32(Buffer.from(hash, "hex"))}`;
+}
+
+/** How Nix before 2.35 names one output of a floating derivation that has no input derivations. */
+export function realisationId(derivation: BasicDerivation, output: string): string {
+  const quote = (bytes: ByteString): string => `"${bytes.replace(/["\\\n\r\t]/g, (c) => `\\${ESCAPED[c] ?? c}`)}"`;
+  const tuple = (fields: string[]): string => `(${fields.map(quote)})`;
+  const outputNames = derivation.outputs.map(({ name }) => name);
+  const env = [...derivation.env].map(([name, value]) => tuple([name, outputNames.includes(name) ? "" : value]));
+  const masked =
+    `Derive([${derivation.outputs.map(outputFields).map(tuple)}],[],[${derivation.inputs.map(quote)}],` +
+    `${quote(derivation.system)},${quote(derivation.builder)},[${derivation.args.map(quote)}],[${env}])`;
+  return `sha256:${createHash("sha256").update(masked, "latin1").digest("hex")}!${output}`;
+}

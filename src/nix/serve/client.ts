@@ -1,0 +1,151 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { type BuildResult, readBuiltOutputs, readVerdict, skipBuildTimes } from "../build-result.ts";
+import type { Connection } from "../connection.ts";
+import { encodeDerivation } from "../derivation.ts";
+import { encodeVersion, readGreeting } from "../greeting.ts";
+import {
+  encodePathInfo,
+  MAX_NAR_SIZE,
+  type PathData,
+  type PathInfo,
+  readContentAddress,
+  readNarHash,
+  readSignatures,
+} from "../path-info.ts";
+import type { BuildLog, BuildOrder, Store } from "../store.ts";
+import { readOptionalPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
+import { exportInOrder, importInOrder } from "../transfer.ts";
+import { WireError } from "../wire/read.ts";
+import { message, str, strings, u64 } from "../wire/write.ts";
+import { SERVE, ServeCommand } from "./protocol.ts";
+
+/** A store behind `nix-store --serve --write`. It has no error replies: Nix complains on stderr and exits. */
+export class ServeStore implements Store {
+  readonly connection: Connection;
+  readonly nixVersion = undefined;
+  readonly trusted = undefined;
+  canSubstitute = true;
+  readonly #minor: number;
+
+  private constructor(connection: Connection, minor: number) {
+    this.connection = connection;
+    this.#minor = minor;
+  }
+
+  static open(connection: Connection): Promise<ServeStore> {
+    return connection.exchange(async () => {
+      connection.post(message(u64(SERVE.clientMagic), encodeVersion(SERVE.major, SERVE.minor)));
+      const minor = await readGreeting(connection.reader, { ...SERVE, magic: SERVE.serverMagic });
+      return new ServeStore(connection, Math.min(minor, SERVE.minor));
+    });
+  }
+
+  pin(paths: readonly StorePath[]): Promise<Set<StorePath>> {
+    return this.#validPaths(paths, false);
+  }
+
+  substitute(paths: readonly StorePath[]): Promise<Set<StorePath>> {
+    return this.connection.patiently(() => this.#validPaths(paths, true));
+  }
+
+  pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]> {
+    const { reader } = this.connection;
+    return this.connection.exchange(async () => {
+      this.connection.post(message(u64(ServeCommand.QueryPathInfos), strings(paths)));
+      const asked = new Set(paths);
+      const infos: PathInfo[] = [];
+      for (let path = await readOptionalPath(reader); path; path = await readOptionalPath(reader)) {
+        if (!asked.delete(path)) throw new WireError(`it described ${path}, which nobody asked for`);
+        const deriver = await readOptionalPath(reader);
+        const references = await readPaths(reader);
+        await reader.u64(); // download size
+        const narSize = await reader.u64(MAX_NAR_SIZE);
+        const narHash = await readNarHash(reader);
+        const ca = await readContentAddress(reader);
+        infos.push({ path, deriver, references, narSize, narHash, ca, signatures: await readSignatures(reader) });
+      }
+      return infos;
+    });
+  }
+
+  exportPaths(infos: readonly PathInfo[]): AsyncIterable<PathData> {
+    return exportInOrder(this.connection, infos, {
+      request: ({ path }) => message(u64(ServeCommand.DumpStorePath), str(path)),
+    });
+  }
+
+  importPaths(paths: AsyncIterable<PathData>, imported?: (info: PathInfo) => void): Promise<void> {
+    const { connection } = this;
+    return importInOrder(connection, paths, {
+      async send({ info, nar }) {
+        connection.post(message(u64(ServeCommand.AddToStoreNar), str(info.path), encodePathInfo(info)));
+        for await (const chunk of nar) await connection.send(chunk);
+      },
+      async confirm(info) {
+        if ((await connection.reader.u64()) !== 1) throw new WireError(`it did not confirm ${info.path}`);
+        imported?.(info);
+      },
+    });
+  }
+
+  build({ drvPath, derivation, options, log }: BuildOrder): Promise<BuildResult> {
+    const { connection } = this;
+    const { reader } = connection;
+    this.canSubstitute = false;
+    const limits = [options.maxSilentSeconds, options.timeoutSeconds, options.maxLogBytes];
+    const noRepeats = [0, 0];
+    const settings = [...limits, ...noRepeats, ...(this.#minor >= 7 ? [options.keepFailed] : [])].map(u64);
+    return this.#withLog(log, async () => {
+      connection.post(
+        message(u64(ServeCommand.BuildDerivation), str(drvPath), encodeDerivation(derivation), ...settings),
+      );
+      const verdict = await connection.patiently(() => readVerdict(reader));
+      await skipBuildTimes(reader);
+      return {
+        ...verdict,
+        outputs: this.#minor >= 6 ? await readBuiltOutputs(reader, storeDirOf(drvPath)) : new Map(),
+      };
+    });
+  }
+
+  /**
+   * The log comes on stderr, which the reply can overtake. All of it was written before the reply, and each hop
+   * forwards both streams in the same loop, so it is complete once a whole round trip brings no more of it.
+   */
+  async #withLog<T>(log: BuildLog, operation: () => Promise<T>): Promise<T> {
+    const { connection } = this;
+    const { stderr } = connection;
+    let written: Promise<void> | void;
+    let heard = false;
+    const forward = (chunk: Buffer): void => {
+      heard = true;
+      written = log.write(chunk);
+      if (!written) return;
+      stderr.pause();
+      void written.then(() => stderr.resume());
+    };
+    stderr.on("data", forward);
+    try {
+      const result = await connection.exchange(operation);
+      await connection.patiently(async () => {
+        do {
+          await written;
+          heard = false;
+          await this.pin([]);
+          await nextTurn();
+        } while (heard || stderr.isPaused());
+      });
+      connection.forgetStderr();
+      return result;
+    } finally {
+      stderr.off("data", forward);
+    }
+  }
+
+  #validPaths(paths: readonly StorePath[], substitute: boolean): Promise<Set<StorePath>> {
+    return this.connection.exchange(async () => {
+      this.connection.post(message(u64(ServeCommand.QueryValidPaths), u64(true), u64(substitute), strings(paths)));
+      return new Set(await readPaths(this.connection.reader));
+    });
+  }
+}

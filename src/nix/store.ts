@@ -1,0 +1,53 @@
+import type { BuildResult } from "./build-result.ts";
+import type { Connection } from "./connection.ts";
+import type { BasicDerivation } from "./derivation.ts";
+import type { PathData, PathInfo } from "./path-info.ts";
+import type { StorePath } from "./store-path.ts";
+
+/** Zero means no limit. */
+export interface BuildOptions {
+  readonly timeoutSeconds: number;
+  readonly maxSilentSeconds: number;
+  readonly maxLogBytes: number;
+  readonly keepFailed: boolean;
+}
+
+/** Receives a build's output. The builder is held back until a returned promise settles. */
+export interface BuildLog {
+  write(bytes: Buffer): Promise<void> | void;
+  phase(name: string): void;
+}
+
+export interface BuildOrder {
+  readonly drvPath: StorePath;
+  readonly derivation: BasicDerivation;
+  readonly options: BuildOptions;
+  readonly log: BuildLog;
+}
+
+/**
+ * One session with a Nix store, over either protocol. It does one thing at a time, and each call costs one round trip
+ * however many paths it names. Every failure is a `StoreError`. Closing the connection cancels a running build.
+ */
+export interface Store {
+  readonly connection: Connection;
+  /** Known over the worker protocol only. */
+  readonly nixVersion: string | undefined;
+  /** Whether the store lets us import unsigned paths. Known from worker protocol 1.35. */
+  readonly trusted: boolean | undefined;
+  /** The serve protocol turns substitution off for good at its first build. */
+  readonly canSubstitute: boolean;
+
+  /** Keeps the paths from the garbage collector for as long as the session lasts, and returns the valid ones. */
+  pin(paths: readonly StorePath[]): Promise<Set<StorePath>>;
+  /** Lets the store fetch what it can from its substituters, and returns the paths that are valid afterwards. */
+  substitute(paths: readonly StorePath[]): Promise<Set<StorePath>>;
+  /** Leaves out invalid paths. Nix remembers a miss, so ask only about paths that should exist. */
+  pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]>;
+  /** Streams valid paths in the given order. */
+  exportPaths(infos: readonly PathInfo[]): AsyncIterable<PathData>;
+  /** Takes paths with their dependencies first, without waiting in between, and reports each once it is valid. */
+  importPaths(paths: AsyncIterable<PathData>, imported?: (info: PathInfo) => void): Promise<void>;
+  /** A failed build is a result, not an error. Returns only when the whole log has been written. */
+  build(order: BuildOrder): Promise<BuildResult>;
+}

@@ -1,0 +1,203 @@
+import { Verbosity } from "../activity.ts";
+import {
+  type BuildResult,
+  MAX_OUTPUTS,
+  type Realisation,
+  readBuiltOutputs,
+  readVerdict,
+  skipBuildTimes,
+} from "../build-result.ts";
+import { type Connection, StoreError } from "../connection.ts";
+import { type BasicDerivation, encodeDerivation, realisationId } from "../derivation.ts";
+import { encodeVersion, readGreeting } from "../greeting.ts";
+import { encodePathInfo, type PathData, type PathInfo, readPathInfo, readSignatures } from "../path-info.ts";
+import type { BuildOptions, BuildOrder, Store } from "../store.ts";
+import { baseNameOf, readPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
+import { exportInOrder, importInOrder } from "../transfer.ts";
+import { WireError } from "../wire/read.ts";
+import { list, message, str, strings, u64 } from "../wire/write.ts";
+import { REALISATIONS_BY_PATH, WORKER, WorkerOp } from "./protocol.ts";
+import { readStderr } from "./stderr.ts";
+
+const NORMAL_MODE = u64(0);
+
+interface Terms {
+  readonly minor: number;
+  readonly realisationsByPath: boolean;
+  readonly nixVersion: string | undefined;
+  readonly trusted: boolean | undefined;
+}
+
+/** A store behind `nix-daemon --stdio`. */
+export class WorkerStore implements Store {
+  readonly connection: Connection;
+  readonly nixVersion: string | undefined;
+  readonly trusted: boolean | undefined;
+  readonly canSubstitute = true;
+  readonly #terms: Terms;
+
+  private constructor(connection: Connection, terms: Terms) {
+    this.connection = connection;
+    this.#terms = terms;
+    this.nixVersion = terms.nixVersion;
+    this.trusted = terms.trusted;
+  }
+
+  static open(connection: Connection): Promise<WorkerStore> {
+    const { reader } = connection;
+    return connection.exchange(async () => {
+      connection.post(message(u64(WORKER.clientMagic), encodeVersion(WORKER.major, WORKER.minor)));
+      const minor = Math.min(WORKER.minor, await readGreeting(reader, { ...WORKER, magic: WORKER.serverMagic }));
+      if (minor >= 38) connection.post(strings([REALISATIONS_BY_PATH]));
+      connection.post(message(u64(0), u64(0))); // CPU affinity, reserved space
+      const realisationsByPath = minor >= 38 && (await reader.texts()).includes(REALISATIONS_BY_PATH);
+      const nixVersion = minor >= 33 ? await reader.text(256) : undefined;
+      const trusted = minor >= 35 ? [undefined, true, false][await reader.u64()] : undefined;
+      await readStderr(connection);
+      return new WorkerStore(connection, { minor, realisationsByPath, nixVersion, trusted });
+    });
+  }
+
+  pin(paths: readonly StorePath[]): Promise<Set<StorePath>> {
+    const roots = paths.map((path) => message(u64(WorkerOp.AddTempRoot), str(path)));
+    return this.#batch([...roots, queryValidPaths(paths, false)], async () => {
+      for (const _ of roots) await this.#reply(() => this.connection.reader.u64());
+      return this.#readValidPaths();
+    });
+  }
+
+  substitute(paths: readonly StorePath[]): Promise<Set<StorePath>> {
+    return this.#batch([queryValidPaths(paths, true)], () => this.connection.patiently(() => this.#readValidPaths()));
+  }
+
+  pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]> {
+    const { reader } = this.connection;
+    const requests = paths.map((path) => message(u64(WorkerOp.QueryPathInfo), str(path)));
+    return this.#batch(requests, async () => {
+      const infos: PathInfo[] = [];
+      for (const path of paths)
+        if (await this.#reply(() => reader.bool())) infos.push(await readPathInfo(reader, path));
+      return infos;
+    });
+  }
+
+  exportPaths(infos: readonly PathInfo[]): AsyncIterable<PathData> {
+    return exportInOrder(this.connection, infos, {
+      request: ({ path }) => message(u64(WorkerOp.NarFromPath), str(path)),
+      preamble: () => readStderr(this.connection),
+    });
+  }
+
+  // AddMultipleToStore would be no faster, and before Nix 2.18 it misreads whatever follows a path that is valid.
+  importPaths(paths: AsyncIterable<PathData>, imported?: (info: PathInfo) => void): Promise<void> {
+    const { connection } = this;
+    const [repair, dontCheckSignatures] = [u64(false), u64(true)];
+    return importInOrder(connection, paths, {
+      async send({ info, nar }) {
+        connection.post(
+          message(u64(WorkerOp.AddToStoreNar), str(info.path), encodePathInfo(info), repair, dontCheckSignatures),
+        );
+        for await (const chunk of nar) await connection.send(u64(chunk.length), chunk);
+        connection.post(u64(0));
+      },
+      async confirm(info) {
+        await readStderr(connection);
+        imported?.(info);
+      },
+    });
+  }
+
+  async build({ drvPath, derivation, options, log }: BuildOrder): Promise<BuildResult> {
+    if (options.keepFailed) await this.#setOptions(options, []);
+    const request = message(u64(WorkerOp.BuildDerivation), str(drvPath), encodeDerivation(derivation), NORMAL_MODE);
+    return this.#batch([request], async () => {
+      await this.connection.patiently(() => readStderr(this.connection, log));
+      return this.#readResult(storeDirOf(drvPath));
+    });
+  }
+
+  /**
+   * Builds a derivation whose .drv closure the store holds, with any dependency that it lacks. An untrusted user may do
+   * this. The store is told not to pass the build on, since it might come back to a host that holds the output's lock.
+   */
+  async buildFromStore({ drvPath, options, log }: BuildOrder): Promise<BuildResult> {
+    const { connection } = this;
+    if (this.#terms.minor < 34) {
+      throw new StoreError(connection.peer, "refused", "building as an untrusted user needs Nix 2.8 or later there");
+    }
+    await this.#setOptions(options, [["builders", ""]]);
+    const request = message(u64(WorkerOp.BuildPathsWithResults), strings([`${drvPath}!*`]), NORMAL_MODE);
+    return this.#batch([request], async () => {
+      await connection.patiently(() => readStderr(connection, log));
+      if ((await connection.reader.u64()) !== 1) throw new WireError("expected the result of one build");
+      await connection.reader.text(); // the derived path
+      return this.#readResult(storeDirOf(drvPath));
+    });
+  }
+
+  /** Records which path a floating content-addressed output became. */
+  registerRealisation(
+    drvPath: StorePath,
+    derivation: BasicDerivation,
+    name: string,
+    built: Realisation,
+  ): Promise<void> {
+    const { path, signatures } = built;
+    const json = { id: realisationId(derivation, name), outPath: baseNameOf(path), signatures };
+    const body = this.#terms.realisationsByPath
+      ? message(str(drvPath), str(name), str(path), strings(signatures))
+      : str(JSON.stringify({ ...json, dependentRealisations: {} }));
+    return this.#batch([u64(WorkerOp.RegisterDrvOutput), body], () => readStderr(this.connection));
+  }
+
+  /** SetOptions also overwrites the builder's `cores` and `max-jobs`, so it is sent only when a build depends on it. */
+  #setOptions({ keepFailed }: BuildOptions, overrides: [string, string][]): Promise<void> {
+    if (keepFailed) this.connection.reusable = false;
+    const [keepGoing, fallback, maxJobs, maxSilentTime, allCores, substitute] = [false, false, 1, 0, 0, true];
+    const unused = [1, 0, 0, 0];
+    const fixed = [
+      keepFailed,
+      keepGoing,
+      fallback,
+      Verbosity.Info,
+      maxJobs,
+      maxSilentTime,
+      ...unused,
+      allCores,
+      substitute,
+    ];
+    const pairs = list(overrides, ([name, value]) => message(str(name), str(value)));
+    return this.#batch([u64(WorkerOp.SetOptions), ...fixed.map(u64), pairs], () => readStderr(this.connection));
+  }
+
+  async #readResult(storeDir: string): Promise<BuildResult> {
+    const { reader } = this.connection;
+    const verdict = await readVerdict(reader);
+    await skipBuildTimes(reader);
+    if (this.#terms.minor >= 37) for (const _ of ["user", "system"]) if (await reader.bool()) await reader.bigU64();
+    if (!this.#terms.realisationsByPath) return { ...verdict, outputs: await readBuiltOutputs(reader, storeDir) };
+    const readOutput = async (): Promise<[string, Realisation]> => [
+      await reader.text(),
+      { path: await readPath(reader), signatures: await readSignatures(reader) },
+    ];
+    return { ...verdict, outputs: new Map(await reader.list(readOutput, MAX_OUTPUTS)) };
+  }
+
+  async #readValidPaths(): Promise<Set<StorePath>> {
+    return new Set(await this.#reply(() => readPaths(this.connection.reader)));
+  }
+
+  async #reply<T>(read: () => Promise<T>): Promise<T> {
+    await readStderr(this.connection);
+    return read();
+  }
+
+  #batch<T>(requests: Buffer[], readReplies: () => Promise<T>): Promise<T> {
+    this.connection.post(Buffer.concat(requests));
+    return this.connection.exchange(readReplies);
+  }
+}
+
+function queryValidPaths(paths: readonly StorePath[], substitute: boolean): Buffer {
+  return message(u64(WorkerOp.QueryValidPaths), strings(paths), u64(substitute));
+}

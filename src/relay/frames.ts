@@ -1,0 +1,51 @@
+import type { Socket } from "node:net";
+
+/** Changes only when an older relay could no longer be served. relay.c repeats it. */
+export const PROTOCOL = "1";
+
+/**
+ * A frame is one byte of kind, a 32-bit little-endian length, and that many bytes.
+ * Kinds 1, 2 and 4 are bytes for the relay to write to that descriptor.
+ */
+export const Frame = {
+  /** From the relay: bytes of its standard input. An empty one is the end of it. */
+  Input: 0,
+  /** From the relay, first: NUL-terminated fields. See `Hello`. */
+  Hello: 0x48,
+  Ready: 0x52,
+  /** Instead of `Ready`: the reason. */
+  Refused: 0x4e,
+  /** One byte: the code that the relay exits with. */
+  Exit: 0x58,
+} as const;
+
+/** The size of the native relay's buffer. */
+const MAX_DATA = 64 * 1024;
+/** A hello holds an environment, which Linux limits to a few megabytes. */
+const MAX_FRAME = 8 * 1024 * 1024;
+const HEADER = 5;
+
+export function writeFrame(socket: Socket, kind: number, payload: Buffer = Buffer.alloc(0)): void {
+  const header = Buffer.allocUnsafe(HEADER);
+  header.writeUInt32LE(payload.length, header.writeUInt8(kind));
+  socket.write(Buffer.concat([header, payload]));
+}
+
+export function writeData(socket: Socket, kind: number, bytes: Buffer): void {
+  for (let at = 0; at < bytes.length; at += MAX_DATA) writeFrame(socket, kind, bytes.subarray(at, at + MAX_DATA));
+}
+
+export function readFrames(socket: Socket, onFrame: (kind: number, payload: Buffer) => void): void {
+  let pending: Buffer = Buffer.alloc(0);
+  socket.on("data", (chunk: Buffer) => {
+    pending = pending.length === 0 ? chunk : Buffer.concat([pending, chunk]);
+    while (pending.length >= HEADER && !socket.destroyed) {
+      const end = HEADER + pending.readUInt32LE(1);
+      if (end > MAX_FRAME) socket.destroy();
+      if (end > pending.length) return;
+      const frame = pending.subarray(0, end);
+      pending = pending.subarray(end);
+      onFrame(frame.readUInt8(0), frame.subarray(HEADER));
+    }
+  });
+}

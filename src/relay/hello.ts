@@ -1,0 +1,28 @@
+/** Who is calling. The caller's world is not the scheduler's, so its environment comes along. */
+export interface Hello {
+  readonly protocol: string;
+  readonly version: string;
+  /** What it wants to talk to. */
+  readonly door: string;
+  readonly relay: string;
+  readonly parentPid: number;
+  /** Means what the door says. */
+  readonly name: string;
+  readonly env: Readonly<Record<string, string | undefined>>;
+}
+
+export function encodeHello({ protocol, version, door, relay, parentPid, name, env }: Hello): Buffer {
+  const variables = Object.entries(env).map(([variable, value]) => `${variable}=${value}`);
+  return Buffer.from([protocol, version, door, relay, parentPid, name, ...variables, ""].join("\0"));
+}
+
+export function decodeHello(payload: Buffer): Hello {
+  const [protocol = "", version = "", door = "", relay = "", parent, name = "", ...rest] = payload
+    .toString()
+    .split("\0");
+  const variables = rest.flatMap((entry) => {
+    const at = entry.indexOf("=");
+    return at > 0 ? [[entry.slice(0, at), entry.slice(at + 1)]] : [];
+  });
+  return { protocol, version, door, relay, parentPid: Number(parent), name, env: Object.fromEntries(variables) };
+}

@@ -1,0 +1,62 @@
+import { once } from "node:events";
+import { lstatSync, mkdirSync, rmSync, statSync } from "node:fs";
+import { connect, createServer, type Server } from "node:net";
+import { dirname } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { Caller } from "./caller.ts";
+import { checkSocketPath } from "./dial.ts";
+
+/** The lock is held for a few system calls. An older one was left by a process that was killed. */
+const STALE_LOCK_MS = 5000;
+
+/** Listens at `path`, in place of any socket that a dead process left. Returns nothing if a live one is there. */
+export async function listen(
+  path: string,
+  mode: number,
+  onCall: (caller: Caller) => void,
+): Promise<Server | undefined> {
+  checkSocketPath(path);
+  mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+  const lock = await acquire(`${path}.lock`);
+  try {
+    if (await isLive(path)) return undefined;
+    if (lstatSync(path, { throwIfNoEntry: false })?.isSocket() === false) throw new Error(`${path} is not a socket`);
+    rmSync(path, { force: true });
+    const server = createServer((socket) => Caller.listen(socket, onCall));
+    // The file is made within `listen`, so it is never open to anyone else.
+    const umask = process.umask(0o777 & ~mode);
+    server.listen({ path, backlog: 4096 });
+    process.umask(umask);
+    await once(server, "listening");
+    return server;
+  } finally {
+    rmSync(lock, { recursive: true, force: true });
+  }
+}
+
+async function acquire(lock: string): Promise<string> {
+  for (; ; await sleep(10)) {
+    try {
+      mkdirSync(lock);
+      return lock;
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== "EEXIST") throw error;
+      const since = statSync(lock, { throwIfNoEntry: false })?.mtimeMs ?? Date.now();
+      if (Math.abs(Date.now() - since) > STALE_LOCK_MS) rmSync(lock, { recursive: true, force: true });
+    }
+  }
+}
+
+async function isLive(path: string): Promise<boolean> {
+  const socket = connect(path);
+  try {
+    await once(socket, "connect");
+    return true;
+  } catch (error) {
+    const { code = "" } = error as NodeJS.ErrnoException;
+    if (["ENOENT", "ECONNREFUSED", "ENOTSOCK", "EAGAIN"].includes(code)) return code === "EAGAIN";
+    throw error;
+  } finally {
+    socket.destroy();
+  }
+}

@@ -1,0 +1,58 @@
+import { spawn } from "node:child_process";
+import { closeSync, mkdirSync, openSync, readFileSync, statSync } from "node:fs";
+import type { Socket } from "node:net";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { type Call, checkSocketOwner, dial } from "./dial.ts";
+import { PACKAGE_DIR, stateDir } from "./places.ts";
+
+const START_TIMEOUT_MS = 30_000;
+const POLL_MS = 15;
+/** A log past this size starts afresh with the next scheduler. */
+const MAX_LOG_BYTES = 10 * 1024 * 1024;
+
+interface Started {
+  /** Set once it has exited: empty if it merely found another scheduler there first. */
+  complaint?: string;
+}
+
+/** Calls the scheduler, and starts one if none is listening. Of several started at once, all but one leave again. */
+export async function dialOrStart(path: string, call: Call): Promise<Socket> {
+  const deadline = Date.now() + START_TIMEOUT_MS;
+  for (let started: Started | undefined; Date.now() < deadline; await sleep(POLL_MS)) {
+    checkSocketOwner(path);
+    const socket = await dial(path, call);
+    if (socket) return socket;
+    if (started?.complaint) throw new Error(started.complaint);
+    if (!started || started.complaint === "") started = startScheduler();
+  }
+  throw new Error(`none came up at ${path} within ${START_TIMEOUT_MS / 1000} s`);
+}
+
+/** Nix waits until the hook's pipes close and kills its process group, so the scheduler gets neither. */
+function startScheduler(): Started {
+  mkdirSync(stateDir(), { recursive: true, mode: 0o700 });
+  const logPath = join(stateDir(), "scheduler.log");
+  const size = statSync(logPath, { throwIfNoEntry: false })?.size ?? 0;
+  const log = openSync(logPath, size > MAX_LOG_BYTES ? "w" : "a", 0o600);
+  const args = [join(PACKAGE_DIR, "bin/drover.js"), "serve", "--on-demand"];
+  const child = spawn(process.execPath, args, { detached: true, cwd: "/", stdio: ["ignore", log, log] });
+  closeSync(log);
+  child.unref();
+
+  const started: Started = {};
+  child.on("error", (error) => {
+    started.complaint = error.message;
+  });
+  child.on("exit", (code, signal) => {
+    const said = readFileSync(logPath).subarray(size > MAX_LOG_BYTES ? 0 : size);
+    started.complaint =
+      code === 0
+        ? ""
+        : said
+            .toString()
+            .trim()
+            .replace(/^drover: /, "") || `it ended (${signal ?? code})`;
+  });
+  return started;
+}

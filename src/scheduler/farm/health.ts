@@ -1,0 +1,35 @@
+const FIRST_BENCH_MS = 2000;
+const LONGEST_BENCH_MS = 5 * 60_000;
+
+/** `strikes` counts faults and failed probes since the machine last finished a build. */
+export type Health =
+  | { readonly state: "up"; readonly strikes: number }
+  | {
+      readonly state: "benched";
+      readonly strikes: number;
+      readonly reason: string;
+      readonly probeAt: number;
+      /** When a new connection last failed. A machine that broke off in mid-build has not been tried since. */
+      readonly unreachableAt: number | undefined;
+    };
+
+export const HEALTHY: Health = { state: "up", strikes: 0 };
+
+export interface Setback {
+  readonly reason: string;
+  readonly unreachable: boolean;
+}
+
+/** Faults that come before the next probe is due are one incident: a dying machine fails all its builds at once. */
+export function bench(health: Health, { reason, unreachable }: Setback, now: number): Health {
+  const earlier = health.state === "benched" ? health : undefined;
+  const unreachableAt = unreachable ? now : earlier?.unreachableAt;
+  if (earlier && now < earlier.probeAt) return { ...earlier, reason, unreachableAt };
+  const probeAt = now + Math.min(LONGEST_BENCH_MS, FIRST_BENCH_MS * 2 ** health.strikes);
+  return { state: "benched", strikes: health.strikes + 1, reason, probeAt, unreachableAt };
+}
+
+/** Answering a probe does not clear the record, so that a machine that fails every build is tried less and less. */
+export function reinstate({ strikes }: Health): Health {
+  return { state: "up", strikes };
+}

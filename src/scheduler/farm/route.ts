@@ -1,0 +1,86 @@
+import { userInfo } from "node:os";
+import { quote } from "shlex";
+import type { Machine, SshAddress } from "../../machines/index.ts";
+import { Connection, ServeStore, type Store, WorkerStore } from "../../nix/index.ts";
+import { AutoTransport, type Channel, type Environment, spawnChannel } from "../../ssh/index.ts";
+import type { Settings } from "../settings.ts";
+import { type LocalNix, openLocalStore } from "./local-nix.ts";
+
+const SSH_VARIABLES = /^(PATH|HOME|SSH_AUTH_SOCK|KRB5CCNAME|NIX_SSHOPTS)$/;
+const NIX_VARIABLES = /^(PATH|HOME|TMPDIR|NIX_.*)$/;
+
+/** The way to one machine's store. */
+export interface Route {
+  /** How the machine is reached, in words. */
+  readonly via: string;
+  /** Starts Nix there. */
+  open(): Promise<Store>;
+  close(): void;
+}
+
+/** Two machines with the same key can share connections, whoever named them. */
+export function routeKey({ uri, address, supportedFeatures, mandatoryFeatures }: Machine, nix: LocalNix): string {
+  if (address.kind === "ssh" && !isLocalhost(address))
+    return JSON.stringify([uri, address, pick(nix.env, SSH_VARIABLES)]);
+  return JSON.stringify([uri, supportedFeatures, mandatoryFeatures, nixKey(nix)]);
+}
+
+/** Everything about a `LocalNix` that can change where a route leads. */
+export function nixKey({ daemon, env, settings }: LocalNix): string {
+  return JSON.stringify([daemon, pick(env, SSH_VARIABLES), pick(env, NIX_VARIABLES), settings]);
+}
+
+export function routeTo(machine: Machine, nix: LocalNix, settings: Settings): Route {
+  const { uri: peer, address } = machine;
+  const options = { peer, stallMs: settings.stallMs };
+  if (address.kind === "local") {
+    const features = [...machine.supportedFeatures, ...machine.mandatoryFeatures].join(" ");
+    const builder = features ? { ...nix, settings: { ...nix.settings, "system-features": features } } : nix;
+    return { via: "a local process", open: () => openLocalStore(builder, address.store, options), close() {} };
+  }
+
+  const command = remoteCommand(address);
+  const greet = (channel: Channel): Promise<Store> =>
+    (address.protocol === "serve" ? ServeStore : WorkerStore).open(new Connection(channel, options));
+  if (isLocalhost(address)) {
+    const open = (): Promise<Store> => greet(spawnChannel("/bin/sh", ["-c", command], nix.env));
+    return { via: "a local process", open, close() {} };
+  }
+
+  const transport = new AutoTransport(address, { ...settings, env: nix.env });
+  return {
+    get via(): string {
+      return transport.client ?? "SSH";
+    },
+    open: () =>
+      transport.run(command, greet).catch((error: Error) => {
+        throw new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`);
+      }),
+    close: () => transport.close(),
+  };
+}
+
+/** As in Nix, only this exact spelling skips ssh. */
+function isLocalhost({ host, user, port }: SshAddress): boolean {
+  return host === "localhost" && user === undefined && port === undefined;
+}
+
+/** `remote-program` is shell text, as it is to Nix. */
+function remoteCommand({ protocol, remoteProgram, remoteStore }: SshAddress): string {
+  const [program, flags] = protocol === "serve" ? ["nix-store", "--serve --write"] : ["nix-daemon", "--stdio"];
+  return [remoteProgram ?? program, flags, ...(remoteStore ? ["--store", quote(remoteStore)] : [])].join(" ");
+}
+
+function pick(env: Environment, names: RegExp): [string, string | undefined][] {
+  return Object.entries(env)
+    .filter(([name]) => names.test(name))
+    .sort();
+}
+
+function localUser(): string {
+  try {
+    return userInfo().username;
+  } catch {
+    return String(process.getuid?.());
+  }
+}

@@ -1,0 +1,42 @@
+import { preferred, type Standing } from "../../machines/index.ts";
+import type { PathInfo } from "../../nix/index.ts";
+import { freeSlots, loadOf, type Seat } from "./seat.ts";
+
+const MIB = 1024 * 1024;
+/** A smaller difference in what machines lack is copied in about the time that a build takes to start. */
+export const WORTH_AVOIDING_BYTES = 8 * MIB;
+/** Copying this much weighs as much as one more running build on a machine of speed 1. */
+const BYTES_PER_JOB = 256 * MIB;
+/** Most of a closure's bytes are in its few largest paths, and placement looks at each once per free machine. */
+const WEIGHED_INPUTS = 16;
+
+export type Input = Pick<PathInfo, "path" | "narSize">;
+
+export interface Rating extends Standing {
+  readonly lackingBytes: number;
+  /** Lower is better. */
+  readonly cost: number;
+}
+
+/** The inputs that placement weighs: the largest, or none if copying them all is not worth avoiding. */
+export function heaviest(inputs: readonly Input[]): Input[] {
+  const largest = inputs.toSorted((a, b) => b.narSize - a.narSize).slice(0, WEIGHED_INPUTS);
+  return largest.reduce((sum, { narSize }) => sum + narSize, 0) < WORTH_AVOIDING_BYTES ? [] : largest;
+}
+
+export function rate(seat: Seat, inputs: readonly Input[]): Rating {
+  let lackingBytes = 0;
+  for (const { path, narSize } of inputs) if (!seat.builder.holds(path)) lackingBytes += narSize;
+  const [load, { speedFactor }] = [loadOf(seat), seat.machine];
+  return { load, speedFactor, lackingBytes, cost: (load + 1) / speedFactor + lackingBytes / BYTES_PER_JOB };
+}
+
+/** Chooses among seats that fit: the Nix manual's choice, unless one that lacks clearly less input costs less. */
+export function place<S extends Seat>(seats: readonly S[], inputs: readonly Input[]): S | undefined {
+  const free = seats.filter((seat) => freeSlots(seat) > 0);
+  if (free.length <= 1) return free[0];
+  const rated = free.map((seat) => ({ seat, rating: rate(seat, inputs) }));
+  const manual = rated.reduce((best, next) => (preferred(next.rating, best.rating) ? next : best));
+  const closer = rated.filter(({ rating }) => rating.lackingBytes + WORTH_AVOIDING_BYTES <= manual.rating.lackingBytes);
+  return closer.reduce((best, next) => (next.rating.cost < best.rating.cost ? next : best), manual).seat;
+}

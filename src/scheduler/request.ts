@@ -1,0 +1,49 @@
+import type { Needs } from "../machines/index.ts";
+import type { BasicDerivation, BuildOptions, BuildResult, LogEvent, StorePath } from "../nix/index.ts";
+import type { FarmRoster } from "./farm/farm.ts";
+import type { Home } from "./home.ts";
+import type { Client } from "./queue/queue.ts";
+
+/** What has to be built. */
+export interface Job {
+  readonly derivation: BasicDerivation;
+  /** The whole closure that the build can see. All of it is valid at home. */
+  readonly inputs: readonly StorePath[];
+}
+
+/** Where a build's log and its progress go. */
+export interface Audience {
+  /** The builder is held back until a returned promise settles. */
+  log(bytes: Buffer): Promise<void> | void;
+  tell(event: LogEvent): void;
+  /** The machine that the client has already named to its user, if any. */
+  readonly announcedMachine?: string;
+}
+
+/** One build, from whichever front door. */
+export interface BuildRequest {
+  readonly drvPath: StorePath;
+  readonly needs: Needs;
+  /** Follows the request, since Nix names a build's inputs only after the build has been accepted. */
+  readonly job: Promise<Job>;
+  readonly home: Home;
+  readonly roster: FarmRoster;
+  /** Used when no machine of `roster` is left. */
+  readonly lastResort?: () => FarmRoster;
+  readonly client: Client;
+  readonly options: BuildOptions;
+  /** Whether builders should try their substituters before inputs are sent. */
+  readonly substitute: boolean;
+  readonly audience: Audience;
+  /** Called just before anything writes the outputs into the home store. */
+  readonly unlockOutputs?: (derivation: BasicDerivation) => void;
+  readonly signal: AbortSignal;
+}
+
+/** `failed` is the derivation's doing, and `error` the farm's. */
+export const RESULTS = ["built", "failed", "timed-out", "cancelled", "error"] as const;
+export type Result = (typeof RESULTS)[number];
+
+export interface Outcome extends BuildResult {
+  readonly result: Result;
+}

@@ -1,0 +1,9 @@
+export interface Settings {
+  /** How many machines a build may be started on. Machines that cannot be reached at all do not count. */
+  readonly maxAttempts: number;
+  readonly connectTimeoutMs: number;
+  /** A host that answers no SSH keep-alive for this long is dead. */
+  readonly deadAfterMs: number;
+  /** A transfer or a query may go this long without a byte moving. */
+  readonly stallMs: number;
+}

@@ -1,0 +1,3 @@
+export { AutoTransport } from "./auto-transport.ts";
+export { spawnChannel } from "./spawn-channel.ts";
+export type { Channel, Destination, Environment, SshOptions, Transport } from "./transport.ts";

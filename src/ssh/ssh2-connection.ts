@@ -1,0 +1,136 @@
+import { connect, type Socket } from "node:net";
+import ssh2, { type ClientChannel, type ServerHostKeyAlgorithm } from "ssh2";
+import { type Channel, KEEPALIVES, type SshOptions } from "./transport.ts";
+
+/** Everything that `ssh2` needs to log in. */
+export interface Login {
+  readonly host: string;
+  readonly port: number;
+  readonly user: string;
+  readonly privateKeys: readonly Buffer[];
+  /** Key types that the host may present. */
+  readonly hostKeyTypes: readonly string[];
+  acceptsHostKey(blob: Buffer): boolean;
+}
+
+/** The host answered, but its key, ours or the algorithms were not agreed on. */
+export class LoginRefusedError extends Error {}
+
+/** The server would not open one more session on this connection. */
+export class SessionRefusedError extends Error {}
+
+const HOST_KEY_ALGORITHMS: [type: string, ServerHostKeyAlgorithm][] = [
+  ["ssh-ed25519", "ssh-ed25519"],
+  ["ecdsa-sha2-nistp256", "ecdsa-sha2-nistp256"],
+  ["ecdsa-sha2-nistp384", "ecdsa-sha2-nistp384"],
+  ["ecdsa-sha2-nistp521", "ecdsa-sha2-nistp521"],
+  ["ssh-rsa", "rsa-sha2-512"],
+  ["ssh-rsa", "rsa-sha2-256"],
+];
+
+export function hostKeyAlgorithms(types: readonly string[]): ServerHostKeyAlgorithm[] {
+  return HOST_KEY_ALGORITHMS.filter(([type]) => types.includes(type)).map(([, algorithm]) => algorithm);
+}
+
+/** One TCP connection, logged in with `ssh2`. */
+export class Ssh2Connection {
+  /** Resolves to the reason once the connection is gone. */
+  readonly closed: Promise<string>;
+  readonly #client = new ssh2.Client();
+  readonly #socket: Socket;
+  #failure: Error | undefined;
+
+  private constructor(socket: Socket) {
+    this.#socket = socket;
+    this.#client.on("error", (error) => this.#fail(error));
+    socket.on("error", (error) => this.#fail(error));
+    this.closed = new Promise((resolve) => socket.on("close", () => resolve(this.#reason)));
+  }
+
+  static async open(login: Login, options: SshOptions): Promise<Ssh2Connection> {
+    const connection = new Ssh2Connection(connect({ host: login.host, port: login.port, noDelay: true }));
+    await connection.#logIn(login, options);
+    connection.#watch(options.deadAfterMs);
+    return connection;
+  }
+
+  exec(command: string): Promise<Channel> {
+    return new Promise((resolve, reject) => {
+      this.#client.exec(command, (error, stream) => {
+        if (!error) resolve(this.#channel(stream));
+        else if ("reason" in error && !this.#socket.destroyed) reject(new SessionRefusedError(error.message));
+        else reject(this.#failure ?? error);
+      });
+    });
+  }
+
+  close(): void {
+    this.#client.end();
+    this.#socket.destroy();
+  }
+
+  get #reason(): string {
+    return this.#failure?.message ?? "the SSH connection was closed";
+  }
+
+  #fail(error: Error): void {
+    this.#failure ??= error;
+    this.#socket.destroy();
+  }
+
+  async #logIn(login: Login, { connectTimeoutMs, deadAfterMs }: SshOptions): Promise<void> {
+    const timer = setTimeout(
+      () => this.#fail(new Error(`no answer in ${connectTimeoutMs / 1000} s`)),
+      connectTimeoutMs,
+    );
+    const ready = new Promise<boolean>((resolve) => this.#client.once("ready", () => resolve(true)));
+    this.#client.connect({
+      sock: this.#socket,
+      username: login.user,
+      authHandler: login.privateKeys.map((key) => ({ type: "publickey", username: login.user, key })),
+      // ssh2 accepts the host on anything but a literal false.
+      hostVerifier: (blob: Buffer) => login.acceptsHostKey(blob) === true,
+      algorithms: { serverHostKey: hostKeyAlgorithms(login.hostKeyTypes) },
+      readyTimeout: 0,
+      keepaliveInterval: deadAfterMs / KEEPALIVES,
+      keepaliveCountMax: Number.MAX_SAFE_INTEGER,
+    });
+    const loggedIn = await Promise.race([ready, this.closed.then(() => false)]);
+    clearTimeout(timer);
+    if (loggedIn) return;
+    const level = this.#failure && "level" in this.#failure ? this.#failure.level : undefined;
+    if (level === "handshake" || level === "client-authentication") throw new LoginRefusedError(this.#reason);
+    const code = (this.#failure as NodeJS.ErrnoException | undefined)?.code;
+    const reason = code === "ECONNREFUSED" ? "Connection refused" : this.#failure?.message || code;
+    throw new Error(
+      `connect to host ${login.host} port ${login.port}: ${reason ?? "connection lost before handshake"}`,
+    );
+  }
+
+  /** ssh2 counts only replies to its keep-alives, which queue behind data on a slow link. Any byte is a sign of life. */
+  #watch(deadAfterMs: number): void {
+    const checks = 2 * KEEPALIVES;
+    let [heard, silentChecks] = [0, 0];
+    const timer = setInterval(() => {
+      silentChecks = this.#socket.bytesRead === heard ? silentChecks + 1 : 0;
+      heard = this.#socket.bytesRead;
+      if (silentChecks >= checks) this.#fail(new Error(`no answer to SSH keep-alives for ${deadAfterMs / 1000} s`));
+    }, deadAfterMs / checks);
+    void this.closed.then(() => clearInterval(timer));
+  }
+
+  #channel(stream: ClientChannel): Channel {
+    const ended = new Promise<string>((resolve) => {
+      stream.on("close", (code?: number | null, signal?: string) => {
+        const ending = typeof code === "number" ? `exit code ${code}` : signal ? `killed by ${signal}` : this.#reason;
+        // The close of a channel does not wait for its stderr.
+        setImmediate(resolve, ending);
+      });
+    });
+    const close = (): void => {
+      stream.resume().stderr.resume();
+      stream.close();
+    };
+    return { stdin: stream, stdout: stream, stderr: stream.stderr, ended, close };
+  }
+}

@@ -1,0 +1,72 @@
+import { type Login, SessionRefusedError, Ssh2Connection } from "./ssh2-connection.ts";
+import { StartupGate } from "./startup-gate.ts";
+import type { Channel, SshOptions, Transport } from "./transport.ts";
+
+/** sshd's default MaxSessions. A server that allows fewer teaches us by refusing one. */
+const MAX_SESSIONS = 10;
+const IDLE_MS = 60_000;
+
+interface Pooled {
+  readonly connection: Promise<Ssh2Connection>;
+  sessions: number;
+  idleTimer?: NodeJS.Timeout;
+}
+
+/** Runs commands as sessions on as few kept-open `ssh2` connections as the server allows. */
+export class Ssh2Transport implements Transport {
+  readonly #login: Login;
+  readonly #options: SshOptions;
+  readonly #gate = new StartupGate();
+  readonly #pool = new Set<Pooled>();
+  #maxSessions = MAX_SESSIONS;
+
+  constructor(login: Login, options: SshOptions) {
+    this.#login = login;
+    this.#options = options;
+  }
+
+  async run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
+    return greet(await this.#exec(command));
+  }
+
+  close(): void {
+    for (const pooled of this.#pool) this.#discard(pooled);
+  }
+
+  async #exec(command: string): Promise<Channel> {
+    const pooled = [...this.#pool].find(({ sessions }) => sessions < this.#maxSessions) ?? this.#connect();
+    clearTimeout(pooled.idleTimer);
+    const nth = ++pooled.sessions;
+    try {
+      const channel = await (await pooled.connection).exec(command);
+      void channel.ended.then(() => this.#release(pooled));
+      return channel;
+    } catch (error) {
+      this.#release(pooled);
+      if (!(error instanceof SessionRefusedError) || nth === 1) throw error;
+      this.#maxSessions = Math.min(this.#maxSessions, nth - 1);
+      return this.#exec(command);
+    }
+  }
+
+  #connect(): Pooled {
+    const connection = this.#gate.pass(() => Ssh2Connection.open(this.#login, this.#options));
+    const pooled: Pooled = { connection, sessions: 0 };
+    const forget = (): boolean => this.#pool.delete(pooled);
+    connection.then(({ closed }) => closed.then(forget), forget);
+    this.#pool.add(pooled);
+    return pooled;
+  }
+
+  #release(pooled: Pooled): void {
+    if (--pooled.sessions === 0) pooled.idleTimer = setTimeout(() => this.#discard(pooled), IDLE_MS).unref();
+  }
+
+  #discard(pooled: Pooled): void {
+    this.#pool.delete(pooled);
+    pooled.connection.then(
+      (connection) => connection.close(),
+      () => {},
+    );
+  }
+}

@@ -1,0 +1,46 @@
+import type { Readable, Writable } from "node:stream";
+
+export type Environment = Readonly<Record<string, string | undefined>>;
+
+/** A running command. Its output must be read, or it stalls. */
+export interface Channel {
+  readonly stdin: Writable;
+  readonly stdout: Readable;
+  readonly stderr: Readable;
+  /** Resolves, once its output has ended, to how the command ended, such as "exit code 1". Never rejects. */
+  readonly ended: Promise<string>;
+  /** Hangs up on the command and discards its further output. */
+  close(): void;
+}
+
+/** Runs commands on one host. */
+export interface Transport {
+  /**
+   * Starts a shell command and hands it to `greet`, which resolves once the command has answered. Until then the
+   * start counts against the server's limit on logins in progress, and may be made again if the server drops it.
+   */
+  run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T>;
+  /** Ends kept-open connections, with the commands on them. */
+  close(): void;
+}
+
+export interface Destination {
+  readonly host: string;
+  readonly user?: string;
+  readonly port?: number;
+  readonly sshKey?: string;
+  /** A whole public-key line in base64. Without it, the known_hosts files decide. */
+  readonly hostKey?: string;
+  readonly compress?: boolean;
+}
+
+export interface SshOptions {
+  /** Whose ssh, configuration and agent to use: PATH, `NIX_SSHOPTS` and `SSH_AUTH_SOCK` come from here. */
+  readonly env: Environment;
+  readonly connectTimeoutMs: number;
+  /** A host that answers no keep-alive for this long is dead. */
+  readonly deadAfterMs: number;
+}
+
+/** Keep-alives are sent this many times within `deadAfterMs`. */
+export const KEEPALIVES = 3;

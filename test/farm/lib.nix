@@ -1,0 +1,30 @@
+# Derivations that need nothing but a static busybox.
+{ tools, salt }:
+rec {
+  busybox = builtins.path { path = tools; name = "busybox"; };
+
+  jobWith = attrs: name: script: derivation ({
+    inherit name salt;
+    system = builtins.currentSystem;
+    builder = "${busybox}/bin/sh";
+    args = [ "-ec" "export PATH=${busybox}/bin\n${script}" ];
+  } // attrs);
+
+  job = jobWith { };
+
+  # Every sandbox has /gate, which it shares with the test, and /whoami, which names its machine.
+  # This one reports that it has started, and where, and then waits to be let go.
+  heldWith = attrs: name: jobWith attrs name ''
+    cat /whoami >> /gate/${name}.started
+    while [ ! -e /gate/${name}.go ] && [ ! -e /gate/all.go ]; do sleep 0.03; done
+    cat /whoami > $out
+  '';
+  held = heldWith { };
+
+  whereWith = attrs: name: jobWith attrs name "cat /whoami > $out";
+  where = whereWith { };
+
+  many = count: make: builtins.genList (i: make (toString i)) count;
+
+  chain = count: builtins.foldl' (previous: i: job "link-${i}" "echo ${previous} > $out") "" (many count (i: i));
+}

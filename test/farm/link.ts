@@ -1,0 +1,58 @@
+import { once } from "node:events";
+import { connect, createServer } from "node:net";
+
+/** The network between two hosts: a TCP proxy that counts bytes, and can add delay or go silent. */
+export class Link {
+  sent = 0;
+  received = 0;
+  connections = 0;
+  /** While true, nothing gets through and nothing is refused. */
+  dropping = false;
+  #sockets = new Set();
+  #trips = [];
+
+  constructor(targetPort, roundTripMs = 0) {
+    this.server = createServer({ noDelay: true, allowHalfOpen: true }, (near) => {
+      const far = connect({ port: targetPort, host: "127.0.0.1", noDelay: true, allowHalfOpen: true });
+      this.connections++;
+      this.#carry(near, far, "sent", roundTripMs / 2);
+      this.#carry(far, near, "received", roundTripMs / 2);
+    });
+  }
+
+  async start() {
+    await once(this.server.listen(0, "127.0.0.1"), "listening");
+    this.port = this.server.address().port;
+    return this;
+  }
+
+  /** Runs `action` once, in place of passing on the data that takes a counter past `bytes`. */
+  after(counter, bytes, action) {
+    this.#trips.push({ counter, bytes, action });
+  }
+
+  close() {
+    this.server.close();
+    for (const socket of this.#sockets) socket.destroy();
+  }
+
+  #carry(from, to, counter, delayMs) {
+    const later = (action) => (delayMs > 0 ? setTimeout(action, delayMs) : action());
+    this.#sockets.add(from);
+    from.on("data", (chunk) => {
+      this[counter] += chunk.length;
+      const trip = this.#trips.find((candidate) => candidate.counter === counter && this[counter] > candidate.bytes);
+      if (trip) {
+        this.#trips.splice(this.#trips.indexOf(trip), 1);
+        from.pause();
+        Promise.resolve(trip.action()).then(() => {
+          if (!this.dropping) to.write(chunk);
+          from.resume();
+        });
+      } else if (!this.dropping) later(() => to.write(chunk));
+    });
+    from.on("end", () => this.dropping || later(() => to.end()));
+    from.on("error", () => this.dropping || later(() => to.destroy()));
+    from.on("close", () => this.#sockets.delete(from));
+  }
+}

@@ -1,0 +1,106 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { readdirSync, readFileSync } from "node:fs";
+import { createServer } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+
+/** Polls until `check` gives something, and returns it. */
+export async function until(what, check, timeoutMs = 45_000) {
+  for (const deadline = Date.now() + timeoutMs; Date.now() < deadline; await sleep(15)) {
+    const value = await check();
+    if (value) return value;
+  }
+  throw new Error(`gave up waiting for ${typeof what === "function" ? what() : what}`);
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const { port } = server.address();
+  await new Promise((resolve) => server.close(resolve));
+  return port;
+}
+
+export function readProc(pid, file) {
+  try {
+    return readFileSync(`/proc/${pid}/${file}`, "utf8");
+  } catch {
+    return "";
+  }
+}
+
+export const isRunning = (pid) => /\) [^Z]/.test(readProc(pid, "stat"));
+
+/** A process and everything below it, parents first. */
+export function family(root) {
+  const children = new Map();
+  for (const pid of readdirSync("/proc").map(Number).filter(Boolean)) {
+    const parent = Number(/\) \S (\d+)/.exec(readProc(pid, "stat"))?.[1]);
+    children.set(parent, [...(children.get(parent) ?? []), pid]);
+  }
+  const pids = [root];
+  for (const pid of pids) pids.push(...(children.get(pid) ?? []));
+  return pids;
+}
+
+export function signal(pids, name) {
+  for (const pid of pids) {
+    try {
+      process.kill(pid, name);
+    } catch {}
+  }
+}
+
+/** A child process whose output is kept. */
+export class Process {
+  stdout = "";
+  stderr = "";
+  code;
+
+  constructor(program, args, options) {
+    this.child = spawn(program, args, { stdio: ["ignore", "pipe", "pipe"], ...options });
+    this.pid = this.child.pid;
+    for (const name of ["stdout", "stderr"]) {
+      this.child[name]?.setEncoding("utf8").on("data", (text) => {
+        this[name] += text;
+      });
+    }
+    this.done = once(this.child, "close").then(([code, signalName]) => {
+      this.code = code ?? signalName;
+      return this;
+    });
+  }
+
+  /** The lines of its standard output. */
+  get lines() {
+    return this.stdout.split("\n").filter(Boolean);
+  }
+
+  /** Waits for it to succeed. */
+  async ok() {
+    await this.done;
+    if (this.code !== 0) throw new Error(`${this.child.spawnargs[0]} ended with ${this.code}:\n${this.stderr.slice(-4000)}`);
+    return this;
+  }
+
+  says(pattern) {
+    return until(
+      () => `${pattern} in:\n${this.stderr.slice(-4000)}`,
+      () => this.stderr.match(pattern),
+    );
+  }
+
+  /** Signals it and all its descendants. */
+  signalAll(name) {
+    if (this.child.exitCode === null && this.child.signalCode === null) signal(family(this.pid), name);
+  }
+
+  /** Freezes everything first, so that nothing sees another part die and says goodbye. */
+  async destroy() {
+    this.signalAll("SIGSTOP");
+    this.signalAll("SIGKILL");
+    this.child.stdout?.destroy();
+    this.child.stderr?.destroy();
+    await this.done;
+  }
+}

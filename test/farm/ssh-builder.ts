@@ -1,0 +1,79 @@
+import { execFileSync } from "node:child_process";
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { userInfo } from "node:os";
+import { join } from "node:path";
+import { NixHost } from "./nix-host.ts";
+import { family, freePort, readProc, until } from "./process.ts";
+
+export const USER = userInfo().username;
+export const SYSTEM = `${process.arch === "arm64" ? "aarch64" : "x86_64"}-linux`;
+
+export function generateKey(path, type = "ed25519") {
+  execFileSync("ssh-keygen", ["-q", "-t", type, "-N", "", "-C", "", "-f", path]);
+  return path;
+}
+
+/** A real sshd on loopback, in front of a Nix of its own. */
+export class SshBuilder extends NixHost {
+  constructor(lab, name, options = {}) {
+    super(lab, name, options);
+    this.options = options;
+    this.address = options.address ?? "127.0.0.1";
+    this.hostKeyFile = options.hostKeyFile ?? generateKey(join(this.dir, "host_key"));
+    this.publicKey = readFileSync(`${this.hostKeyFile}.pub`, "utf8").trim();
+    this.hostKey = Buffer.from(this.publicKey).toString("base64");
+  }
+
+  async start() {
+    if (process.getuid() === 0) mkdirSync("/run/sshd", { recursive: true });
+    const fixedPort = this.port ?? this.options.port;
+    this.port = fixedPort ?? (await freePort());
+    const env = Object.entries({ ...this.env, ...this.options.env }).map(([name, value]) => `"${name}=${value}"`);
+    const config = [
+      this.options.sshd ?? "",
+      `ListenAddress [${this.address}]:${this.port}`,
+      `HostKey ${this.hostKeyFile}`,
+      `AuthorizedKeysFile ${this.lab.key}.pub`,
+      `SetEnv ${env.join(" ")}`,
+      "PidFile none",
+      "StrictModes no",
+      "PermitUserRC no",
+      "PasswordAuthentication no",
+      "KbdInteractiveAuthentication no",
+    ];
+    writeFileSync(join(this.dir, "sshd_config"), `${config.join("\n")}\n`);
+    this.sshd = this.lab.spawn("/usr/sbin/sshd", ["-D", "-e", "-f", join(this.dir, "sshd_config")], {});
+    await until("sshd", () => this.sshd.stderr.includes("Server listening") || this.sshd.code !== undefined);
+    if (this.sshd.code === undefined) return this;
+    if (fixedPort || !this.sshd.stderr.includes("Address already in use")) throw new Error(this.sshd.stderr);
+    this.port = undefined;
+    return this.start();
+  }
+
+  uri({ scheme = "ssh", port = this.port, query = "" } = {}) {
+    const host = this.address.includes(":") ? `[${this.address}]` : this.address;
+    return `${scheme}://${USER}@${host}:${port}${query && `?${query}`}`;
+  }
+
+  /** Its entry in a machines file. */
+  line({ systems = SYSTEM, jobs = 1, speed = 1, features = "-", mandatory = "-", ...where } = {}) {
+    return [this.uri(where), systems, this.lab.key, jobs, speed, features, mandatory, this.hostKey].join(" ");
+  }
+
+  get logins() {
+    return this.sshd.stderr.match(/Accepted publickey/g)?.length ?? 0;
+  }
+
+  /** Command lines of everything that it is running. */
+  get commands() {
+    return family(this.sshd.pid).map((pid) => readProc(pid, "cmdline").replaceAll("\0", " "));
+  }
+
+  die() {
+    return this.sshd.destroy();
+  }
+
+  freeze() {
+    this.sshd.signalAll("SIGSTOP");
+  }
+}

@@ -1,0 +1,13 @@
+import { defineConfig } from "vitest/config";
+
+export default defineConfig({
+  test: {
+    include: ["test/**/*.test.ts"],
+    setupFiles: ["test/seed.ts"],
+    testTimeout: 90_000,
+    hookTimeout: 60_000,
+    // The end-to-end tests mostly wait on other processes.
+    maxWorkers: 3,
+    expect: { requireAssertions: true },
+  },
+});
