@@ -4,7 +4,7 @@ export default defineConfig({
   test: {
     include: ["test/**/*.test.ts"],
     setupFiles: ["test/seed.ts"],
-    testTimeout: 90_000,
+    testTimeout: 60_000,
     hookTimeout: 60_000,
     // The end-to-end tests mostly wait on other processes.
     maxWorkers: 3,

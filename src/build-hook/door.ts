@@ -61,8 +61,7 @@ export class HookDoor {
         const offer = await readOffer(reader);
         parent ??= this.#parents.of(caller, settings, offer.drvPath);
         const outcome = await this.#consider({ caller, reader, voice, settings, parent }, offer);
-        if (outcome)
-          return voice.end(exitCode(outcome), outcome.message && `build of '${offer.drvPath}' ${outcome.message}`);
+        if (outcome) return voice.end(exitCode(outcome), complaint(offer, outcome, settings));
       }
       voice.end(0);
     } catch (error) {
@@ -157,4 +156,10 @@ async function readJob(reader: WireReader, { layout }: Parent, drvPath: StorePat
 /** Nix reads 100 as the builder script's failure and 101 as a timeout. */
 function exitCode({ result }: Outcome): number {
   return { built: 0, failed: 100, "timed-out": 101, cancelled: 1, error: 1 }[result];
+}
+
+function complaint({ drvPath }: Offer, { result, message }: Outcome, { options }: NixSettings): string | undefined {
+  const kept =
+    result === "failed" && options.keepFailed ? "\nBecause of --keep-failed, its directory stays on that machine." : "";
+  return message ? `build of '${drvPath}' ${message}${kept}` : undefined;
 }

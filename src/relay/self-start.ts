@@ -1,5 +1,5 @@
 import { spawn } from "node:child_process";
-import { closeSync, mkdirSync, openSync, readFileSync, statSync } from "node:fs";
+import { closeSync, mkdirSync, openSync, readdirSync, readFileSync, statSync } from "node:fs";
 import type { Socket } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -35,9 +35,15 @@ function startScheduler(): Started {
   const logPath = join(stateDir(), "scheduler.log");
   const size = statSync(logPath, { throwIfNoEntry: false })?.size ?? 0;
   const log = openSync(logPath, size > MAX_LOG_BYTES ? "w" : "a", 0o600);
+  // Node passes on inherited descriptors that have high numbers, unless something else is put in their place.
+  const [open, nothing] = [readdirSync("/dev/fd").map(Number), openSync("/dev/null", "r")];
+  const covered = Array.from({ length: Math.max(...open) - 2 }, (_, index) =>
+    open.includes(index + 3) ? nothing : "ignore",
+  );
   const args = [join(PACKAGE_DIR, "bin/drover.js"), "serve", "--on-demand"];
-  const child = spawn(process.execPath, args, { detached: true, cwd: "/", stdio: ["ignore", log, log] });
+  const child = spawn(process.execPath, args, { detached: true, cwd: "/", stdio: ["ignore", log, log, ...covered] });
   closeSync(log);
+  closeSync(nothing);
   child.unref();
 
   const started: Started = {};

@@ -46,7 +46,10 @@ describe.each(cases)("$label over $scheme", ({ test, scheme }) => {
   test("delivers a long log whole, even to a slow reader", async ({ lab }) => {
     const builder = await lab.builder("a");
     const build = lab.build(`job "chatty" "seq 50000; echo > $out"`, builder.line({ scheme }));
+    let pauses = 0;
     build.child.stderr.on("data", () => {
+      if (build.stderr.length < pauses * 30_000) return;
+      pauses++;
       build.child.stderr.pause();
       setTimeout(() => build.child.stderr.resume(), 100);
     });

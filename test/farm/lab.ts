@@ -26,7 +26,8 @@ export class Lab {
     this.nix = nix;
     this.dir = fs.mkdtempSync(join(tmpdir(), "drover-"));
     [this.bin, this.gate, this.tmp, this.tools] = ["bin", "gate", "tmp", "tools"].map((name) => join(this.dir, name));
-    for (const directory of [this.bin, this.gate, this.tmp, `${this.tools}/bin`]) fs.mkdirSync(directory, { recursive: true });
+    for (const directory of [this.bin, this.gate, this.tmp, `${this.tools}/bin`])
+      fs.mkdirSync(directory, { recursive: true });
     fs.copyFileSync(which("busybox"), `${this.tools}/bin/busybox`);
     for (const applet of APPLETS) fs.symlinkSync("busybox", `${this.tools}/bin/${applet}`);
     fs.symlinkSync(process.execPath, join(this.bin, "node"));

@@ -5,7 +5,7 @@ import { createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 
 /** Polls until `check` gives something, and returns it. */
-export async function until(what, check, timeoutMs = 45_000) {
+export async function until(what, check, timeoutMs = 30_000) {
   for (const deadline = Date.now() + timeoutMs; Date.now() < deadline; await sleep(15)) {
     const value = await check();
     if (value) return value;
@@ -79,7 +79,8 @@ export class Process {
   /** Waits for it to succeed. */
   async ok() {
     await this.done;
-    if (this.code !== 0) throw new Error(`${this.child.spawnargs[0]} ended with ${this.code}:\n${this.stderr.slice(-4000)}`);
+    if (this.code !== 0)
+      throw new Error(`${this.child.spawnargs[0]} ended with ${this.code}:\n${this.stderr.slice(-4000)}`);
     return this;
   }
 

@@ -10,6 +10,8 @@ import { Uploads } from "./uploads.ts";
 const MAX_HINTS = 4096;
 /** After this long, edits to keys, ssh's configuration and the builder's `trusted-users` are looked for again. */
 const RELEARN_MS = 60_000;
+/** A quicker failure to connect is cheap to confirm before builds are given up on. */
+const SLOW_FAILURE_MS = 500;
 
 /** What a builder lets us import: anything, what is signed or content-addressed, or only the latter. */
 export type Trust = "full" | "signed" | "content-addressed";
@@ -26,7 +28,9 @@ export class Builder {
   readonly #hints = new Map<StorePath, boolean>();
   #health = HEALTHY;
   #route: Route | undefined;
+  #firstSession: Promise<Store> | undefined;
   #openedAt = 0;
+  #failsSlowly = false;
   #probeTimer: NodeJS.Timeout | undefined;
   #probing = false;
   #closed = false;
@@ -63,9 +67,10 @@ export class Builder {
   }
 
   /** Takes the machine out of use until it answers a probe. */
-  bench(fault: MachineFault): void {
+  bench(fault: MachineFault, probed = false): void {
     if (this.#closed) return;
-    const setback = { reason: printable(fault.message), unreachable: fault.kind === "unreachable" };
+    const conclusive = probed || (fault.kind === "unreachable" && this.#failsSlowly);
+    const setback = { reason: printable(fault.message), conclusive };
     this.#route = undefined;
     this.sessions.closeIdle();
     this.#setHealth(bench(this.#health, setback, Date.now()));
@@ -85,7 +90,7 @@ export class Builder {
       (fault: MachineFault) => fault,
     );
     this.#probing = false;
-    if (failure) this.bench(failure);
+    if (failure) this.bench(failure, true);
     else this.#setHealth(reinstate(this.#health));
   }
 
@@ -111,18 +116,33 @@ export class Builder {
     this.#onHealth(this);
   }
 
+  /** The first session on a route goes alone: a bad key is then offered once, and a new store is created once. */
   async #open(): Promise<Store> {
     // A replaced route is not closed: other builds may be using its connections, which end when they fall idle.
     if (!this.#route || Date.now() - this.#openedAt > RELEARN_MS) {
       this.#route = this.#newRoute();
       this.trust = "full";
+      const first = this.#openOn(this.#route);
+      this.#firstSession = first;
+      return first;
     }
-    this.#openedAt = Date.now();
+    const route = this.#route;
+    await this.#firstSession?.catch((fault) => {
+      if (this.#route === route) this.#route = undefined;
+      throw fault;
+    });
+    return this.#openOn(route);
+  }
+
+  async #openOn(route: Route): Promise<Store> {
+    const startedAt = Date.now();
+    this.#openedAt = startedAt;
     try {
-      const store = await this.#route.open();
+      const store = await route.open();
       if (store.trusted === false && this.trust === "full") this.trust = "signed";
       return store;
     } catch (error) {
+      this.#failsSlowly = Date.now() - startedAt > SLOW_FAILURE_MS;
       throw new MachineFault("unreachable", (error as Error).message);
     }
   }

@@ -9,7 +9,7 @@ export type Health =
       readonly strikes: number;
       readonly reason: string;
       readonly probeAt: number;
-      /** When a new connection last failed. A machine that broke off in mid-build has not been tried since. */
+      /** When it last proved unreachable. A machine that broke off in mid-build has not been tried since. */
       readonly unreachableAt: number | undefined;
     };
 
@@ -17,13 +17,14 @@ export const HEALTHY: Health = { state: "up", strikes: 0 };
 
 export interface Setback {
   readonly reason: string;
-  readonly unreachable: boolean;
+  /** Whether trying to connect again right now would be a waste of time. */
+  readonly conclusive: boolean;
 }
 
 /** Faults that come before the next probe is due are one incident: a dying machine fails all its builds at once. */
-export function bench(health: Health, { reason, unreachable }: Setback, now: number): Health {
+export function bench(health: Health, { reason, conclusive }: Setback, now: number): Health {
   const earlier = health.state === "benched" ? health : undefined;
-  const unreachableAt = unreachable ? now : earlier?.unreachableAt;
+  const unreachableAt = conclusive ? now : earlier?.unreachableAt;
   if (earlier && now < earlier.probeAt) return { ...earlier, reason, unreachableAt };
   const probeAt = now + Math.min(LONGEST_BENCH_MS, FIRST_BENCH_MS * 2 ** health.strikes);
   return { state: "benched", strikes: health.strikes + 1, reason, probeAt, unreachableAt };

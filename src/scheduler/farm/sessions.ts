@@ -1,9 +1,13 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Store, StorePath } from "../../nix/index.ts";
 
 /** A session keeps everything that it touched from the garbage collector, so none may last. */
 const IDLE_MS = 10_000;
 const MAX_AGE_MS = 10 * 60_000;
 const MAX_USES = 500;
+/** How Nix fails when it opens a store just as another process creates or closes it. */
+const CONTENTION = /SQLite database .* is busy|database is locked|creating symlink .* File exists/;
+const CONTENTION_RETRIES = 8;
 
 export class Session<S extends Store = Store> {
   /** Paths that are valid in the store and pinned by this session. */
@@ -87,7 +91,14 @@ export class SessionPool<S extends Store> {
   }
 
   async #create(): Promise<Session<S>> {
-    return new Session(await this.#open());
+    for (let retry = 1; ; retry++) {
+      try {
+        return new Session(await this.#open());
+      } catch (error) {
+        if (retry > CONTENTION_RETRIES || !CONTENTION.test(String(error))) throw error;
+        await sleep(retry * 50 * Math.random());
+      }
+    }
   }
 
   /** The latest one first: it is the likeliest to have pinned what the next build needs. */

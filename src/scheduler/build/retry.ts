@@ -1,0 +1,75 @@
+import type { EventEmitter } from "node:events";
+import type { BuildResult } from "../../nix/index.ts";
+import { type Dispatcher, explainNoMachine, type Grant, StrandedError } from "../dispatcher.ts";
+import type { SchedulerEvents } from "../events.ts";
+import type { FarmRoster } from "../farm/farm.ts";
+import { printable } from "../printable.ts";
+import type { Job } from "../request.ts";
+import { attempt } from "./attempt.ts";
+import { faultInError } from "./blame.ts";
+import type { Build } from "./build.ts";
+
+/** Machines that answer a probe and then fail to connect could otherwise pass a build around for ever. */
+const MAX_UNREACHABLE = 100;
+
+export interface Context {
+  readonly dispatcher: Dispatcher;
+  readonly events: EventEmitter<SchedulerEvents>;
+  readonly maxAttempts: number;
+}
+
+/** Sends a build to one machine after another until one gives a verdict on the derivation itself. */
+export async function buildSomewhere(build: Build, job: Job, context: Context): Promise<BuildResult> {
+  const { drvPath, signal } = build.request;
+  const refusals = new Map<string, string>();
+  const faults: string[] = [];
+  for (let unreachable = 0; ; ) {
+    const grant = await findSlot(build, refusals, context);
+    const { builder } = grant.seat;
+    try {
+      build.enter("upload", builder.uri);
+      build.attempts++;
+      for (const { path } of build.heaviest) builder.hint(path, true);
+      const result = await attempt(build, job, grant);
+      builder.acquit();
+      return result;
+    } catch (error) {
+      const fault = signal.aborted ? undefined : faultInError(error, builder.uri);
+      if (!fault) throw error;
+      if (fault.benches) builder.bench(fault);
+      else refusals.set(builder.uri, fault.message);
+      if (fault.kind === "unreachable") unreachable++;
+      faults.push(`\n  ${builder.uri}: ${fault.message}`);
+      if (build.attempts - unreachable >= context.maxAttempts || unreachable >= MAX_UNREACHABLE) {
+        throw new Error(`giving up after ${build.attempts} attempts:${faults.join("")}`);
+      }
+      build.enter("queue");
+      build.narrator.warn(
+        `'${builder.uri}' could not build '${drvPath}': ${fault.message}; looking for a machine to retry on`,
+      );
+      context.events.emit("retried", {
+        drvPath,
+        machine: builder.uri,
+        cause: fault.kind,
+        reason: printable(fault.message),
+      });
+    } finally {
+      grant.release();
+    }
+  }
+}
+
+async function findSlot(build: Build, refusals: ReadonlyMap<string, string>, { dispatcher }: Context): Promise<Grant> {
+  const { drvPath, roster, lastResort, needs, client, signal } = build.request;
+  const waitIn = (candidates: FarmRoster): Promise<Grant | undefined> => {
+    const entry = { roster: candidates, needs, client, avoid: [...refusals.keys()], inputs: build.heaviest };
+    return dispatcher
+      .acquire(entry, build.attempts > 0 ? "front" : "back", signal, () => build.narrator.waiting("a free slot"))
+      .catch((error) => (error instanceof StrandedError ? undefined : Promise.reject(error)));
+  };
+  const grant = await waitIn(roster);
+  if (grant) return grant;
+  const reasons = explainNoMachine(roster, needs, refusals);
+  if (lastResort) build.narrator.warn(`building '${drvPath}' locally, because ${reasons}`);
+  return (lastResort && (await waitIn(lastResort()))) ?? Promise.reject(new Error(reasons));
+}

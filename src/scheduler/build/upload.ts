@@ -1,0 +1,80 @@
+import { randomBytes } from "node:crypto";
+import {
+  dependenciesFirst,
+  nix32,
+  type PathData,
+  type PathInfo,
+  parseStorePath,
+  type StorePath,
+  storeDirOf,
+} from "../../nix/index.ts";
+import type { Builder } from "../farm/builder.ts";
+import type { Session } from "../farm/sessions.ts";
+import type { Uploader } from "../farm/uploads.ts";
+import type { Build } from "./build.ts";
+
+/** Paths are claimed this much at a time, so that a build never waits for a small path stuck behind a huge one. */
+const BATCH_BYTES = 4 * 1024 * 1024;
+
+/** Makes the paths valid on the builder and pins them there. They must be closed under references. */
+export async function upload(
+  build: Build,
+  builder: Builder,
+  session: Session,
+  paths: readonly StorePath[],
+): Promise<void> {
+  const { drvPath, home, substitute, signal } = build.request;
+  const { store, secured } = session;
+  const unsure = paths.filter((path) => !secured.has(path));
+  if (unsure.length === 0 && session.marker) return;
+
+  const uploader = builder.uploads.join();
+  try {
+    session.marker ??= parseStorePath(`${storeDirOf(drvPath)}/${nix32(randomBytes(20))}-drover-marker`);
+    let missing = without(unsure, await store.pin([...unsure, session.marker]));
+    if (substitute && missing.length > 0) missing = without(missing, await store.substitute(missing));
+    if (missing.length > 0) {
+      const infos = dependenciesFirst(await home.infos(missing, signal));
+      await store.importPaths(unsent(build, uploader, infos, builder.uri), ({ path }) => uploader.arrived(path));
+    }
+    for (const path of unsure) secured.add(path);
+  } finally {
+    uploader.leave();
+  }
+}
+
+/** Streams from home those paths that no other build delivers first. */
+async function* unsent(
+  build: Build,
+  uploader: Uploader,
+  infos: readonly PathInfo[],
+  machine: string,
+): AsyncGenerator<PathData> {
+  const { narrator, request } = build;
+  let passed = 0;
+  for (const batch of batches(infos)) {
+    const mine = await uploader.claim(batch, request.signal);
+    passed += batch.length;
+    if (mine.length === 0) continue;
+    if (!narrator.progress) narrator.copying([...mine, ...infos.slice(passed)], "to", machine);
+    yield* narrator.counted(request.home.export(mine, request.signal));
+  }
+}
+
+function* batches(infos: readonly PathInfo[]): Generator<PathInfo[]> {
+  let batch: PathInfo[] = [];
+  let bytes = 0;
+  for (const info of infos) {
+    if (batch.length > 0 && bytes + info.narSize > BATCH_BYTES) {
+      yield batch;
+      [batch, bytes] = [[], 0];
+    }
+    batch.push(info);
+    bytes += info.narSize;
+  }
+  yield batch;
+}
+
+function without(paths: readonly StorePath[], valid: ReadonlySet<StorePath>): StorePath[] {
+  return paths.filter((path) => !valid.has(path));
+}

@@ -1,0 +1,105 @@
+import { execFileSync } from "node:child_process";
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { Readable } from "node:stream";
+import { buffer } from "node:stream/consumers";
+import fc from "fast-check";
+import { describe, expect, test } from "vitest";
+import {
+  dependenciesFirst,
+  message,
+  nix32,
+  parseDerivation,
+  str,
+  strings,
+  u64,
+  WireReader,
+} from "../../src/nix/index.ts";
+import { readNar } from "../../src/nix/nar.ts";
+import { fromNix32 } from "../../src/nix/store-path.ts";
+
+function readerOf(bytes, chunkSize = 1) {
+  const count = Math.ceil(bytes.length / chunkSize);
+  return new WireReader(
+    Readable.from(Array.from({ length: count }, (_, i) => bytes.subarray(i * chunkSize, (i + 1) * chunkSize))),
+  );
+}
+
+test("what is written is read back, however it is cut up", async () => {
+  const values = [fc.maxSafeNat(), fc.array(fc.string({ unit: "grapheme" })), fc.integer({ min: 1, max: 20 })];
+  await fc.assert(
+    fc.asyncProperty(...values, async (number, texts, chunkSize) => {
+      const reader = readerOf(message(u64(number), strings(texts)), chunkSize);
+      expect([await reader.u64(), await reader.texts(), await reader.atEnd()]).toEqual([number, texts, true]);
+    }),
+  );
+});
+
+test("an absurd length is refused before its bytes are waited for", async () => {
+  await expect(readerOf(u64(2 ** 40)).bytes()).rejects.toThrow(/absurd length/);
+});
+
+test("nix32 is Nix's, and can be undone", () => {
+  const hex = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+  const digits = execFileSync("nix-hash", ["--type", "sha256", "--to-base32", hex], { encoding: "utf8" }).trim();
+  expect(nix32(Buffer.from(hex, "hex"))).toBe(digits);
+  fc.assert(
+    fc.property(fc.uint8Array({ minLength: 32, maxLength: 32 }), (bytes) => fromNix32(nix32(bytes)).equals(bytes)),
+  );
+});
+
+describe("a NAR from Nix", () => {
+  const tree = mkdtempSync(join(tmpdir(), "drover-"));
+  mkdirSync(join(tree, "dir/empty"), { recursive: true });
+  writeFileSync(join(tree, "dir/program"), "run me", { mode: 0o755 });
+  writeFileSync(join(tree, "nothing"), "");
+  symlinkSync("dir/program", join(tree, "zlink"));
+  const nar = execFileSync("nix-store", ["--store", "dummy://", "--dump", tree]);
+  rmSync(tree, { recursive: true });
+  const pass = (bytes, size) => buffer(readNar(readerOf(bytes), size));
+
+  test("passes a byte at a time, and what follows it stays unread", async () => {
+    const reader = readerOf(message(nar, str("next")));
+    expect(await buffer(readNar(reader, nar.length))).toEqual(nar);
+    expect(await reader.text()).toBe("next");
+  });
+
+  test("is refused if its size is not the announced one, or a name climbs out", async () => {
+    await expect(pass(nar, nar.length + 8)).rejects.toThrow(/shorter/);
+    await expect(pass(nar, nar.length - 8)).rejects.toThrow(/longer/);
+    const climbing = Buffer.from(nar.toString("latin1").replace("nothing", "x/../ab"), "latin1");
+    await expect(pass(climbing, nar.length)).rejects.toThrow(/forbidden/);
+  });
+});
+
+test("any bytes survive a derivation's quoting", () => {
+  const escapes = { "\n": "\\n", "\r": "\\r", "\t": "\\t", '"': '\\"', "\\": "\\\\" };
+  fc.assert(
+    fc.property(fc.uint8Array({ maxLength: 200 }), (bytes) => {
+      const value = Buffer.from(bytes).toString("latin1");
+      const text = `Derive([],[],[],"s","b",[],[("k","${value.replace(/[\n\r\t"\\]/g, (c) => escapes[c])}")])`;
+      expect(parseDerivation(Buffer.from(text, "latin1")).env.get("k")).toBe(value);
+    }),
+  );
+});
+
+test("paths are ordered after their references", () => {
+  const graphs = fc.array(fc.array(fc.nat()), { minLength: 1 }).chain((edges) => {
+    const infos = edges.map((targets, i) => ({
+      path: `p${i}`,
+      references: targets.map((target) => `p${target % (i + 1)}`),
+    }));
+    return fc.shuffledSubarray(infos, { minLength: infos.length });
+  });
+  fc.assert(
+    fc.property(graphs, (infos) => {
+      const seen = new Set();
+      for (const { path, references } of dependenciesFirst(infos)) {
+        seen.add(path);
+        expect(references.filter((reference) => !seen.has(reference))).toEqual([]);
+      }
+      expect(seen.size).toBe(infos.length);
+    }),
+  );
+});
