@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { userInfo } from "node:os";
 import { join } from "node:path";
 import { NixHost } from "./nix-host.ts";
-import { family, freePort, readProc, until } from "./process.ts";
+import { family, freePort, readProc, signal, until } from "./process.ts";
 
 export const USER = userInfo().username;
 export const SYSTEM = `${process.arch === "arm64" ? "aarch64" : "x86_64"}-linux`;
@@ -71,6 +71,11 @@ export class SshBuilder extends NixHost {
 
   die() {
     return this.sshd.destroy();
+  }
+
+  /** Kills what it is running, and goes on listening. */
+  dropSessions() {
+    for (const name of ["SIGSTOP", "SIGKILL"]) signal(family(this.sshd.pid).slice(1), name);
   }
 
   freeze() {

@@ -1,0 +1,76 @@
+import { existsSync } from "node:fs";
+import { HOOK } from "../test/farm/lab.ts";
+import { until } from "../test/farm/process.ts";
+import { SYSTEM } from "../test/farm/ssh-builder.ts";
+import { figure, median } from "./report.ts";
+
+const RUNS = Number(process.env.RUNS ?? 3);
+
+const CONTENDERS = {
+  drover: { label: "Drover", hook: HOOK },
+  node: { label: "Drover, TypeScript relay", hook: HOOK, env: { DROVER_RELAY: "node" } },
+  stock: { label: "stock hook" },
+  master: { label: "stock hook, ControlMaster", suffix: "-master" },
+  local: { label: "local build" },
+};
+
+/** Gives each host an ssh alias, since older Nix cannot name a port, and a second alias with a running ControlMaster. */
+export async function alias(lab, hosts) {
+  const entry = ({ name, port }) =>
+    `Host ${name} ${name}-master\nHostName 127.0.0.1\nPort ${port}\nIdentityFile ${lab.key}\n` +
+    `Host ${name}-master\nControlPath ${lab.dir}/${name}.master\n`;
+  lab.sshConfig(hosts.map(entry).join(""));
+  lab.write("known_hosts", hosts.map(({ port, publicKey }) => `[127.0.0.1]:${port} ${publicKey}\n`).join(""));
+  for (const { name } of hosts) {
+    lab.client.run("ssh", ["-MN", `${name}-master`]);
+    await until("a ControlMaster", () => existsSync(`${lab.dir}/${name}.master`));
+  }
+}
+
+export async function instantiate(lab, body, salt) {
+  return (await lab.client.run("nix-instantiate", ["-E", lab.expression(body, salt)]).ok()).lines;
+}
+
+/** Seconds that `nix-store --realise` takes. */
+export async function realise(lab, drvs, { builders = "", maxJobs = 0, hook, env }) {
+  const args = ["--realise", ...drvs, "--max-jobs", String(maxJobs), "--builders", builders];
+  const startedAt = performance.now();
+  await lab.client
+    .run("nix-store", [...args, ...(hook ? ["--option", "build-hook", hook] : [])], { ...lab.places, ...env })
+    .ok();
+  return (performance.now() - startedAt) / 1000;
+}
+
+/** Times fresh copies of the same work with each contender in turn, and returns the median seconds of each. */
+export async function race(
+  lab,
+  contenders,
+  { work, hosts, jobs = 1, maxJobs = 0, localJobs = 1, scheme = "ssh", before, after },
+) {
+  const entrants = contenders.filter((name) => !process.env.CONTENDERS || process.env.CONTENDERS.includes(name));
+  const options = (name) => {
+    const { suffix = "", ...rest } = CONTENDERS[name];
+    const builders = hosts.map((host) => `${scheme}://${host.name}${suffix} ${SYSTEM} - ${jobs}`).join(";");
+    return name === "local" ? { maxJobs: localJobs } : { ...rest, builders, maxJobs };
+  };
+  // Creates the stores, and puts busybox on every builder.
+  for (const host of hosts)
+    await realise(lab, await instantiate(lab, `where "warm"`), { builders: `${host.name} ${SYSTEM}`, hook: HOOK });
+
+  const times = Object.fromEntries(entrants.map((name) => [name, []]));
+  for (let run = 0; run < RUNS; run++) {
+    for (const name of entrants) {
+      const salt = `${Math.random()}`;
+      if (before) await realise(lab, await instantiate(lab, before, salt), { maxJobs: 1 });
+      times[name].push(await realise(lab, await instantiate(lab, work, salt), options(name)));
+      after?.();
+    }
+  }
+  for (const name of entrants) {
+    figure(
+      CONTENDERS[name].label,
+      `${median(times[name]).toFixed(2)} s`.padEnd(12) + times[name].map((time) => time.toFixed(2)).join(" "),
+    );
+  }
+  return Object.fromEntries(entrants.map((name) => [name, median(times[name])]));
+}

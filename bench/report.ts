@@ -1,0 +1,22 @@
+export const percentile = (values, p) =>
+  values.toSorted((a, b) => a - b)[Math.min(values.length - 1, Math.floor(values.length * p))];
+export const median = (values) => percentile(values, 0.5);
+
+export function title(text) {
+  console.log(`\n${text}`);
+}
+
+export function figure(label, value) {
+  console.log(`  ${label.padEnd(46)} ${value}`);
+}
+
+/** Prints a measurement beside its target, such as ">= 8". */
+export function target(label, value, goal, unit = "") {
+  const [relation, bound] = goal.split(" ");
+  const met = { ">=": value >= Number(bound), "<=": value <= Number(bound), "<": value < Number(bound) }[relation];
+  figure(
+    label,
+    `${`${Number(value.toPrecision(3))}${unit}`.padEnd(12)}target ${goal}${unit}: ${met ? "met" : "MISSED"}`,
+  );
+  if (!met) process.exitCode = 1;
+}

@@ -1,0 +1,95 @@
+import { expect } from "vitest";
+import { test } from "../farm/fixture.ts";
+import { until } from "../farm/process.ts";
+
+const MB = 1_000_000;
+const BIG = `job "big" "head -c ${20 * MB} /dev/urandom > $out"`;
+const using = (input, name) => `job "${name}" "cat /whoami > $out; : \${${input}}"`;
+const NO_POLLING = ["--option", "build-poll-interval", "3600"];
+
+test("a freed slot is refilled without Nix's polling, and lines with one URI share it", async ({ lab }) => {
+  const builder = await lab.builder("a");
+  const script = "mkdir /gate/only-one; sleep 0.1; rm -r /gate/only-one; echo > $out";
+  const { lines } = await lab
+    .build(`many 6 (i: job "x\${i}" "${script}")`, [builder.line(), builder.line()], { args: NO_POLLING })
+    .ok();
+  expect(lines).toHaveLength(6);
+});
+
+test("builds beyond the look-ahead are postponed and still get built", async ({ lab }) => {
+  const [builder] = await Promise.all([lab.builder("a"), lab.serve("lookAhead = 2")]);
+  const build = lab.build(`many 6 (i: held "x\${i}")`, builder.line(), {
+    args: ["--option", "build-poll-interval", "1"],
+  });
+  await Promise.all([build.says(/waiting for a machine/), until("a start", () => lab.allStarted.length > 0)]);
+  expect(build.stderr.match(/^building/gm)).toHaveLength(3);
+  lab.release();
+  expect((await build.ok()).lines).toHaveLength(6);
+});
+
+test("a small request gets the next slot ahead of a large one", async ({ lab }) => {
+  const line = (await lab.builder("a")).line({ jobs: 2 });
+  const large = lab.build(`many 12 (i: held "large\${i}")`, line);
+  await until("two starts", () => lab.allStarted.length === 2 && large.stderr.match(/^building/gm).length === 12);
+  const small = lab.build(`where "small"`, line, { args: ["-v"] });
+  await small.says(/waiting for a free slot/);
+  lab.release(lab.allStarted[0]);
+  await small.ok();
+  expect(lab.allStarted.length).toBeLessThanOrEqual(3);
+});
+
+test("local slots stay busy beside remote ones", async ({ lab }) => {
+  const line = (await lab.builder("a")).line({ jobs: 2 });
+  const build = lab.build(`many 16 (i: held "x\${i}")`, line, { maxJobs: 2, args: NO_POLLING });
+  const released = new Set();
+  for (let wave = 1; wave <= 3; wave++) {
+    await until(`wave ${wave}`, () => lab.allStarted.length === 4 * wave);
+    const running = lab.allStarted.filter((name) => !released.has(name));
+    expect((await Promise.all(running.map((name) => lab.started(name)))).sort()).toEqual([
+      "a",
+      "a",
+      "client",
+      "client",
+    ]);
+    for (const name of running) lab.release(released.add(name) && name);
+  }
+  lab.release();
+  await build.ok();
+});
+
+test("a strong local machine wins over a weak remote one, but not over a stronger", async ({ lab }) => {
+  const [builder] = await Promise.all([lab.builder("a"), lab.serve("localSpeedFactor = 4")]);
+  const place = async (speed) =>
+    lab.client.read((await lab.build(`where "x"`, builder.line({ speed }), { maxJobs: 1 }).ok()).lines[0]);
+  expect([await place(1), await place(8)]).toEqual(["client", "a"]);
+});
+
+test("a build goes to the machine that already has its large input", async ({ lab }) => {
+  const [a, b] = await lab.builders("a", "b");
+  const [big] = (await lab.build(BIG, [], { maxJobs: 1, salt: "x" }).ok()).lines;
+  await lab.client.run("nix", ["copy", "--no-check-sigs", "--to", b.store, big]).ok();
+  await lab.build(`many 2 (i: where "warm\${i}")`, [a.line(), b.line()]).ok();
+  const { lines } = await lab.build(using(BIG, "x"), [a.line(), b.line()], { salt: "x" }).ok();
+  expect(lab.client.read(lines[0])).toBe("b");
+});
+
+test("an input that many builds want goes to a machine once", async ({ lab }) => {
+  const builder = await lab.builder("a");
+  const link = await lab.link(builder);
+  await lab.build(BIG, [], { maxJobs: 1, salt: "x" }).ok();
+  await lab.build(`many 6 (i: ${using(BIG, "x${i}")})`, builder.line({ port: link.port, jobs: 6 }), { salt: "x" }).ok();
+  expect(link.sent).toBeGreaterThan(20 * MB);
+  expect(link.sent).toBeLessThan(24 * MB);
+});
+
+test("an upload that is stuck does not hold up an unrelated build on the same machine", async ({ lab }) => {
+  const builder = await lab.builder("a");
+  // Only a session that carries more than 10 MB stops.
+  const filter = `{ stdbuf -o0 head -c ${10 * MB}; touch ${lab.gate}/stuck.started; sleep 600; }`;
+  const line = builder.line({ jobs: 2, query: `remote-program=${lab.script("narrow", `${filter} | nix-store "$@"`)}` });
+  await lab.build(BIG, [], { maxJobs: 1, salt: "x" }).ok();
+  const huge = lab.build(using(BIG, "huge"), line, { salt: "x" });
+  await until("the upload to stick", () => lab.allStarted.includes("stuck"));
+  await lab.build(`where "small"`, line).ok();
+  expect(huge.code).toBeUndefined();
+});
