@@ -14,11 +14,10 @@ if (unknown) {
   process.exit(2);
 }
 
-let lab;
-process.once("SIGINT", () => lab.close().finally(() => process.exit(130)));
 console.log(`${cpus().length} x ${cpus()[0].model}, Node ${process.version}`);
 for (const name of names) {
-  lab = new Lab();
+  const lab = new Lab();
+  process.removeAllListeners("SIGINT").once("SIGINT", () => lab.close().finally(() => process.exit(130)));
   try {
     await BENCHMARKS[name](lab);
   } finally {

@@ -12,6 +12,7 @@ export function figure(label, value) {
 
 /** Prints a measurement beside its target, such as ">= 8". */
 export function target(label, value, goal, unit = "") {
+  if (Number.isNaN(value)) return;
   const [relation, bound] = goal.split(" ");
   const met = { ">=": value >= Number(bound), "<=": value <= Number(bound), "<": value < Number(bound) }[relation];
   figure(

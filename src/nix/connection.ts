@@ -7,6 +7,7 @@ import { EndOfStreamError, WireError, WireReader } from "./wire/read.ts";
 const STDERR_TAIL_BYTES = 2000;
 /** A process that closed its output normally exits at once, and its complaint comes with the exit. */
 const LAST_WORDS_MS = 1000;
+const SEND_BUFFER_BYTES = 1024 * 1024;
 
 /** The streams of a running `nix-store --serve` or `nix-daemon --stdio`, here or on another host. */
 export interface Pipes {
@@ -85,10 +86,15 @@ export class Connection {
   async send(...chunks: Buffer[]): Promise<void> {
     if (this.#closed) throw this.#closed;
     const { stdin } = this.#pipes;
-    stdin.cork();
+    // One system call for all that arrives in this turn of the event loop costs far less than one per chunk.
+    if (!stdin.writableCorked) {
+      stdin.cork();
+      setImmediate(() => stdin.uncork());
+    }
     for (const chunk of chunks) stdin.write(chunk);
-    stdin.uncork();
-    if (stdin.writableNeedDrain) await new Promise<void>((resolve) => this.#blockedWrites.add(resolve));
+    if (stdin.writableNeedDrain && stdin.writableLength > SEND_BUFFER_BYTES) {
+      await new Promise<void>((resolve) => this.#blockedWrites.add(resolve));
+    }
   }
 
   /** Runs one operation. A failure leaves replies unread, so it ends the session. */

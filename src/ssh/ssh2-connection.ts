@@ -1,4 +1,4 @@
-import { connect, type Socket } from "node:net";
+import { Socket } from "node:net";
 import ssh2, { type ClientChannel, type ServerHostKeyAlgorithm } from "ssh2";
 import { type Channel, KEEPALIVES, type SshOptions } from "./transport.ts";
 
@@ -32,6 +32,17 @@ export function hostKeyAlgorithms(types: readonly string[]): ServerHostKeyAlgori
   return HOST_KEY_ALGORITHMS.filter(([type]) => types.includes(type)).map(([, algorithm]) => algorithm);
 }
 
+/** ssh2 writes each packet of 32 KiB by itself. This makes one system call of all that are written together. */
+class BatchingSocket extends Socket {
+  override write(packet: Uint8Array | string): boolean {
+    if (!this.writableCorked) {
+      this.cork();
+      process.nextTick(() => this.uncork());
+    }
+    return super.write(packet);
+  }
+}
+
 /** One TCP connection, logged in with `ssh2`. */
 export class Ssh2Connection {
   /** Resolves to the reason once the connection is gone. */
@@ -48,7 +59,7 @@ export class Ssh2Connection {
   }
 
   static async open(login: Login, options: SshOptions): Promise<Ssh2Connection> {
-    const connection = new Ssh2Connection(connect({ host: login.host, port: login.port, noDelay: true }));
+    const connection = new Ssh2Connection(new BatchingSocket().setNoDelay().connect(login.port, login.host));
     await connection.#logIn(login, options);
     connection.#watch(options.deadAfterMs);
     return connection;
@@ -66,6 +77,7 @@ export class Ssh2Connection {
 
   close(): void {
     this.#client.end();
+    this.#socket.uncork();
     this.#socket.destroy();
   }
 

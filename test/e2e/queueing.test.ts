@@ -77,7 +77,9 @@ test("an input that many builds want goes to a machine once", async ({ lab }) =>
   const builder = await lab.builder("a");
   const link = await lab.link(builder);
   await lab.build(BIG, [], { maxJobs: 1, salt: "x" }).ok();
-  await lab.build(`many 6 (i: ${using(BIG, "x${i}")})`, builder.line({ port: link.port, jobs: 6 }), { salt: "x" }).ok();
+  await lab
+    .build(`many 6 (i: ${using(BIG, `x\${i}`)})`, builder.line({ port: link.port, jobs: 6 }), { salt: "x" })
+    .ok();
   expect(link.sent).toBeGreaterThan(20 * MB);
   expect(link.sent).toBeLessThan(24 * MB);
 });

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from "node:v8";
 import { loadConfig } from "../config/load.ts";
 import { Service } from "../service/service.ts";
 
@@ -7,6 +8,8 @@ interface Options {
 }
 
 export async function serve({ config, onDemand = false }: Options): Promise<number> {
+  // V8 counts buffers in transit against the small heap, and would spend half of a large copy on full collections.
+  setFlagsFromString("--heap-growing-percent=400");
   const service = new Service(loadConfig(config), onDemand);
   const stop = (signal: string): void => service.stop(signal);
   process.on("SIGTERM", stop).on("SIGINT", stop);
