@@ -1,11 +1,12 @@
 // usage: npm run bench [-- NAME...]. RUNS sets the number of runs, CONTENDERS="drover local" leaves the others out.
 import { cpus } from "node:os";
 import { Lab } from "../test/farm/lab.ts";
+import { fleet } from "./fleet.ts";
 import { crowd, endurance, nar } from "./footprint.ts";
 import { placement } from "./placement.ts";
 import { bulk, chain, latency, mixed, parallel } from "./speed.ts";
 
-const BENCHMARKS = { chain, parallel, mixed, bulk, latency, nar, endurance, crowd, placement };
+const BENCHMARKS = { chain, parallel, mixed, bulk, latency, nar, endurance, crowd, placement, fleet };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 const unknown = names.find((name) => !BENCHMARKS[name]);

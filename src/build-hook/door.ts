@@ -2,14 +2,7 @@ import { readFileSync } from "node:fs";
 import { misfit } from "../machines/index.ts";
 import { parseDerivation, type StorePath, Verbosity, WireReader } from "../nix/index.ts";
 import type { Caller } from "../relay/index.ts";
-import {
-  explainNoMachine,
-  type FarmRoster,
-  type Job,
-  type Outcome,
-  type Outlook,
-  type Scheduler,
-} from "../scheduler/index.ts";
+import type { FarmRoster, Job, Outcome, Outlook, Scheduler } from "../scheduler/index.ts";
 import { answer } from "./admission.ts";
 import { type NixSettings, parseNixSettings } from "./nix-settings.ts";
 import type { Parent } from "./parent.ts";
@@ -95,9 +88,12 @@ export class HookDoor {
       return this.#build(hook, offer, roster, locally);
     }
     if (outlook.fitting.length === 0) {
-      voice.message(locally ? Verbosity.Chatty : Verbosity.Warn, `'${drvPath}': ${explainNoMachine(roster, needs)}`);
+      voice.message(
+        locally ? Verbosity.Chatty : Verbosity.Warn,
+        `'${drvPath}': ${this.scheduler.explain(roster, needs)}`,
+      );
     }
-    voice.reply(roster.seats.length === 0 ? "decline-permanently" : reply);
+    voice.reply(roster.seats.length + this.scheduler.pools.length === 0 ? "decline-permanently" : reply);
     return undefined;
   }
 
@@ -108,8 +104,8 @@ export class HookDoor {
       outlook,
       local: locally ? { maxJobs: settings.maxJobs, slotFree: offer.amWilling, declined, speedFactor } : undefined,
       room: {
-        free: Math.min(parent.maxHeld - parent.held, this.#maxHeld - this.#held),
-        total: Math.min(parent.maxHeld, this.#maxHeld),
+        free: Math.min(parent.files.free(), this.#maxHeld - this.#held),
+        total: Math.min(parent.files.total, this.#maxHeld),
       },
       lookAhead: caller.hello.relay === "native" ? lookAhead : Math.min(lookAhead, NODE_RELAY_LOOK_AHEAD),
     });
@@ -120,7 +116,7 @@ export class HookDoor {
   async #build(hook: Hook, { drvPath, needs }: Offer, roster: FarmRoster, locally: boolean): Promise<Outcome> {
     const { caller, reader, voice, settings, parent } = hook;
     let unlocked = false;
-    parent.held++;
+    parent.files.take();
     this.#held++;
     const outcome = await this.scheduler.run({
       drvPath,
@@ -140,7 +136,7 @@ export class HookDoor {
       },
       signal: caller.gone,
     });
-    parent.held--;
+    parent.files.giveBack();
     this.#held--;
     return outcome;
   }

@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, readlinkSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
 
 // These come from /proc. Without it, each has an answer that is safe on most systems.
@@ -20,6 +20,10 @@ export function fileLimitOf(pid: number): number {
   return Number(limit ?? USUAL_FILE_LIMIT);
 }
 
+export function openFilesOf(pid: number): number | undefined {
+  return fromProc(() => readdirSync(`/proc/${pid}/fd`).length);
+}
+
 export function isAlive(pid: number): boolean {
   try {
     return process.kill(pid, 0);
@@ -28,7 +32,7 @@ export function isAlive(pid: number): boolean {
   }
 }
 
-function fromProc(read: () => string | undefined): string | undefined {
+function fromProc<T>(read: () => T): T | undefined {
   try {
     return read();
   } catch {

@@ -1,7 +1,8 @@
-import { Command, Option } from "commander";
+import { Command, InvalidArgumentError, Option } from "commander";
 import { VERSION } from "../relay/index.ts";
 import { printable } from "../scheduler/index.ts";
 import { machines } from "./commands/machines.ts";
+import { plan } from "./commands/plan.ts";
 import { serve } from "./commands/serve.ts";
 import { setup } from "./commands/setup.ts";
 
@@ -11,6 +12,9 @@ const BUILDERS_OPTION = [
   "--builders <spec>",
   "a value of Nix's builders setting, instead of the configured one",
 ] as const;
+
+const SYSTEM_OPTION = ["--system <system>", "the system of the build; by default this machine's"] as const;
+const FEATURE_OPTION = ["--feature <name>", "a feature that the build requires; may be repeated"] as const;
 
 const program = new Command("drover")
   .description("A remote-build scheduler and EC2 provisioner for Nix")
@@ -48,6 +52,27 @@ command(
   .option(...BUILDERS_OPTION)
   .option(...CONFIG_OPTION)
   .option(...JSON_OPTION);
+
+command(
+  "plan",
+  "show which instances would be launched or removed, and why; change nothing",
+  ["plan", "plan --queued 40 --system aarch64-linux"],
+  plan,
+)
+  .option("--queued <count>", "suppose that this many more builds are waiting", wholeNumber)
+  .option(...SYSTEM_OPTION)
+  .option(...FEATURE_OPTION, collect)
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+function wholeNumber(text: string): number {
+  if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError("Expected a whole number.");
+  return Number(text);
+}
+
+function collect(text: string, earlier: string[] = []): string[] {
+  return [...earlier, ...text.split(",").filter(Boolean)];
+}
 
 export async function main(): Promise<void> {
   // A reader such as `head` has seen enough.

@@ -1,6 +1,8 @@
 import { describeNeeds, misfit, type Needs } from "../machines/index.ts";
 import type { FarmRoster, FarmSeat } from "./farm/farm.ts";
 import { type Entry, type Group, Queue } from "./queue/queue.ts";
+import { kindOf } from "./queue/seat.ts";
+import type { PoolOffer } from "./supply.ts";
 
 /** A failed connection this recent is not tried again before builds are given up on. */
 const FRESH_VERDICT_MS = 3000;
@@ -9,6 +11,8 @@ export interface Grant {
   readonly seat: FarmSeat;
   /** Frees the slot. Further calls do nothing. */
   release(): void;
+  /** The build is done with the machine altogether. */
+  leave(): void;
 }
 
 interface Ticket extends Entry<FarmSeat> {
@@ -24,6 +28,7 @@ export class StrandedError extends Error {}
 /** Hands out slots as they come free, and gives up on builds that have no machine left to wait for. */
 export class Dispatcher {
   readonly queue = new Queue<FarmSeat, Ticket>();
+  pools: readonly PoolOffer[] = [];
   readonly #strandedSince = new WeakMap<Waiting, number>();
 
   /** Waits for a slot. `onWait` is called if none is free. */
@@ -65,6 +70,27 @@ export class Dispatcher {
     for (const group of this.queue.groups()) this.#review(group);
   }
 
+  /** The pools whose machines would fit. */
+  poolsFor({ roster, needs, avoid }: Pick<Waiting, "roster" | "needs" | "avoid">): PoolOffer[] {
+    const open = roster.withPools ? this.pools : [];
+    return open.filter((pool) => !misfit(pool, needs) && !avoid.includes(pool.name));
+  }
+
+  /** Says, for each machine and pool, why it is not taking the build. */
+  explain(roster: FarmRoster, needs: Needs, refusals?: ReadonlyMap<string, string>): string {
+    const machines = roster.seats
+      .filter(({ pool }) => pool === undefined)
+      .map((seat) => {
+        const { health } = seat.builder;
+        const down = health.state === "benched" ? `it is down: ${health.reason}` : "it is busy";
+        return `\n  ${seat.machine.uri}: ${misfit(seat.machine, needs) ?? refusals?.get(kindOf(seat)) ?? down}`;
+      });
+    const pools = this.pools.map(
+      (pool) => `\n  pool ${pool.name}: ${misfit(pool, needs) ?? refusals?.get(pool.name) ?? pool.problem}`,
+    );
+    return `no machine can build for ${describeNeeds(needs)}:${[...machines, ...pools].join("") || " the list of builders is empty"}`;
+  }
+
   #dispatch(): void {
     for (let assignment = this.queue.assign(); assignment; assignment = this.queue.assign()) {
       let held: typeof assignment | undefined = assignment;
@@ -74,31 +100,29 @@ export class Dispatcher {
         held = undefined;
         this.#dispatch();
       };
-      assignment.entry.granted({ seat: assignment.seat, release });
+      const { slots } = assignment.seat;
+      const leave = (): void => {
+        slots.engaged--;
+        release();
+      };
+      slots.engaged++;
+      assignment.entry.granted({ seat: assignment.seat, release, leave });
     }
   }
 
   /** When all of a group's machines are benched, each gets one more try, ahead of its back-off. */
   #review(group: Waiting): void {
-    if (group.seats.some(({ builder }) => builder.up)) {
+    const listed = group.seats.filter(({ pool }) => pool === undefined);
+    if (listed.some(({ builder }) => builder.up) || this.poolsFor(group).some(({ problem }) => !problem)) {
       this.#strandedSince.delete(group);
       return;
     }
     const since = this.#strandedSince.get(group) ?? Date.now();
     this.#strandedSince.set(group, since);
-    const untried = group.seats.filter(
+    const untried = listed.filter(
       ({ builder: { health } }) => health.state === "benched" && (health.unreachableAt ?? 0) < since - FRESH_VERDICT_MS,
     );
     for (const { builder } of untried) void builder.probe();
     if (untried.length === 0) for (const ticket of group.entries()) ticket.stranded();
   }
-}
-
-/** Says, for each machine of the list, why it is not taking the build. */
-export function explainNoMachine(roster: FarmRoster, needs: Needs, refusals?: ReadonlyMap<string, string>): string {
-  const lines = roster.seats.map(({ machine, builder: { health } }) => {
-    const down = health.state === "benched" ? `it is down: ${health.reason}` : undefined;
-    return `\n  ${machine.uri}: ${misfit(machine, needs) ?? refusals?.get(machine.uri) ?? down ?? "it is busy"}`;
-  });
-  return `no machine can build for ${describeNeeds(needs)}:${lines.join("") || " the list of builders is empty"}`;
 }

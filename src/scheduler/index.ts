@@ -1,11 +1,13 @@
 export type { BuildRecord } from "./build/build.ts";
-export { explainNoMachine } from "./dispatcher.ts";
 export type { SchedulerEvents } from "./events.ts";
 export type { FarmRoster } from "./farm/farm.ts";
 export type { LocalNix } from "./farm/local-nix.ts";
+export { localUser, pinnedRouteTo } from "./farm/route.ts";
 export { Home } from "./home.ts";
 export { formatBytes, printable } from "./printable.ts";
 export { Client } from "./queue/queue.ts";
 export type { Audience, BuildRequest, Job, Outcome } from "./request.ts";
 export { type Outlook, Scheduler } from "./scheduler.ts";
 export type { Settings } from "./settings.ts";
+export { type Documents, FileDocuments, writeAtomically } from "./state/documents.ts";
+export type { Demand, PoolOffer, Supply, Usage } from "./supply.ts";

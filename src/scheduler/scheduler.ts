@@ -14,14 +14,15 @@ import { place } from "./queue/placement.ts";
 import { freeSlots } from "./queue/seat.ts";
 import type { BuildRequest, Outcome } from "./request.ts";
 import type { Settings } from "./settings.ts";
+import { type Demand, type Supply, type Usage, unmetDemand } from "./supply.ts";
 
 const REFRESH_MS = 1000;
 
 /** What a new build would find. */
 export interface Outlook {
-  /** URIs of the machines that fit, whether up or not. */
+  /** The machines and pools that fit, whether up or not. */
   readonly fitting: readonly string[];
-  /** Slots on those that are up. */
+  /** Slots on those that are up, and that pools could add. */
   readonly capacity: number;
   /** Builds ahead of it that want the same machines. */
   readonly queued: number;
@@ -52,17 +53,69 @@ export class Scheduler {
 
   /** Answers from memory. */
   outlook(roster: FarmRoster, needs: Needs): Outlook {
-    const { seats, size } = this.#dispatcher.queue.groupFor({ roster, needs, avoid: [] });
+    const group = this.#dispatcher.queue.groupFor({ roster, needs, avoid: [] });
+    const { seats, size } = group;
+    const pools = this.#dispatcher.poolsFor(group);
     const distinct = [...new Map(seats.map((seat) => [seat.slots, seat])).values()];
     const total = (slotsOf: (seat: FarmSeat) => number): number =>
       distinct.reduce((sum, seat) => sum + slotsOf(seat), 0);
     const rivals = [...this.#preparing].filter(({ request }) => request.needs.system === needs.system).length;
     return {
-      fitting: distinct.map(({ machine }) => machine.uri),
-      capacity: total(({ builder, machine }) => (builder.up ? machine.maxJobs : 0)),
+      fitting: [
+        ...distinct.flatMap(({ machine, pool }) => (pool === undefined ? machine.uri : [])),
+        ...pools.map(({ name }) => `pool ${name}`),
+      ],
+      capacity:
+        total(({ builder, machine, pool }) => (builder.up && pool === undefined ? machine.maxJobs : 0)) +
+        pools.reduce((sum, pool) => sum + (pool.problem ? 0 : pool.maxMachines * pool.maxJobs), 0),
       queued: size + Math.max(0, rivals - total(freeSlots)),
       freeSpeed: total(freeSlots) > rivals ? place(seats, [])?.machine.speedFactor : undefined,
     };
+  }
+
+  /** Says, for each machine and pool, why it would not take such a build. */
+  explain(roster: FarmRoster, needs: Needs): string {
+    return this.#dispatcher.explain(roster, needs);
+  }
+
+  get pools(): Supply["pools"] {
+    return this.#dispatcher.pools;
+  }
+
+  supply({ pools, machines }: Supply): void {
+    this.#dispatcher.pools = pools;
+    this.farm.provide(machines);
+    this.#dispatcher.reconsider();
+  }
+
+  /** No more machines will come. Builds can still wait for those that are there. */
+  closePools(reason: string): void {
+    const serving = (name: string): boolean =>
+      this.farm
+        .poolSeats()
+        .some(({ pool, builder, slots, maxBuilds }) => pool === name && builder.up && !slots.leaving && !maxBuilds);
+    this.#dispatcher.pools = this.pools.map((pool) => (serving(pool.name) ? pool : { ...pool, problem: reason }));
+    this.#dispatcher.reconsider();
+  }
+
+  /** Queued and postponed builds that the free slots of listed machines cannot take. */
+  demand(): Demand[] {
+    const { queue } = this.#dispatcher;
+    const queued = queue.groups().filter(({ roster }) => roster.withPools);
+    const postponed = this.backlog
+      .kinds(Date.now())
+      .map(({ count, ...kind }) => ({ group: queue.groupFor({ ...kind, avoid: [] }), count }));
+    return unmetDemand([...queued.map((group) => ({ group, count: group.size })), ...postponed]);
+  }
+
+  /** By the URI of each provisioned machine. */
+  usage(): Map<string, Usage> {
+    return new Map(
+      this.farm.poolSeats().map(({ machine, slots, builder: { health } }) => {
+        const failures = health.state === "benched" ? health.strikes : 0;
+        return [machine.uri, { running: slots.load, busy: slots.engaged > 0, builds: slots.started, failures }];
+      }),
+    );
   }
 
   /** Whether the store is building that derivation for us right now, so that taking it back would close a loop. */
@@ -107,7 +160,7 @@ export class Scheduler {
   }
 
   #refresh(): void {
-    const wanted = [...[...this.#builds].map(({ request }) => request), ...this.backlog.current(Date.now())];
+    const wanted = [...[...this.#builds].map(({ request }) => request), ...this.backlog.kinds(Date.now())];
     this.farm.refresh(new Set(wanted.map(({ roster }) => roster)));
   }
 }

@@ -9,8 +9,7 @@ import type { Channel, Destination, SshOptions, Transport } from "./transport.ts
  * `ssh` too, which may know another way in, and otherwise complains in words that people know.
  */
 export class AutoTransport implements Transport {
-  /** Which client is in use and why, once a command has been run. */
-  client: string | undefined;
+  client = "SSH";
   readonly #destination: Destination;
   readonly #options: SshOptions;
   readonly #openSsh: OpenSshTransport;

@@ -22,6 +22,7 @@ export function destinationArguments({ host, user, port, sshKey, compress }: Des
 
 /** Runs the user's own `ssh`, one process per command. */
 export class OpenSshTransport implements Transport {
+  readonly client = "OpenSSH";
   readonly #destination: Destination;
   readonly #options: SshOptions;
   readonly #gate = new StartupGate();

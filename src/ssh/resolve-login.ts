@@ -97,7 +97,7 @@ async function readExisting(paths: string[]): Promise<Buffer[]> {
   return reads.flatMap((read) => (read.status === "fulfilled" ? [read.value] : []));
 }
 
-function isPlainPrivateKey(file: Buffer): boolean {
+export function isPlainPrivateKey(file: Buffer): boolean {
   const key = ssh2.utils.parseKey(file);
   return !(key instanceof Error) && key?.isPrivateKey?.() === true;
 }

@@ -1,6 +1,6 @@
 import { Socket } from "node:net";
 import ssh2, { type ClientChannel, type ServerHostKeyAlgorithm } from "ssh2";
-import { type Channel, KEEPALIVES, type SshOptions } from "./transport.ts";
+import { type Channel, KEEPALIVES, type Timeouts } from "./transport.ts";
 
 /** Everything that `ssh2` needs to log in. */
 export interface Login {
@@ -58,7 +58,7 @@ export class Ssh2Connection {
     this.closed = new Promise((resolve) => socket.on("close", () => resolve(this.#reason)));
   }
 
-  static async open(login: Login, options: SshOptions): Promise<Ssh2Connection> {
+  static async open(login: Login, options: Timeouts): Promise<Ssh2Connection> {
     const connection = new Ssh2Connection(new BatchingSocket().setNoDelay().connect(login.port, login.host));
     await connection.#logIn(login, options);
     connection.#watch(options.deadAfterMs);
@@ -90,7 +90,7 @@ export class Ssh2Connection {
     this.#socket.destroy();
   }
 
-  async #logIn(login: Login, { connectTimeoutMs, deadAfterMs }: SshOptions): Promise<void> {
+  async #logIn(login: Login, { connectTimeoutMs, deadAfterMs }: Timeouts): Promise<void> {
     const timer = setTimeout(
       () => this.#fail(new Error(`no answer in ${connectTimeoutMs / 1000} s`)),
       connectTimeoutMs,

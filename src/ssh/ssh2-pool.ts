@@ -1,6 +1,6 @@
 import { type Login, SessionRefusedError, Ssh2Connection } from "./ssh2-connection.ts";
 import { StartupGate } from "./startup-gate.ts";
-import type { Channel, SshOptions, Transport } from "./transport.ts";
+import type { Channel, Timeouts, Transport } from "./transport.ts";
 
 /** sshd's default MaxSessions. A server that allows fewer teaches us by refusing one. */
 const MAX_SESSIONS = 10;
@@ -14,13 +14,14 @@ interface Pooled {
 
 /** Runs commands as sessions on as few kept-open `ssh2` connections as the server allows. */
 export class Ssh2Transport implements Transport {
+  readonly client = "ssh2";
   readonly #login: Login;
-  readonly #options: SshOptions;
+  readonly #options: Timeouts;
   readonly #gate = new StartupGate();
   readonly #pool = new Set<Pooled>();
   #maxSessions = MAX_SESSIONS;
 
-  constructor(login: Login, options: SshOptions) {
+  constructor(login: Login, options: Timeouts) {
     this.#login = login;
     this.#options = options;
   }

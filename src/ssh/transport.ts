@@ -15,6 +15,8 @@ export interface Channel {
 
 /** Runs commands on one host. */
 export interface Transport {
+  /** Which SSH client is in use, and why. */
+  readonly client: string;
   /**
    * Starts a shell command and hands it to `greet`, which resolves once the command has answered. Until then the
    * start counts against the server's limit on logins in progress, and may be made again if the server drops it.
@@ -34,12 +36,15 @@ export interface Destination {
   readonly compress?: boolean;
 }
 
-export interface SshOptions {
-  /** Whose ssh, configuration and agent to use: PATH, `NIX_SSHOPTS` and `SSH_AUTH_SOCK` come from here. */
-  readonly env: Environment;
+export interface Timeouts {
   readonly connectTimeoutMs: number;
   /** A host that answers no keep-alive for this long is dead. */
   readonly deadAfterMs: number;
+}
+
+export interface SshOptions extends Timeouts {
+  /** Whose ssh, configuration and agent to use: PATH, `NIX_SSHOPTS` and `SSH_AUTH_SOCK` come from here. */
+  readonly env: Environment;
 }
 
 /** Keep-alives are sent this many times within `deadAfterMs`. */

@@ -136,8 +136,8 @@ test("a postponed build counts once, and not after it has expired", () => {
     ["a", 20],
     ["b", 15],
   ])
-    backlog.note(key, { expiresAt });
-  expect([0, 16, 20].map((now) => backlog.current(now).length)).toEqual([2, 1, 0]);
+    backlog.note(key, { ...entry({ id: 0 }), expiresAt });
+  expect([0, 16, 20].map((now) => backlog.kinds(now)[0]?.count ?? 0)).toEqual([2, 1, 0]);
 });
 
 test("back-off doubles with each incident, and survives a good probe", () => {

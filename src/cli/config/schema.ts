@@ -1,16 +1,33 @@
 import { z } from "zod";
+import type { Settings } from "../../scheduler/index.ts";
+import { cron, hydraSchema, poolsSchema } from "./pools.ts";
 import { timeout } from "./values.ts";
 
 /** docs/configuration.md describes each key. */
-export const configSchema = z.strictObject({
-  builders: z.string().optional(),
-  lookAhead: z.int().min(0).default(1000),
-  localSpeedFactor: z.number().min(0).default(0),
-  maxAttempts: z.int().min(1).default(3),
-  connectTimeout: timeout.prefault("10s"),
-  keepAliveTimeout: timeout.prefault("30s"),
-  stallTimeout: timeout.prefault("60s"),
-  idleTimeout: timeout.prefault("30s"),
-});
+export const configSchema = z
+  .strictObject({
+    builders: z.string().optional(),
+    lookAhead: z.int().min(0).default(1000),
+    localSpeedFactor: z.number().min(0).default(0),
+    maxAttempts: z.int().min(1).default(3),
+    connectTimeout: timeout.prefault("10s"),
+    keepAliveTimeout: timeout.prefault("30s"),
+    stallTimeout: timeout.prefault("60s"),
+    idleTimeout: timeout.prefault("30s"),
+    fleet: z.string().min(1).max(200).optional(),
+    reconcile: cron.default("*/10 * * * * *"),
+    pools: poolsSchema,
+    hydra: hydraSchema.optional(),
+  })
+  .superRefine(({ pools, hydra }, context) => {
+    // When a pool is faulty, this is called with the table as it was written.
+    const unknown = Array.isArray(pools) && hydra?.pools?.find((name) => !pools.some((pool) => pool.name === name));
+    if (unknown)
+      context.addIssue({ code: "custom", path: ["hydra", "pools"], message: `there is no pool "${unknown}"` });
+  });
 
 export type Config = z.infer<typeof configSchema>;
+
+export function schedulerSettings({ maxAttempts, connectTimeout, keepAliveTimeout, stallTimeout }: Config): Settings {
+  return { maxAttempts, connectTimeoutMs: connectTimeout, deadAfterMs: keepAliveTimeout, stallMs: stallTimeout };
+}

@@ -12,6 +12,7 @@ export type Doors = Readonly<Record<string, (caller: Caller) => Promise<void>>>;
 export class Switchboard {
   readonly callers = new Set<Caller>();
   #server: Server | undefined;
+  #onHold: Caller[] | undefined = [];
 
   /** `stepDown` is given to a scheduler that a hook started, which makes way for any other. */
   constructor(
@@ -22,12 +23,20 @@ export class Switchboard {
   /** Says whether the socket is ours. */
   async open(path: string): Promise<boolean> {
     for (let tries = 0; tries < MAX_SUCCESSIONS; tries++) {
-      this.#server = await listen(path, 0o600, (caller) => this.#answer(caller));
+      this.#server = await listen(path, 0o600, (caller) =>
+        this.#onHold ? this.#onHold.push(caller) : this.#answer(caller),
+      );
       if (this.#server || this.stepDown) return this.#server !== undefined;
       (await dial(path, { door: SUCCESSION, onFrame() {} }))?.destroy();
       await sleep(10);
     }
     throw new Error(`another scheduler is listening at ${path}`);
+  }
+
+  /** Callers are on hold until this is called. */
+  ready(): void {
+    for (const caller of this.#onHold ?? []) if (!caller.gone.aborted) this.#answer(caller);
+    this.#onHold = undefined;
   }
 
   /** Callers that are through stay connected. */

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { type BuildResult, readBuiltOutputs, readVerdict, skipBuildTimes } from "../build-result.ts";
+import { type BuildResult, readBuiltOutputs, readVerdict, skipBuildTimes, succeeded } from "../build-result.ts";
 import type { Connection } from "../connection.ts";
 import { encodeDerivation } from "../derivation.ts";
 import { encodeVersion, readGreeting } from "../greeting.ts";
@@ -26,6 +26,7 @@ export class ServeStore implements Store {
   readonly trusted = undefined;
   canSubstitute = true;
   readonly #minor: number;
+  #latestOutputs: PathInfo[] = [];
 
   private constructor(connection: Connection, minor: number) {
     this.connection = connection;
@@ -48,7 +49,12 @@ export class ServeStore implements Store {
     return this.connection.patiently(() => this.#validPaths(paths, true));
   }
 
-  pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]> {
+  async pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]> {
+    const known = this.#latestOutputs.filter(({ path }) => paths.includes(path));
+    return known.length === paths.length ? known : this.#queryPathInfos(paths);
+  }
+
+  #queryPathInfos(paths: readonly StorePath[]): Promise<PathInfo[]> {
     const { reader } = this.connection;
     return this.connection.exchange(async () => {
       this.connection.post(message(u64(ServeCommand.QueryPathInfos), strings(paths)));
@@ -111,8 +117,9 @@ export class ServeStore implements Store {
   /**
    * The log comes on stderr, which the reply can overtake. All of it was written before the reply, and each hop
    * forwards both streams in the same loop, so it is complete once a whole round trip brings no more of it.
+   * That round trip asks what the caller will ask next.
    */
-  async #withLog<T>(log: BuildLog, operation: () => Promise<T>): Promise<T> {
+  async #withLog(log: BuildLog, operation: () => Promise<BuildResult>): Promise<BuildResult> {
     const { connection } = this;
     const { stderr } = connection;
     let written: Promise<void> | void;
@@ -127,11 +134,12 @@ export class ServeStore implements Store {
     stderr.on("data", forward);
     try {
       const result = await connection.exchange(operation);
+      const outputs = succeeded(result) ? [...result.outputs.values()].map(({ path }) => path) : [];
       await connection.patiently(async () => {
         do {
           await written;
           heard = false;
-          await this.pin([]);
+          this.#latestOutputs = await this.#queryPathInfos(outputs);
           await nextTurn();
         } while (heard || stderr.isPaused());
       });

@@ -33,9 +33,14 @@ export class Narrator {
     this.#audience.tell({ action: "msg", level: Verbosity.Warn, msg: `drover: ${printable(text)}` });
   }
 
-  waiting(what: string): void {
+  waiting(what: string, length: "short" | "long"): void {
     const name = nameOf(this.#drvPath).replace(/\.drv$/, "");
-    this.#start(ActivityType.Waiting, Verbosity.Talkative, `${name} is waiting for ${what}`, []);
+    this.#start(
+      ActivityType.Waiting,
+      length === "long" ? Verbosity.Info : Verbosity.Talkative,
+      `${name} is waiting for ${what}`,
+      [],
+    );
   }
 
   building(machine: string): void {

@@ -1,9 +1,11 @@
 import type { EventEmitter } from "node:events";
 import type { BuildResult } from "../../nix/index.ts";
-import { type Dispatcher, explainNoMachine, type Grant, StrandedError } from "../dispatcher.ts";
+import { type Dispatcher, type Grant, StrandedError } from "../dispatcher.ts";
 import type { SchedulerEvents } from "../events.ts";
-import type { FarmRoster } from "../farm/farm.ts";
+import type { FarmRoster, FarmSeat } from "../farm/farm.ts";
 import { printable } from "../printable.ts";
+import type { Entry } from "../queue/queue.ts";
+import { kindOf } from "../queue/seat.ts";
 import type { Job } from "../request.ts";
 import { attempt } from "./attempt.ts";
 import { faultInError } from "./blame.ts";
@@ -37,7 +39,7 @@ export async function buildSomewhere(build: Build, job: Job, context: Context): 
       const fault = signal.aborted ? undefined : faultInError(error, builder.uri);
       if (!fault) throw error;
       if (fault.benches) builder.bench(fault);
-      else refusals.set(builder.uri, fault.message);
+      else refusals.set(kindOf(grant.seat), fault.message);
       if (fault.kind === "unreachable") unreachable++;
       faults.push(`\n  ${builder.uri}: ${fault.message}`);
       if (build.attempts - unreachable >= context.maxAttempts || unreachable >= MAX_UNREACHABLE) {
@@ -54,7 +56,7 @@ export async function buildSomewhere(build: Build, job: Job, context: Context): 
         reason: printable(fault.message),
       });
     } finally {
-      grant.release();
+      grant.leave();
     }
   }
 }
@@ -64,12 +66,20 @@ async function findSlot(build: Build, refusals: ReadonlyMap<string, string>, { d
   const waitIn = (candidates: FarmRoster): Promise<Grant | undefined> => {
     const entry = { roster: candidates, needs, client, avoid: [...refusals.keys()], inputs: build.heaviest };
     return dispatcher
-      .acquire(entry, build.attempts > 0 ? "front" : "back", signal, () => build.narrator.waiting("a free slot"))
+      .acquire(entry, build.attempts > 0 ? "front" : "back", signal, () => announceWait(build, dispatcher, entry))
       .catch((error) => (error instanceof StrandedError ? undefined : Promise.reject(error)));
   };
   const grant = await waitIn(roster);
   if (grant) return grant;
-  const reasons = explainNoMachine(roster, needs, refusals);
+  const reasons = dispatcher.explain(roster, needs, refusals);
   if (lastResort) build.narrator.warn(`building '${drvPath}' locally, because ${reasons}`);
   return (lastResort && (await waitIn(lastResort()))) ?? Promise.reject(new Error(reasons));
+}
+
+function announceWait({ narrator }: Build, dispatcher: Dispatcher, entry: Entry<FarmSeat>): void {
+  const { seats } = dispatcher.queue.groupFor(entry);
+  const pool = dispatcher.poolsFor(entry).find(({ problem }) => !problem);
+  if (pool && !seats.some(({ builder, slots }) => builder.up && !slots.leaving))
+    narrator.waiting(`a machine of pool '${pool.name}' to boot`, "long");
+  else narrator.waiting("a free slot", "short");
 }

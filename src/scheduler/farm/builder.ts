@@ -120,7 +120,7 @@ export class Builder {
   async #open(): Promise<Store> {
     // A replaced route is not closed: other builds may be using its connections, which end when they fall idle.
     if (!this.#route || Date.now() - this.#openedAt > RELEARN_MS) {
-      this.#route = this.#newRoute();
+      this.#route = unreachableOnError(this.#newRoute);
       this.trust = "full";
       const first = this.#openOn(this.#route);
       this.#firstSession = first;
@@ -145,5 +145,13 @@ export class Builder {
       this.#failsSlowly = Date.now() - startedAt > SLOW_FAILURE_MS;
       throw new MachineFault("unreachable", (error as Error).message);
     }
+  }
+}
+
+function unreachableOnError(newRoute: () => Route): Route {
+  try {
+    return newRoute();
+  } catch (error) {
+    throw new MachineFault("unreachable", (error as Error).message);
   }
 }

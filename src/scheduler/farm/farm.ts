@@ -2,10 +2,11 @@ import type { Machine, MachineList } from "../../machines/index.ts";
 import type { Roster } from "../queue/queue.ts";
 import { type Seat, Slots } from "../queue/seat.ts";
 import type { Settings } from "../settings.ts";
+import type { Supply } from "../supply.ts";
 import { Builder } from "./builder.ts";
 import type { LocalNix } from "./local-nix.ts";
 import { MachinesSource } from "./machines-source.ts";
-import { nixKey, routeKey, routeTo } from "./route.ts";
+import { nixKey, pinnedRouteTo, type Route, routeKey, routeTo } from "./route.ts";
 
 /** How long a list that no build uses is remembered, with the health of its machines. */
 const FORGET_MS = 10 * 60_000;
@@ -24,7 +25,12 @@ interface Source {
 }
 
 interface Listing {
-  readonly roster: { readonly id: number; seats: readonly FarmSeat[]; problems: readonly string[] };
+  readonly roster: {
+    readonly id: number;
+    readonly withPools: boolean;
+    seats: readonly FarmSeat[];
+    problems: readonly string[];
+  };
   readonly source: Source;
   readonly nix: LocalNix;
   list?: MachineList;
@@ -44,6 +50,7 @@ export class Farm {
   readonly #listings = new Map<string, Listing>();
   readonly #builders = new Map<string, Builder>();
   readonly #slots = new Map<string, Slots>();
+  #poolSeats = new Map<string, FarmSeat>();
   #nextId = 0;
 
   constructor(settings: () => Settings, listener: Listener) {
@@ -53,12 +60,12 @@ export class Farm {
 
   /** The machines of a `builders` value, as its files stand now. */
   roster(builders: string, localSystem: string, nix: LocalNix): FarmRoster {
-    return this.#listed([builders, localSystem], nix, () => new MachinesSource(builders, localSystem));
+    return this.#listed([builders, localSystem], nix, true, () => new MachinesSource(builders, localSystem));
   }
 
   rosterOf(machine: Machine, nix: LocalNix): FarmRoster {
     const list = { machines: [machine], problems: [] };
-    return this.#listed([machine], nix, () => ({ read: () => list }));
+    return this.#listed([machine], nix, false, () => ({ read: () => list }));
   }
 
   /** Looks for edits to the lists in use, and forgets those that have long been out of use. */
@@ -71,13 +78,40 @@ export class Farm {
     }
   }
 
+  poolSeats(): FarmSeat[] {
+    return [...this.#poolSeats.values()];
+  }
+
+  /** Adds provisioned machines to every list. One that is no longer named is cut off, so that its builds move. */
+  provide(machines: Supply["machines"]): void {
+    const previous = this.#poolSeats;
+    this.#poolSeats = new Map();
+    for (const { machine, pool, maxBuilds, leaving } of machines) {
+      const { uri } = machine;
+      const known = previous.get(uri);
+      const route = (): Route => pinnedRouteTo(this.#poolSeats.get(uri)?.machine ?? machine, this.#settings());
+      const { builder, slots } = known ?? {
+        builder: new Builder(uri, route, this.#listener.health),
+        slots: new Slots(),
+      };
+      slots.leaving = leaving;
+      this.#poolSeats.set(uri, { machine, builder, slots, pool, maxBuilds });
+    }
+    for (const [uri, { builder }] of previous) if (!this.#poolSeats.has(uri)) builder.close();
+    for (const { roster } of this.#listings.values()) {
+      if (roster.withPools)
+        roster.seats = [...roster.seats.filter(({ pool }) => pool === undefined), ...this.#poolSeats.values()];
+    }
+  }
+
   close(): void {
+    this.provide([]);
     for (const builder of this.#builders.values()) builder.close();
   }
 
-  #listed(identity: unknown[], nix: LocalNix, source: () => Source): FarmRoster {
+  #listed(identity: unknown[], nix: LocalNix, withPools: boolean, source: () => Source): FarmRoster {
     const key = JSON.stringify(identity) + nixKey(nix);
-    const roster = { id: this.#nextId++, seats: [], problems: [] };
+    const roster = { id: this.#nextId++, withPools, seats: [], problems: [] };
     const listing = this.#listings.get(key) ?? { roster, source: source(), nix, usedAt: 0 };
     listing.usedAt = Date.now();
     this.#listings.set(key, listing);
@@ -90,7 +124,8 @@ export class Farm {
     if (list === listing.list) return;
     listing.list = list;
     listing.roster.problems = list.problems;
-    listing.roster.seats = list.machines.map((machine) => this.#seat(machine, listing.nix));
+    const seats = list.machines.map((machine) => this.#seat(machine, listing.nix));
+    listing.roster.seats = listing.roster.withPools ? [...seats, ...this.#poolSeats.values()] : seats;
     this.#sweep();
     this.#listener.changed();
   }

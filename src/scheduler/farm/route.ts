@@ -1,8 +1,15 @@
 import { userInfo } from "node:os";
 import { quote } from "shlex";
 import type { Machine, SshAddress } from "../../machines/index.ts";
-import { Connection, ServeStore, type Store, WorkerStore } from "../../nix/index.ts";
-import { AutoTransport, type Channel, type Environment, spawnChannel } from "../../ssh/index.ts";
+import { Connection, type ConnectionOptions, ServeStore, type Store, WorkerStore } from "../../nix/index.ts";
+import {
+  AutoTransport,
+  type Channel,
+  directTransport,
+  type Environment,
+  spawnChannel,
+  type Transport,
+} from "../../ssh/index.ts";
 import type { Settings } from "../settings.ts";
 import { type LocalNix, openLocalStore } from "./local-nix.ts";
 
@@ -39,25 +46,36 @@ export function routeTo(machine: Machine, nix: LocalNix, settings: Settings): Ro
     return { via: "a local process", open: () => openLocalStore(builder, address.store, options), close() {} };
   }
 
-  const command = remoteCommand(address);
-  const greet = (channel: Channel): Promise<Store> =>
-    (address.protocol === "serve" ? ServeStore : WorkerStore).open(new Connection(channel, options));
   if (isLocalhost(address)) {
-    const open = (): Promise<Store> => greet(spawnChannel("/bin/sh", ["-c", command], nix.env));
-    return { via: "a local process", open, close() {} };
+    const start = (): Channel => spawnChannel("/bin/sh", ["-c", remoteCommand(address)], nix.env);
+    return { via: "a local process", open: async () => greet(start(), address, options), close() {} };
   }
+  return routeOver(new AutoTransport(address, { ...settings, env: nix.env }), address, options);
+}
 
-  const transport = new AutoTransport(address, { ...settings, env: nix.env });
+/** For a provisioned machine, whose keys are all named and which nobody's ssh configuration knows. */
+export function pinnedRouteTo({ uri: peer, address }: Machine, settings: Settings): Route {
+  if (address.kind !== "ssh") throw new Error(`${peer} has no SSH address`);
+  return routeOver(directTransport(address, settings), address, { peer, stallMs: settings.stallMs });
+}
+
+function routeOver(transport: Transport, address: SshAddress, options: ConnectionOptions): Route {
   return {
     get via(): string {
-      return transport.client ?? "SSH";
+      return transport.client;
     },
     open: () =>
-      transport.run(command, greet).catch((error: Error) => {
-        throw new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`);
-      }),
+      transport
+        .run(remoteCommand(address), (channel) => greet(channel, address, options))
+        .catch((error: Error) => {
+          throw new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`);
+        }),
     close: () => transport.close(),
   };
+}
+
+function greet(channel: Channel, { protocol }: SshAddress, options: ConnectionOptions): Promise<Store> {
+  return (protocol === "serve" ? ServeStore : WorkerStore).open(new Connection(channel, options));
 }
 
 /** As in Nix, only this exact spelling skips ssh. */
@@ -77,7 +95,7 @@ function pick(env: Environment, names: RegExp): [string, string | undefined][] {
     .sort();
 }
 
-function localUser(): string {
+export function localUser(): string {
   try {
     return userInfo().username;
   } catch {

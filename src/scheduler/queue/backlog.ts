@@ -1,4 +1,4 @@
-import type { Needs } from "../../machines/index.ts";
+import { describeNeeds, type Needs } from "../../machines/index.ts";
 
 interface Postponed<R> {
   readonly roster: R;
@@ -6,8 +6,14 @@ interface Postponed<R> {
   readonly expiresAt: number;
 }
 
+interface Kind<R> {
+  readonly roster: R;
+  readonly needs: Needs;
+  readonly count: number;
+}
+
 /** Builds that were offered and not taken yet. Each counts once, until it is taken or stops being offered. */
-export class Backlog<R> {
+export class Backlog<R extends { readonly id: number }> {
   readonly #builds = new Map<string, Postponed<R>>();
 
   note(key: string, build: Postponed<R>): void {
@@ -18,8 +24,14 @@ export class Backlog<R> {
     this.#builds.delete(key);
   }
 
-  current(now: number): Postponed<R>[] {
-    for (const [key, { expiresAt }] of this.#builds) if (expiresAt <= now) this.#builds.delete(key);
-    return [...this.#builds.values()];
+  /** How many there are of each kind. */
+  kinds(now: number): Kind<R>[] {
+    const kinds = new Map<string, Kind<R>>();
+    for (const [key, { roster, needs, expiresAt }] of this.#builds) {
+      const id = `${roster.id} ${describeNeeds(needs)}`;
+      if (expiresAt <= now) this.#builds.delete(key);
+      else kinds.set(id, { roster, needs, count: (kinds.get(id)?.count ?? 0) + 1 });
+    }
+    return [...kinds.values()];
   }
 }

@@ -31,10 +31,24 @@ export function rate(seat: Seat, inputs: readonly Input[]): Rating {
   return { load, speedFactor, lackingBytes, cost: (load + 1) / speedFactor + lackingBytes / BYTES_PER_JOB };
 }
 
-/** Chooses among seats that fit: the Nix manual's choice, unless one that lacks clearly less input costs less. */
+/** Chooses among seats that fit. Machines that cost nothing to keep come before those of pools. */
 export function place<S extends Seat>(seats: readonly S[], inputs: readonly Input[]): S | undefined {
   const free = seats.filter((seat) => freeSlots(seat) > 0);
   if (free.length <= 1) return free[0];
+  const listed = free.filter(({ pool }) => pool === undefined);
+  return listed.length > 0 ? spread(listed, inputs) : pack(free, inputs);
+}
+
+/** Fills one machine before the next, so that surplus ones go idle. */
+function pack<S extends Seat>(free: readonly S[], inputs: readonly Input[]): S {
+  const order = (a: Rating, b: Rating): number =>
+    b.speedFactor - a.speedFactor || b.load - a.load || a.lackingBytes - b.lackingBytes;
+  const rated = free.map((seat) => ({ seat, rating: rate(seat, inputs) }));
+  return rated.reduce((best, next) => (order(next.rating, best.rating) < 0 ? next : best)).seat;
+}
+
+/** The Nix manual's choice, unless a machine that lacks clearly less input costs less. */
+function spread<S extends Seat>(free: readonly S[], inputs: readonly Input[]): S {
   const rated = free.map((seat) => ({ seat, rating: rate(seat, inputs) }));
   const manual = rated.reduce((best, next) => (preferred(next.rating, best.rating) ? next : best));
   const closer = rated.filter(({ rating }) => rating.lackingBytes + WORTH_AVOIDING_BYTES <= manual.rating.lackingBytes);

@@ -1,7 +1,7 @@
 import { misfit, type Needs } from "../../machines/index.ts";
 import { Line } from "./line.ts";
 import { type Input, place } from "./placement.ts";
-import { freeSlots, type Seat } from "./seat.ts";
+import { freeSlots, kindOf, type Seat } from "./seat.ts";
 
 /** How often a build lets its slot go to one with more machines to choose from, before it comes first. */
 const MAX_PASSED_OVER = 2;
@@ -21,6 +21,8 @@ export class Client {
 /** The machines that a build may use. An edit replaces the array. */
 export interface Roster<S> {
   readonly id: number;
+  /** Whether pools add their machines to it. */
+  readonly withPools?: boolean;
   readonly seats: readonly S[];
 }
 
@@ -28,7 +30,7 @@ export interface Entry<S> {
   readonly roster: Roster<S>;
   readonly needs: Needs;
   readonly client: Client;
-  /** URIs that turned this build down. */
+  /** URIs and pools that turned this build down. */
   readonly avoid: readonly string[];
   readonly inputs: readonly Input[];
 }
@@ -57,7 +59,7 @@ export class Group<S extends Seat, E> {
     if (this.#source !== this.roster.seats) {
       this.#source = this.roster.seats;
       this.#seats = this.#source.filter(
-        ({ machine }) => !misfit(machine, this.needs) && !this.avoid.includes(machine.uri),
+        (seat) => !misfit(seat.machine, this.needs) && !this.avoid.includes(kindOf(seat)),
       );
     }
     return this.#seats;

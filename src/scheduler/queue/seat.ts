@@ -7,12 +7,20 @@ export class Slots {
   load = 0;
   /** Builds given to it so far. */
   started = 0;
+  /** Builds that still need it, counting those that have left their slot and are copying outputs. */
+  engaged = 0;
+  /** Whether it is on its way out of its pool. */
+  leaving = false;
 }
 
 /** One line of a machines list, as the queue sees it. */
 export interface Seat {
   readonly machine: Machine;
   readonly slots: Slots;
+  /** Set for a provisioned machine. */
+  readonly pool?: string;
+  /** How many builds it may take in its life. */
+  readonly maxBuilds?: number;
   readonly builder: {
     /** False while it is benched. */
     readonly up: boolean;
@@ -26,5 +34,12 @@ export function loadOf({ slots }: Seat): number {
 }
 
 export function freeSlots(seat: Seat): number {
-  return seat.builder.up ? Math.max(0, seat.machine.maxJobs - loadOf(seat)) : 0;
+  const { builder, machine, slots, maxBuilds = Number.POSITIVE_INFINITY } = seat;
+  if (!builder.up || slots.leaving) return 0;
+  return Math.max(0, Math.min(machine.maxJobs - loadOf(seat), maxBuilds - slots.started));
+}
+
+/** What a build that it has turned down stays away from. The machines of a pool are all alike. */
+export function kindOf({ pool, machine }: Seat): string {
+  return pool ?? machine.uri;
 }

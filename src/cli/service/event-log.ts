@@ -1,3 +1,5 @@
+import type { EventEmitter } from "node:events";
+import type { ProvisionerEvents } from "../../provisioner/index.ts";
 import type { Scheduler } from "../../scheduler/index.ts";
 import { log } from "../log.ts";
 
@@ -12,4 +14,9 @@ export function logScheduler({ events }: Scheduler): void {
     if (health.state === "up") log("info", "machine is back", { machine });
     else log("warn", "machine benched", { machine, reason: health.reason, probeAt: new Date(health.probeAt) });
   });
+}
+
+export function logProvisioner(events: EventEmitter<ProvisionerEvents>): void {
+  events.on("stage", ({ stage, ...fields }) => log("info", `instance ${stage}`, fields));
+  events.on("trouble", ({ doing, ...fields }) => log("warn", `trouble with ${doing}`, fields));
 }

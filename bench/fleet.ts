@@ -1,0 +1,78 @@
+import { poolWith, Simulation, seeded } from "../test/ec2/simulation.ts";
+import { figure, percentile, target, title } from "./report.ts";
+
+const [SECOND, MINUTE, HOUR] = [1000, 60_000, 3_600_000];
+const BOOT_MS = 60 * SECOND;
+const POOL = poolWith("maxMachines = 20\nmaxJobs = 4");
+
+/** A push every 25 minutes on average in working hours, and every 3 hours otherwise. Each brings 4 to 80 builds. */
+function burstyDay(seed) {
+  const random = seeded(seed);
+  const builds = [];
+  for (let at = 0; at < 24 * HOUR; at += SECOND) {
+    if (random() >= SECOND / (at >= 8 * HOUR && at < 18 * HOUR ? 25 * MINUTE : 3 * HOUR)) continue;
+    for (let left = 4 * 20 ** random(); left >= 1; left--)
+      builds.push({ at, durationMs: 30 * SECOND * 30 ** random() });
+  }
+  return builds;
+}
+
+async function drover(builds) {
+  const simulation = new Simulation({ pool: POOL, random: seeded(1), bootMs: BOOT_MS, lag: () => 2 * SECOND });
+  let [next, machineMs] = [0, 0];
+  for (let now = 0; simulation.finished.length < builds.length || simulation.model.alive.length > 0; now += SECOND) {
+    for (; builds[next]?.at <= now; next++) simulation.submit(builds[next].durationMs);
+    await simulation.step(SECOND);
+    machineMs += simulation.model.alive.length * SECOND;
+  }
+  return { waits: simulation.finished.map(({ startedAt, submittedAt }) => startedAt - submittedAt), machineMs };
+}
+
+/** Every 5 minutes: one new machine if more are wanted, and removal of idle ones in the last 10 minutes of their hour. */
+function hydraProvisioner(builds) {
+  const { maxMachines, runnablesPerMachine, maxJobs, gracePeriod } = POOL;
+  const waits = [];
+  let [machines, machineMs] = [[], 0];
+  for (let now = 0, arrived = 0; waits.length < builds.length || machines.length > 0; now += SECOND) {
+    while (builds[arrived]?.at <= now) arrived++;
+    for (const machine of machines) {
+      machine.jobs = machine.jobs.filter((endsAt) => endsAt > now);
+      while (now - machine.bornAt >= BOOT_MS && machine.jobs.length < maxJobs && waits.length < arrived) {
+        machine.jobs.push(now + builds[waits.length].durationMs);
+        waits.push(now - builds[waits.length].at);
+      }
+      if (machine.jobs.length > 0) machine.usedAt = now;
+    }
+    machineMs += machines.length * SECOND;
+    if (now % (5 * MINUTE) !== 0) continue;
+    const wanted = Math.min(maxMachines, Math.ceil((arrived - waits.length) / runnablesPerMachine));
+    if (machines.length < wanted) machines.push({ bornAt: now, usedAt: now, jobs: [] });
+    const expired = machines.filter(
+      ({ bornAt, usedAt }) => (now - bornAt) % HOUR >= 50 * MINUTE && now - usedAt >= gracePeriod,
+    );
+    machines = machines.filter((machine) => !expired.slice(0, Math.max(0, machines.length - wanted)).includes(machine));
+  }
+  return { waits, machineMs };
+}
+
+export async function fleet() {
+  const days = [1, 2, 3, 4, 5].map(burstyDay);
+  title(`Simulated: ${days.length} bursty days, ${days.flat().length} builds, up to ${POOL.maxMachines} machines`);
+  const results = [];
+  for (const [name, policy] of Object.entries({ Drover: drover, "hydra-provisioner": hydraProvisioner })) {
+    const runs = [];
+    for (const day of days) runs.push(await policy(day));
+    const [p50, p95] = [0.5, 0.95].map(
+      (p) =>
+        percentile(
+          runs.flatMap(({ waits }) => waits),
+          p,
+        ) / SECOND,
+    );
+    const hours = runs.reduce((sum, { machineMs }) => sum + machineMs, 0) / HOUR / days.length;
+    figure(name, `wait p50 ${p50} s, p95 ${p95} s; ${hours.toFixed(1)} machine-hours a day`);
+    results.push({ p95, hours });
+  }
+  target("p95 wait, Drover / hydra-provisioner", results[0].p95 / results[1].p95, "<= 0.2");
+  target("machine-hours, Drover / hydra-provisioner", results[0].hours / results[1].hours, "<= 1");
+}

@@ -1,0 +1,43 @@
+import { once } from "node:events";
+import { text } from "node:stream/consumers";
+import { type Caller, dial, Frame, socketPath, writeData, writeFrame } from "../relay/index.ts";
+import type { Requests } from "./service/requests.ts";
+
+type Reply = { result: unknown } | { error: string };
+
+/** Answers one request of a `drover` command: a name in the greeting, JSON in, JSON out. */
+export async function answerRequest(caller: Caller, requests: Requests): Promise<void> {
+  const { name } = caller.hello;
+  let reply: Reply;
+  try {
+    if (!Object.hasOwn(requests, name))
+      throw new Error("the running scheduler is too old for this command. Restart it");
+    const answer = requests[name as keyof Requests] as (argument: unknown) => unknown;
+    reply = { result: await answer(JSON.parse(await text(caller.input))) };
+  } catch (error) {
+    reply = { error: (error as Error).message };
+  }
+  void caller.write(1, Buffer.from(JSON.stringify(reply)));
+  caller.exit(0);
+}
+
+/** Asks the running scheduler. Returns nothing if there is none. */
+export async function ask<Name extends keyof Requests>(
+  name: Name,
+  argument: Parameters<Requests[Name]>[0],
+): Promise<Awaited<ReturnType<Requests[Name]>> | undefined> {
+  const parts: Buffer[] = [];
+  const socket = await dial(socketPath(), {
+    door: "control",
+    name,
+    onFrame: (kind, bytes) => kind === 1 && parts.push(bytes),
+  });
+  if (!socket) return undefined;
+  writeData(socket, Frame.Input, Buffer.from(JSON.stringify(argument)));
+  writeFrame(socket, Frame.Input);
+  await once(socket, "close");
+  const reply: Reply =
+    parts.length > 0 ? JSON.parse(Buffer.concat(parts).toString()) : { error: "the scheduler went away" };
+  if ("error" in reply) throw new Error(reply.error);
+  return reply.result as Awaited<ReturnType<Requests[Name]>>;
+}

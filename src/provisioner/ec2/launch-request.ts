@@ -1,0 +1,95 @@
+import { randomUUID } from "node:crypto";
+import type {
+  _InstanceType,
+  LaunchTemplateSpecification,
+  ResourceType,
+  RunInstancesRequest,
+} from "@aws-sdk/client-ec2";
+import { generateHostKey } from "../../ssh/index.ts";
+import type { Placement } from "../cloud.ts";
+import type { Ec2Settings, Pool } from "../pool.ts";
+import { composeUserData } from "./user-data.ts";
+
+export const Tag = { Fleet: "drover:fleet", Pool: "drover:pool", HostKey: "drover:host-key" } as const;
+
+/** NixOS images have a root disk of a few GiB, which is too small for building. */
+const DEFAULT_DISK_GIB = 100;
+
+/** What had to be looked up first. */
+export interface Blueprint {
+  readonly imageId: string | undefined;
+  readonly rootDevice: string;
+  readonly userData: string | undefined;
+}
+
+/** One instance with a token of its own, tagged from the start, so that no crash can leave it unaccounted for. */
+export function launchRequest(
+  fleet: string,
+  pool: Pool,
+  { type, subnet, spot }: Placement,
+  blueprint: Blueprint,
+): RunInstancesRequest {
+  const { ec2, deadManTimeout, sshUser } = pool;
+  const hostKey = ec2.hostKey === "user-data" ? generateHostKey() : undefined;
+  const userData = composeUserData({ own: blueprint.userData, deadManTimeout, sshUser, hostKey });
+  const ours = { [Tag.Fleet]: fleet, [Tag.Pool]: pool.name, ...(hostKey && { [Tag.HostKey]: base64(hostKey.public) }) };
+  const tags = Object.entries({ Name: `drover-${pool.name}`, ...ec2.tags, ...ours }).map(([Key, Value]) => ({
+    Key,
+    Value,
+  }));
+  const tagged: ResourceType[] = [
+    "instance",
+    "volume",
+    "network-interface",
+    ...(spot ? (["spot-instances-request"] as const) : []),
+  ];
+  const diskSize = ec2.diskSize ?? (ec2.launchTemplate ? undefined : DEFAULT_DISK_GIB);
+  return {
+    ClientToken: randomUUID(),
+    MinCount: 1,
+    MaxCount: 1,
+    ImageId: blueprint.imageId,
+    InstanceType: type as _InstanceType,
+    KeyName: ec2.keyName,
+    LaunchTemplate: ec2.launchTemplate ? templateOf(ec2.launchTemplate) : undefined,
+    IamInstanceProfile: ec2.instanceProfile
+      ? { [ec2.instanceProfile.startsWith("arn:") ? "Arn" : "Name"]: ec2.instanceProfile }
+      : undefined,
+    UserData: userData === undefined ? undefined : base64(userData),
+    TagSpecifications: tagged.map((ResourceType) => ({ ResourceType, Tags: tags })),
+    BlockDeviceMappings: diskSize
+      ? [
+          {
+            DeviceName: blueprint.rootDevice,
+            Ebs: { VolumeSize: diskSize, VolumeType: "gp3", DeleteOnTermination: true },
+          },
+        ]
+      : undefined,
+    MetadataOptions: { HttpTokens: "required", HttpPutResponseHopLimit: 1 },
+    // This is what turns the dead-man timer's power-off into the end of the bill.
+    InstanceInitiatedShutdownBehavior: "terminate",
+    InstanceMarketOptions: spot ? { MarketType: "spot", SpotOptions: { SpotInstanceType: "one-time" } } : undefined,
+    ...network(ec2, subnet),
+  };
+}
+
+/** Reads `name`, `lt-…`, or either with `:version`. */
+export function templateOf(text: string): LaunchTemplateSpecification & { Version: string } {
+  const [template = "", Version = "$Default"] = text.split(":");
+  return { [template.startsWith("lt-") ? "LaunchTemplateId" : "LaunchTemplateName"]: template, Version };
+}
+
+/** Only a network interface can insist on a public address, and then the subnet and the groups have to be inside it. */
+function network({ address, securityGroups }: Ec2Settings, SubnetId: string | undefined): Partial<RunInstancesRequest> {
+  const groups = [...securityGroups];
+  if (address !== "public") return { SubnetId, SecurityGroupIds: groups };
+  return {
+    NetworkInterfaces: [
+      { DeviceIndex: 0, AssociatePublicIpAddress: true, DeleteOnTermination: true, SubnetId, Groups: groups },
+    ],
+  };
+}
+
+function base64(text: string): string {
+  return Buffer.from(text).toString("base64");
+}

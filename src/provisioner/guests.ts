@@ -1,0 +1,36 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { pinnedRouteTo, type Settings } from "../scheduler/index.ts";
+import { directTransport, findHostKey } from "../ssh/index.ts";
+import { HEARTBEAT_FILE } from "./ec2/user-data.ts";
+import type { Guests } from "./life/context.ts";
+import { machineOf } from "./member.ts";
+
+export function sshGuests(settings: () => Settings): Guests {
+  return {
+    identify: (member, pool, fingerprints) => findHostKey(machineOf(member, pool).address, fingerprints, settings()),
+
+    async greet(member, pool) {
+      const route = pinnedRouteTo(machineOf(member, pool), settings());
+      try {
+        (await route.open()).connection.close();
+      } finally {
+        route.close();
+      }
+    },
+
+    // Whether `touch` succeeds does not matter: where the user cannot write the file, no timer is watching it.
+    async heartbeat(member, pool) {
+      const transport = directTransport(machineOf(member, pool).address, settings());
+      try {
+        await transport.run(`touch ${HEARTBEAT_FILE}`, async ({ stdout, stderr, ended }) => {
+          stdout.resume();
+          stderr.resume();
+          if (!(await Promise.race([ended, sleep(settings().stallMs, undefined, { ref: false })])))
+            throw new Error("its shell hangs");
+        });
+      } finally {
+        transport.close();
+      }
+    },
+  };
+}

@@ -1,0 +1,12 @@
+export { Ec2Cloud } from "./ec2/ec2-cloud.ts";
+export { composeUserData } from "./ec2/user-data.ts";
+export { sshGuests } from "./guests.ts";
+export { type HydraSettings, hydraWorkload } from "./hydra/workload.ts";
+export { Journal } from "./journal.ts";
+export type { ProvisionerEvents } from "./life/context.ts";
+export { addressOf, type Member, uriOf } from "./member.ts";
+export type { PoolPlan } from "./plan.ts";
+export type { Pool } from "./pool.ts";
+export { Provisioner } from "./provisioner.ts";
+export { queueWorkload } from "./queue-workload.ts";
+export { type Observation, UNUSED, type Workload } from "./workload.ts";

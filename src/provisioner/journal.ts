@@ -1,0 +1,63 @@
+import { z } from "zod";
+import type { Documents } from "../scheduler/index.ts";
+import { type Member, recordSchema } from "./member.ts";
+
+const FORMAT = 1;
+const journalSchema = z.object({ format: z.literal(FORMAT), fleet: z.string(), members: z.array(recordSchema) });
+
+export interface Memory {
+  readonly fleet: string;
+  readonly members: Member[];
+}
+
+/**
+ * Tags are the truth about instances, but a listing lags behind a launch. So each intent is written down before it is
+ * acted on, and whoever comes next takes up the same launches with the same tokens.
+ */
+export class Journal {
+  #written: string | undefined;
+  #latest: Promise<void> = Promise.resolve();
+
+  constructor(
+    readonly documents: Documents,
+    readonly name: string,
+  ) {}
+
+  /** A damaged journal reads as none, since instances can be adopted by their tags. A newer one is an error. */
+  async read(): Promise<Memory | undefined> {
+    const stored = await this.documents
+      .read(this.name)
+      .catch((error) => (error instanceof SyntaxError ? undefined : Promise.reject(error)));
+    const format = z.object({ format: z.number() }).safeParse(stored).data?.format ?? FORMAT;
+    if (format > FORMAT) throw new Error(`the ${this.name} journal was written by a later version of Drover`);
+    const memory = journalSchema.safeParse(stored).data;
+    for (const { stage } of memory?.members ?? []) if (stage.name === "launching") stage.uncertain = true;
+    return memory;
+  }
+
+  /** Writes the state as it is when its turn comes. Unless `always`, an unchanged one is not written again. */
+  write(memory: Memory, always: boolean): Promise<void> {
+    const write = async (): Promise<void> => {
+      const members = memory.members.map(
+        ({ token, pool, region, stage, since, createdAt, placement, instance, hostKey, served }) => ({
+          token,
+          pool,
+          region,
+          stage,
+          since,
+          createdAt,
+          placement,
+          instance,
+          hostKey,
+          served,
+        }),
+      );
+      const text = JSON.stringify({ format: FORMAT, fleet: memory.fleet, members });
+      if (text === this.#written && !always) return;
+      await this.documents.write(this.name, JSON.parse(text));
+      this.#written = text;
+    };
+    this.#latest = this.#latest.then(write, write);
+    return this.#latest;
+  }
+}

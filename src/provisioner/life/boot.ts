@@ -1,0 +1,70 @@
+import { classOf } from "../cloud.ts";
+import { addressOf, type Member } from "../member.ts";
+import type { Pool } from "../pool.ts";
+import type { Context } from "./context.ts";
+
+const FINGERPRINTS = /BEGIN SSH HOST KEY FINGERPRINTS([\s\S]*?)END SSH HOST KEY FINGERPRINTS/g;
+const START_AGAIN_MS = 10_000;
+
+/** Takes one step toward a verified host key and a Nix that answers. */
+export async function boot(context: Context, member: Member): Promise<void> {
+  const { instance, stage } = member;
+  const pool = context.pool(member.pool);
+  if (!instance || !pool) return;
+  if (instance.state === "stopped") return start(context, member, instance.id);
+  if (instance.state !== "running" || !addressOf(member, pool)) {
+    member.complaint =
+      instance.state === "running" ? `it has no ${pool.ec2.address ?? "IP"} address` : `it is ${instance.state}`;
+    return;
+  }
+
+  member.hostKey ??= await learnHostKey(context, member, pool, instance.id);
+  await context.guests.greet(member, pool);
+  if (!member.served) await hideKey(context, member, pool, instance.id);
+  if (member.stage !== stage) return;
+  if (member.placement)
+    context.events.emit("booted", { pool: pool.name, seconds: (context.now() - member.since) / 1000 });
+  context.prospects(pool.name).booted();
+  member.served = true;
+  context.move(member, { name: "ready" });
+}
+
+async function start(context: Context, member: Member, id: string): Promise<void> {
+  if (!context.takeTurn()) return;
+  try {
+    await context.commit();
+    await context.cloud(member.region).start(id);
+    member.nextCallAt = context.now() + START_AGAIN_MS;
+  } catch (error) {
+    // A stopped instance is tied to its type and zone. A new one has the whole pool to choose from.
+    if (["capacity", "quota", "config"].includes(classOf(error)))
+      context.move(member, { name: "terminating" }, (error as Error).message);
+    throw error;
+  }
+}
+
+async function learnHostKey(context: Context, member: Member, pool: Pool, id: string): Promise<string> {
+  if (member.instance?.hostKey) return member.instance.hostKey;
+  if (pool.ec2.hostKey !== "console" && pool.ec2.hostKey !== "user-data") return pool.ec2.hostKey;
+  const output = await context.cloud(member.region).consoleOutput(id);
+  const fingerprints = [...output.matchAll(FINGERPRINTS)].at(-1)?.[1];
+  if (!fingerprints?.includes("SHA256:")) throw new Error("its console shows no host key fingerprint");
+  return context.guests.identify(member, pool, fingerprints);
+}
+
+/** Fixed-output builds can reach the metadata service. A role needs that service, and so does a second boot. */
+async function hideKey(context: Context, member: Member, { name, stopOnIdle, ec2 }: Pool, id: string): Promise<void> {
+  if (!member.instance?.hostKey || stopOnIdle || ec2.instanceProfile) return;
+  try {
+    await context.cloud(member.region).hideUserData(id);
+  } catch (error) {
+    const kind = classOf(error);
+    if (kind !== "auth" && kind !== "config") throw error;
+    context.events.emit("trouble", {
+      doing: `hiding the host key of ${id} from its builds`,
+      reason: (error as Error).message,
+      pool: name,
+      kind,
+    });
+  }
+}

@@ -1,0 +1,81 @@
+import type { Instance } from "../cloud.ts";
+import type { Member } from "../member.ts";
+import { CONSISTENCY_MS, type Context } from "./context.ts";
+
+/** Brings one region's members in line with a complete listing that was asked for at `at`. Returns those to adopt. */
+export function takeInventory(
+  context: Context,
+  members: readonly Member[],
+  region: string,
+  listing: readonly Instance[],
+  at: number,
+): Member[] {
+  const unclaimed = new Set(listing);
+  const byId = new Map(listing.map((instance) => [instance.id, instance]));
+  const byToken = new Map(listing.map((instance) => [instance.token, instance]));
+  for (const member of members.filter((candidate) => candidate.region === region)) {
+    const instance = member.instance ? byId.get(member.instance.id) : byToken.get(member.token);
+    if (member.stage.name === "gone" && !member.instance) continue;
+    if (instance) unclaimed.delete(instance);
+    if (member.stage.name === "gone" || member.since > at) continue;
+    if (instance) sighted(context, member, instance);
+    else missed(context, member, at);
+  }
+  return [...unclaimed]
+    .filter((instance) => !isDead(instance))
+    .map((instance) => adopt(instance, region, context.now()));
+}
+
+function sighted(context: Context, member: Member, instance: Instance): void {
+  const { stage, instance: known } = member;
+  const halted = instance.state === "stopping" || instance.state === "stopped";
+  const inService = stage.name === "ready" || stage.name === "draining";
+  member.missingSince = undefined;
+  // A listing from before its start would take away the address at which it has just answered.
+  if (inService && instance.state !== "running" && !isDead(instance) && context.now() - member.since < CONSISTENCY_MS)
+    return;
+  member.instance = {
+    ...instance,
+    publicAddress: instance.publicAddress ?? (inService ? known?.publicAddress : undefined),
+  };
+
+  const reason = `EC2 reports it ${instance.state}: ${instance.stateReason ?? "no reason given"}`;
+  if (isDead(instance)) {
+    if (stage.name === "launching" || stage.name === "booting") failedToLaunch(context, member, reason);
+    context.move(member, { name: "gone" }, reason);
+  } else if (stage.name === "launching") context.move(member, { name: "booting" });
+  else if (inService && halted) context.move(member, { name: "terminating" }, reason);
+}
+
+/** EC2 can accept a launch and find out only later that it has no room. */
+function failedToLaunch(context: Context, member: Member, reason: string): void {
+  const [pool, prospects] = [context.pool(member.pool), context.prospects(member.pool)];
+  if (pool && /Capacity/.test(reason)) prospects.refused(pool, member.placement, "capacity", reason, context.now());
+  else prospects.failedToBoot(reason, context.now());
+}
+
+function missed(context: Context, member: Member, at: number): void {
+  member.missingSince ??= at;
+  // An order that is still being repeated may yet go through, so only its answer settles it.
+  if (member.stage.name === "launching" || at - member.missingSince <= CONSISTENCY_MS) return;
+  context.move(member, { name: "gone" }, "EC2 no longer lists it");
+}
+
+/** Nothing is known of its past, so it may have had builds, and may have one now. */
+function adopt(instance: Instance, region: string, now: number): Member {
+  const name = instance.state === "stopping" || instance.state === "stopped" ? "stopped" : "booting";
+  return {
+    token: instance.token,
+    pool: instance.pool,
+    region,
+    stage: { name },
+    since: now,
+    createdAt: instance.launchedAt,
+    instance,
+    served: true,
+  };
+}
+
+function isDead({ state }: Instance): boolean {
+  return state === "shutting-down" || state === "terminated";
+}

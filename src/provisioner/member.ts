@@ -1,0 +1,89 @@
+import { z } from "zod";
+import type { Machine, SshAddress } from "../machines/index.ts";
+import { instanceSchema, orderSchema, placementSchema } from "./cloud.ts";
+import type { Pool } from "./pool.ts";
+
+/** What the provisioner intends for an instance. What EC2 last said about it is `Member.instance`. */
+const stageSchema = z.discriminatedUnion("name", [
+  /** `uncertain`: an earlier try may have gone through. */
+  z.object({ name: z.literal("launching"), order: orderSchema, uncertain: z.boolean() }),
+  z.object({ name: z.literal("booting") }),
+  z.object({ name: z.literal("ready") }),
+  /** `surplus`: nothing is wrong with it, so it may be called back, or stopped instead of terminated. */
+  z.object({ name: z.literal("draining"), reason: z.string(), surplus: z.boolean() }),
+  z.object({ name: z.literal("stopped") }),
+  z.object({ name: z.literal("terminating") }),
+  /** Remembered for a while, so that a stale listing does not bring it back. */
+  z.object({ name: z.literal("gone") }),
+]);
+export type Stage = z.infer<typeof stageSchema>;
+
+/** What is stored about a member. */
+export const recordSchema = z.object({
+  token: z.string(),
+  pool: z.string(),
+  region: z.string(),
+  stage: stageSchema,
+  /** When the stage began. */
+  since: z.number(),
+  createdAt: z.number(),
+  placement: placementSchema.optional(),
+  instance: instanceSchema.optional(),
+  /** Verified, as in column 8. It belongs to the instance, since addresses are recycled. */
+  hostKey: z.string().optional(),
+  /** Whether it may ever have been given builds. */
+  served: z.boolean(),
+});
+
+/** One machine of a pool, from before its launch until after its end. */
+export type Member = z.infer<typeof recordSchema> & {
+  /** No call is made about it before this time, nor while one is under way. */
+  nextCallAt?: number;
+  calling?: boolean;
+  /** Failed calls in a row, and the latest one's reason. */
+  setbacks?: number;
+  complaint?: string;
+  idleSince?: number;
+  /** The count of builds at `idleSince`, which reveals those too short to be seen running. */
+  builds?: number;
+  /** Since when it has been out of the published list. */
+  withdrawnAt?: number;
+  /** Since when good listings have not shown it. */
+  missingSince?: number;
+};
+
+export function enter(member: Member, stage: Stage, now: number): void {
+  Object.assign(member, { stage, since: now, nextCallAt: 0, setbacks: 0, idleSince: now, withdrawnAt: undefined });
+}
+
+/** It is taking builds, or will be. */
+export function isStaying({ stage }: Member): boolean {
+  return stage.name === "launching" || stage.name === "booting" || stage.name === "ready";
+}
+
+export function uriOf({ pool, instance }: Member): string {
+  return `ec2://${pool}/${instance?.id}`;
+}
+
+export function addressOf({ instance }: Member, pool: Pool | undefined): string | undefined {
+  const { publicAddress, privateAddress } = instance ?? {};
+  return { public: publicAddress, private: privateAddress, either: publicAddress ?? privateAddress }[
+    pool?.ec2.address ?? "either"
+  ];
+}
+
+/** The member as a builder. */
+export function machineOf(member: Member, pool: Pool): Machine & { address: SshAddress } {
+  const { systems, maxJobs, speedFactor, supportedFeatures, mandatoryFeatures } = pool;
+  const address = {
+    kind: "ssh",
+    protocol: pool.protocol === "ssh" ? "serve" : "worker",
+    host: addressOf(member, pool) ?? "",
+    port: pool.sshPort,
+    user: pool.sshUser,
+    sshKey: pool.sshKey,
+    hostKey: member.hostKey,
+    compress: false,
+  } as const;
+  return { uri: uriOf(member), address, systems, maxJobs, speedFactor, supportedFeatures, mandatoryFeatures };
+}

@@ -1,0 +1,128 @@
+import { isStaying, type Member } from "./member.ts";
+import type { Pool } from "./pool.ts";
+import type { Prospects } from "./prospects.ts";
+import { size } from "./sizing.ts";
+import { type Observation, UNUSED } from "./workload.ts";
+
+/** Faults or missed heartbeats in a row after which a machine is replaced. */
+const MAX_FAILURES = 4;
+
+export type Step =
+  | { readonly action: "launch"; readonly count: number; readonly reason: string }
+  | { readonly action: "start" | "recall" | "release" | "retire"; readonly member: Member; readonly reason: string };
+
+export interface PoolPlan {
+  readonly name: string;
+  readonly waiting: number;
+  readonly running: number;
+  readonly wanted: number;
+  /** `release` drains a healthy machine that is surplus, `recall` undoes that, and `retire` drains one for good. */
+  readonly steps: readonly Step[];
+}
+
+export interface Snapshot {
+  readonly pools: readonly Pool[];
+  readonly members: readonly Member[];
+  /** Missing while the workload cannot be observed. Then nothing is scaled in. */
+  readonly observation: Observation | undefined;
+  prospects(pool: string): Prospects;
+  readonly now: number;
+}
+
+/** What should be done now. It is a pure function, and `drover plan` prints it. */
+export function plan(snapshot: Snapshot): PoolPlan[] {
+  const { pools, observation, now } = snapshot;
+  const members = snapshot.members.filter(({ stage }) => stage.name !== "gone");
+  const retirements = new Map(members.map((member) => [member, whyRetire(member, snapshot)]));
+  const retiring = (name: string): Step[] =>
+    members.flatMap((member) => {
+      const reason = member.pool === name && retirements.get(member);
+      return reason ? { action: "retire", member, reason } : [];
+    });
+  const keptIn = (name: string): Member[] =>
+    members.filter((member) => member.pool === name && !retirements.get(member));
+
+  const loads = pools.map((pool) => {
+    const staying = keptIn(pool.name).filter(isStaying);
+    const running = staying.reduce((sum, member) => sum + (observation?.usage(member).running ?? 0), 0);
+    return { pool, running, stuckAt: snapshot.prospects(pool.name).pausedFor(now) ? staying.length : undefined };
+  });
+  const configured = size(loads, observation?.demand ?? [], now).map(({ pool, waiting, running, wanted }) => {
+    const kept = keptIn(pool.name);
+    const have = kept.filter(isStaying).length;
+    const reason = `${waiting} waiting and ${running} running, at ${pool.runnablesPerMachine} per machine: wants ${wanted}, has ${have}`;
+    const room = pool.maxMachines - members.filter((member) => member.pool === pool.name).length;
+    const steps =
+      have < wanted
+        ? grow(pool, kept, wanted - have, room, reason, snapshot)
+        : shrink(pool, kept, have - wanted, snapshot);
+    return { name: pool.name, waiting, running, wanted, steps: [...retiring(pool.name), ...steps] };
+  });
+  const removed = new Set(members.map(({ pool }) => pool).filter((name) => !pools.some((pool) => pool.name === name)));
+  return [
+    ...configured,
+    ...[...removed].map((name) => ({ name, waiting: 0, running: 0, wanted: 0, steps: retiring(name) })),
+  ];
+}
+
+function grow(
+  pool: Pool,
+  members: readonly Member[],
+  lacking: number,
+  room: number,
+  reason: string,
+  snapshot: Snapshot,
+): Step[] {
+  const prospects = snapshot.prospects(pool.name);
+  const draining = members.filter(({ stage }) => stage.name === "draining" && stage.surplus).slice(0, lacking);
+  const coming = members.filter(({ stage }) => stage.name === "launching" || stage.name === "booting").length;
+  let allowed = lacking - draining.length;
+  if (prospects.wary) allowed = Math.min(allowed, Math.max(0, 1 - coming));
+  if (prospects.pausedFor(snapshot.now)) allowed = 0;
+  const stopped = members.filter(({ stage }) => stage.name === "stopped").slice(0, allowed);
+  const count = Math.min(allowed - stopped.length, room);
+  return [
+    ...draining.map((member): Step => ({ action: "recall", member, reason })),
+    ...stopped.map((member): Step => ({ action: "start", member, reason })),
+    ...(count > 0 ? [{ action: "launch", count, reason } as const] : []),
+  ];
+}
+
+/** The newest go first, since placement packs work onto the oldest. */
+function shrink(pool: Pool, members: readonly Member[], surplus: number, { observation, now }: Snapshot): Step[] {
+  const idle = members.filter(
+    (member) =>
+      member.stage.name === "ready" &&
+      observation?.usage(member).busy === false &&
+      now - (member.idleSince ?? now) >= pool.gracePeriod,
+  );
+  const reason = `it is surplus, and has been idle for the grace period of ${pool.gracePeriod / 1000} s`;
+  return idle
+    .reverse()
+    .slice(0, surplus)
+    .map((member) => ({ action: "release", member, reason }));
+}
+
+function whyRetire(member: Member, { pools, members, observation, now }: Snapshot): string | undefined {
+  const { stage, instance } = member;
+  const kept = stage.name === "booting" || stage.name === "ready" || stage.name === "stopped";
+  if (!kept && !(stage.name === "draining" && stage.surplus)) return undefined;
+  const pool = pools.find(({ name, ec2 }) => name === member.pool && ec2.region === member.region);
+  if (!pool) return "its pool is no longer in the configuration";
+  if (instance?.reclaimed) return "EC2 is taking it back";
+  if (stage.name === "booting" && now - member.since > pool.bootTimeout) {
+    return `it was not ready within ${pool.bootTimeout / 1000} s: ${member.complaint ?? "it never came up"}`;
+  }
+  if (stage.name === "stopped" && !pool.stopOnIdle) return "it is stopped, and stopOnIdle is off";
+  if (!observation) return undefined;
+  const usage = member.served ? observation.usage(member) : UNUSED;
+  if (pool.maxBuilds !== undefined && usage.builds >= pool.maxBuilds) return `it has had its ${pool.maxBuilds} builds`;
+  if (pool.maxAge !== undefined && member.served && now - member.createdAt > pool.maxAge)
+    return "it has reached maxAge";
+  if (stage.name === "ready" && Math.max(usage.failures, member.setbacks ?? 0) >= MAX_FAILURES)
+    return "it has stopped working";
+  const alive = members.filter(
+    (other) => other.pool === pool.name && (isStaying(other) || other.stage.name === "stopped"),
+  );
+  return alive.indexOf(member) >= pool.maxMachines ? "its pool has more than maxMachines" : undefined;
+}

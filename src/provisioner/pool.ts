@@ -1,0 +1,49 @@
+import type { Abilities } from "../machines/index.ts";
+
+/** A pool as configured; docs/configuration.md describes each key. Durations are in milliseconds. */
+export interface Pool extends Abilities {
+  readonly name: string;
+  readonly minMachines: number;
+  readonly maxMachines: number;
+  readonly ignoredRunnables: number;
+  readonly runnablesPerMachine: number;
+  readonly speedFactor: number;
+  readonly sshKey: string;
+  readonly sshUser: string;
+  readonly sshPort: number;
+  readonly protocol: "ssh" | "ssh-ng";
+  readonly gracePeriod: number;
+  readonly stopOnIdle: boolean;
+  readonly bootTimeout: number;
+  readonly deadManTimeout: number;
+  readonly maxAge?: number;
+  readonly maxBuilds?: number;
+  readonly windows: readonly Window[];
+  readonly ec2: Ec2Settings;
+}
+
+/** Raises `minMachines` during each minute that the expression matches. */
+export interface Window {
+  readonly cron: string;
+  readonly timezone?: string;
+  readonly minMachines: number;
+}
+
+export interface Ec2Settings {
+  readonly region: string;
+  readonly image?: string;
+  readonly instanceTypes: readonly string[];
+  readonly keyName?: string;
+  readonly subnets: readonly string[];
+  readonly securityGroups: readonly string[];
+  readonly spot: boolean;
+  readonly onDemandFallback: boolean;
+  readonly diskSize?: number;
+  readonly launchTemplate?: string;
+  readonly instanceProfile?: string;
+  readonly userData?: string;
+  readonly address?: "public" | "private";
+  /** "console", "user-data", or a key as in column 8. */
+  readonly hostKey: string;
+  readonly tags: Readonly<Record<string, string>>;
+}

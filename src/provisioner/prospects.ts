@@ -1,0 +1,79 @@
+import type { ErrorClass, Placement } from "./cloud.ts";
+import type { Pool } from "./pool.ts";
+
+const SOLD_OUT_MS = 3 * 60_000;
+const FIRST_PAUSE_MS = 15_000;
+const LONGEST_PAUSE_MS = 5 * 60_000;
+const LOOK_UP_AGAIN_MS = 2000;
+const TOLERATED_LOOK_UPS = 5;
+/** One machine that fails to boot is bad luck. */
+const TOLERATED_BOOT_FAILURES = 1;
+
+/** A pool's record of failures: what it should try to launch next, and whether it should try at all. */
+export class Prospects {
+  #failures = 0;
+  #failedLookUps = 0;
+  #lookUpAt = 0;
+  #pause: { readonly until: number; readonly reason: string } | undefined;
+  readonly #soldOut = new Map<string, number>();
+
+  /** Why the pool launches nothing for now. */
+  pausedFor(now: number): string | undefined {
+    return this.#pause && now < this.#pause.until ? this.#pause.reason : undefined;
+  }
+
+  /** After repeated failures, one machine at a time is risked until one comes up. */
+  get wary(): boolean {
+    return this.#failures > TOLERATED_BOOT_FAILURES;
+  }
+
+  /** All of spot comes before on-demand, and a preferred type in any subnet before the next type. */
+  nextPlacement({ ec2 }: Pool, now: number): Placement | undefined {
+    const markets = ec2.spot ? [true, ...(ec2.onDemandFallback ? [false] : [])] : [false];
+    const subnets = ec2.subnets.length > 0 ? ec2.subnets : [undefined];
+    return markets
+      .flatMap((spot) => ec2.instanceTypes.flatMap((type) => subnets.map((subnet) => ({ type, subnet, spot }))))
+      .find((placement) => Object.values(scopes(placement)).every((scope) => (this.#soldOut.get(scope) ?? 0) <= now));
+  }
+
+  /** Takes note of a launch that EC2 turned down. */
+  refused(pool: Pool, placement: Placement | undefined, kind: ErrorClass, reason: string, now: number): void {
+    const scope = placement && scopes(placement)[kind];
+    if (scope) this.#soldOut.set(scope, now + SOLD_OUT_MS);
+    if (scope && this.nextPlacement(pool, now)) return;
+    this.pause(reason, now);
+    this.#soldOut.clear();
+  }
+
+  /** A look-up that gets no clear answer is tried again shortly, and only counts once it keeps failing. */
+  failedToPrepare(kind: ErrorClass, reason: string, now: number): void {
+    this.#lookUpAt = now + LOOK_UP_AGAIN_MS;
+    if ((kind !== "throttled" && kind !== "unknown") || ++this.#failedLookUps > TOLERATED_LOOK_UPS)
+      this.pause(reason, now);
+  }
+
+  mayPrepare(now: number): boolean {
+    return now >= this.#lookUpAt;
+  }
+
+  failedToBoot(reason: string, now: number): void {
+    if (this.#failures < TOLERATED_BOOT_FAILURES) this.#failures++;
+    else this.pause(reason, now);
+  }
+
+  /** Failures that come during a pause are one incident. */
+  pause(reason: string, now: number): void {
+    if (this.pausedFor(now) === undefined) this.#failures++;
+    this.#pause = { reason, until: now + Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** (this.#failures - 1)) };
+  }
+
+  booted(): void {
+    this.#failures = 0;
+    this.#failedLookUps = 0;
+  }
+}
+
+/** What else a refusal rules out. A quota is regional, and a full subnet is full for every type. */
+function scopes({ type, subnet, spot }: Placement): Partial<Record<ErrorClass, string>> {
+  return { capacity: `${type} ${subnet} ${spot}`, quota: `${type} ${spot}`, "subnet-full": `subnet ${subnet}` };
+}

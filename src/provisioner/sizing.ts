@@ -1,0 +1,52 @@
+import { misfit } from "../machines/index.ts";
+import type { Demand } from "../scheduler/index.ts";
+import type { Pool } from "./pool.ts";
+import { minMachinesAt } from "./windows.ts";
+
+export interface PoolLoad {
+  readonly pool: Pool;
+  /** Builds on those of its machines that are staying. */
+  readonly running: number;
+  /** Set while it cannot launch: the machines that it has to make do with. */
+  readonly stuckAt?: number;
+}
+
+export interface Size {
+  readonly pool: Pool;
+  readonly waiting: number;
+  readonly running: number;
+  readonly wanted: number;
+}
+
+/** How many machines each pool should have. A waiting build counts toward the first pool that fits and has room. */
+export function size(loads: readonly PoolLoad[], demand: readonly Demand[], now: number): Size[] {
+  const shares = loads.map((load) => ({ ...load, waiting: 0, indispensable: false }));
+  const kinds = demand.map((kind) => ({
+    kind,
+    fitting: shares.filter(
+      ({ pool }) => !misfit(pool, kind.needs) && !kind.avoid.includes(pool.name) && pool.maxMachines > 0,
+    ),
+  }));
+
+  for (const { kind, fitting } of kinds.sort((a, b) => a.fitting.length - b.fitting.length)) {
+    let left = kind.count;
+    for (const share of fitting) {
+      const { runnablesPerMachine, maxMachines, ignoredRunnables } = share.pool;
+      const machines = share.stuckAt ?? maxMachines;
+      const room =
+        machines === 0 ? 0 : machines * runnablesPerMachine + ignoredRunnables - share.running - share.waiting;
+      const taken = Math.max(0, Math.min(left, room));
+      share.waiting += taken;
+      share.indispensable ||= taken > 0 && kind.poolsOnly;
+      left -= taken;
+    }
+    if (fitting[0]) fitting[0].waiting += left;
+  }
+
+  return shares.map(({ pool, waiting, running, indispensable }) => {
+    const needed = Math.ceil(Math.max(waiting + running - pool.ignoredRunnables, 0) / pool.runnablesPerMachine);
+    // ignoredRunnables leaves builds to other machines. Where there are none, they would wait for ever.
+    const wanted = Math.min(pool.maxMachines, Math.max(needed, Number(indispensable), minMachinesAt(pool, now)));
+    return { pool, waiting, running, wanted };
+  });
+}

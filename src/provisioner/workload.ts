@@ -1,0 +1,20 @@
+import type { Demand, Supply, Usage } from "../scheduler/index.ts";
+import type { Member } from "./member.ts";
+
+export const UNUSED: Usage = { running: 0, busy: false, builds: 0, failures: 0 };
+
+export interface Observation {
+  readonly demand: readonly Demand[];
+  usage(member: Member): Usage;
+}
+
+/** Whoever the machines are for: this scheduler, several of them, or Hydra. */
+export interface Workload {
+  /** The least time between two observations. */
+  readonly pollMs: number;
+  /** How long after a machine was withdrawn it may still be given a build. */
+  readonly settleMs: number;
+  /** Fails rather than guess. */
+  observe(): Promise<Observation>;
+  publish(supply: Supply): Promise<void>;
+}

@@ -1,0 +1,65 @@
+import type { Abilities, Machine, Needs } from "../machines/index.ts";
+import { freeSlots, type Seat, type Slots } from "./queue/seat.ts";
+
+/** Machines that can be had on demand. Builds that fit wait for them. */
+export interface PoolOffer extends Abilities {
+  readonly name: string;
+  readonly maxMachines: number;
+  /** Why it has no machine and cannot get one. */
+  readonly problem?: string;
+}
+
+/** What a provisioner gives the scheduler. */
+export interface Supply {
+  readonly pools: readonly PoolOffer[];
+  readonly machines: readonly {
+    readonly machine: Machine;
+    readonly pool: string;
+    readonly maxBuilds?: number;
+    /** It takes no new builds. */
+    readonly leaving: boolean;
+  }[];
+}
+
+/** Builds of one kind that have no slot. */
+export interface Demand {
+  readonly needs: Needs;
+  readonly count: number;
+  /** Whether they will never be built unless a pool builds them. */
+  readonly poolsOnly: boolean;
+  /** Pools that have turned them down. */
+  readonly avoid: readonly string[];
+}
+
+/** What a provisioned machine is being used for. */
+export interface Usage {
+  /** Slots taken. */
+  readonly running: number;
+  /** Whether any build or transfer needs it. */
+  readonly busy: boolean;
+  /** Builds given to it so far. */
+  readonly builds: number;
+  /** Faults and failed probes in a row. */
+  readonly failures: number;
+}
+
+interface Wanting {
+  readonly group: { readonly needs: Needs; readonly avoid: readonly string[]; readonly seats: readonly Seat[] };
+  readonly count: number;
+}
+
+/** Leaves to listed machines what their free slots can take, using each slot once. */
+export function unmetDemand(kinds: readonly Wanting[]): Demand[] {
+  const promised = new Map<Slots, number>();
+  return kinds.flatMap(({ group: { needs, avoid, seats }, count: wanted }) => {
+    const listed = seats.filter(({ pool, builder }) => pool === undefined && builder.up);
+    let count = wanted;
+    for (const seat of listed) {
+      const earlier = promised.get(seat.slots) ?? 0;
+      const taken = Math.max(0, Math.min(count, freeSlots(seat) - earlier));
+      promised.set(seat.slots, earlier + taken);
+      count -= taken;
+    }
+    return count > 0 ? { needs, avoid, count, poolsOnly: listed.length === 0 } : [];
+  });
+}

@@ -1,0 +1,188 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { text } from "node:stream/consumers";
+import { Ec2Error } from "./model.ts";
+
+const IMAGES = [
+  {
+    imageId: "ami-old",
+    name: "nixos/26.05.1-x86_64-linux",
+    creationDate: "2026-06-01T00:00:00Z",
+    imageOwnerId: "427812963091",
+  },
+  {
+    imageId: "ami-new",
+    name: "nixos/26.05.2-x86_64-linux",
+    creationDate: "2026-07-01T00:00:00Z",
+    imageOwnerId: "427812963091",
+  },
+  {
+    imageId: "ami-forged",
+    name: "nixos/26.05.3-x86_64-linux",
+    creationDate: "2026-08-01T00:00:00Z",
+    imageOwnerId: "666",
+  },
+];
+
+function xml(value) {
+  if (Array.isArray(value)) return value.map((item) => `<item>${xml(item)}</item>`).join("");
+  if (typeof value !== "object") return String(value).replace(/[&<>]/g, (character) => `&#${character.charCodeAt(0)};`);
+  return Object.entries(value)
+    .map(([name, field]) => (field === undefined ? "" : `<${name}>${xml(field)}</${name}>`))
+    .join("");
+}
+
+/** Turns `Filter.1.Value.2=x` into nested objects. */
+function parseQuery(body) {
+  const root = {};
+  for (const [key, value] of new URLSearchParams(body)) {
+    const path = key.split(".");
+    path.slice(0, -1).reduce((at, name) => Object.assign(at, { [name]: at[name] ?? {} })[name], root)[path.at(-1)] =
+      value;
+  }
+  return root;
+}
+
+const items = (list) => Object.values(list ?? {});
+
+function instanceItem({ id, type, state, address, launchedAt, token, spot, reason, tags }) {
+  return {
+    instanceId: id,
+    instanceType: type,
+    instanceState: { name: state },
+    ipAddress: address,
+    launchTime: new Date(launchedAt).toISOString(),
+    clientToken: token,
+    instanceLifecycle: spot ? "spot" : undefined,
+    spotInstanceRequestId: spot ? `sir-${id}` : undefined,
+    stateReason: reason && { code: reason, message: reason },
+    tagSet: Object.entries(tags).map(([key, value]) => ({ key, value })),
+  };
+}
+
+/** EC2's Query protocol on loopback, in front of a model. */
+export class Ec2Server {
+  /** Every request, with the code of its error. */
+  requests = [];
+  /** Returns an error code, "lose-reply", "stall" or "html" to spoil a request with. */
+  spoil = () => undefined;
+  /** Set to make the tag filter match everything. */
+  ignoreFilters = false;
+  templateUserData = "";
+
+  constructor(model) {
+    this.model = model;
+    this.server = createServer(async (request, response) => this.#serve(parseQuery(await text(request)), response));
+  }
+
+  async start() {
+    await once(this.server.listen(0, "127.0.0.1"), "listening");
+    this.url = `http://127.0.0.1:${this.server.address().port}`;
+    return this;
+  }
+
+  close() {
+    this.server.close().closeAllConnections();
+  }
+
+  calls(action) {
+    return this.requests.filter(({ Action }) => Action === action);
+  }
+
+  #serve(query, response) {
+    const { Action } = query;
+    const fault = this.spoil(query);
+    this.requests.push(query);
+    if (fault === "html") return response.end("<html></html>");
+    try {
+      if (fault && fault !== "lose-reply" && fault !== "stall")
+        throw new Ec2Error(fault, { RequestLimitExceeded: 503, InternalError: 500 }[fault]);
+      if (!this[Action]) throw new Ec2Error("InvalidAction");
+      const reply = xml({ [`${Action}Response`]: { requestId: "r", ...this[Action](query) } });
+      if (fault === "lose-reply") response.destroy();
+      else if (fault !== "stall") response.writeHead(200, { "content-type": "text/xml" }).end(reply);
+    } catch (error) {
+      if (!(error instanceof Ec2Error)) throw error;
+      query.error = error.name;
+      const body = { Response: { Errors: { Error: { Code: error.name, Message: error.message } }, RequestID: "r" } };
+      response.writeHead(error.$metadata.httpStatusCode, { "content-type": "text/xml" }).end(xml(body));
+    }
+  }
+
+  RunInstances(query) {
+    const tags = items(items(query.TagSpecification).find(({ ResourceType }) => ResourceType === "instance")?.Tag);
+    const instance = this.model.run({
+      token: query.ClientToken,
+      type: query.InstanceType,
+      subnet: query.SubnetId ?? query.NetworkInterface?.[1].SubnetId,
+      spot: query.InstanceMarketOptions?.MarketType === "spot",
+      image: query.ImageId,
+      userData: Buffer.from(query.UserData ?? "", "base64").toString(),
+      tags: Object.fromEntries(tags.map(({ Key, Value }) => [Key, Value])),
+    });
+    return { instancesSet: [instanceItem(instance)] };
+  }
+
+  /** The first page is empty, and the others are short. */
+  DescribeInstances({ Filter, NextToken }) {
+    if (!NextToken) return { reservationSet: [], nextToken: "0" };
+    const matches = ({ tags }) =>
+      this.ignoreFilters || items(Filter).every(({ Name, Value }) => items(Value).includes(tags[Name.slice(4)]));
+    const rest = this.model.describe().filter(matches).slice(Number(NextToken));
+    return {
+      reservationSet: [{ instancesSet: rest.slice(0, 2).map(instanceItem) }],
+      nextToken: rest.length > 2 ? Number(NextToken) + 2 : undefined,
+    };
+  }
+
+  TerminateInstances({ InstanceId }) {
+    return this.#change("terminate", items(InstanceId));
+  }
+
+  StopInstances({ InstanceId }) {
+    return this.#change("stop", items(InstanceId));
+  }
+
+  StartInstances({ InstanceId }) {
+    return this.#change("start", items(InstanceId));
+  }
+
+  #change(verb, ids) {
+    this.model[verb](ids);
+    return { instancesSet: ids.map((instanceId) => ({ instanceId })) };
+  }
+
+  DescribeImages({ Owner, ImageId, Filter }) {
+    const prefix =
+      items(Filter)
+        .find(({ Name }) => Name === "name")
+        ?.Value[1].replace("*", "") ?? "";
+    const wanted = ({ imageId, name, imageOwnerId }) =>
+      name.startsWith(prefix) && (!Owner || Owner[1] === imageOwnerId) && (!ImageId || ImageId[1] === imageId);
+    return { imagesSet: IMAGES.filter(wanted).map((image) => ({ ...image, rootDeviceName: "/dev/xvda" })) };
+  }
+
+  DescribeLaunchTemplateVersions() {
+    const launchTemplateData = { imageId: "ami-old", userData: Buffer.from(this.templateUserData).toString("base64") };
+    return { launchTemplateVersionSet: [{ launchTemplateData }] };
+  }
+
+  GetConsoleOutput({ InstanceId }) {
+    return { output: Buffer.from(this.model.find([InstanceId])[0].console ?? "").toString("base64") };
+  }
+
+  ModifyInstanceMetadataOptions({ InstanceId, HttpEndpoint }) {
+    this.model.find([InstanceId])[0].metadata = HttpEndpoint;
+    return {};
+  }
+
+  DescribeSpotInstanceRequests() {
+    const spot = this.model.instances.filter((instance) => instance.spot);
+    return {
+      spotInstanceRequestSet: spot.map(({ id, warned }) => ({
+        instanceId: id,
+        status: { code: warned ? "marked-for-termination" : "fulfilled" },
+      })),
+    };
+  }
+}

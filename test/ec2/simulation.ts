@@ -1,0 +1,178 @@
+import { EventEmitter } from "node:events";
+import { setImmediate as settle } from "node:timers/promises";
+import { parseConfig } from "../../src/cli/config/load.ts";
+import { toCloudError } from "../../src/provisioner/ec2/errors.ts";
+import { Journal, Provisioner, UNUSED } from "../../src/provisioner/index.ts";
+import { Ec2Error, Ec2Model } from "./model.ts";
+
+/** Numbers in [0, 1) that depend on the seed alone. */
+export function seeded(seed) {
+  let state = (Math.imul(seed + 1, 2654435761) >>> 1) % 2147483646 || 1;
+  return () => {
+    state = (state * 48271) % 2147483647;
+    return state / 2147483647;
+  };
+}
+
+export function poolWith(keys, ec2 = "") {
+  const text = `[pools.p]\nsystems = ["s"]\nsshKey = "k"\n${keys}\n[pools.p.ec2]\nregion = "r"\nimage = "ami-1"\ninstanceTypes = ["a", "b"]\n${ec2}`;
+  return parseConfig(text, "simulation").pools[0];
+}
+
+const never = new Promise(() => {});
+
+/** The real provisioner on a simulated clock, with a modelled EC2 and a queue of builds that take a given time. */
+export class Simulation {
+  now = 1_800_000_000_000;
+  waiting = [];
+  running = [];
+  finished = [];
+  /** Instances that were stopped or terminated under a build. */
+  wrongKills = [];
+  /** Returns "crash-before", "crash-after", "lose-reply" or an error code. */
+  fault = () => undefined;
+  #stored;
+  #supply;
+  #tokens = 0;
+  #life;
+
+  constructor({ pool, random, bootMs, lag }) {
+    Object.assign(this, { pool, random, bootMs });
+    this.model = new Ec2Model({ now: () => this.now, lag, transitionMs: 10_000 });
+    this.model.onState = ({ id, state }) => {
+      const lost = state === "running" ? [] : this.running.filter(({ on }) => on === id);
+      if (lost.length > 0 && state !== "terminated") this.wrongKills.push(id);
+      this.#requeue(lost);
+    };
+  }
+
+  submit(durationMs) {
+    this.waiting.push({ durationMs, submittedAt: this.now });
+  }
+
+  /** The process dies: its calls never return, and its clients ask again. */
+  crash() {
+    this.#life = undefined;
+    this.#supply = undefined;
+    this.#requeue(this.running);
+  }
+
+  async step(ms) {
+    this.now += ms;
+    this.model.advance();
+    this.finished.push(...this.running.filter(({ endsAt }) => endsAt <= this.now));
+    this.running = this.running.filter(({ endsAt }) => endsAt > this.now);
+    if (!this.#life) await this.#restart();
+    const { provisioner } = this.#life;
+    this.#dispatch();
+    if (this.now % 10_000 < ms) provisioner.reconcile();
+    provisioner.tick();
+    await settle();
+  }
+
+  #requeue(builds) {
+    this.waiting.unshift(...builds);
+    this.running = this.running.filter((build) => !builds.includes(build));
+  }
+
+  #usage(id) {
+    const running = this.running.filter(({ on }) => on === id).length;
+    return { ...UNUSED, running, busy: running > 0, builds: this.#life.builds.get(id) ?? 0 };
+  }
+
+  /** Packs builds as the scheduler does. */
+  #dispatch() {
+    const { maxJobs, maxBuilds = Number.POSITIVE_INFINITY } = this.pool;
+    const ids = (this.#supply?.machines ?? []).flatMap(({ machine, leaving }) =>
+      leaving ? [] : machine.uri.split("/").at(-1),
+    );
+    for (const id of ids
+      .filter((id) => this.#isUp(id))
+      .sort((a, b) => this.#usage(b).running - this.#usage(a).running)) {
+      while (this.waiting.length > 0 && this.#usage(id).running < maxJobs && this.#usage(id).builds < maxBuilds) {
+        const build = this.waiting.shift();
+        this.running.push(Object.assign(build, { on: id, startedAt: this.now, endsAt: this.now + build.durationMs }));
+        this.#life.builds.set(id, this.#usage(id).builds + 1);
+      }
+    }
+  }
+
+  #isUp(id) {
+    const { state, history, dud } = this.model.instances[Number(id.slice(2)) - 1];
+    return state === "running" && !dud && this.now - history.at(-2).at >= this.bootMs;
+  }
+
+  async #restart() {
+    const life = { builds: new Map() };
+    this.#life = life;
+    const call = async (name, effect) => {
+      const fault = this.#life === life && this.fault(name);
+      if (fault === "crash-before") this.crash();
+      if (this.#life !== life) return never;
+      try {
+        if (fault && !["crash-after", "lose-reply"].includes(fault)) throw new Ec2Error(fault, 503);
+        const result = effect();
+        if (fault === "lose-reply") throw new Error("socket hang up");
+        if (fault === "crash-after") this.crash();
+        return this.#life === life ? result : never;
+      } catch (error) {
+        throw toCloudError(error);
+      }
+    };
+    const view = ({ id, token, state, reason, type, launchedAt, address, spot }) => ({
+      id,
+      token,
+      pool: "p",
+      state,
+      stateReason: reason,
+      type,
+      launchedAt,
+      publicAddress: address,
+      spot,
+      reclaimed: false,
+      hostKey: "key",
+    });
+    const cloud = {
+      list: () => call("list", () => this.model.describe().map(view)),
+      prepare: async (_, __, placement) => ({ token: `t${++this.#tokens}`, request: placement }),
+      launch: ({ token, request: { type, subnet, spot } }) =>
+        call("launch", () => view(this.model.run({ token, type, subnet, spot, tags: {} }))),
+      hideUserData: async () => {},
+      ...Object.fromEntries(
+        ["terminate", "stop", "start"].map((verb) => [verb, (id) => call(verb, () => this.model[verb]([id]))]),
+      ),
+    };
+    const reach = async ({ instance }) => this.#isUp(instance.id) || Promise.reject(new Error("no answer"));
+    const documents = {
+      read: async () => this.#stored,
+      write: (_, value) => call("write", () => (this.#stored = value)),
+    };
+    const workload = {
+      pollMs: 0,
+      settleMs: 0,
+      observe: async () => {
+        const usage = new Map(
+          (this.#supply?.machines ?? [])
+            .map(({ machine }) => machine.uri.split("/").at(-1))
+            .map((id) => [id, this.#usage(id)]),
+        );
+        const demand = [
+          { needs: { system: "s", features: [] }, count: this.waiting.length, poolsOnly: true, avoid: [] },
+        ];
+        return { demand, usage: ({ instance }) => usage.get(instance?.id) ?? UNUSED };
+      },
+      publish: async (supply) => {
+        if (this.#life === life) this.#supply = supply;
+      },
+    };
+    const world = {
+      guests: { greet: reach, heartbeat: reach },
+      events: new EventEmitter(),
+      journal: new Journal(documents, "j"),
+      cloud: () => cloud,
+      now: () => this.now,
+      random: this.random,
+    };
+    life.provisioner = await Provisioner.open(world, workload, [this.pool], { fallback: "f" });
+  }
+}

@@ -1,0 +1,141 @@
+import { execFileSync } from "node:child_process";
+import { describe, expect, test } from "vitest";
+import { parseHydraStatus } from "../../src/provisioner/hydra/status.ts";
+import { composeUserData } from "../../src/provisioner/index.ts";
+import { size } from "../../src/provisioner/sizing.ts";
+import { poolWith } from "../ec2/simulation.ts";
+
+const waiting = (count, features = [], poolsOnly = false) => ({
+  needs: { system: "s", features },
+  count,
+  poolsOnly,
+  avoid: [],
+});
+const wanted = (loads, demand, now = 0) =>
+  size(
+    loads.map((load) => ({ running: 0, ...load })),
+    demand,
+    now,
+  ).map((result) => result.wanted);
+
+describe("sizing", () => {
+  test.each([
+    [0, 1],
+    [7, 1],
+    [8, 2],
+    [500, 5],
+  ])("follows hydra-provisioner's formula: %d runnables want %d", (count, machines) => {
+    const pool = poolWith("minMachines = 1\nmaxMachines = 5\nignoredRunnables = 3\nrunnablesPerMachine = 4");
+    expect(wanted([{ pool }], [waiting(count)])).toEqual([machines]);
+  });
+
+  test("counts running work", () => {
+    expect(wanted([{ pool: poolWith("maxMachines = 9\nmaxJobs = 2"), running: 4 }], [waiting(1)])).toEqual([3]);
+  });
+
+  test("does not ignore a build that nothing else can take", () => {
+    const loads = [{ pool: poolWith("ignoredRunnables = 10") }];
+    expect([wanted(loads, [waiting(1)]), wanted(loads, [waiting(1, [], true)])]).toEqual([[0], [1]]);
+  });
+
+  test("counts each build once, keeps scarce pools for those who need them, and spills past a full or stuck pool", () => {
+    const [kvm, plain] = [poolWith('maxMachines = 2\nsupportedFeatures = ["kvm"]'), poolWith("maxMachines = 9")];
+    expect(wanted([{ pool: kvm }, { pool: plain }], [waiting(1)])).toEqual([1, 0]);
+    expect(wanted([{ pool: kvm }, { pool: plain }], [waiting(3), waiting(2, ["kvm"])])).toEqual([2, 3]);
+    expect(wanted([{ pool: kvm, stuckAt: 0 }, { pool: plain }], [waiting(2)])).toEqual([0, 2]);
+  });
+
+  test("a window raises the minimum during its minutes, in its time zone", () => {
+    const pool = poolWith(
+      'maxMachines = 5\nwindows = [{ cron = "* 8-17 * * 1-5", timezone = "Europe/Berlin", minMachines = 3 }]',
+    );
+    const times = ["2026-12-21T06:59:59Z", "2026-12-21T07:00:30Z", "2026-12-21T17:00:00Z", "2026-12-20T12:00:00Z"];
+    expect(times.flatMap((time) => wanted([{ pool }], [], Date.parse(time)))).toEqual([0, 3, 0, 0]);
+  });
+});
+
+test.each([
+  ["maxMachine = 2", 'unknown key "pools.p.maxMachine". Did you mean "maxMachines"?'],
+  ["minMachines = 2", "pools.p.minMachines: it is above maxMachines"],
+  ['windows = [{ cron = "often", minMachines = 1 }]', "pools.p.windows.0.cron: expected a cron expression"],
+])("a pool with %s is refused", (keys, message) => {
+  expect(() => poolWith(keys)).toThrow(message);
+});
+
+// These only parse. User data holds a power-off, and is never run.
+describe("user data", () => {
+  const compose = (own, extra) => composeUserData({ own, deadManTimeout: 900_000, sshUser: "root", ...extra });
+  const hostKey = { private: "-----BEGIN\nsecret\n-----END\n", public: "ssh-ed25519 AAAA" };
+
+  test("an operator's script follows the timer word for word, and the key is the first line with a bar", () => {
+    const own = "#!/usr/bin/env python3\nprint('EOF' | `it's`)\nEOF";
+    const text = compose(own, { hostKey });
+    execFileSync("bash", ["-n"], { input: text });
+    expect(text).toMatch(/-gt 900 \]; then poweroff[\s\S]*systemd-run[\s\S]*python3/);
+    expect(text).toContain(`\n${own}\n`);
+    expect(text.split("\n").find((line) => line.includes("|"))).toBe(
+      "SSH_HOST_ED25519_KEY:-----BEGIN|secret|-----END|",
+    );
+  });
+
+  test("a NixOS configuration is imported beside the timer, and keeps its channel lines", () => {
+    const text = compose('### https://example.org/channel nixos\n{ ... }: { networking.hostName = "mine"; } # end', {
+      hostKey,
+    });
+    const query = `let m = ${text}; in [ ((builtins.head m.imports) { }).networking.hostName m.systemd.services.drover-dead-man.script ]`;
+    const result = execFileSync("nix-instantiate", [
+      "--store",
+      "dummy://",
+      "--eval",
+      "--strict",
+      "--json",
+      "-E",
+      query,
+    ]);
+    expect(JSON.parse(result)).toEqual(["mine", expect.stringContaining("poweroff")]);
+    expect(text).toMatch(/^### https/m);
+  });
+
+  test("cloud-config becomes one part of a multipart message", () => {
+    expect(compose("#cloud-config\npackages: [nix]")).toMatch(
+      /^Content-Type: multipart\/mixed[\s\S]*poweroff[\s\S]*\n\n#cloud-config\npackages: \[nix\]\n--/,
+    );
+  });
+
+  test("is untouched without a timer, and refused past EC2's limit", () => {
+    expect(compose("anything", { deadManTimeout: 0 })).toBe("anything");
+    expect(() => compose(`#!/bin/sh\n${"x".repeat(16_000)}`)).toThrow(/EC2 takes 16384/);
+  });
+});
+
+describe("Hydra's status", () => {
+  const ours = { instance: { id: "i-1", privateAddress: "10.0.0.5" } };
+  const parse = (status) => parseHydraStatus(JSON.stringify(status), () => [ours]);
+  const rust = (machines) => parse({ queueRunner: { queueStats: {} }, machines });
+
+  test("counts i686 toward x86_64, and matches machines by their whole address", () => {
+    const machines = { "ssh://root@10.0.0.5": { currentJobs: 2 }, "root@10.0.0.55": { currentJobs: 9 } };
+    const { demand, usage } = parse({
+      status: "up",
+      machineTypes: { "i686-linux:kvm,big": { runnable: 4, running: 1 } },
+      machines,
+    });
+    expect(demand).toMatchObject([{ needs: { system: "x86_64-linux", features: ["kvm", "big"] }, count: 4 }]);
+    expect(usage(ours).running).toBe(2);
+  });
+
+  test("a dial-in builder that is not recognised counts as busy while any stranger is", () => {
+    const stranger = { stranger: { stats: { currentJobs: 1 } } };
+    expect(rust(stranger).usage(ours).busy).toBe(true);
+    expect(rust({ ...stranger, "ip-10-0-0-5.ec2.internal": { stats: { currentJobs: 0 } } }).usage(ours).busy).toBe(
+      false,
+    );
+  });
+
+  test.each([{}, { status: "down" }, { status: "up", machines: { a: {} } }])(
+    "%j is a failed poll, not an idle farm",
+    (status) => {
+      expect(() => parse(status)).toThrow(/not up/);
+    },
+  );
+});
