@@ -3,7 +3,7 @@ import { figure, percentile, target, title } from "./report.ts";
 
 const [SECOND, MINUTE, HOUR] = [1000, 60_000, 3_600_000];
 const BOOT_MS = 60 * SECOND;
-const POOL = poolWith("maxMachines = 20\nmaxJobs = 4");
+const POOL = "maxMachines = 20\nmaxJobs = 4";
 
 /** A push every 25 minutes on average in working hours, and every 3 hours otherwise. Each brings 4 to 80 builds. */
 function burstyDay(seed) {
@@ -17,8 +17,8 @@ function burstyDay(seed) {
   return builds;
 }
 
-async function drover(builds) {
-  const simulation = new Simulation({ pool: POOL, random: seeded(1), bootMs: BOOT_MS, lag: () => 2 * SECOND });
+async function drover(builds, pool) {
+  const simulation = new Simulation({ pool, random: seeded(1), bootMs: BOOT_MS, lag: () => 2 * SECOND });
   let [next, machineMs] = [0, 0];
   for (let now = 0; simulation.finished.length < builds.length || simulation.model.alive.length > 0; now += SECOND) {
     for (; builds[next]?.at <= now; next++) simulation.submit(builds[next].durationMs);
@@ -29,8 +29,8 @@ async function drover(builds) {
 }
 
 /** Every 5 minutes: one new machine if more are wanted, and removal of idle ones in the last 10 minutes of their hour. */
-function hydraProvisioner(builds) {
-  const { maxMachines, runnablesPerMachine, maxJobs, gracePeriod } = POOL;
+function hydraProvisioner(builds, pool) {
+  const { maxMachines, runnablesPerMachine, maxJobs, gracePeriod } = pool;
   const waits = [];
   let [machines, machineMs] = [[], 0];
   for (let now = 0, arrived = 0; waits.length < builds.length || machines.length > 0; now += SECOND) {
@@ -55,13 +55,14 @@ function hydraProvisioner(builds) {
   return { waits, machineMs };
 }
 
-export async function fleet() {
-  const days = [1, 2, 3, 4, 5].map(burstyDay);
-  title(`Simulated: ${days.length} bursty days, ${days.flat().length} builds, up to ${POOL.maxMachines} machines`);
+async function compare(days, pool) {
+  title(
+    `Simulated: ${days.length} bursty days, ${days.flat().length} builds, gracePeriod ${pool.gracePeriod / MINUTE} min`,
+  );
   const results = [];
   for (const [name, policy] of Object.entries({ Drover: drover, "hydra-provisioner": hydraProvisioner })) {
     const runs = [];
-    for (const day of days) runs.push(await policy(day));
+    for (const day of days) runs.push(await policy(day, pool));
     const [p50, p95] = [0.5, 0.95].map(
       (p) =>
         percentile(
@@ -73,6 +74,17 @@ export async function fleet() {
     figure(name, `wait p50 ${p50} s, p95 ${p95} s; ${hours.toFixed(1)} machine-hours a day`);
     results.push({ p95, hours });
   }
-  target("p95 wait, Drover / hydra-provisioner", results[0].p95 / results[1].p95, "<= 0.2");
-  target("machine-hours, Drover / hydra-provisioner", results[0].hours / results[1].hours, "<= 1");
+  return { wait: results[0].p95 / results[1].p95, hours: results[0].hours / results[1].hours };
+}
+
+export async function fleet() {
+  const days = [1, 2, 3, 4, 5].map(burstyDay);
+  const { wait, hours } = await compare(days, poolWith(POOL));
+  target("p95 wait, Drover / hydra-provisioner", wait, "<= 0.2");
+  target("machine-hours, Drover / hydra-provisioner", hours, "<= 1");
+  const patient = await compare(days, poolWith(`${POOL}\ngracePeriod = "5m"`));
+  figure(
+    "Drover / hydra-provisioner",
+    `p95 wait ${patient.wait.toFixed(2)}, machine-hours ${patient.hours.toFixed(2)}`,
+  );
 }

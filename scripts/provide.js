@@ -21,6 +21,11 @@ const PACKAGES = {
     ...FARM,
     ...NATIVE_RELAY,
     git: () => onPath("git"),
+    prometheus: () => onPath("prometheus") && onPath("promtool"),
+    chromium: () => onPath("chromium"),
+    "fonts-dejavu-core": () => existsSync("/usr/share/fonts"),
+    systemd: () => onPath("systemd-analyze"),
+    bsdutils: () => onPath("script"),
     patchelf: () => onPath("patchelf"),
   },
 };

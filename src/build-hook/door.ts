@@ -19,6 +19,9 @@ const SHARE_OF_FILES_FOR_HOOKS = 0.7;
 /** A postponed build stops counting as demand after this many rounds of Nix's polling have not brought it back. */
 const MISSED_POLLS = 3;
 
+/** An offer for this system is `drover check` finding out whether Nix calls us. */
+export const CHECK_SYSTEM = "drover-check";
+
 export interface HookOptions {
   readonly lookAhead: number;
   readonly localSpeedFactor: number;
@@ -52,6 +55,8 @@ export class HookDoor {
       let parent: Parent | undefined;
       while (!(await reader.atEnd())) {
         const offer = await readOffer(reader);
+        if (offer.needs.system === CHECK_SYSTEM)
+          voice.message(Verbosity.Warn, `Nix has called the ${caller.hello.relay} relay`);
         parent ??= this.#parents.of(caller, settings, offer.drvPath);
         const outcome = await this.#consider({ caller, reader, voice, settings, parent }, offer);
         if (outcome) return voice.end(exitCode(outcome), complaint(offer, outcome, settings));
@@ -146,7 +151,7 @@ async function readJob(reader: WireReader, { layout }: Parent, drvPath: StorePat
   const inputs = await readInputs(reader);
   const derivation = parseDerivation(readFileSync(realPath(layout, drvPath)));
   // Without input derivations its own sources stay, since they are part of a content-addressed output's identity.
-  return { inputs, derivation: derivation.inputDerivations.length > 0 ? { ...derivation, inputs } : derivation };
+  return { inputs, derivation: derivation.inputDerivations.size > 0 ? { ...derivation, inputs } : derivation };
 }
 
 /** Nix reads 100 as the builder script's failure and 101 as a timeout. */

@@ -25,7 +25,10 @@ export class FileBudget {
       this.#counted = Math.floor((openFilesOf(this.pid) ?? 0) / FILES_PER_BUILD);
       this.#countedAt = performance.now();
     }
-    return Math.max(this.total - Math.max(this.#held, this.#counted), this.#held === 0 ? 1 : 0);
+    // Whatever else it has open, it gets to run one build if that still fits.
+    if (this.#held === 0 && this.#counted < this.total + FILES_SET_ASIDE / FILES_PER_BUILD / 2)
+      return Math.max(1, this.total - this.#counted);
+    return this.total - Math.max(this.#held, this.#counted);
   }
 
   take(): void {

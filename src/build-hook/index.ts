@@ -1,2 +1,3 @@
-export { HookDoor } from "./door.ts";
+export { CHECK_SYSTEM, HookDoor } from "./door.ts";
 export { hostSystem } from "./nix-settings.ts";
+export { locateStore, realPath } from "./store-layout.ts";

@@ -3,6 +3,8 @@ import { text } from "node:stream/consumers";
 import { type Caller, dial, Frame, socketPath, writeData, writeFrame } from "../relay/index.ts";
 import type { Requests } from "./service/requests.ts";
 
+export type Argument<Name extends keyof Requests> = Parameters<Requests[Name]>[0];
+export type Answer<Name extends keyof Requests> = Awaited<ReturnType<Requests[Name]>>;
 type Reply = { result: unknown } | { error: string };
 
 /** Answers one request of a `drover` command: a name in the greeting, JSON in, JSON out. */
@@ -24,13 +26,15 @@ export async function answerRequest(caller: Caller, requests: Requests): Promise
 /** Asks the running scheduler. Returns nothing if there is none. */
 export async function ask<Name extends keyof Requests>(
   name: Name,
-  argument: Parameters<Requests[Name]>[0],
-): Promise<Awaited<ReturnType<Requests[Name]>> | undefined> {
+  argument: Argument<Name>,
+): Promise<Answer<Name> | undefined> {
   const parts: Buffer[] = [];
   const socket = await dial(socketPath(), {
     door: "control",
     name,
     onFrame: (kind, bytes) => kind === 1 && parts.push(bytes),
+  }).catch((error: NodeJS.ErrnoException) => {
+    throw error.code === "EACCES" ? new Error(`only its owner may use the scheduler at ${socketPath()}`) : error;
   });
   if (!socket) return undefined;
   writeData(socket, Frame.Input, Buffer.from(JSON.stringify(argument)));
@@ -39,5 +43,5 @@ export async function ask<Name extends keyof Requests>(
   const reply: Reply =
     parts.length > 0 ? JSON.parse(Buffer.concat(parts).toString()) : { error: "the scheduler went away" };
   if ("error" in reply) throw new Error(reply.error);
-  return reply.result as Awaited<ReturnType<Requests[Name]>>;
+  return reply.result as Answer<Name>;
 }

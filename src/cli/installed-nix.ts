@@ -1,10 +1,11 @@
 import { spawnSync } from "node:child_process";
 import { hostSystem } from "../build-hook/index.ts";
+import type { LocalNix } from "../scheduler/index.ts";
 
 const TIMEOUT_MS = 10_000;
 
-function ask(program: string, args: string[], env: NodeJS.ProcessEnv = process.env): string | undefined {
-  const { status, stdout } = spawnSync(program, args, { encoding: "utf8", timeout: TIMEOUT_MS, env });
+function ask(program: string, args: string[]): string | undefined {
+  const { status, stdout } = spawnSync(program, args, { encoding: "utf8", timeout: TIMEOUT_MS });
   return status === 0 ? stdout : undefined;
 }
 
@@ -21,8 +22,8 @@ export function nixVersion(): NixVersion | undefined {
 }
 
 /** The settings that the `nix` on the PATH would use. Empty if there is none. */
-export function nixSettings(env?: NodeJS.ProcessEnv): Map<string, string> {
-  const output = ask("nix", ["--extra-experimental-features", "nix-command", "show-config"], env) ?? "";
+export function nixSettings(): Map<string, string> {
+  const output = ask("nix", ["--extra-experimental-features", "nix-command", "show-config"]) ?? "";
   return new Map([...output.matchAll(/^([\w-]+) = (.*)$/gm)].map(([, name = "", value = ""]) => [name, value]));
 }
 
@@ -35,4 +36,9 @@ export function nixBuilders(settings: ReadonlyMap<string, string>): string {
   const { NIX_REMOTE_SYSTEMS, NIX_CONF_DIR = "/etc/nix" } = process.env;
   const files = NIX_REMOTE_SYSTEMS ? NIX_REMOTE_SYSTEMS.split(":") : [`${NIX_CONF_DIR}/machines`];
   return settings.get("builders") ?? files.map((file) => `@${file}`).join(";");
+}
+
+/** The Nix on this process's PATH, with its own configuration. */
+export function ownNix(): LocalNix {
+  return { daemon: "nix-daemon", env: process.env, settings: {} };
 }

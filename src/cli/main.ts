@@ -1,10 +1,18 @@
 import { Command, InvalidArgumentError, Option } from "commander";
 import { VERSION } from "../relay/index.ts";
-import { printable } from "../scheduler/index.ts";
+import { printable, RESULTS } from "../scheduler/index.ts";
+import { builds } from "./commands/builds.ts";
+import { check } from "./commands/check.ts";
+import { drain, resume } from "./commands/drain.ts";
 import { machines } from "./commands/machines.ts";
 import { plan } from "./commands/plan.ts";
 import { serve } from "./commands/serve.ts";
 import { setup } from "./commands/setup.ts";
+import { status } from "./commands/status.ts";
+import { why } from "./commands/why.ts";
+import { parseDuration } from "./config/values.ts";
+
+const USAGE_ERROR = 2;
 
 const JSON_OPTION = ["--json", "print JSON"] as const;
 const CONFIG_OPTION = ["--config <file>", "the configuration file"] as const;
@@ -19,7 +27,8 @@ const FEATURE_OPTION = ["--feature <name>", "a feature that the build requires; 
 const program = new Command("drover")
   .description("A remote-build scheduler and EC2 provisioner for Nix")
   .version(VERSION)
-  .showHelpAfterError("Try --help.");
+  .showHelpAfterError("Try --help.")
+  .exitOverride(({ exitCode }) => process.exit(exitCode === 0 ? 0 : USAGE_ERROR));
 
 /** A command's function returns its exit code. */
 function command<A extends unknown[]>(
@@ -54,6 +63,67 @@ command(
   .option(...JSON_OPTION);
 
 command(
+  "check",
+  "connect to every machine, and see whether Nix uses the hook; exit 1 if a machine fails",
+  ["check", "check --builders ssh-ng://nix@new"],
+  check,
+)
+  .option(...BUILDERS_OPTION)
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command(
+  "status",
+  "show machines, builds, the queue and pools; exit 3 if no scheduler is running",
+  ["status", "status --watch"],
+  status,
+)
+  .option("-w, --watch", "show it again every second")
+  .option(...JSON_OPTION);
+
+command(
+  "why [drv]",
+  "show where a build would go, and why not elsewhere; exit 1 if nothing fits",
+  ['why "$(nix-instantiate -A hello)"', "why --system aarch64-linux --feature kvm"],
+  why,
+)
+  .option(...SYSTEM_OPTION)
+  .option(...FEATURE_OPTION, collect)
+  .option(...BUILDERS_OPTION)
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command(
+  "builds [name]",
+  "list finished builds, the latest first",
+  ["builds", "builds openssl --result failed --since 2h"],
+  builds,
+)
+  .option("--machine <text>", "only on machines whose URI has this in it")
+  .addOption(new Option("--result <result>", "only with this result").choices(RESULTS))
+  .option("--client <name>", "only of this client")
+  .option("--system <system>", "only for this system")
+  .option("--since <time>", "only since a date, or as long ago as 30m or 2d", pointInTime)
+  .option("-n, --limit <count>", "at most this many", wholeNumber, 50)
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command(
+  "drain <machine>",
+  "give a machine no new builds, until it is resumed",
+  ["drain big.example", "drain ssh://nix@big.example --wait && ssh big.example reboot"],
+  drain,
+)
+  .option("--wait", "return only when its builds have finished")
+  .option("--force", "take the URI as written, even if no list names it yet")
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command("resume <machine>", "let a drained machine take builds again", ["resume big.example"], resume)
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command(
   "plan",
   "show which instances would be launched or removed, and why; change nothing",
   ["plan", "plan --queued 40 --system aarch64-linux"],
@@ -68,6 +138,14 @@ command(
 function wholeNumber(text: string): number {
   if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError("Expected a whole number.");
   return Number(text);
+}
+
+function pointInTime(text: string): number {
+  const ago = parseDuration(text);
+  const time = ago === undefined ? Date.parse(text) : Math.floor(Date.now() - ago);
+  if (Number.isNaN(time))
+    throw new InvalidArgumentError("Expected a date such as 2026-03-01, or a duration such as 2h.");
+  return time;
 }
 
 function collect(text: string, earlier: string[] = []): string[] {

@@ -25,7 +25,8 @@ export interface BasicDerivation {
 }
 
 export interface Derivation extends BasicDerivation {
-  readonly inputDerivations: readonly StorePath[];
+  /** With the outputs that it uses of each. */
+  readonly inputDerivations: ReadonlyMap<StorePath, readonly string[]>;
 }
 
 type Term = string | Term[];
@@ -42,7 +43,7 @@ export function parseDerivation(file: Buffer): Derivation {
   const [outputs, inputDrvs, inputSrcs, system, builder, args, env] = head === "Derive" ? terms : terms.slice(1);
   return {
     outputs: asList(outputs).map((output) => parseOutput(asStrings(output))),
-    inputDerivations: asList(inputDrvs).map((input) => parseStorePath(asString(asList(input)[0]))),
+    inputDerivations: new Map(asList(inputDrvs).map((input) => parseInput(asList(input)))),
     inputs: asStrings(inputSrcs).map(parseStorePath),
     system: asString(system),
     builder: asString(builder),
@@ -53,6 +54,16 @@ export function parseDerivation(file: Buffer): Derivation {
 
 export function parseOutput([name = "", path, hashAlgorithm = "", hash = ""]: readonly string[]): DerivationOutput {
   return { name, path: path ? parseStorePath(path) : undefined, hashAlgorithm, hash };
+}
+
+function parseInput([path, outputs]: Term[]): [StorePath, string[]] {
+  // The dynamic form nests its list of outputs.
+  return [
+    parseStorePath(asString(path)),
+    asList(outputs)
+      .flat()
+      .filter((name) => typeof name === "string"),
+  ];
 }
 
 function parseTerm(text: string, start: number): Term | undefined {

@@ -52,6 +52,7 @@ export class Fleet implements Context {
   readonly #pools = new Map<string, Pool>();
   readonly #prospects = new Map<string, Prospects>();
   readonly #enrolling = new Set<string>();
+  #billedAt: number | undefined;
 
   constructor(
     readonly world: World,
@@ -118,7 +119,8 @@ export class Fleet implements Context {
       const { stage, since } = step.member;
       const overdue =
         stage.name === "booting" && this.now() - since > (this.pool(pool)?.bootTimeout ?? Number.POSITIVE_INFINITY);
-      if (overdue) this.prospects(pool).failedToBoot(`${step.member.instance?.id}: ${reason}`, this.now());
+      if (overdue || (stage.name === "ready" && !step.member.proven && step.member.setbacks))
+        this.prospects(pool).failedToBoot(`${step.member.instance?.id}: ${reason}`, this.now());
       if (stage.name === "stopped") this.move(step.member, { name: "terminating" }, reason);
       else this.move(step.member, { name: "draining", reason, surplus: action === "release" }, reason);
     }
@@ -132,7 +134,19 @@ export class Fleet implements Context {
     members.splice(0, members.length, ...members.filter((member) => !forgotten(member)));
     for (const member of members) {
       const call = CALLS[member.stage.name];
-      if (call && !member.calling && this.now() >= (member.nextCallAt ?? 0)) void this.#call(member, call);
+      if (call && (!this.halted || call === heartbeat) && !member.calling && this.now() >= (member.nextCallAt ?? 0))
+        void this.#call(member, call);
+    }
+  }
+
+  /** Reports the time that instances have run since the last call. */
+  bill(): void {
+    const now = this.now();
+    const seconds = (now - (this.#billedAt ?? now)) / 1000;
+    if (this.#billedAt !== undefined && seconds < 1) return;
+    this.#billedAt = now;
+    for (const { pool, stage, instance } of this.memory.members) {
+      if (stage.name !== "gone" && instance?.state === "running") this.events.emit("billed", { pool, seconds });
     }
   }
 

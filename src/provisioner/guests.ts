@@ -19,10 +19,11 @@ export function sshGuests(settings: () => Settings): Guests {
     },
 
     // Whether `touch` succeeds does not matter: where the user cannot write the file, no timer is watching it.
-    async heartbeat(member, pool) {
-      const transport = directTransport(machineOf(member, pool).address, settings());
+    async heartbeat(destination) {
+      const transport = directTransport(destination, settings());
       try {
-        await transport.run(`touch ${HEARTBEAT_FILE}`, async ({ stdout, stderr, ended }) => {
+        await transport.run(`touch ${HEARTBEAT_FILE}`, async ({ stdin, stdout, stderr, ended }) => {
+          stdin.on("error", () => {}).end();
           stdout.resume();
           stderr.resume();
           if (!(await Promise.race([ended, sleep(settings().stallMs, undefined, { ref: false })])))

@@ -3,6 +3,7 @@ import type { Documents } from "../scheduler/index.ts";
 import { type Member, recordSchema } from "./member.ts";
 
 const FORMAT = 1;
+const STORED = recordSchema.keyof().options;
 const journalSchema = z.object({ format: z.literal(FORMAT), fleet: z.string(), members: z.array(recordSchema) });
 
 export interface Memory {
@@ -38,20 +39,7 @@ export class Journal {
   /** Writes the state as it is when its turn comes. Unless `always`, an unchanged one is not written again. */
   write(memory: Memory, always: boolean): Promise<void> {
     const write = async (): Promise<void> => {
-      const members = memory.members.map(
-        ({ token, pool, region, stage, since, createdAt, placement, instance, hostKey, served }) => ({
-          token,
-          pool,
-          region,
-          stage,
-          since,
-          createdAt,
-          placement,
-          instance,
-          hostKey,
-          served,
-        }),
-      );
+      const members = memory.members.map((member) => Object.fromEntries(STORED.map((key) => [key, member[key]])));
       const text = JSON.stringify({ format: FORMAT, fleet: memory.fleet, members });
       if (text === this.#written && !always) return;
       await this.documents.write(this.name, JSON.parse(text));

@@ -31,6 +31,12 @@ export const recordSchema = z.object({
   instance: instanceSchema.optional(),
   /** Verified, as in column 8. It belongs to the instance, since addresses are recycled. */
   hostKey: z.string().optional(),
+  /** How it was reached. Its pool may leave the configuration while it still has a build. */
+  login: z
+    .object({ host: z.string(), port: z.number(), user: z.string(), sshKey: z.string() })
+    .partial()
+    .required({ host: true })
+    .optional(),
   /** Whether it may ever have been given builds. */
   served: z.boolean(),
 });
@@ -43,6 +49,8 @@ export type Member = z.infer<typeof recordSchema> & {
   /** Failed calls in a row, and the latest one's reason. */
   setbacks?: number;
   complaint?: string;
+  /** Whether it has answered a heartbeat. */
+  proven?: boolean;
   idleSince?: number;
   /** The count of builds at `idleSince`, which reveals those too short to be seen running. */
   builds?: number;

@@ -7,6 +7,8 @@ import { type Observation, UNUSED } from "./workload.ts";
 /** Faults or missed heartbeats in a row after which a machine is replaced. */
 const MAX_FAILURES = 4;
 
+const FIRST_OFFER_MS = 10_000;
+
 export type Step =
   | { readonly action: "launch"; readonly count: number; readonly reason: string }
   | { readonly action: "start" | "recall" | "release" | "retire"; readonly member: Member; readonly reason: string };
@@ -26,6 +28,8 @@ export interface Snapshot {
   /** Missing while the workload cannot be observed. Then nothing is scaled in. */
   readonly observation: Observation | undefined;
   prospects(pool: string): Prospects;
+  /** Why the pool cannot get another machine. */
+  obstacle(pool: Pool): string | undefined;
   readonly now: number;
 }
 
@@ -45,7 +49,15 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
   const loads = pools.map((pool) => {
     const staying = keptIn(pool.name).filter(isStaying);
     const running = staying.reduce((sum, member) => sum + (observation?.usage(member).running ?? 0), 0);
-    return { pool, running, stuckAt: snapshot.prospects(pool.name).pausedFor(now) ? staying.length : undefined };
+    const usable = keptIn(pool.name).filter(
+      ({ stage }) => stage.name !== "terminating" && (stage.name !== "draining" || stage.surplus),
+    );
+    const leaving = members.filter((member) => member.pool === pool.name).length - usable.length;
+    return {
+      pool,
+      running,
+      ceiling: snapshot.obstacle(pool) ? staying.length : Math.max(0, pool.maxMachines - leaving),
+    };
   });
   const configured = size(loads, observation?.demand ?? [], now).map(({ pool, waiting, running, wanted }) => {
     const kept = keptIn(pool.name);
@@ -116,9 +128,11 @@ function whyRetire(member: Member, { pools, members, observation, now }: Snapsho
   if (stage.name === "stopped" && !pool.stopOnIdle) return "it is stopped, and stopOnIdle is off";
   if (!observation) return undefined;
   const usage = member.served ? observation.usage(member) : UNUSED;
+  if (usage.drained) return "it was drained";
   if (pool.maxBuilds !== undefined && usage.builds >= pool.maxBuilds) return `it has had its ${pool.maxBuilds} builds`;
-  if (pool.maxAge !== undefined && member.served && now - member.createdAt > pool.maxAge)
-    return "it has reached maxAge";
+  // One that took longer than maxAge to boot would otherwise never be given a build.
+  const hadItsChance = stage.name === "ready" ? usage.builds > 0 || now - member.since > FIRST_OFFER_MS : member.served;
+  if (pool.maxAge !== undefined && hadItsChance && now - member.createdAt > pool.maxAge) return "it has reached maxAge";
   if (stage.name === "ready" && Math.max(usage.failures, member.setbacks ?? 0) >= MAX_FAILURES)
     return "it has stopped working";
   const alive = members.filter(

@@ -33,7 +33,13 @@ export class Prospects {
     const subnets = ec2.subnets.length > 0 ? ec2.subnets : [undefined];
     return markets
       .flatMap((spot) => ec2.instanceTypes.flatMap((type) => subnets.map((subnet) => ({ type, subnet, spot }))))
-      .find((placement) => Object.values(scopes(placement)).every((scope) => (this.#soldOut.get(scope) ?? 0) <= now));
+      .find((placement) => this.allows(placement, now));
+  }
+
+  allows(placement: Placement, now: number): boolean {
+    return (
+      !this.pausedFor(now) && Object.values(scopes(placement)).every((scope) => (this.#soldOut.get(scope) ?? 0) <= now)
+    );
   }
 
   /** Takes note of a launch that EC2 turned down. */
@@ -67,7 +73,8 @@ export class Prospects {
     this.#pause = { reason, until: now + Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** (this.#failures - 1)) };
   }
 
-  booted(): void {
+  /** A machine has booted, and answered a heartbeat. */
+  succeeded(): void {
     this.#failures = 0;
     this.#failedLookUps = 0;
   }

@@ -93,8 +93,14 @@ export class Provisioner {
     for (const member of this.members) finishDraining(fleet, member, this.#freshSighting(), this.#workload.settleMs);
     void this.#publishing.run(0, () => this.#publish());
     fleet.advance();
+    fleet.bill();
     if (this.#pools.length + fleet.memory.members.length > 0)
       void this.#saving.run(0, () => fleet.world.journal.write(fleet.memory, false));
+  }
+
+  /** After `halt`, keeps the dead-man timers off while the last builds finish. */
+  keepAlive(): void {
+    this.#fleet.advance();
   }
 
   /** Looks at EC2 and at the workload once, and changes nothing. */
@@ -110,7 +116,14 @@ export class Provisioner {
   plan(observation: Observation | undefined = this.#freshSighting()?.observation): PoolPlan[] {
     const fleet = this.#fleet;
     const prospects = fleet.prospects.bind(fleet);
-    return plan({ pools: this.#pools, members: this.members, observation, prospects, now: fleet.now() });
+    return plan({
+      pools: this.#pools,
+      members: this.members,
+      observation,
+      prospects,
+      obstacle: (pool) => this.obstacle(pool),
+      now: fleet.now(),
+    });
   }
 
   get observation(): Observation | undefined {
@@ -167,12 +180,7 @@ export class Provisioner {
 
   async #publish(): Promise<void> {
     const fleet = this.#fleet;
-    const supply = supplyOf(
-      this.#pools,
-      this.members,
-      (name) => fleet.pool(name),
-      (pool) => this.obstacle(pool),
-    );
+    const supply = supplyOf(this.#pools, fleet, (pool) => this.obstacle(pool));
     const draining = this.members
       .filter(({ stage }) => stage.name === "draining")
       .map((member) => ({ member, stage: member.stage }));

@@ -7,8 +7,8 @@ export interface PoolLoad {
   readonly pool: Pool;
   /** Builds on those of its machines that are staying. */
   readonly running: number;
-  /** Set while it cannot launch: the machines that it has to make do with. */
-  readonly stuckAt?: number;
+  /** Below `maxMachines` while it cannot launch, or while machines on their way out take up its places. */
+  readonly ceiling?: number;
 }
 
 export interface Size {
@@ -32,7 +32,7 @@ export function size(loads: readonly PoolLoad[], demand: readonly Demand[], now:
     let left = kind.count;
     for (const share of fitting) {
       const { runnablesPerMachine, maxMachines, ignoredRunnables } = share.pool;
-      const machines = share.stuckAt ?? maxMachines;
+      const machines = share.ceiling ?? maxMachines;
       const room =
         machines === 0 ? 0 : machines * runnablesPerMachine + ignoredRunnables - share.running - share.waiting;
       const taken = Math.max(0, Math.min(left, room));

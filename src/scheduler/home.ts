@@ -13,6 +13,7 @@ const MAX_CACHED_INFOS = 20_000;
 export class Home {
   readonly sessions: SessionPool<WorkerStore>;
   readonly #infos = new Map<StorePath, PathInfo>();
+  #latestLookUp: Promise<unknown> = Promise.resolve();
 
   constructor(
     nix: LocalNix,
@@ -22,22 +23,29 @@ export class Home {
     this.sessions = new SessionPool(() => openLocalStore(nix, store, { peer: PEER, stallMs: STALL_MS }));
   }
 
-  /** Describes paths that the asking Nix keeps valid. */
+  /** Describes paths that the asking Nix keeps valid. Look-ups take turns, since a burst of builds mostly asks the same. */
   async infos(paths: readonly StorePath[], signal: AbortSignal): Promise<PathInfo[]> {
     const known = paths.flatMap((path) => this.#infos.get(path) ?? []);
     if (known.length === paths.length) return known;
+    const infos = this.#latestLookUp.then(() => this.#lookUp(paths, signal));
+    this.#latestLookUp = infos.catch(() => {});
+    return infos;
+  }
+
+  async #lookUp(paths: readonly StorePath[], signal: AbortSignal): Promise<PathInfo[]> {
+    const known = paths.flatMap((path) => this.#infos.get(path) ?? []);
     const unknown = paths.filter((path) => !this.#infos.has(path));
-    const found = await this.sessions.use(signal, ({ store }) => store.pathInfos(unknown));
+    const found = unknown.length > 0 ? await this.sessions.use(signal, ({ store }) => store.pathInfos(unknown)) : [];
     for (const info of found) this.remember(info);
     const absent = unknown.find((path, index) => found[index]?.path !== path);
     if (absent) throw new Error(`${absent} is missing from ${PEER}`);
     return [...known, ...found];
   }
 
-  async closure(root: StorePath, signal: AbortSignal): Promise<PathInfo[]> {
+  async closure(roots: readonly StorePath[], signal: AbortSignal): Promise<PathInfo[]> {
     const closure: PathInfo[] = [];
-    const seen = new Set([root]);
-    for (let next = [root]; next.length > 0; ) {
+    const seen = new Set(roots);
+    for (let next = [...seen]; next.length > 0; ) {
       const infos = await this.infos(next, signal);
       for (const info of infos) closure.push(info);
       next = infos.flatMap(({ references }) => references).filter((path) => !seen.has(path) && seen.add(path));

@@ -11,7 +11,7 @@ import type { Home } from "./home.ts";
 import { printable } from "./printable.ts";
 import { Backlog } from "./queue/backlog.ts";
 import { place } from "./queue/placement.ts";
-import { freeSlots } from "./queue/seat.ts";
+import { freeSlots, isOpen } from "./queue/seat.ts";
 import type { BuildRequest, Outcome } from "./request.ts";
 import type { Settings } from "./settings.ts";
 import { type Demand, type Supply, type Usage, unmetDemand } from "./supply.ts";
@@ -36,7 +36,7 @@ export class Scheduler {
   readonly backlog = new Backlog<FarmRoster>();
   readonly farm: Farm;
   readonly #dispatcher = new Dispatcher();
-  readonly #builds = new Set<Build>();
+  readonly builds = new Set<Build>();
   readonly #timer = setInterval(() => this.#refresh(), REFRESH_MS).unref();
   /** Accepted builds that have not reached the queue yet. */
   readonly #preparing = new Set<Build>();
@@ -66,7 +66,7 @@ export class Scheduler {
         ...pools.map(({ name }) => `pool ${name}`),
       ],
       capacity:
-        total(({ builder, machine, pool }) => (builder.up && pool === undefined ? machine.maxJobs : 0)) +
+        total((seat) => (isOpen(seat) && seat.pool === undefined ? seat.machine.maxJobs : 0)) +
         pools.reduce((sum, pool) => sum + (pool.problem ? 0 : pool.maxMachines * pool.maxJobs), 0),
       queued: size + Math.max(0, rivals - total(freeSlots)),
       freeSpeed: total(freeSlots) > rivals ? place(seats, [])?.machine.speedFactor : undefined,
@@ -91,9 +91,7 @@ export class Scheduler {
   /** No more machines will come. Builds can still wait for those that are there. */
   closePools(reason: string): void {
     const serving = (name: string): boolean =>
-      this.farm
-        .poolSeats()
-        .some(({ pool, builder, slots, maxBuilds }) => pool === name && builder.up && !slots.leaving && !maxBuilds);
+      this.farm.poolSeats().some((seat) => seat.pool === name && isOpen(seat) && !seat.maxBuilds);
     this.#dispatcher.pools = this.pools.map((pool) => (serving(pool.name) ? pool : { ...pool, problem: reason }));
     this.#dispatcher.reconsider();
   }
@@ -113,14 +111,17 @@ export class Scheduler {
     return new Map(
       this.farm.poolSeats().map(({ machine, slots, builder: { health } }) => {
         const failures = health.state === "benched" ? health.strikes : 0;
-        return [machine.uri, { running: slots.load, busy: slots.engaged > 0, builds: slots.started, failures }];
+        return [
+          machine.uri,
+          { running: slots.load, busy: slots.engaged > 0, builds: slots.started, failures, drained: slots.drained },
+        ];
       }),
     );
   }
 
   /** Whether the store is building that derivation for us right now, so that taking it back would close a loop. */
   async isBuildingIn(home: Home, drvPath: StorePath): Promise<boolean> {
-    for (const { request, marker } of this.#builds) {
+    for (const { request, marker } of this.builds) {
       if (marker && request.drvPath === drvPath && (await home.hasTemporaryRoot(marker))) return true;
     }
     return false;
@@ -129,12 +130,12 @@ export class Scheduler {
   /** Runs one build to its end. Never rejects. */
   async run(request: BuildRequest): Promise<Outcome> {
     const build = new Build(request);
-    this.#builds.add(build);
+    this.builds.add(build);
     const outcome = await this.#prepareAndBuild(build).then(
       (result) => verdict(result, build.machine),
       (error: Error) => failure(error, request.signal),
     );
-    this.#builds.delete(build);
+    this.builds.delete(build);
     this.events.emit("finished", build.finish(outcome));
     return outcome;
   }
@@ -151,7 +152,8 @@ export class Scheduler {
       request.home.sessions.warm();
       const { seats } = this.#dispatcher.queue.groupFor({ ...request, avoid: [] });
       const job = await request.job;
-      build.heaviest = await survey(request, job, seats);
+      build.weigh(await request.home.infos(job.inputs, request.signal));
+      await survey(build.heaviest, seats, request.signal);
       const { maxAttempts } = this.settings;
       return buildSomewhere(build, job, { dispatcher: this.#dispatcher, events: this.events, maxAttempts });
     } finally {
@@ -160,7 +162,7 @@ export class Scheduler {
   }
 
   #refresh(): void {
-    const wanted = [...[...this.#builds].map(({ request }) => request), ...this.backlog.kinds(Date.now())];
+    const wanted = [...[...this.builds].map(({ request }) => request), ...this.backlog.kinds(Date.now())];
     this.farm.refresh(new Set(wanted.map(({ roster }) => roster)));
   }
 }

@@ -1,5 +1,5 @@
 import type { Abilities, Machine, Needs } from "../machines/index.ts";
-import { freeSlots, type Seat, type Slots } from "./queue/seat.ts";
+import { freeSlots, isOpen, type Seat, type Slots } from "./queue/seat.ts";
 
 /** Machines that can be had on demand. Builds that fit wait for them. */
 export interface PoolOffer extends Abilities {
@@ -41,6 +41,8 @@ export interface Usage {
   readonly builds: number;
   /** Faults and failed probes in a row. */
   readonly failures: number;
+  /** Whether an operator wants it gone. */
+  readonly drained?: boolean;
 }
 
 interface Wanting {
@@ -52,7 +54,7 @@ interface Wanting {
 export function unmetDemand(kinds: readonly Wanting[]): Demand[] {
   const promised = new Map<Slots, number>();
   return kinds.flatMap(({ group: { needs, avoid, seats }, count: wanted }) => {
-    const listed = seats.filter(({ pool, builder }) => pool === undefined && builder.up);
+    const listed = seats.filter((seat) => seat.pool === undefined && isOpen(seat));
     let count = wanted;
     for (const seat of listed) {
       const earlier = promised.get(seat.slots) ?? 0;

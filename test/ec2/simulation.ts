@@ -142,7 +142,8 @@ export class Simulation {
         ["terminate", "stop", "start"].map((verb) => [verb, (id) => call(verb, () => this.model[verb]([id]))]),
       ),
     };
-    const reach = async ({ instance }) => this.#isUp(instance.id) || Promise.reject(new Error("no answer"));
+    const reach = async ({ instance }) =>
+      (instance && this.#isUp(instance.id)) || Promise.reject(new Error("no answer"));
     const documents = {
       read: async () => this.#stored,
       write: (_, value) => call("write", () => (this.#stored = value)),
@@ -166,7 +167,10 @@ export class Simulation {
       },
     };
     const world = {
-      guests: { greet: reach, heartbeat: reach },
+      guests: {
+        greet: reach,
+        heartbeat: ({ host }) => reach({ instance: this.model.instances.find(({ address }) => address === host) }),
+      },
       events: new EventEmitter(),
       journal: new Journal(documents, "j"),
       cloud: () => cloud,

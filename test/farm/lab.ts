@@ -41,6 +41,7 @@ export class Lab {
       DROVER_STATE_DIR: join(this.dir, "state"),
       DROVER_CONFIG: join(this.dir, "config.toml"),
     };
+    this.configure("");
     this.client = this.host("client");
   }
 
@@ -61,7 +62,7 @@ export class Lab {
   }
 
   configure(toml) {
-    this.write("config.toml", toml);
+    this.write("config.toml", `listen = "127.0.0.1:0"\n${toml}`);
   }
 
   defer(cleanup) {
@@ -119,6 +120,7 @@ export class Lab {
     if (toml !== undefined) this.configure(toml);
     const scheduler = this.drover(["serve"], env);
     await scheduler.says(/"listening"/);
+    scheduler.url = `http://127.0.0.1:${/"serving HTTP".*"port":(\d+)/.exec(scheduler.stderr)?.[1]}`;
     return scheduler;
   }
 

@@ -61,3 +61,14 @@ test("through crashes and API faults, 1,000 fleets leak nothing, lose no build a
   ).toEqual([]);
   expect(runs.reduce((sum, { launched }) => sum + launched, 0)).toBeGreaterThan(2000);
 });
+
+test("a large launch walks a long list of sold-out placements once, and reaches on-demand", async () => {
+  const pool = poolWith("maxMachines = 40", 'spot = true\nsubnets = ["u", "v", "w", "x", "y", "z"]');
+  const simulation = new Simulation({ pool, random: seeded(0), bootMs: 20_000, lag: () => 0 });
+  let refusals = 0;
+  simulation.model.refuse = ({ spot }) => (spot && ++refusals ? "InsufficientInstanceCapacity" : undefined);
+  for (let n = 0; n < 40; n++) simulation.submit(600_000);
+  for (let step = 0; step < 240; step++) await simulation.step(500);
+  expect(simulation.running).toHaveLength(40);
+  expect(refusals).toBeLessThanOrEqual(4 * 12);
+});

@@ -42,7 +42,7 @@ describe("sizing", () => {
     const [kvm, plain] = [poolWith('maxMachines = 2\nsupportedFeatures = ["kvm"]'), poolWith("maxMachines = 9")];
     expect(wanted([{ pool: kvm }, { pool: plain }], [waiting(1)])).toEqual([1, 0]);
     expect(wanted([{ pool: kvm }, { pool: plain }], [waiting(3), waiting(2, ["kvm"])])).toEqual([2, 3]);
-    expect(wanted([{ pool: kvm, stuckAt: 0 }, { pool: plain }], [waiting(2)])).toEqual([0, 2]);
+    expect(wanted([{ pool: kvm, ceiling: 0 }, { pool: plain }], [waiting(2)])).toEqual([0, 2]);
   });
 
   test("a window raises the minimum during its minutes, in its time zone", () => {
@@ -64,7 +64,8 @@ test.each([
 
 // These only parse. User data holds a power-off, and is never run.
 describe("user data", () => {
-  const compose = (own, extra) => composeUserData({ own, deadManTimeout: 900_000, sshUser: "root", ...extra });
+  const compose = (own, extra) =>
+    composeUserData({ own, deadManTimeout: 900_000, bootTimeout: 1000, sshUser: "root", ...extra });
   const hostKey = { private: "-----BEGIN\nsecret\n-----END\n", public: "ssh-ed25519 AAAA" };
 
   test("an operator's script follows the timer word for word, and the key is the first line with a bar", () => {
@@ -109,7 +110,7 @@ describe("user data", () => {
 });
 
 describe("Hydra's status", () => {
-  const ours = { instance: { id: "i-1", privateAddress: "10.0.0.5" } };
+  const ours = { served: true, instance: { id: "i-1", privateAddress: "10.0.0.5" } };
   const parse = (status) => parseHydraStatus(JSON.stringify(status), () => [ours]);
   const rust = (machines) => parse({ queueRunner: { queueStats: {} }, machines });
 

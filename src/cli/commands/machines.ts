@@ -2,7 +2,7 @@ import { parseBuilders, sshAddress } from "../../machines/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { loadConfig } from "../config/load.ts";
 import { localSystem, nixBuilders, nixSettings } from "../installed-nix.ts";
-import { printJson, table } from "../table.ts";
+import { printJson, table } from "../output.ts";
 
 interface Options {
   readonly builders?: string;

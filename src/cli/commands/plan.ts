@@ -1,12 +1,8 @@
-import { UNUSED, type Workload } from "../../provisioner/index.ts";
-import { stateDir } from "../../relay/index.ts";
-import { type Demand, FileDocuments, printable } from "../../scheduler/index.ts";
-import { loadConfig } from "../config/load.ts";
-import { ask } from "../control.ts";
+import type { PoolReport } from "../../provisioner/index.ts";
+import { printable } from "../../scheduler/index.ts";
 import { localSystem, nixSettings } from "../installed-nix.ts";
-import { type PlanReport, planReport } from "../reports/plan.ts";
-import { Provisioning } from "../service/provisioning.ts";
-import { printJson } from "../table.ts";
+import { printJson } from "../output.ts";
+import { askOrWorkOut } from "../service/stand-in.ts";
 
 interface Options {
   readonly config?: string;
@@ -16,31 +12,17 @@ interface Options {
   readonly json?: boolean;
 }
 
-const EMPTY_QUEUE: Workload = {
-  pollMs: 0,
-  settleMs: 0,
-  observe: async () => ({ demand: [], usage: () => UNUSED }),
-  publish: async () => {},
-};
-
 export async function plan({ config, queued, system, feature: features = [], json }: Options): Promise<number> {
-  const supposed: Demand[] = queued
+  const supposed = queued
     ? [{ needs: { system: system ?? localSystem(nixSettings()), features }, count: queued, poolsOnly: true, avoid: [] }]
     : [];
-  const report = (config === undefined && (await ask("plan", supposed))) || (await planAlone(config, supposed));
-  if (json) printJson(report);
-  else console.log(printable(report.pools.map(describe).join("\n\n") || "No pools are configured."));
+  const pools = await askOrWorkOut("plan", supposed, config);
+  if (json) printJson({ pools });
+  else console.log(printable(pools.map(describe).join("\n\n") || "No pools are configured."));
   return 0;
 }
 
-async function planAlone(config: string | undefined, supposed: readonly Demand[]): Promise<PlanReport> {
-  const provisioning = new Provisioning(loadConfig(config));
-  await provisioning.open(new FileDocuments(stateDir()), EMPTY_QUEUE);
-  for (const provisioner of provisioning.provisioners.values()) await provisioner.look();
-  return planReport(provisioning, supposed);
-}
-
-function describe({ name, waiting, running, wanted, problem, instances, steps }: PlanReport["pools"][number]): string {
+function describe({ name, waiting, running, wanted, problem, instances, steps }: PoolReport): string {
   const surplus = instances.filter(({ state }) => state === "ready" || state === "booting").length - wanted;
   const idle = surplus > 0 ? `${surplus} would be removed once idle for the grace period` : "nothing to do";
   return [

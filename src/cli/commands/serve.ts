@@ -10,9 +10,12 @@ interface Options {
 export async function serve({ config, onDemand = false }: Options): Promise<number> {
   // V8 counts buffers in transit against the small heap, and would spend half of a large copy on full collections.
   setFlagsFromString("--heap-growing-percent=400");
-  const service = new Service(loadConfig(config), onDemand);
+  const service = new Service(() => loadConfig(config), onDemand);
   const stop = (signal: string): void => service.stop(signal);
-  process.on("SIGTERM", stop).on("SIGINT", stop);
+  process
+    .on("SIGTERM", stop)
+    .on("SIGINT", stop)
+    .on("SIGHUP", () => service.reload());
   await service.run();
   // Connections to machines that have gone silent would keep the process waiting.
   process.exit(0);

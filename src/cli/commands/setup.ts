@@ -1,8 +1,9 @@
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { quote } from "shlex";
 import { PACKAGE_DIR } from "../../relay/index.ts";
 import { type NixVersion, nixVersion } from "../installed-nix.ts";
-import { printJson } from "../table.ts";
+import { printJson } from "../output.ts";
 
 export const HOOK = join(PACKAGE_DIR, "bin/drover-hook");
 
@@ -55,11 +56,28 @@ function stepsFor(version: NixVersion | undefined): Step[] {
       title: "With nix-daemon",
       file: "/etc/systemd/system/nix-daemon.service.d/drover.conf",
       lines: [
+        "[Unit]",
+        "Wants=drover.service",
+        "After=drover.service",
         "[Service]",
-        ...variables.map((variable) => `Environment=${JSON.stringify(variable.replaceAll("%", "%%"))}`),
+        ...variables.map((variable) => `Environment=${unitWord(variable)}`),
       ],
+    },
+    {
+      title: "and, for metrics, pools and a scheduler that is always there",
+      file: "/etc/systemd/system/drover.service",
+      lines: unit().trimEnd().split("\n"),
     },
     { title: "and then", lines: ["systemctl daemon-reload && systemctl restart nix-daemon"] },
     withoutDaemon,
   ];
+}
+
+function unit(): string {
+  const command = [process.execPath, join(PACKAGE_DIR, "bin/drover.js")].map(unitWord).join(" ");
+  return readFileSync(join(PACKAGE_DIR, "deploy/drover.service"), "utf8").replace("/usr/bin/env drover", () => command);
+}
+
+function unitWord(text: string): string {
+  return JSON.stringify(text.replaceAll("%", "%%"));
 }

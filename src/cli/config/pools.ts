@@ -65,7 +65,7 @@ const poolSchema = z
       .default("root"),
     sshPort: z.int().min(1).max(65_535).default(22),
     protocol: z.enum(["ssh", "ssh-ng"]).default("ssh"),
-    gracePeriod: duration.prefault("5m"),
+    gracePeriod: duration.prefault("1m"),
     stopOnIdle: z.boolean().default(false),
     bootTimeout: timeout.prefault("5m"),
     deadManTimeout: duration.prefault("15m"),

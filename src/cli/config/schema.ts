@@ -6,6 +6,13 @@ import { timeout } from "./values.ts";
 /** docs/configuration.md describes each key. */
 export const configSchema = z
   .strictObject({
+    listen: z
+      .string()
+      .refine(
+        (text) => text === "" || Number(/^\S*:(\d+)$/.exec(text)?.[1]) < 65_536,
+        'expected "host:port", or "" for none',
+      )
+      .optional(),
     builders: z.string().optional(),
     lookAhead: z.int().min(0).default(1000),
     localSpeedFactor: z.number().min(0).default(0),
@@ -14,6 +21,7 @@ export const configSchema = z
     keepAliveTimeout: timeout.prefault("30s"),
     stallTimeout: timeout.prefault("60s"),
     idleTimeout: timeout.prefault("30s"),
+    historyLimit: z.int().min(0).default(100_000),
     fleet: z.string().min(1).max(200).optional(),
     reconcile: cron.default("*/10 * * * * *"),
     pools: poolsSchema,

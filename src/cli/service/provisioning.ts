@@ -66,11 +66,11 @@ export class Provisioning {
 
   start(): void {
     const tick = (): void => {
-      for (const provisioner of this.provisioners.values()) provisioner.tick();
+      for (const provisioner of this.provisioners.values()) provisioner[this.#task ? "tick" : "keepAlive"]();
     };
-    tick();
-    this.#timer = setInterval(tick, TICK_MS);
     this.#schedule();
+    tick();
+    this.#timer ??= setInterval(tick, TICK_MS);
   }
 
   configure(config: Config): void {
@@ -80,13 +80,11 @@ export class Provisioning {
     if (this.#task) this.#schedule();
   }
 
-  /** Leaves the instances running for whoever comes next. */
+  /** Leaves the instances running for whoever comes next. Only heartbeats go on. */
   halt(): void {
-    clearInterval(this.#timer);
     void this.#task?.destroy();
     this.#task = undefined;
     for (const provisioner of this.provisioners.values()) provisioner.halt();
-    this.provisioners.clear();
   }
 
   #schedule(): void {

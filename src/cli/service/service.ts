@@ -1,60 +1,75 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { HookDoor } from "../../build-hook/index.ts";
 import { queueWorkload } from "../../provisioner/index.ts";
-import { type Caller, socketPath, stateDir, VERSION } from "../../relay/index.ts";
-import { FileDocuments, Scheduler } from "../../scheduler/index.ts";
-import { type Config, schedulerSettings } from "../config/schema.ts";
+import { type Caller, socketPath, VERSION } from "../../relay/index.ts";
+import type { Config } from "../config/schema.ts";
 import { answerRequest } from "../control.ts";
 import { log } from "../log.ts";
 import { logProvisioner, logScheduler } from "./event-log.ts";
-import { Provisioning } from "./provisioning.ts";
+import { Parts } from "./parts.ts";
 import { requestsOf } from "./requests.ts";
 import { Switchboard } from "./switchboard.ts";
+import { Web } from "./web.ts";
 
 const CHECK_MS = 100;
 
-/** The scheduler as a process: its parts wired together, from taking the socket to the end of the last build. */
+/** The scheduler as a process, from taking the socket to the end of the last build. */
 export class Service {
-  readonly #config: Config;
-  readonly #scheduler: Scheduler;
-  readonly #provisioning: Provisioning;
+  readonly #parts: Parts;
   readonly #switchboard: Switchboard;
+  readonly #web: Web;
   #stopping = false;
+  #busyAt = Date.now();
 
   constructor(
-    config: Config,
+    readonly load: () => Config,
     readonly onDemand: boolean,
   ) {
-    this.#config = config;
-    this.#scheduler = new Scheduler(schedulerSettings(config));
-    const hooks = new HookDoor(this.#scheduler, () => this.#config);
-    this.#provisioning = new Provisioning(config);
-    const requests = requestsOf(this.#provisioning);
+    const parts = new Parts(load());
+    const hooks = new HookDoor(parts.scheduler, () => parts.config);
+    const requests = requestsOf(parts);
     const doors = { hook: hooks.serve.bind(hooks), control: (caller: Caller) => answerRequest(caller, requests) };
+    this.#parts = parts;
     this.#switchboard = new Switchboard(doors, onDemand ? (why) => this.stop(why) : undefined);
-    logScheduler(this.#scheduler);
-    logProvisioner(this.#provisioning.events);
+    this.#web = new Web(parts);
+    logScheduler(parts.scheduler);
+    logProvisioner(parts.provisioning.events);
+    parts.scheduler.events.on("finished", () => {
+      this.#busyAt = Date.now();
+    });
   }
 
   async run(): Promise<void> {
     if (!(await this.#switchboard.open(socketPath()))) return;
-    await this.#provisioning.open(new FileDocuments(stateDir()), queueWorkload(this.#scheduler));
-    this.#provisioning.start();
-    this.#switchboard.ready();
-    log("info", "listening", { socket: socketPath(), version: VERSION, pid: process.pid });
-    const { callers } = this.#switchboard;
-    let [busyAt, finished] = [Date.now(), false];
-    this.#scheduler.events.on("finished", () => {
-      finished = true;
-    });
-    while (!this.#stopping || callers.size > 0) {
-      await sleep(CHECK_MS);
-      if (this.#stopping) this.#scheduler.closePools("this scheduler is stopping");
-      if (callers.size > 0 || finished || this.#provisioning.active) [busyAt, finished] = [Date.now(), false];
-      if (this.onDemand && !this.#stopping && Date.now() - busyAt > this.#config.idleTimeout) this.stop("idle");
+    try {
+      await this.#start();
+      log("info", "listening", { socket: socketPath(), version: VERSION, pid: process.pid });
+      await this.#untilDone();
+    } finally {
+      this.#switchboard.close();
     }
-    this.#scheduler.close();
+    this.#parts.scheduler.close();
+    await this.#parts.recorder.flush();
     log("info", "stopped");
+  }
+
+  /** A bad file is reported, and the old configuration stays. */
+  async reload(): Promise<void> {
+    const parts = this.#parts;
+    try {
+      const config = this.load();
+      const fixed = (of: Config): string => JSON.stringify([of.fleet, of.hydra !== undefined]);
+      if (fixed(config) !== fixed(parts.config))
+        throw new Error("changing fleet, or adding or removing [hydra], takes a restart");
+      parts.configure(config);
+      this.#showConfiguredMachines();
+      await this.#web.moveTo(config.listen);
+      parts.problems.delete("reload");
+      log("info", "configuration reloaded");
+    } catch (error) {
+      parts.problems.set("reload", `The configuration was not reloaded: ${(error as Error).message}`);
+      log("error", "keeping the old configuration", { reason: (error as Error).message });
+    }
   }
 
   /** The first time, lets accepted builds finish and takes no more. The second time, cancels them. */
@@ -62,8 +77,39 @@ export class Service {
     log("info", this.#stopping ? "cancelling all builds" : "draining", { reason: why });
     if (this.#stopping) for (const caller of this.#switchboard.callers) caller.hangUp();
     this.#stopping = true;
+    // The next scheduler may start at any moment. It needs the socket and the port, and only one may provision.
     this.#switchboard.close();
-    // The next scheduler may start at any moment, and only one may provision.
-    this.#provisioning.halt();
+    this.#web.close();
+    this.#parts.provisioning.halt();
+  }
+
+  async #start(): Promise<void> {
+    const parts = this.#parts;
+    const { config, scheduler, provisioning, backend } = parts;
+    await this.#web.moveTo(config.listen, config.listen !== undefined && !this.onDemand);
+    await parts.loadDrains().catch(({ message }: Error) => {
+      parts.problems.set("drains", `No machine is drained: ${message}`);
+      log("error", "cannot read which machines are drained", { reason: message });
+    });
+    await provisioning.open(backend.documents, queueWorkload(scheduler));
+    provisioning.start();
+    this.#showConfiguredMachines();
+    this.#switchboard.ready();
+  }
+
+  /** Asking Nix for its list takes time that a waiting hook would pay for, and that hook brings the list anyway. */
+  #showConfiguredMachines(): void {
+    if (!this.onDemand) this.#parts.scheduler.farm.keep(this.#parts.roster());
+  }
+
+  async #untilDone(): Promise<void> {
+    const { scheduler, provisioning } = this.#parts;
+    const { callers } = this.#switchboard;
+    while (!this.#stopping || callers.size > 0) {
+      await sleep(CHECK_MS);
+      if (callers.size > 0 || provisioning.active) this.#busyAt = Date.now();
+      if (this.#stopping) scheduler.closePools("this scheduler is stopping");
+      else if (this.onDemand && Date.now() - this.#busyAt > this.#parts.config.idleTimeout) this.stop("idle");
+    }
   }
 }

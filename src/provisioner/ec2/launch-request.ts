@@ -29,9 +29,9 @@ export function launchRequest(
   { type, subnet, spot }: Placement,
   blueprint: Blueprint,
 ): RunInstancesRequest {
-  const { ec2, deadManTimeout, sshUser } = pool;
+  const { ec2 } = pool;
   const hostKey = ec2.hostKey === "user-data" ? generateHostKey() : undefined;
-  const userData = composeUserData({ own: blueprint.userData, deadManTimeout, sshUser, hostKey });
+  const userData = composeUserData({ ...pool, own: blueprint.userData, hostKey });
   const ours = { [Tag.Fleet]: fleet, [Tag.Pool]: pool.name, ...(hostKey && { [Tag.HostKey]: base64(hostKey.public) }) };
   const tags = Object.entries({ Name: `drover-${pool.name}`, ...ec2.tags, ...ours }).map(([Key, Value]) => ({
     Key,

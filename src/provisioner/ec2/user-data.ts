@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { quote } from "shlex";
 
 export const HEARTBEAT_FILE = "/run/drover-heartbeat";
+const PER_BOOT = "/var/lib/cloud/scripts/per-boot";
 /** EC2's limit, before base64. */
 const MAX_BYTES = 16 * 1024;
 
@@ -10,6 +11,8 @@ export interface UserDataParts {
   readonly own: string | undefined;
   /** Zero for no timer. */
   readonly deadManTimeout: number;
+  /** No heartbeat comes before the machine is ready. */
+  readonly bootTimeout: number;
   readonly sshUser: string;
   readonly hostKey?: { readonly private: string; readonly public: string };
 }
@@ -38,11 +41,11 @@ function keyLines({ hostKey }: UserDataParts): string {
   return `SSH_HOST_ED25519_KEY_PUB:${hostKey.public}\nSSH_HOST_ED25519_KEY:${hostKey.private.replaceAll("\n", "|")}\n`;
 }
 
-function watchdog({ deadManTimeout, sshUser }: UserDataParts): string {
+function watchdog({ deadManTimeout, bootTimeout, sshUser }: UserDataParts): string {
   return `PATH=$PATH:/run/current-system/sw/bin:/usr/sbin:/usr/bin:/sbin:/bin
-touch ${HEARTBEAT_FILE}
-chown ${quote(sshUser)} ${HEARTBEAT_FILE}
+touch -d @$(($(date +%s) + ${Math.ceil(bootTimeout / 1000)})) ${HEARTBEAT_FILE}
 while sleep 10; do
+  if chown ${quote(sshUser)} ${HEARTBEAT_FILE}; then :; fi
   if [ $(($(date +%s) - $(stat -c %Y ${HEARTBEAT_FILE}))) -gt ${Math.ceil(deadManTimeout / 1000)} ]; then poweroff; fi
 done
 `;
@@ -54,7 +57,10 @@ function asScript(parts: UserDataParts, own: string): string {
     text ? `${command} <<'${end}'\n${text.replace(/\n?$/, "\n")}${end}\n` : "";
   const timer =
     hereDocument("cat >/run/drover-dead-man", watchdog(parts)) +
-    "PATH=$PATH:/run/current-system/sw/bin systemd-run --unit=drover-dead-man /bin/sh /run/drover-dead-man\n";
+    "PATH=$PATH:/run/current-system/sw/bin systemd-run --unit=drover-dead-man /bin/sh /run/drover-dead-man\n" +
+    // cloud-init runs a script on the first boot only.
+    `if [ -d ${PER_BOOT} ]; then\n  cp /run/drover-dead-man /var/lib/drover-dead-man\n` +
+    `  printf '#!/bin/sh\\nsystemd-run --unit=drover-dead-man /bin/sh /var/lib/drover-dead-man\\n' >${PER_BOOT}/drover\n  chmod +x ${PER_BOOT}/drover\nfi\n`;
   // NixOS runs a script with bash whatever its first line says. /run may forbid execution.
   const script =
     hereDocument("(umask 077; cat >/var/lib/drover-user-data)", own) +
@@ -77,7 +83,7 @@ function forCloudInit(parts: UserDataParts, own: string): string {
   const boundary = delimiter(own);
   // cloud-init tells the type of a plain part by its first line.
   const theirs = /^(Content-Type|MIME-Version):/i.test(own) ? own : `Content-Type: text/plain\n\n${own}`;
-  const ours = `Content-Type: text/x-shellscript-per-boot\n\n${asScript(parts, "")}`;
+  const ours = `Content-Type: text/x-shellscript\n\n${asScript(parts, "")}`;
   return `Content-Type: multipart/mixed; boundary="${boundary}"\nMIME-Version: 1.0\n\n--${boundary}\n${ours}\n--${boundary}\n${theirs}\n--${boundary}--\n`;
 }
 

@@ -55,8 +55,13 @@ function observation(demand: Demand[], machines: [string, Jobs][], unlistedMayBe
     usage(member) {
       const entries = machines.filter(([name]) => isNamed(member, name)).map(([, jobs]) => jobs);
       const running = entries.reduce((sum, { currentJobs }) => sum + currentJobs, 0);
-      const builds = entries.reduce((sum, { nrStepsDone }) => sum + nrStepsDone, 0);
-      return { running, busy: running > 0 || (entries.length === 0 && unlistedMayBeBusy), builds, failures: 0 };
+      const builds = entries.reduce((sum, { nrStepsDone }) => sum + nrStepsDone, running);
+      return {
+        running,
+        busy: running > 0 || (entries.length === 0 && member.served && unlistedMayBeBusy),
+        builds,
+        failures: 0,
+      };
     },
   };
 }

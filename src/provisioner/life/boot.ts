@@ -1,5 +1,5 @@
 import { classOf } from "../cloud.ts";
-import { addressOf, type Member } from "../member.ts";
+import { addressOf, type Member, machineOf } from "../member.ts";
 import type { Pool } from "../pool.ts";
 import type { Context } from "./context.ts";
 
@@ -24,7 +24,8 @@ export async function boot(context: Context, member: Member): Promise<void> {
   if (member.stage !== stage) return;
   if (member.placement)
     context.events.emit("booted", { pool: pool.name, seconds: (context.now() - member.since) / 1000 });
-  context.prospects(pool.name).booted();
+  const { host, port, user, sshKey } = machineOf(member, pool).address;
+  member.login = { host, port, user, sshKey };
   member.served = true;
   context.move(member, { name: "ready" });
 }

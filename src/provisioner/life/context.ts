@@ -1,4 +1,5 @@
 import type { EventEmitter } from "node:events";
+import type { Destination } from "../../ssh/index.ts";
 import type { Cloud, ErrorClass } from "../cloud.ts";
 import type { Member, Stage } from "../member.ts";
 import type { Pool } from "../pool.ts";
@@ -12,6 +13,7 @@ export const PATIENCE_MS = 60_000;
 export interface ProvisionerEvents {
   stage: [event: { pool: string; instance: string | undefined; stage: Stage["name"]; reason: string | undefined }];
   booted: [event: { pool: string; seconds: number }];
+  billed: [event: { pool: string; seconds: number }];
   /** `kind` is set for an error of EC2's. */
   trouble: [event: { doing: string; reason: string; pool?: string; kind?: ErrorClass }];
 }
@@ -23,7 +25,7 @@ export interface Guests {
   /** Resolves if Nix answers. */
   greet(member: Member, pool: Pool): Promise<void>;
   /** Postpones the dead-man timer. */
-  heartbeat(member: Member, pool: Pool): Promise<void>;
+  heartbeat(destination: Destination): Promise<void>;
 }
 
 /** What each stage of a member's life has to work with. */

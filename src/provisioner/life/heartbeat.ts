@@ -6,10 +6,12 @@ const BEATS_PER_TIMEOUT = 5;
 
 /** Keeps the dead-man timer from firing. It also finds machines that have died while idle. */
 export async function heartbeat(context: Context, member: Member): Promise<void> {
-  const pool = context.pool(member.pool);
-  if (!pool || !member.hostKey) return;
-  const { stage } = member;
-  await context.guests.heartbeat(member, pool);
-  const interval = Math.min(LONGEST_INTERVAL_MS, pool.deadManTimeout / BEATS_PER_TIMEOUT || LONGEST_INTERVAL_MS);
+  const { stage, login, hostKey } = member;
+  if (!login) return;
+  await context.guests.heartbeat({ ...login, hostKey });
+  if (!member.proven) context.prospects(member.pool).succeeded();
+  member.proven = true;
+  const timeout = context.pool(member.pool)?.deadManTimeout || Number.POSITIVE_INFINITY;
+  const interval = Math.min(LONGEST_INTERVAL_MS, timeout / BEATS_PER_TIMEOUT);
   if (member.stage === stage) member.nextCallAt = context.now() + interval;
 }

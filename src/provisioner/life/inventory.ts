@@ -58,7 +58,10 @@ function missed(context: Context, member: Member, at: number): void {
   member.missingSince ??= at;
   // An order that is still being repeated may yet go through, so only its answer settles it.
   if (member.stage.name === "launching" || at - member.missingSince <= CONSISTENCY_MS) return;
-  context.move(member, { name: "gone" }, "EC2 no longer lists it");
+  // It may only have lost its tag, or the fleet its name, so it is terminated all the same.
+  const [{ stage }, reason] = [member, "EC2 no longer lists it"];
+  if (stage.name === "terminating" || (stage.name === "draining" && !stage.surplus)) return;
+  context.move(member, { name: "draining", reason, surplus: false }, reason);
 }
 
 /** Nothing is known of its past, so it may have had builds, and may have one now. */

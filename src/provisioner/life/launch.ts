@@ -15,7 +15,11 @@ export async function enrol(context: Context, fleet: string, pool: Pool, placeme
 /** Sends a member's order, again and again until it is clear what came of it. Meanwhile the member counts as a machine. */
 export async function launch(context: Context, member: Member): Promise<void> {
   const { stage } = member;
-  if (stage.name !== "launching" || !context.takeTurn()) return;
+  if (stage.name !== "launching") return;
+  // An order ahead of this one has shown it to be pointless. The next plan makes a better one.
+  const hopeless = member.placement && !context.prospects(member.pool).allows(member.placement, context.now());
+  if (hopeless && !stage.uncertain) return context.move(member, { name: "gone" }, "it was not sent");
+  if (!context.takeTurn()) return;
   const repeated = stage.uncertain;
   try {
     await context.commit();

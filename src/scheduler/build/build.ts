@@ -1,5 +1,5 @@
 import type { StorePath } from "../../nix/index.ts";
-import type { Input } from "../queue/placement.ts";
+import { heaviest, type Input } from "../queue/placement.ts";
 import type { BuildRequest, Outcome, Result } from "../request.ts";
 import { Narrator } from "./narrator.ts";
 
@@ -25,6 +25,14 @@ export interface BuildRecord {
   readonly result: Result;
   readonly message: string;
   readonly spans: readonly Span[];
+  /** `spared` is inputs that its machines did not have to be sent. */
+  readonly bytes: { readonly uploaded: number; readonly downloaded: number; readonly spared: number };
+}
+
+export function secondsByPhase(spans: readonly Span[]): Record<Phase, number> {
+  const seconds = { queue: 0, upload: 0, build: 0, download: 0 };
+  for (const { phase, start, end = start } of spans) seconds[phase] += (end - start) / 1000;
+  return seconds;
 }
 
 /** One request on its way through the scheduler. */
@@ -34,6 +42,8 @@ export class Build {
   /** The inputs that placement weighs. */
   heaviest: readonly Input[] = [];
   attempts = 0;
+  #inputBytes = 0;
+  readonly #bytes = { uploaded: 0, downloaded: 0, spared: 0 };
   /** The marker of the session that it is being built in. */
   marker: StorePath | undefined;
 
@@ -45,22 +55,32 @@ export class Build {
     return this.spans.findLast(({ machine }) => machine)?.machine;
   }
 
+  get span(): Span {
+    return this.spans.at(-1) as Span;
+  }
+
+  weigh(inputs: readonly Input[]): void {
+    this.heaviest = heaviest(inputs);
+    this.#inputBytes = inputs.reduce((sum, { narSize }) => sum + narSize, 0);
+  }
+
   enter(phase: Phase, machine?: string): void {
-    this.narrator.stop();
+    if (phase === "build") this.#bytes.spared += Math.max(0, this.#inputBytes - (this.narrator.progress?.done ?? 0));
     this.spans.push({ phase, machine, start: this.#endSpan() });
   }
 
   finish({ result, message }: Outcome): BuildRecord {
-    this.narrator.stop();
     this.#endSpan();
     const { drvPath, needs, client } = this.request;
     const { machine, attempts, spans } = this;
-    return { drvPath, ...needs, client: client.name, machine, attempts, result, message, spans };
+    return { drvPath, ...needs, client: client.name, machine, attempts, result, message, spans, bytes: this.#bytes };
   }
 
   #endSpan(): number {
-    const now = Date.now();
-    (this.spans.at(-1) as Span).end = now;
-    return now;
+    const { span, narrator } = this;
+    this.#bytes[span.phase === "upload" ? "uploaded" : "downloaded"] += narrator.progress?.done ?? 0;
+    narrator.stop();
+    span.end = Date.now();
+    return span.end;
   }
 }

@@ -5,7 +5,7 @@ import type { SchedulerEvents } from "../events.ts";
 import type { FarmRoster, FarmSeat } from "../farm/farm.ts";
 import { printable } from "../printable.ts";
 import type { Entry } from "../queue/queue.ts";
-import { kindOf } from "../queue/seat.ts";
+import { isOpen, kindOf } from "../queue/seat.ts";
 import type { Job } from "../request.ts";
 import { attempt } from "./attempt.ts";
 import { faultInError } from "./blame.ts";
@@ -79,7 +79,8 @@ async function findSlot(build: Build, refusals: ReadonlyMap<string, string>, { d
 function announceWait({ narrator }: Build, dispatcher: Dispatcher, entry: Entry<FarmSeat>): void {
   const { seats } = dispatcher.queue.groupFor(entry);
   const pool = dispatcher.poolsFor(entry).find(({ problem }) => !problem);
-  if (pool && !seats.some(({ builder, slots }) => builder.up && !slots.leaving))
-    narrator.waiting(`a machine of pool '${pool.name}' to boot`, "long");
-  else narrator.waiting("a free slot", "short");
+  if (seats.some(isOpen)) narrator.waiting("a free slot", "short");
+  else if (pool) narrator.waiting(`a machine of pool '${pool.name}' to boot`, "long");
+  else if (seats.some(({ slots }) => slots.drained)) narrator.waiting("a drained machine to be resumed", "long");
+  else narrator.waiting("a machine to answer", "short");
 }

@@ -12,7 +12,7 @@ export async function verifiablePaths(
   job: Job,
   trust: Trust,
 ): Promise<StorePath[]> {
-  const paths = new Set((await home.closure(drvPath, signal)).map(({ path }) => path));
+  const paths = new Set((await home.closure([drvPath], signal)).map(({ path }) => path));
   for (const { path, ca, signatures, references } of dependenciesFirst(await home.infos(job.inputs, signal))) {
     const verifiable = ca !== "" || (trust === "signed" && signatures.length > 0);
     if (verifiable && references.every((reference) => reference === path || paths.has(reference))) paths.add(path);

@@ -53,6 +53,10 @@ export class Builder {
     return this.#health.state === "up";
   }
 
+  get tried(): boolean {
+    return this.#openedAt > 0 || !this.up;
+  }
+
   holds(path: StorePath): boolean {
     return this.#hints.get(path) === true;
   }

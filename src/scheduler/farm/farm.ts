@@ -51,6 +51,8 @@ export class Farm {
   readonly #builders = new Map<string, Builder>();
   readonly #slots = new Map<string, Slots>();
   #poolSeats = new Map<string, FarmSeat>();
+  #drained: ReadonlySet<string> = new Set();
+  #kept: FarmRoster | undefined;
   #nextId = 0;
 
   constructor(settings: () => Settings, listener: Listener) {
@@ -72,10 +74,34 @@ export class Farm {
   refresh(inUse: ReadonlySet<FarmRoster>): void {
     const now = Date.now();
     for (const [key, listing] of this.#listings) {
-      if (inUse.has(listing.roster)) listing.usedAt = now;
+      if (inUse.has(listing.roster) || listing.roster === this.#kept) listing.usedAt = now;
       if (now - listing.usedAt < FORGET_MS) this.#read(listing);
       else if (this.#listings.delete(key)) this.#sweep();
     }
+  }
+
+  /** Remembers this list even while no build uses it, in place of the one kept so far. */
+  keep(roster: FarmRoster): void {
+    for (const listing of this.#listings.values())
+      if (listing.roster === this.#kept && this.#kept !== roster) listing.usedAt = 0;
+    this.#kept = roster;
+  }
+
+  setDrained(uris: readonly string[]): void {
+    this.#drained = new Set(uris);
+    for (const { machine, slots } of this.seats()) slots.drained = this.#drained.has(machine.uri);
+    this.#listener.changed();
+  }
+
+  /** The lines of every list, and the provisioned machines. */
+  seats(): FarmSeat[] {
+    return [
+      ...new Set([...[...this.#listings.values()].flatMap(({ roster }) => roster.seats), ...this.#poolSeats.values()]),
+    ];
+  }
+
+  problems(): string[] {
+    return [...new Set([...this.#listings.values()].flatMap(({ roster }) => roster.problems))];
   }
 
   poolSeats(): FarmSeat[] {
@@ -95,6 +121,7 @@ export class Farm {
         slots: new Slots(),
       };
       slots.leaving = leaving;
+      slots.drained = this.#drained.has(uri);
       this.#poolSeats.set(uri, { machine, builder, slots, pool, maxBuilds });
     }
     for (const [uri, { builder }] of previous) if (!this.#poolSeats.has(uri)) builder.close();
@@ -136,14 +163,14 @@ export class Farm {
       this.#builders.get(key) ??
       new Builder(machine.uri, () => routeTo(machine, nix, this.#settings()), this.#listener.health);
     const slots = this.#slots.get(machine.uri) ?? new Slots();
+    slots.drained = this.#drained.has(machine.uri);
     this.#builders.set(key, builder);
     this.#slots.set(machine.uri, slots);
     return { machine, builder, slots };
   }
 
   #sweep(): void {
-    const seats = [...this.#listings.values()].flatMap(({ roster }) => roster.seats);
-    const listed = new Set(seats.flatMap(({ builder, slots }) => [builder, slots]));
+    const listed = new Set(this.seats().flatMap(({ builder, slots }) => [builder, slots]));
     for (const [key, builder] of this.#builders)
       if (!listed.has(builder) && this.#builders.delete(key)) builder.retire();
     for (const [uri, slots] of this.#slots) if (!listed.has(slots) && slots.load === 0) this.#slots.delete(uri);

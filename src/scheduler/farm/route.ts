@@ -1,4 +1,6 @@
 import { userInfo } from "node:os";
+import { text } from "node:stream/consumers";
+import { setTimeout as sleep } from "node:timers/promises";
 import { quote } from "shlex";
 import type { Machine, SshAddress } from "../../machines/index.ts";
 import { Connection, type ConnectionOptions, ServeStore, type Store, WorkerStore } from "../../nix/index.ts";
@@ -22,6 +24,8 @@ export interface Route {
   readonly via: string;
   /** Starts Nix there. */
   open(): Promise<Store>;
+  /** What its Nix prints for `--version`, since the serve protocol does not say. */
+  askVersion?(): Promise<string>;
   close(): void;
 }
 
@@ -46,11 +50,18 @@ export function routeTo(machine: Machine, nix: LocalNix, settings: Settings): Ro
     return { via: "a local process", open: () => openLocalStore(builder, address.store, options), close() {} };
   }
 
-  if (isLocalhost(address)) {
-    const start = (): Channel => spawnChannel("/bin/sh", ["-c", remoteCommand(address)], nix.env);
-    return { via: "a local process", open: async () => greet(start(), address, options), close() {} };
-  }
-  return routeOver(new AutoTransport(address, { ...settings, env: nix.env }), address, options);
+  const transport = isLocalhost(address)
+    ? shellTransport(nix.env)
+    : new AutoTransport(address, { ...settings, env: nix.env });
+  return routeOver(transport, address, options);
+}
+
+function shellTransport(env: Environment): Transport {
+  return {
+    client: "a local process",
+    run: async (command, greet) => greet(spawnChannel("/bin/sh", ["-c", command], env)),
+    close() {},
+  };
 }
 
 /** For a provisioned machine, whose keys are all named and which nobody's ssh configuration knows. */
@@ -68,8 +79,16 @@ function routeOver(transport: Transport, address: SshAddress, options: Connectio
       transport
         .run(remoteCommand(address), (channel) => greet(channel, address, options))
         .catch((error: Error) => {
-          throw new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`);
+          throw isLocalhost(address)
+            ? error
+            : new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`);
         }),
+    askVersion: () =>
+      transport.run(`${address.remoteProgram ?? "nix-store"} --version`, ({ stdin, stdout, stderr }) => {
+        stdin.on("error", () => {}).end();
+        stderr.resume();
+        return Promise.race([text(stdout), sleep(options.stallMs, "", { ref: false })]);
+      }),
     close: () => transport.close(),
   };
 }

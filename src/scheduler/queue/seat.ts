@@ -11,6 +11,8 @@ export class Slots {
   engaged = 0;
   /** Whether it is on its way out of its pool. */
   leaving = false;
+  /** Whether an operator has taken it out of use. */
+  drained = false;
 }
 
 /** One line of a machines list, as the queue sees it. */
@@ -33,9 +35,13 @@ export function loadOf({ slots }: Seat): number {
   return slots.load;
 }
 
+export function isOpen({ builder, slots }: Seat): boolean {
+  return builder.up && !slots.leaving && !slots.drained;
+}
+
 export function freeSlots(seat: Seat): number {
-  const { builder, machine, slots, maxBuilds = Number.POSITIVE_INFINITY } = seat;
-  if (!builder.up || slots.leaving) return 0;
+  const { machine, slots, maxBuilds = Number.POSITIVE_INFINITY } = seat;
+  if (!isOpen(seat)) return 0;
   return Math.max(0, Math.min(machine.maxJobs - loadOf(seat), maxBuilds - slots.started));
 }
 

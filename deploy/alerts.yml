@@ -1,0 +1,29 @@
+groups:
+  - name: drover
+    rules:
+      - alert: DroverQueueStuck
+        # A long queue that moves is only a busy farm.
+        expr: drover_queue_oldest_wait_seconds > 1800 and on (job, instance) sum by (job, instance) (increase(drover_builds_total[30m])) == 0 or drover_queue_oldest_wait_seconds > 7200
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Builds for {{ $labels.system }} are not starting. See: drover why --system {{ $labels.system }}"
+      - alert: DroverMachineDown
+        expr: drover_machine_up == 0 and drover_machine_drained == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.machine }} is down. See: drover check"
+      - alert: DroverPoolCannotLaunch
+        # A pool tries again between pauses, so it is not blocked without a break.
+        expr: max_over_time(drover_pool_blocked[6m]) == 1
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: "Pool {{ $labels.pool }} cannot launch. See: drover plan"
+      - alert: DroverProvisionerStale
+        expr: time() - drover_pool_last_reconcile_timestamp_seconds > 300
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "Pool {{ $labels.pool }} has lost sight of EC2 or of its demand, and is not scaling in."

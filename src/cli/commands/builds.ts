@@ -1,0 +1,30 @@
+import { buildName, type HistoryFilter, PHASES } from "../../scheduler/index.ts";
+import { formatSeconds, printJson, table } from "../output.ts";
+import { askOrWorkOut } from "../service/stand-in.ts";
+
+type Options = Omit<HistoryFilter, "name"> & { readonly config?: string; readonly json?: boolean };
+
+export async function builds(name: string | undefined, { config, json, ...filter }: Options): Promise<number> {
+  const entries = await askOrWorkOut("builds", { ...filter, name }, config);
+  const rows = entries.map(({ finishedAt, drvPath, result, machine, client, attempts, seconds }) => [
+    new Date(finishedAt).toLocaleString("sv"),
+    buildName(drvPath),
+    result,
+    machine ?? "",
+    client,
+    attempts,
+    ...PHASES.map((phase) => formatSeconds(seconds[phase])),
+  ]);
+  const headings = [
+    "FINISHED",
+    "BUILD",
+    "RESULT",
+    "MACHINE",
+    "CLIENT",
+    "ATTEMPTS",
+    ...PHASES.map((phase) => phase.toUpperCase()),
+  ];
+  if (json) printJson({ builds: entries.map((entry) => ({ name: buildName(entry.drvPath), ...entry })) });
+  else console.log(rows.length > 0 ? table([headings, ...rows]) : "No builds match.");
+  return 0;
+}

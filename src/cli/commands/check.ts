@@ -1,0 +1,99 @@
+import { type Machine, parseBuilders, sshAddress } from "../../machines/index.ts";
+import { type Examination, examine, printable } from "../../scheduler/index.ts";
+import { loadConfig } from "../config/load.ts";
+import { schedulerSettings } from "../config/schema.ts";
+import { checkHook, type HookCheck } from "../hook-check.ts";
+import { localSystem, nixBuilders, nixSettings, ownNix } from "../installed-nix.ts";
+import { paint, printJson, table } from "../output.ts";
+
+const AT_ONCE = 32;
+
+const UNREACHABLE =
+  /Connection refused|timed out|no answer|No route|unreachable|resolve hostname|ENOTFOUND|EAI_AGAIN|EHOSTUNREACH/;
+const BAD_HOST_KEY = /Host key verification failed|host key|Host denied/i;
+const REMEDIES: [RegExp, string][] = [
+  [UNREACHABLE, "Check that the host is up, that sshd listens on that port, and that no firewall is in the way."],
+  [
+    BAD_HOST_KEY,
+    "Put the host's key in column 8 (base64 -w0 /etc/ssh/ssh_host_ed25519_key.pub) or in this user's known_hosts.",
+  ],
+  [
+    /Permission denied \(|authentication/,
+    "Name a key without a passphrase in column 3, and add its public half to authorized_keys there.",
+  ],
+  [
+    /not found|No such file|not on the PATH/,
+    "Install Nix there and put it on the PATH of non-interactive shells, or set remote-program in the URI.",
+  ],
+  [/login script/, "Keep the shell's start-up files there silent in non-interactive sessions."],
+];
+const TRUST = "Add the SSH user to trusted-users in the builder's nix.conf.";
+
+interface MachineCheck extends Examination {
+  readonly uri: string;
+  readonly ok: boolean;
+  readonly reachable: boolean;
+  readonly hostKey: "verified" | "rejected" | undefined;
+  readonly advice: string | undefined;
+}
+
+export async function check(options: { builders?: string; config?: string; json?: boolean }): Promise<number> {
+  const [config, settings] = [loadConfig(options.config), nixSettings()];
+  const spec = options.builders ?? config.builders ?? nixBuilders(settings);
+  const list = parseBuilders(spec, { localSystem: localSystem(settings), directory: process.cwd() });
+  const machines: MachineCheck[] = [];
+  for (let done = 0; done < list.machines.length; done += AT_ONCE) {
+    const checks = list.machines
+      .slice(done, done + AT_ONCE)
+      .map(async (machine) => judge(machine, await examine(machine, ownNix(), schedulerSettings(config))));
+    machines.push(...(await Promise.all(checks)));
+  }
+  const hook = checkHook();
+  const ok = list.problems.length === 0 && machines.every((machine) => machine.ok);
+  if (options.json) printJson({ ok, hook, machines, problems: list.problems.map((message) => ({ message })) });
+  else console.log(describe(machines, list.problems, hook));
+  return ok ? 0 : 1;
+}
+
+function judge({ uri, address }: Machine, { via, nixVersion, trusted, error }: Examination): MachineCheck {
+  const reachable = !UNREACHABLE.test(error ?? "");
+  const hostKey =
+    !reachable || via === "a local process" ? undefined : BAD_HOST_KEY.test(error ?? "") ? "rejected" : "verified";
+  const remedy =
+    error &&
+    (REMEDIES.find(([symptom]) => symptom.test(error))?.[1] ??
+      "Log in there as this user and run nix-store --version.");
+  const hopeless = trusted === false && sshAddress(address)?.protocol === "serve";
+  const trust =
+    trusted === false
+      ? `${TRUST} ${hopeless ? "Or use ssh-ng://." : "Until then it builds unsigned inputs again itself."}`
+      : undefined;
+  return { uri, ok: !error && !hopeless, reachable, hostKey, via, nixVersion, trusted, error, advice: remedy ?? trust };
+}
+
+function describe(machines: readonly MachineCheck[], problems: readonly string[], hook: HookCheck): string {
+  const yesNo = (fact: boolean | undefined): string => (fact === undefined ? "" : fact ? "yes" : "no");
+  const rows = machines.map(({ uri, ok, reachable, hostKey, nixVersion, trusted, via }) => [
+    uri,
+    ok ? "ok" : "failed",
+    yesNo(reachable),
+    hostKey,
+    nixVersion,
+    yesNo(trusted),
+    via,
+  ]);
+  const troubles = machines.flatMap(({ uri, error = "its Nix does not trust the SSH user", advice }) =>
+    advice ? `${uri}: ${error}\n  ${advice}` : [],
+  );
+  const usage = `Nix ${hook.nixVersion ?? "(none)"} ${hook.inUse ? paint("green", "uses") : paint("yellow", "does not use")} the hook.`;
+  return [
+    rows.length > 0
+      ? table([["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED", "VIA"], ...rows])
+      : "There are no machines.",
+    ...[...problems, ...troubles].map(printable),
+    [
+      `${usage} The relay is ${hook.relay === "native" ? "the fast, native one" : "the slower TypeScript one"}.`,
+      ...hook.advice.map(printable),
+    ].join("\n  "),
+  ].join("\n\n");
+}

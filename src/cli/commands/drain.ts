@@ -1,0 +1,40 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { printable } from "../../scheduler/index.ts";
+import { ask } from "../control.ts";
+import { printJson } from "../output.ts";
+import { askOrWorkOut } from "../service/stand-in.ts";
+
+const POLL_MS = 250;
+
+interface Options {
+  readonly config?: string;
+  readonly json?: boolean;
+  readonly force?: boolean;
+  readonly wait?: boolean;
+}
+
+export async function drain(machine: string, { config, json, force = false, wait }: Options): Promise<number> {
+  const uris = await askOrWorkOut("drain", { machine, drained: true, force }, config);
+  while (wait && (await isBusy(uris))) await sleep(POLL_MS);
+  return report(uris, true, json);
+}
+
+export async function resume(machine: string, { config, json }: Options): Promise<number> {
+  return report(await askOrWorkOut("drain", { machine, drained: false, force: false }, config), false, json);
+}
+
+async function isBusy(uris: readonly string[]): Promise<boolean> {
+  const { machines = [], builds = [] } = (await ask("status", null)) ?? {};
+  return (
+    machines.some(({ uri, load }) => load > 0 && uris.includes(uri)) ||
+    builds.some(({ machine = "" }) => uris.includes(machine))
+  );
+}
+
+function report(uris: readonly string[], drained: boolean, json: boolean | undefined): number {
+  if (json) printJson({ machines: uris.map((uri) => ({ uri, drained })) });
+  else
+    for (const uri of uris)
+      console.log(printable(`${uri} ${drained ? "gets no new builds until it is resumed" : "takes builds again"}.`));
+  return 0;
+}

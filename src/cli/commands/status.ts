@@ -1,0 +1,101 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { describeNeeds } from "../../machines/index.ts";
+import type { Status } from "../../metrics/index.ts";
+import { socketPath } from "../../relay/index.ts";
+import { formatBytes, printable } from "../../scheduler/index.ts";
+import { ask } from "../control.ts";
+import { formatSeconds, paint, printJson, table } from "../output.ts";
+
+const WATCH_MS = 1000;
+/** As for `systemctl status`. */
+const NOT_RUNNING = 3;
+
+export async function status({ watch, json }: { watch?: boolean; json?: boolean }): Promise<number> {
+  const absent = `No scheduler is running at ${socketPath()}. The next build starts one, and so does "drover serve".`;
+  for (; ; await sleep(WATCH_MS)) {
+    const report = await ask("status", null);
+    if (!report && (json || !watch)) console.error(absent);
+    else if (report && json) printJson(report, watch ? 0 : 2);
+    else show(report ? describe(report) : absent, watch);
+    if (!watch) return report ? 0 : NOT_RUNNING;
+  }
+}
+
+function show(text: string, watch: boolean | undefined): void {
+  const { isTTY, rows } = process.stdout;
+  if (watch && isTTY) console.clear();
+  console.log(
+    watch && isTTY
+      ? text
+          .split("\n")
+          .slice(0, (rows || Number.POSITIVE_INFINITY) - 1)
+          .join("\n")
+      : text + (watch ? "\n" : ""),
+  );
+}
+
+function describe({ machines, builds, queue, clients, pools, problems, time }: Status): string {
+  const running = builds.filter(({ phase }) => phase !== "queue");
+  const section = (headings: string[], rows: (string | number | undefined)[][], otherwise?: string): string[] =>
+    rows.length > 0 ? [table([headings, ...rows])] : otherwise ? [otherwise] : [];
+  return [
+    ...problems.map(({ message }) => paint("red", printable(message))),
+    ...section(
+      ["MACHINE", "STATE", "SLOTS", "SYSTEMS", "NOTE"],
+      machines.map(({ uri, state, load, slots, systems, reason }) => [
+        uri,
+        state,
+        `${load}/${slots}`,
+        systems.join(","),
+        reason,
+      ]),
+      "No machines are known yet.",
+    ),
+    ...section(
+      ["BUILD", "MACHINE", "CLIENT", "PHASE", "FOR", "COPIED"],
+      running.map(({ name, machine, client, phase, since, progress }) => [
+        name,
+        machine,
+        client,
+        phase,
+        formatSeconds((time - since) / 1000),
+        progress ? `${formatBytes(progress.done)} of ${formatBytes(progress.total)}` : "",
+      ]),
+      "Nothing is running.",
+    ),
+    ...section(
+      ["WAITING FOR", "QUEUED", "POSTPONED", "LONGEST"],
+      queue.map((kind) => [describeNeeds(kind), kind.queued, kind.postponed, formatSeconds(kind.oldestWaitSeconds)]),
+      "Nothing is waiting.",
+    ),
+    ...section(
+      ["CLIENT", "SHARES", "QUEUED", "RUNNING"],
+      clients.some(({ name }) => name !== "local")
+        ? clients.map((client) => [client.name, client.shares, client.queued, client.running])
+        : [],
+    ),
+    ...section(
+      ["POOL", "HAS", "WANTS", "MAX", "NOTE"],
+      pools.map(({ name, instances, wanted, maxMachines, problem }) => [
+        name,
+        instances.length,
+        wanted,
+        maxMachines,
+        problem,
+      ]),
+    ),
+    ...section(
+      ["INSTANCE", "POOL", "STATE", "FOR", "TYPE", "NOTE"],
+      pools.flatMap(({ name, instances }) =>
+        instances.map(({ id, state, since, type, note }) => [
+          id,
+          name,
+          state,
+          formatSeconds((time - since) / 1000),
+          type,
+          note,
+        ]),
+      ),
+    ),
+  ].join("\n\n");
+}

@@ -1,0 +1,45 @@
+import { describeNeeds } from "../../machines/index.ts";
+import { formatBytes, printable } from "../../scheduler/index.ts";
+import { inspectDerivation } from "../inspect-derivation.ts";
+import { localSystem, nixSettings } from "../installed-nix.ts";
+import { printJson, table } from "../output.ts";
+import { askOrWorkOut } from "../service/stand-in.ts";
+
+interface Options {
+  readonly system?: string;
+  readonly feature?: string[];
+  readonly builders?: string;
+  readonly config?: string;
+  readonly json?: boolean;
+}
+
+export async function why(
+  drv: string | undefined,
+  { system, feature, builders, config, json }: Options,
+): Promise<number> {
+  const settings = nixSettings();
+  const subject = drv === undefined ? undefined : await inspectDerivation(drv, settings);
+  const needs = {
+    system: system ?? subject?.needs.system ?? localSystem(settings),
+    features: feature ?? subject?.needs.features ?? [],
+  };
+  const report = await askOrWorkOut("why", { needs, inputs: subject?.inputs ?? [], builders }, config);
+  const verdict = (fits: boolean, reason: string | undefined): string => (fits ? (reason ? "busy" : "yes") : "no");
+  const rows = [
+    ...report.machines.map(({ uri, fits, chosen, score, lackingBytes, reason }) => [
+      uri,
+      chosen ? "chosen" : verdict(fits, reason),
+      score?.toFixed(2),
+      lackingBytes ? formatBytes(lackingBytes) : "",
+      reason,
+    ]),
+    ...report.pools.map(({ name, fits, reason }) => [`pool ${name}`, verdict(fits, reason), "", "", reason]),
+  ];
+  const answers =
+    rows.length > 0
+      ? table([["MACHINE", "FITS", "LOAD/SPEED", "LACKS", "WHY NOT"], ...rows])
+      : "There are no machines and no pools.";
+  if (json) printJson(report);
+  else console.log(`${printable(`A build for ${describeNeeds(needs)}:`)}\n\n${answers}`);
+  return [...report.machines, ...report.pools].some(({ fits }) => fits) ? 0 : 1;
+}

@@ -1,0 +1,24 @@
+import { queueWorkload } from "../../provisioner/index.ts";
+import { loadConfig } from "../config/load.ts";
+import { type Answer, type Argument, ask } from "../control.ts";
+import { Parts } from "./parts.ts";
+import { type Requests, requestsOf } from "./requests.ts";
+
+/** Asks the running scheduler. If there is none, this process works out the answer from the configuration and the stored state. */
+export async function askOrWorkOut<Name extends keyof Requests>(
+  name: Name,
+  argument: Argument<Name>,
+  config: string | undefined,
+): Promise<Answer<Name>> {
+  // A plan for a named file is about that file, whatever the running scheduler was started with.
+  const answer = name === "plan" && config !== undefined ? undefined : await ask(name, argument);
+  if (answer !== undefined) return answer;
+
+  const parts = new Parts(loadConfig(config));
+  if (name === "why") await parts.loadDrains();
+  if (name === "plan") {
+    await parts.provisioning.open(parts.backend.documents, queueWorkload(parts.scheduler));
+    for (const provisioner of parts.provisioning.provisioners.values()) await provisioner.look();
+  }
+  return (requestsOf(parts)[name] as (argument: Argument<Name>) => Answer<Name>)(argument);
+}

@@ -1,0 +1,40 @@
+import { once } from "node:events";
+import type { Server } from "node:http";
+import { httpServer } from "../../metrics/index.ts";
+import { log } from "../log.ts";
+import type { Parts } from "./parts.ts";
+
+const DEFAULT_ADDRESS = "127.0.0.1:9465";
+
+/** Keeps the HTTP server at the configured address. */
+export class Web {
+  readonly #server: Server;
+  #address = "";
+
+  constructor(parts: Parts) {
+    const [scheduler, provisioner] = [parts.scheduler.events, parts.provisioning.events];
+    this.#server = httpServer({ scheduler, provisioner, status: (window) => parts.status(window) });
+    this.#server.on("error", () => {});
+  }
+
+  /** A port that is taken is an error only if it is `required`: builds matter more than their metrics. */
+  async moveTo(address: string = DEFAULT_ADDRESS, required = false): Promise<void> {
+    if (address === this.#address) return;
+    this.close();
+    if (address === "") return;
+    const [, host, port] = /^\[?(.*?)\]?:(\d+)$/.exec(address) ?? [];
+    try {
+      await once(this.#server.listen(Number(port), host || undefined), "listening");
+      this.#address = address;
+      log("info", "serving HTTP", { address: this.#server.address() });
+    } catch (error) {
+      if (required) throw new Error(`cannot listen on ${address}: ${(error as Error).message}`);
+      log("warn", "not serving HTTP", { reason: (error as Error).message });
+    }
+  }
+
+  close(): void {
+    if (this.#server.listening) this.#server.close().closeAllConnections();
+    this.#address = "";
+  }
+}

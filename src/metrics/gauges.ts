@@ -1,0 +1,76 @@
+import { Gauge, Registry } from "prom-client";
+import { redact, type Status } from "./status.ts";
+
+const INSTANCE_STATES = ["launching", "booting", "ready", "draining", "stopped", "terminating"];
+
+type Labels = Record<string, string>;
+
+/** Made afresh for each scrape, so that whatever is gone leaves no series behind. */
+export function gaugesOf({ version, machines, queue, clients, pools }: Status): Registry {
+  const registry = new Registry();
+  const gauge = (name: string, help: string, samples: [Labels, number][]): void => {
+    const metric = new Gauge({
+      name: `drover_${name}`,
+      help,
+      labelNames: Object.keys(samples[0]?.[0] ?? {}),
+      registers: samples.length > 0 ? [registry] : [],
+    });
+    for (const [labels, value] of samples) metric.set(labels, value);
+  };
+  const each =
+    <T>(items: readonly T[], labels: (item: T) => Labels) =>
+    (name: string, help: string, value: (item: T) => number | boolean): void =>
+      gauge(
+        name,
+        help,
+        items.map((item) => [labels(item), Number(value(item))]),
+      );
+
+  gauge("build_info", "The version of Drover.", [[{ version }, 1]]);
+
+  const systems = new Set([...machines, ...pools].flatMap((source) => source.systems));
+  const empty = [...systems].map((system) => ({ system, features: [], queued: 0, postponed: 0, oldestWaitSeconds: 0 }));
+  const byKind = each([...empty, ...queue], ({ system, features }) => ({ system, features: features.join(",") }));
+  byKind(
+    "queue_depth",
+    "Builds that wait for a slot, whether queued or postponed.",
+    ({ queued, postponed }) => queued + postponed,
+  );
+  byKind(
+    "queue_oldest_wait_seconds",
+    "How long the oldest queued build has waited.",
+    ({ oldestWaitSeconds }) => oldestWaitSeconds,
+  );
+
+  const byMachine = each(machines, ({ uri, pool = "" }) => ({ machine: redact(uri), pool }));
+  byMachine("machine_slots", "How many builds the machine may run.", ({ slots }) => slots);
+  byMachine("machine_load", "How many builds the machine is running.", ({ load }) => load);
+  byMachine("machine_up", "0 while the machine is benched.", ({ reason }) => reason === undefined);
+  byMachine(
+    "machine_drained",
+    "1 while the machine is drained, or leaving its pool.",
+    ({ state }) => state === "drained" || state === "leaving",
+  );
+
+  const idle = { name: "local", shares: 1, queued: 0, running: 0 };
+  const byClient = each([idle, ...clients], ({ name }) => ({ client: name }));
+  byClient("client_queued", "Builds of the client that wait for a slot.", ({ queued }) => queued);
+  byClient("client_running", "Builds of the client that are on a machine.", ({ running }) => running);
+
+  const byPool = each(pools, ({ name }) => ({ pool: name }));
+  byPool("pool_wanted_machines", "How many machines the pool should have.", ({ wanted }) => wanted);
+  byPool("pool_blocked", "1 while the pool cannot launch.", ({ problem }) => problem !== undefined);
+  byPool(
+    "pool_last_reconcile_timestamp_seconds",
+    "When EC2 and the demand were last both known.",
+    ({ informedAt }) => informedAt / 1000,
+  );
+  const census = pools.flatMap((pool) => INSTANCE_STATES.map((state) => ({ pool, state })));
+  const byState = each(census, ({ pool, state }) => ({ pool: pool.name, state }));
+  byState(
+    "instances",
+    "Instances in each stage of their life.",
+    ({ pool, state }) => pool.instances.filter((instance) => instance.state === state).length,
+  );
+  return registry;
+}

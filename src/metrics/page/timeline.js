@@ -1,0 +1,161 @@
+/** @typedef {Status["builds"][number] | Status["recent"][number]} Build */
+/** @typedef {{ build: Build, spans: Build["spans"][number][], start: number, end: number, bad: boolean }} Visit */
+/** @typedef {{ from: number, to: number }} Period */
+
+const PHASE_NAMES = { queue: "waiting", upload: "sending inputs", build: "building", download: "fetching outputs" };
+
+/**
+ * Each attempt of a build is a visit to a machine, with the wait that came before it.
+ * @param {Status} status
+ */
+function visitsByMachine({ builds, recent, time }) {
+  /** @type {Map<string, Visit[]>} */
+  const visits = new Map();
+  for (const build of [...recent, ...builds]) {
+    /** @type {Visit["spans"][]} */
+    const attempts = [];
+    for (const span of build.spans) {
+      if (span.phase === "queue") attempts.push([]);
+      attempts.at(-1)?.push(span);
+    }
+    for (const spans of attempts) {
+      const { machine, start } = spans[1] ?? {};
+      if (!machine || start === undefined) continue;
+      const bad =
+        spans !== attempts.at(-1) || ("result" in build && build.result !== "built" && build.result !== "cancelled");
+      // A slot is free again while outputs are fetched.
+      const end = spans.findLast(({ phase }) => phase !== "download")?.end ?? time;
+      visits.set(machine, [...(visits.get(machine) ?? []), { build, spans, start, end, bad }]);
+    }
+  }
+  return visits;
+}
+
+/**
+ * @param {number} start
+ * @param {number} end
+ * @param {Period} period
+ */
+function extent(start, end, { from, to }) {
+  const left = Math.max(start, from);
+  return { left: `${(100 * (left - from)) / (to - from)}%`, width: `${(100 * (end - left)) / (to - from)}%` };
+}
+
+/**
+ * One lane per slot in use. A wait is a thin line under the lane that its build then gets.
+ * @param {Visit[]} visits
+ * @param {Period} period
+ * @param {number} mostHeight in pixels
+ */
+function track(visits, period, mostHeight) {
+  /** @type {number[]} */
+  const laneEnds = [];
+  const placed = visits
+    .sort((a, b) => a.start - b.start)
+    .map((visit) => {
+      const free = laneEnds.findIndex((end) => end <= visit.start);
+      const lane = free < 0 ? laneEnds.length : free;
+      laneEnds[lane] = visit.end;
+      return { ...visit, lane };
+    });
+  const pitch = Math.max(2, Math.min(19, Math.floor(mostHeight / Math.max(1, laneEnds.length))));
+  const [line, gap] = pitch >= 10 ? [2, 1] : [1, 0];
+  const bars = placed.flatMap(({ build, spans, lane, bad }) =>
+    spans.flatMap(({ phase, start, end: ended }) => {
+      const end = ended ?? period.to;
+      if (end < period.from) return [];
+      const [top = 0, height] = phase === "queue" ? [pitch - line - gap, line] : [0, pitch - line - 2 * gap];
+      const style = { ...extent(start, end, period), top: `${lane * pitch + top}px`, height: `${height}px` };
+      const title = `${build.name}: ${PHASE_NAMES[phase]} for ${duration(end - start)} (${build.client})`;
+      const roomy =
+        phase === "build" && pitch >= 17 && end - Math.max(start, period.from) > (period.to - period.from) / 22;
+      return element(
+        "span",
+        { className: bad && phase !== "queue" ? "bad" : phase, title, style },
+        roomy ? build.name : "",
+      );
+    }),
+  );
+  return element(
+    "div",
+    { className: "track", style: { height: `${Math.max(12, laneEnds.length * pitch)}px` } },
+    ...bars,
+  );
+}
+
+/**
+ * @param {Status["machines"][number]} machine
+ * @param {HTMLElement} timeline
+ */
+function machineRow({ uri, systems, features, slots, load, state, reason }, timeline) {
+  const pipCount = Math.min(slots, 16);
+  const pips = Array.from({ length: pipCount }, (_, index) =>
+    element("i", { className: index < (load * pipCount) / slots ? "taken" : "" }),
+  );
+  const about = [...systems, ...features].join(" · ");
+  const working = state === "up" || (state === "untried" && load > 0);
+  return element(
+    "div",
+    { className: "row machine" },
+    element(
+      "div",
+      { className: "clip", title: `${uri}\n${about}` },
+      shortName(uri),
+      element("small", { className: "clip" }, about),
+    ),
+    element(
+      "div",
+      { className: "slots", title: reason ?? `${load} of ${slots} slots taken` },
+      element("span", { className: "pips" }, ...pips),
+      element(
+        "span",
+        { className: working || state === "untried" ? "faint" : state },
+        working ? `${load}/${slots}` : state,
+      ),
+    ),
+    timeline,
+  );
+}
+
+/**
+ * The time axis, and how many builds were waiting at each moment.
+ * @param {Status} status
+ * @param {Period} period
+ */
+function overview({ builds, recent }, period) {
+  const { from, to } = period;
+  const [steps, height] = [150, 30];
+  const step = (to - from) / steps;
+  const waits = [...recent, ...builds].flatMap(({ spans }) => spans.filter(({ phase }) => phase === "queue"));
+  const depths = Array.from({ length: steps }, (_, index) => {
+    const at = from + (index + 1) * step - 1;
+    return waits.filter(({ start, end }) => start <= at && at < (end ?? to)).length;
+  });
+  const peak = Math.max(...depths);
+  const columns = depths.flatMap((depth, index) => {
+    const style = {
+      ...extent(from + index * step, from + (index + 1) * step, period),
+      height: `${(height * depth) / peak}px`,
+    };
+    return depth > 0 ? element("span", { className: "queue", title: `${depth} waiting`, style }) : [];
+  });
+  const ticks = [5, 4, 3, 2, 1, 0].map((fifths) =>
+    element("span", {}, fifths ? `−${duration(((to - from) * fifths) / 5)}` : "now"),
+  );
+  return [
+    element(
+      "div",
+      { className: "row" },
+      element("div", {}),
+      element("div", {}),
+      element("div", { className: "axis" }, ...ticks),
+    ),
+    element(
+      "div",
+      { className: "row" },
+      element("div", { className: "faint" }, "Builds waiting"),
+      element("div", { className: "slots faint" }, `at most ${peak}`),
+      element("div", { className: "track depth", style: { height: `${height}px` } }, ...columns),
+    ),
+  ];
+}

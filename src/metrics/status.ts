@@ -1,0 +1,18 @@
+import type { PoolReport } from "../provisioner/index.ts";
+import type { FinishedBuild, Snapshot } from "../scheduler/index.ts";
+
+/** What `/status.json` and `drover status --json` give. Times are milliseconds since 1970. */
+export interface Status extends Snapshot {
+  readonly version: string;
+  readonly time: number;
+  readonly pools: readonly PoolReport[];
+  /** Bad entries in lists of machines, and other things for the operator to mend. */
+  readonly problems: readonly { readonly message: string }[];
+  /** Builds that finished lately, oldest first. */
+  readonly recent: readonly FinishedBuild[];
+}
+
+/** Store URIs can name keys, and so can the messages that quote them. */
+export function redact(text: string): string {
+  return text.replace(/\b(ssh-key=|base64-ssh-public-host-key=|secret-key=|[Ii]dentity file )[^&\s"'\\]*/g, "$1…");
+}

@@ -1,0 +1,74 @@
+import type { Demand } from "../scheduler/index.ts";
+import { addressOf, type Member } from "./member.ts";
+import type { Step } from "./plan.ts";
+import type { Pool } from "./pool.ts";
+import type { Provisioner } from "./provisioner.ts";
+import { UNUSED } from "./workload.ts";
+
+export interface PoolReport {
+  readonly name: string;
+  readonly systems: readonly string[];
+  readonly maxMachines: number;
+  readonly waiting: number;
+  readonly running: number;
+  readonly wanted: number;
+  /** Why it cannot launch. */
+  readonly problem: string | undefined;
+  /** When EC2 and the demand were last both known, in milliseconds since 1970. */
+  readonly informedAt: number;
+  readonly instances: readonly InstanceReport[];
+  readonly steps: readonly StepReport[];
+}
+
+interface InstanceReport {
+  readonly id: string | undefined;
+  readonly state: Member["stage"]["name"];
+  readonly since: number;
+  readonly type: string | undefined;
+  readonly spot: boolean | undefined;
+  readonly address: string | undefined;
+  readonly note: string | undefined;
+}
+
+interface StepReport {
+  readonly action: Step["action"];
+  readonly count: number;
+  readonly instance: string | undefined;
+  readonly reason: string;
+}
+
+/** Each pool's state and plan, with no key in it. `supposed` is demand to add to what there is. */
+export function reportPools(provisioner: Provisioner, supposed: readonly Demand[] = []): PoolReport[] {
+  const { observation, informedAt } = provisioner;
+  const imagined = {
+    demand: [...(observation?.demand ?? []), ...supposed],
+    usage: observation?.usage ?? (() => UNUSED),
+  };
+  return provisioner.plan(supposed.length > 0 ? imagined : observation).map(({ steps, ...size }) => {
+    const pool = provisioner.pools.find(({ name }) => name === size.name);
+    return {
+      ...size,
+      systems: pool?.systems ?? [],
+      maxMachines: pool?.maxMachines ?? 0,
+      problem: pool && provisioner.obstacle(pool),
+      informedAt,
+      instances: provisioner.members
+        .filter((member) => member.pool === size.name)
+        .map((member) => reportInstance(member, pool)),
+      steps: steps.map(reportStep),
+    };
+  });
+}
+
+function reportInstance(member: Member, pool: Pool | undefined): InstanceReport {
+  const { stage, since, instance, placement, complaint, setbacks } = member;
+  const { type, spot } = instance ?? placement ?? {};
+  const note = stage.name === "draining" ? stage.reason : setbacks || stage.name === "booting" ? complaint : undefined;
+  return { id: instance?.id, state: stage.name, since, type, spot, address: addressOf(member, pool), note };
+}
+
+function reportStep(step: Step): StepReport {
+  const { action, reason } = step;
+  if (step.action === "launch") return { action, count: step.count, instance: undefined, reason };
+  return { action, count: 1, instance: step.member.instance?.id, reason };
+}

@@ -1,0 +1,167 @@
+import { describeNeeds, misfit, type Needs } from "../machines/index.ts";
+import { nameOf, type StorePath } from "../nix/index.ts";
+import type { Build, BuildRecord, Phase, Span } from "./build/build.ts";
+import type { FarmSeat } from "./farm/farm.ts";
+import { loadOf } from "./queue/seat.ts";
+import type { Result } from "./request.ts";
+import type { Scheduler } from "./scheduler.ts";
+
+// What a scheduler shows of itself. Times are milliseconds since 1970.
+
+export interface MachineStatus {
+  readonly uri: string;
+  readonly pool: string | undefined;
+  readonly systems: readonly string[];
+  readonly features: readonly string[];
+  readonly speedFactor: number;
+  readonly slots: number;
+  readonly load: number;
+  /** `untried`: no build has needed it yet. `leaving`: on its way out of its pool. */
+  readonly state: "up" | "untried" | "benched" | "drained" | "leaving";
+  /** Why it is benched, and when it is next probed. */
+  readonly reason: string | undefined;
+  readonly probeAt: number | undefined;
+}
+
+export interface BuildStatus {
+  readonly drvPath: string;
+  readonly name: string;
+  readonly client: string;
+  readonly machine: string | undefined;
+  readonly attempts: number;
+  readonly spans: readonly Span[];
+}
+
+export interface ActiveBuild extends BuildStatus {
+  readonly phase: Phase;
+  readonly since: number;
+  readonly progress: { readonly done: number; readonly total: number } | undefined;
+}
+
+export interface FinishedBuild extends BuildStatus {
+  readonly result: Result;
+  readonly message: string;
+}
+
+export interface QueueStatus extends Needs {
+  queued: number;
+  /** Still with Nix, which will offer them again. */
+  postponed: number;
+  oldestWaitSeconds: number;
+}
+
+export interface ClientStatus {
+  readonly name: string;
+  readonly shares: number;
+  queued: number;
+  running: number;
+}
+
+export interface Snapshot {
+  readonly machines: readonly MachineStatus[];
+  readonly builds: readonly ActiveBuild[];
+  readonly queue: readonly QueueStatus[];
+  readonly clients: readonly ClientStatus[];
+}
+
+export function snapshotOf(scheduler: Scheduler, now: number): Snapshot {
+  const builds = [...scheduler.builds];
+  return {
+    machines: distinctSeats(scheduler.farm.seats()).map(machineStatus),
+    builds: builds.map(activeBuild),
+    queue: queueStatus(scheduler, now),
+    clients: clientStatus(builds),
+  };
+}
+
+/** One seat per URI. Lists that reach a machine with different keys can differ on its health, and the best news wins. */
+export function distinctSeats(seats: readonly FarmSeat[], needs?: Needs): FarmSeat[] {
+  const rank = ({ builder, machine }: FarmSeat): number =>
+    (needs && !misfit(machine, needs) ? 3 : 0) + (builder.tried ? 1 + Number(builder.up) : 0);
+  const best = new Map<string, FarmSeat>();
+  for (const seat of seats) {
+    const rival = best.get(seat.machine.uri);
+    if (!rival || (rank(seat) - rank(rival) || seat.machine.maxJobs - rival.machine.maxJobs) > 0)
+      best.set(seat.machine.uri, seat);
+  }
+  return [...best.values()];
+}
+
+export function machineStatus(seat: FarmSeat): MachineStatus {
+  const { machine, builder, slots, pool } = seat;
+  const { uri, systems, speedFactor, maxJobs, supportedFeatures, mandatoryFeatures } = machine;
+  const { reason, probeAt } =
+    builder.health.state === "benched" ? builder.health : { reason: undefined, probeAt: undefined };
+  const health = builder.up ? (builder.tried || pool ? "up" : "untried") : "benched";
+  const state = slots.leaving ? "leaving" : slots.drained ? "drained" : health;
+  const features = [...new Set([...supportedFeatures, ...mandatoryFeatures])];
+  return { uri, pool, systems, features, speedFactor, slots: maxJobs, load: loadOf(seat), state, reason, probeAt };
+}
+
+export function finishedBuild({
+  drvPath,
+  client,
+  machine,
+  attempts,
+  spans,
+  result,
+  message,
+}: BuildRecord): FinishedBuild {
+  return {
+    drvPath,
+    name: buildName(drvPath),
+    client,
+    machine,
+    attempts,
+    spans,
+    result,
+    message: message.slice(0, 500),
+  };
+}
+
+export function buildName(drvPath: string): string {
+  return nameOf(drvPath as StorePath).replace(/\.drv$/, "");
+}
+
+function activeBuild({ request: { drvPath, client }, span, attempts, spans, narrator }: Build): ActiveBuild {
+  const { phase, machine, start: since } = span;
+  return {
+    drvPath,
+    name: buildName(drvPath),
+    client: client.name,
+    machine,
+    attempts,
+    spans,
+    phase,
+    since,
+    progress: narrator.progress,
+  };
+}
+
+function queueStatus({ builds, backlog }: Scheduler, now: number): QueueStatus[] {
+  const kinds = new Map<string, QueueStatus>();
+  const kindOf = (needs: Needs): QueueStatus => {
+    const kind = kinds.get(describeNeeds(needs)) ?? { ...needs, queued: 0, postponed: 0, oldestWaitSeconds: 0 };
+    kinds.set(describeNeeds(needs), kind);
+    return kind;
+  };
+  for (const { request, span } of builds) {
+    if (span.phase !== "queue") continue;
+    const kind = kindOf(request.needs);
+    kind.queued++;
+    kind.oldestWaitSeconds = Math.max(kind.oldestWaitSeconds, (now - span.start) / 1000);
+  }
+  for (const { needs, count } of backlog.kinds(now)) kindOf(needs).postponed += count;
+  return [...kinds.values()];
+}
+
+function clientStatus(builds: readonly Build[]): ClientStatus[] {
+  const clients = new Map<string, ClientStatus>();
+  for (const { request, span } of builds) {
+    const { name, shares } = request.client;
+    const client = clients.get(name) ?? { name, shares, queued: 0, running: 0 };
+    client[span.phase === "queue" ? "queued" : "running"]++;
+    clients.set(name, client);
+  }
+  return [...clients.values()];
+}

@@ -1,0 +1,51 @@
+rule_files: [../deploy/alerts.yml]
+tests:
+  - name: a queue is stuck when nothing finishes, and not while builds flow
+    input_series:
+      - { series: 'drover_queue_oldest_wait_seconds{instance="stuck",system="s"}', values: 0+60x60 }
+      - { series: 'drover_builds_total{instance="stuck",result="built"}', values: 7x60 }
+      - { series: 'drover_queue_oldest_wait_seconds{instance="busy",system="s"}', values: 0+60x60 }
+      - { series: 'drover_builds_total{instance="busy",result="built"}', values: 0+1x60 }
+    alert_rule_test:
+      - { eval_time: 20m, alertname: DroverQueueStuck }
+      - eval_time: 50m
+        alertname: DroverQueueStuck
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: stuck, system: s }
+            exp_annotations: { summary: "Builds for s are not starting. See: drover why --system s" }
+
+  - name: a machine that is down alerts unless it was drained
+    input_series:
+      - { series: 'drover_machine_up{machine="a"}', values: 0x20 }
+      - { series: 'drover_machine_drained{machine="a"}', values: 0x20 }
+      - { series: 'drover_machine_up{machine="b"}', values: 0x20 }
+      - { series: 'drover_machine_drained{machine="b"}', values: 1x20 }
+    alert_rule_test:
+      - { eval_time: 5m, alertname: DroverMachineDown }
+      - eval_time: 15m
+        alertname: DroverMachineDown
+        exp_alerts:
+          - exp_labels: { severity: warning, machine: a }
+            exp_annotations: { summary: "a is down. See: drover check" }
+
+  - name: a pool that keeps failing alerts across its retries, and one pause does not
+    input_series:
+      - { series: 'drover_pool_blocked{pool="p"}', values: 1 1 0 1 1 1 0 1 1 1 1 0 1 1 }
+      - { series: 'drover_pool_blocked{pool="blip"}', values: 0 1 0x12 }
+    alert_rule_test:
+      - eval_time: 12m
+        alertname: DroverPoolCannotLaunch
+        exp_alerts:
+          - exp_labels: { severity: critical, pool: p }
+            exp_annotations: { summary: "Pool p cannot launch. See: drover plan" }
+
+  - name: a provisioner is stale when its last good look is old
+    input_series:
+      - { series: 'drover_pool_last_reconcile_timestamp_seconds{pool="p"}', values: 0+60x5 300x15 }
+    alert_rule_test:
+      - { eval_time: 9m, alertname: DroverProvisionerStale }
+      - eval_time: 15m
+        alertname: DroverProvisionerStale
+        exp_alerts:
+          - exp_labels: { severity: critical, pool: p }
+            exp_annotations: { summary: "Pool p has lost sight of EC2 or of its demand, and is not scaling in." }
