@@ -1,6 +1,6 @@
 // Gets a fresh clone ready for the demo, the benchmarks or the tests: Debian packages, npm packages, and a build.
 import { execFileSync, spawnSync } from "node:child_process";
-import { existsSync, rmSync, statSync } from "node:fs";
+import { existsSync, readdirSync, rmSync, statSync } from "node:fs";
 import { fetchNix } from "./fetch-nix.js";
 
 const onPath = (program) => `${process.env.PATH}:/usr/sbin`.split(":").some((dir) => existsSync(`${dir}/${program}`));
@@ -14,12 +14,19 @@ const FARM = {
   "busybox-static": () => onPath("busybox") && isStatic("busybox"),
 };
 const NATIVE_RELAY = { gcc: () => onPath("cc"), "libc6-dev": () => onPath("cc") };
+const POSTGRES = {
+  postgresql: () =>
+    (existsSync("/usr/lib/postgresql") &&
+      readdirSync("/usr/lib/postgresql").some((version) => existsSync(`/usr/lib/postgresql/${version}/bin/initdb`))) ||
+    onPath("initdb"),
+};
 const PACKAGES = {
   demo: FARM,
-  bench: { ...FARM, ...NATIVE_RELAY },
+  bench: { ...FARM, ...NATIVE_RELAY, ...POSTGRES },
   test: {
     ...FARM,
     ...NATIVE_RELAY,
+    ...POSTGRES,
     git: () => onPath("git"),
     prometheus: () => onPath("prometheus") && onPath("promtool"),
     chromium: () => onPath("chromium"),

@@ -1,6 +1,7 @@
 rule_files: [../deploy/alerts.yml]
 tests:
   - name: a queue is stuck when nothing finishes, and not while builds flow
+    interval: 1m
     input_series:
       - { series: 'drover_queue_oldest_wait_seconds{instance="stuck",system="s"}', values: 0+60x60 }
       - { series: 'drover_builds_total{instance="stuck",result="built"}', values: 7x60 }
@@ -15,6 +16,7 @@ tests:
             exp_annotations: { summary: "Builds for s are not starting. See: drover why --system s" }
 
   - name: a machine that is down alerts unless it was drained
+    interval: 1m
     input_series:
       - { series: 'drover_machine_up{machine="a"}', values: 0x20 }
       - { series: 'drover_machine_drained{machine="a"}', values: 0x20 }
@@ -29,6 +31,7 @@ tests:
             exp_annotations: { summary: "a is down. See: drover check" }
 
   - name: a pool that keeps failing alerts across its retries, and one pause does not
+    interval: 1m
     input_series:
       - { series: 'drover_pool_blocked{pool="p"}', values: 1 1 0 1 1 1 0 1 1 1 1 0 1 1 }
       - { series: 'drover_pool_blocked{pool="blip"}', values: 0 1 0x12 }
@@ -40,6 +43,7 @@ tests:
             exp_annotations: { summary: "Pool p cannot launch. See: drover plan" }
 
   - name: a provisioner is stale when its last good look is old
+    interval: 1m
     input_series:
       - { series: 'drover_pool_last_reconcile_timestamp_seconds{pool="p"}', values: 0+60x5 300x15 }
     alert_rule_test:

@@ -1,3 +1,3 @@
 export { CHECK_SYSTEM, HookDoor } from "./door.ts";
 export { hostSystem } from "./nix-settings.ts";
-export { locateStore, realPath } from "./store-layout.ts";
+export { hostStateDir, locateStore, realPath } from "./store-layout.ts";

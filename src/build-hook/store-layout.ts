@@ -33,6 +33,11 @@ export function locateStore(store: string, example: StorePath, env: LocalNix["en
   };
 }
 
+/** The state directory of the store that a `store` setting names for this process. */
+export function hostStateDir(store: string): string {
+  return locateStore(store, "/" as StorePath, process.env, process.cwd()).stateDir;
+}
+
 export function realPath({ realDir }: StoreLayout, path: StorePath): string {
   return join(realDir, baseNameOf(path));
 }

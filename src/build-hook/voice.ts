@@ -1,7 +1,6 @@
-import { type LogEvent, Verbosity } from "../nix/index.ts";
+import { type LogEvent, LogGuard, Verbosity } from "../nix/index.ts";
 import type { Caller } from "../relay/index.ts";
 import { type Audience, printable } from "../scheduler/index.ts";
-import { LogGuard } from "./log-guard.ts";
 import type { Reply } from "./protocol.ts";
 
 const [REPLIES, BUILD_LOG] = [2, 4] as const;

@@ -1,5 +1,5 @@
 import { Command, InvalidArgumentError, Option } from "commander";
-import { VERSION } from "../relay/index.ts";
+import { relayGateway, VERSION } from "../relay/index.ts";
 import { printable, RESULTS } from "../scheduler/index.ts";
 import { builds } from "./commands/builds.ts";
 import { check } from "./commands/check.ts";
@@ -134,6 +134,16 @@ command(
   .option(...FEATURE_OPTION, collect)
   .option(...CONFIG_OPTION)
   .option(...JSON_OPTION);
+
+command(
+  "gateway",
+  "act as a remote builder for one client; run by sshd as a forced command",
+  ['gateway --client ci      # in authorized_keys: restrict,command="drover gateway --client ci" ssh-ed25519 …'],
+  async ({ client }: { client: string }, { args }: Command) => relayGateway(client, args).then(() => 0),
+)
+  .requiredOption("--client <name>", "whose builds these are")
+  .allowUnknownOption()
+  .allowExcessArguments();
 
 function wholeNumber(text: string): number {
   if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError("Expected a whole number.");

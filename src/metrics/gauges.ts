@@ -52,7 +52,7 @@ export function gaugesOf({ version, machines, queue, clients, pools }: Status): 
     ({ state }) => state === "drained" || state === "leaving",
   );
 
-  const idle = { name: "local", shares: 1, queued: 0, running: 0 };
+  const idle = { name: "local", queued: 0, running: 0 };
   const byClient = each([idle, ...clients], ({ name }) => ({ client: name }));
   byClient("client_queued", "Builds of the client that wait for a slot.", ({ queued }) => queued);
   byClient("client_running", "Builds of the client that are on a machine.", ({ running }) => running);

@@ -1,6 +1,8 @@
 import { z } from "zod";
-import { parseStorePath, type StorePath } from "./store-path.ts";
+import { type BasicDerivation, realisationId } from "./derivation.ts";
+import { baseNameOf, parseStorePath, type StorePath } from "./store-path.ts";
 import { WireError, type WireReader } from "./wire/read.ts";
+import { list, message, str, u64 } from "./wire/write.ts";
 
 /** Nix's build statuses; the index is the number on the wire. */
 export const BUILD_STATUSES = [
@@ -70,4 +72,24 @@ function parseRealisation(json: string): z.infer<typeof realisationJson> {
   } catch {
     throw new WireError("malformed realisation");
   }
+}
+
+/** The status, the message, and times that are left at zero. */
+export function encodeVerdict({ status, message: text }: BuildResult): Buffer {
+  return message(u64(BUILD_STATUSES.indexOf(status)), str(text), Buffer.alloc(4 * 8));
+}
+
+/** Only floating outputs are listed. A client knows where the others are. */
+export function encodeBuiltOutputs(derivation: BasicDerivation, { outputs }: BuildResult): Buffer {
+  const floating = [...outputs].filter(([name]) =>
+    derivation.outputs.some((output) => output.name === name && !output.path),
+  );
+  return list(floating, ([name, built]) => {
+    const id = realisationId(derivation, name);
+    return message(str(id), str(encodeRealisation(id, built)));
+  });
+}
+
+export function encodeRealisation(id: string, { path, signatures }: Realisation): string {
+  return JSON.stringify({ id, outPath: baseNameOf(path), signatures, dependentRealisations: {} });
 }

@@ -8,6 +8,8 @@ const STDERR_TAIL_BYTES = 2000;
 /** A process that closed its output normally exits at once, and its complaint comes with the exit. */
 const LAST_WORDS_MS = 1000;
 const SEND_BUFFER_BYTES = 1024 * 1024;
+/** Our buffer and SSH's window. */
+const HIDDEN_BYTES = 3 * SEND_BUFFER_BYTES;
 
 /** The streams of a running `nix-store --serve` or `nix-daemon --stdio`, here or on another host. */
 export interface Pipes {
@@ -52,6 +54,8 @@ export class Connection {
   readonly #blockedWrites = new Set<() => void>();
   #closed: Error | undefined;
   #drains = 0;
+  /** Bulk bytes sent since `settled`. */
+  #unanswered = 0;
   #patient = false;
   #stderrTail: Buffer = Buffer.alloc(0);
 
@@ -91,10 +95,18 @@ export class Connection {
       stdin.cork();
       setImmediate(() => stdin.uncork());
     }
-    for (const chunk of chunks) stdin.write(chunk);
+    for (const chunk of chunks) {
+      this.#unanswered += chunk.length;
+      stdin.write(chunk);
+    }
     if (stdin.writableNeedDrain && stdin.writableLength > SEND_BUFFER_BYTES) {
       await new Promise<void>((resolve) => this.#blockedWrites.add(resolve));
     }
+  }
+
+  /** The peer has answered for everything sent. */
+  settled(): void {
+    this.#unanswered = 0;
   }
 
   /** Runs one operation. A failure leaves replies unread, so it ends the session. */
@@ -176,7 +188,10 @@ export class Connection {
       const now = this.reader.received + this.#drains;
       idleChecks = waiting && now === progress ? idleChecks + 1 : 0;
       progress = now;
-      if (idleChecks >= checks) this.close(new StoreError(this.peer, "stalled", `no progress for ${stallMs / 1000} s`));
+      // What has gone into buffers moves on unseen, so each full one earns the peer more time.
+      const allowance = 1 + Math.floor(Math.min(this.#unanswered, HIDDEN_BYTES) / SEND_BUFFER_BYTES);
+      if (idleChecks < checks * allowance) return;
+      this.close(new StoreError(this.peer, "stalled", `no progress for ${(allowance * stallMs) / 1000} s`));
     }, stallMs / checks).unref();
   }
 }

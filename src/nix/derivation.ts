@@ -1,6 +1,6 @@
 import { createHash } from "node:crypto";
-import { nix32, parseStorePath, type StorePath } from "./store-path.ts";
-import { WireError } from "./wire/read.ts";
+import { nix32, parseStorePath, readPaths, type StorePath } from "./store-path.ts";
+import { WireError, type WireReader } from "./wire/read.ts";
 import { list, message, str, strings } from "./wire/write.ts";
 
 /** Raw bytes, one per character (Latin-1). A derivation's strings need not be UTF-8. */
@@ -31,6 +31,8 @@ export interface Derivation extends BasicDerivation {
 
 type Term = string | Term[];
 
+/** All the strings of a derivation that a client sends. */
+const MAX_DERIVATION_BYTES = 64 * 1024 * 1024;
 const UNESCAPED: Record<string, string> = { n: "\n", r: "\r", t: "\t" };
 const ESCAPED: Record<string, string> = { "\n": "n", "\r": "r", "\t": "t" };
 
@@ -52,7 +54,7 @@ export function parseDerivation(file: Buffer): Derivation {
   };
 }
 
-export function parseOutput([name = "", path, hashAlgorithm = "", hash = ""]: readonly string[]): DerivationOutput {
+function parseOutput([name = "", path, hashAlgorithm = "", hash = ""]: readonly string[]): DerivationOutput {
   return { name, path: path ? parseStorePath(path) : undefined, hashAlgorithm, hash };
 }
 
@@ -123,6 +125,24 @@ export function encodeDerivation(derivation: BasicDerivation): Buffer {
     list(derivation.args, raw),
     list([...derivation.env], ([name, value]) => message(raw(name), raw(value))),
   );
+}
+
+/** The inverse of `encodeDerivation`. */
+export async function readDerivation(reader: WireReader): Promise<BasicDerivation> {
+  let left = MAX_DERIVATION_BYTES;
+  const raw = async (): Promise<ByteString> => {
+    const bytes = await reader.bytes(left);
+    left -= bytes.length;
+    return bytes.toString("latin1");
+  };
+  return {
+    outputs: await reader.list(async () => parseOutput([await raw(), await raw(), await raw(), await raw()])),
+    inputs: await readPaths(reader),
+    system: await raw(),
+    builder: await raw(),
+    args: await reader.list(raw),
+    env: new Map(await reader.list(async (): Promise<[ByteString, ByteString]> => [await raw(), await raw()])),
+  };
 }
 
 /** The content address that a fixed output must have, or nothing for any other kind. */

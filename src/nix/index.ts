@@ -1,16 +1,29 @@
 export { ActivityType, type LogEvent, ResultType, Verbosity } from "./activity.ts";
-export { type BuildResult, type BuildStatus, type Realisation, succeeded } from "./build-result.ts";
+export {
+  type BuildResult,
+  type BuildStatus,
+  encodeBuiltOutputs,
+  encodeVerdict,
+  type Realisation,
+  succeeded,
+} from "./build-result.ts";
 export { Connection, type ConnectionOptions, type Pipes, StoreError } from "./connection.ts";
 export { matchesContentAddress } from "./content-address.ts";
 export {
   type BasicDerivation,
   type Derivation,
   type DerivationOutput,
+  encodeDerivation,
   fixedContentAddress,
   parseDerivation,
+  readDerivation,
 } from "./derivation.ts";
-export { dependenciesFirst, type PathData, type PathInfo } from "./path-info.ts";
+export { encodeVersion, readGreeting } from "./greeting.ts";
+export { LogGuard } from "./log-guard.ts";
+export { readNar } from "./nar.ts";
+export { dependenciesFirst, encodePathInfo, type PathData, type PathInfo, readPathInfo } from "./path-info.ts";
 export { ServeStore } from "./serve/client.ts";
+export { SERVE, ServeCommand } from "./serve/protocol.ts";
 export type { BuildLog, BuildOptions, BuildOrder, Store } from "./store.ts";
 export {
   baseNameOf,
@@ -25,3 +38,5 @@ export {
 export { EndOfStreamError, WireError, WireReader } from "./wire/read.ts";
 export { message, str, strings, u64 } from "./wire/write.ts";
 export { WorkerStore } from "./worker/client.ts";
+export { Stderr, WORKER, WorkerOp } from "./worker/protocol.ts";
+export { encodeError, encodeLogEvent } from "./worker/stderr-write.ts";

@@ -62,5 +62,6 @@ export function importInOrder(
     }
     await confirmed;
     if (failure) throw failure;
+    connection.settled();
   });
 }

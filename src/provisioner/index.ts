@@ -10,4 +10,4 @@ export type { Pool } from "./pool.ts";
 export { Provisioner } from "./provisioner.ts";
 export { queueWorkload } from "./queue-workload.ts";
 export { type PoolReport, reportPools } from "./report.ts";
-export { type Observation, UNUSED, type Workload } from "./workload.ts";
+export { NO_WORK, UNUSED, type Workload } from "./workload.ts";

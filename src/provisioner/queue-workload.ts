@@ -1,18 +1,16 @@
-import type { Scheduler } from "../scheduler/index.ts";
+import type { Cluster } from "../scheduler/index.ts";
 import { uriOf } from "./member.ts";
-import { UNUSED, type Workload } from "./workload.ts";
+import type { Workload } from "./workload.ts";
 
-/** The queue of the scheduler in this process. */
-export function queueWorkload(scheduler: Scheduler): Workload {
+/** The queues of this scheduler and of all that share its database. */
+export function queueWorkload(cluster: Cluster): Workload {
   return {
     pollMs: 0,
     settleMs: 0,
     async observe() {
-      const usage = scheduler.usage();
-      return { demand: scheduler.demand(), usage: (member) => usage.get(uriOf(member)) ?? UNUSED };
+      const { demand, usage } = cluster.workload();
+      return { demand, usage: (member) => usage(uriOf(member), member.stage.name === "draining") };
     },
-    async publish(supply) {
-      scheduler.supply(supply);
-    },
+    publish: (supply) => cluster.publish(supply),
   };
 }

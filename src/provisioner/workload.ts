@@ -18,3 +18,11 @@ export interface Workload {
   observe(): Promise<Observation>;
   publish(supply: Supply): Promise<void>;
 }
+
+/** For working out a plan while no scheduler runs. */
+export const NO_WORK: Workload = {
+  pollMs: 0,
+  settleMs: 0,
+  observe: async () => ({ demand: [], usage: () => UNUSED }),
+  publish: async () => {},
+};

@@ -1,6 +1,7 @@
 export type { Caller } from "./caller.ts";
 export { dial } from "./dial.ts";
 export { Frame, PROTOCOL, writeData, writeFrame } from "./frames.ts";
+export { relayGateway } from "./gateway-relay.ts";
 export type { Hello } from "./hello.ts";
 export { listen } from "./listen.ts";
-export { defaultConfigPath, PACKAGE_DIR, socketPath, stateDir, VERSION } from "./places.ts";
+export { defaultConfigPath, gatewaySocketPath, PACKAGE_DIR, socketPath, stateDir, VERSION } from "./places.ts";

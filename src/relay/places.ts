@@ -6,13 +6,20 @@ import { fileURLToPath } from "node:url";
 export const PACKAGE_DIR = fileURLToPath(new URL("../..", import.meta.url));
 export const VERSION: string = JSON.parse(readFileSync(join(PACKAGE_DIR, "package.json"), "utf8")).version;
 
+export const SYSTEM_SOCKET = "/run/drover/drover.sock";
+
 const { env } = process;
 const isRoot = (): boolean => process.geteuid?.() === 0;
 
 /** relay.c repeats this rule. There is no fallback to /tmp, where another user could get there first. */
 export function socketPath(): string {
   if (env.DROVER_SOCKET) return env.DROVER_SOCKET;
-  return join(isRoot() ? "/run" : env.XDG_RUNTIME_DIR || join(homedir(), ".local/state"), "drover/drover.sock");
+  return isRoot() ? SYSTEM_SOCKET : join(env.XDG_RUNTIME_DIR || join(homedir(), ".local/state"), "drover/drover.sock");
+}
+
+/** A socket of its own, because those who may open it get builds and nothing else. */
+export function gatewaySocketPath(socket: string): string {
+  return `${socket}.gateway`;
 }
 
 export function stateDir(): string {

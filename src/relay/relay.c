@@ -3,7 +3,7 @@
  * Nix starts one hook per build and waits for it, so this exists only to start faster and smaller than Node.
  * It handles the good case alone. Until the scheduler says "ready", any trouble hands over to the TypeScript relay.
  *
- * usage: drover-relay DOOR NAME FALLBACK [ARGUMENT...]
+ * usage: drover-relay FALLBACK [ARGUMENT...]
  */
 #include <errno.h>
 #include <poll.h>
@@ -18,6 +18,7 @@
 #include <unistd.h>
 
 #define PROTOCOL "1"
+#define GREETING_MS 5000
 #define HEADER 5
 #define CHUNK 65536
 enum { INPUT = 0, HELLO = 'H', READY = 'R', EXIT = 'X' };
@@ -64,19 +65,20 @@ static int find_socket(char *path, size_t size) {
          file.st_uid == geteuid();
 }
 
-static int greet(int sock, char *door, char *name) {
+static int greet(int sock) {
   char parent[24], *hello;
   size_t length;
   snprintf(parent, sizeof parent, "%ld", (long)getppid());
   FILE *fields = open_memstream(&hello, &length);
   if (!fields) return 0;
-  for (char **field = (char *[]){PROTOCOL, VERSION, door, "native", parent, name, NULL}; *field; field++)
+  for (char **field = (char *[]){PROTOCOL, VERSION, "hook", "native", parent, "", NULL}; *field; field++)
     fprintf(fields, "%s%c", *field, 0);
   for (char **entry = environ; *entry; entry++) fprintf(fields, "%s%c", *entry, 0);
   fclose(fields);
   put_header(HELLO, length);
   uint32_t ignored;
-  return transfer(sock, buffer, HEADER, 1) && transfer(sock, hello, length, 1) && read_header(sock, &ignored) == READY;
+  return transfer(sock, buffer, HEADER, 1) && transfer(sock, hello, length, 1) &&
+         poll(&(struct pollfd){sock, POLLIN, 0}, 1, GREETING_MS) == 1 && read_header(sock, &ignored) == READY;
 }
 
 /* Returns the exit code that the scheduler asks for, or -1 if it is gone. */
@@ -100,15 +102,15 @@ static int relay(int sock) {
 }
 
 int main(int argc, char **argv) {
-  if (argc < 4) return fputs("usage: drover-relay DOOR NAME FALLBACK [ARGUMENT...]\n", stderr), 2;
+  if (argc < 2) return fputs("usage: drover-relay FALLBACK [ARGUMENT...]\n", stderr), 2;
   signal(SIGPIPE, SIG_IGN);
   struct sockaddr_un address = {.sun_family = AF_UNIX};
   int sock = socket(AF_UNIX, SOCK_STREAM, 0);
   if (!find_socket(address.sun_path, sizeof address.sun_path) ||
-      connect(sock, (struct sockaddr *)&address, sizeof address) != 0 || !greet(sock, argv[1], argv[2])) {
+      connect(sock, (struct sockaddr *)&address, sizeof address) != 0 || !greet(sock)) {
     close(sock);
-    execv(argv[3], argv + 3);
-    return perror(argv[3]), 1;
+    execv(argv[1], argv + 1);
+    return perror(argv[1]), 1;
   }
   int code = relay(sock);
   if (code >= 0) return code;

@@ -1,11 +1,21 @@
 import { describeNeeds, misfit, type Needs } from "../machines/index.ts";
 import type { FarmRoster, FarmSeat } from "./farm/farm.ts";
-import { type Entry, type Group, Queue } from "./queue/queue.ts";
+import { type Assignment, type Entry, type Group, Queue } from "./queue/queue.ts";
 import { kindOf } from "./queue/seat.ts";
 import type { PoolOffer } from "./supply.ts";
 
 /** A failed connection this recent is not tried again before builds are given up on. */
 const FRESH_VERDICT_MS = 3000;
+
+/** A file that is being rewritten can be empty or wrong for a moment. */
+const EDIT_GRACE_MS = 10_000;
+
+/** Has the last word on a slot, since other schedulers may want it too. */
+export interface Leases {
+  readonly away: boolean;
+  /** Resolves to a function that gives the slot back, or to nothing if another scheduler has it. */
+  acquire(seat: FarmSeat): Promise<(() => void) | undefined>;
+}
 
 export interface Grant {
   readonly seat: FarmSeat;
@@ -16,6 +26,9 @@ export interface Grant {
 }
 
 interface Ticket extends Entry<FarmSeat> {
+  readonly signal: AbortSignal;
+  /** Says that it has to wait, the first time. */
+  wait(): void;
   granted(grant: Grant): void;
   stranded(): void;
 }
@@ -29,15 +42,15 @@ export class StrandedError extends Error {}
 export class Dispatcher {
   readonly queue = new Queue<FarmSeat, Ticket>();
   pools: readonly PoolOffer[] = [];
+  leases: Leases = { away: false, acquire: async () => () => {} };
   readonly #strandedSince = new WeakMap<Waiting, number>();
 
   /** Waits for a slot. `onWait` is called if none is free. */
   acquire(entry: Entry<FarmSeat>, end: "front" | "back", signal: AbortSignal, onWait: () => void): Promise<Grant> {
     signal.throwIfAborted();
     return new Promise((resolve, reject) => {
-      let waiting = true;
+      let announced = false;
       const leave = (): void => {
-        waiting = false;
         signal.removeEventListener("abort", abort);
         this.queue.remove(ticket);
       };
@@ -47,6 +60,11 @@ export class Dispatcher {
       };
       const ticket: Ticket = {
         ...entry,
+        signal,
+        wait() {
+          if (!announced) onWait();
+          announced = true;
+        },
         granted(grant) {
           leave();
           resolve(grant);
@@ -57,10 +75,7 @@ export class Dispatcher {
         },
       };
       signal.addEventListener("abort", abort);
-      this.queue.add(ticket, end);
-      this.#dispatch();
-      if (waiting) this.#review(this.queue.groupFor(ticket));
-      if (waiting) onWait();
+      this.#enqueue(ticket, end);
     });
   }
 
@@ -91,23 +106,40 @@ export class Dispatcher {
     return `no machine can build for ${describeNeeds(needs)}:${[...machines, ...pools].join("") || " the list of builders is empty"}`;
   }
 
+  #enqueue(ticket: Ticket, end: "front" | "back"): void {
+    this.queue.add(ticket, end);
+    this.#dispatch();
+    if (this.queue.has(ticket)) this.#review(this.queue.groupFor(ticket));
+    if (this.queue.has(ticket)) ticket.wait();
+  }
+
   #dispatch(): void {
-    for (let assignment = this.queue.assign(); assignment; assignment = this.queue.assign()) {
-      let held: typeof assignment | undefined = assignment;
-      const release = (): void => {
-        if (!held) return;
-        this.queue.release(held);
-        held = undefined;
-        this.#dispatch();
-      };
-      const { slots } = assignment.seat;
-      const leave = (): void => {
-        slots.engaged--;
-        release();
-      };
-      slots.engaged++;
-      assignment.entry.granted({ seat: assignment.seat, release, leave });
-    }
+    for (let assignment = this.queue.assign(); assignment; assignment = this.queue.assign())
+      void this.#confirm(assignment);
+  }
+
+  async #confirm(assignment: Assignment<FarmSeat, Ticket>): Promise<void> {
+    const { entry: ticket, seat } = assignment;
+    seat.slots.engaged++;
+    if (this.leases.away) ticket.wait();
+    let giveBack = await this.leases.acquire(seat);
+    const release = (): void => {
+      if (!giveBack) return;
+      this.queue.release(assignment);
+      giveBack();
+      giveBack = undefined;
+      this.#dispatch();
+    };
+    const leave = (): void => {
+      seat.slots.engaged--;
+      release();
+    };
+    if (giveBack) return ticket.signal.aborted ? leave() : ticket.granted({ seat, release, leave });
+
+    leave();
+    this.queue.undo(assignment);
+    if (ticket.signal.aborted) this.#dispatch();
+    else this.#enqueue(ticket, "front");
   }
 
   /** When all of a group's machines are benched, each gets one more try, ahead of its back-off. */
@@ -123,6 +155,7 @@ export class Dispatcher {
       ({ builder: { health } }) => health.state === "benched" && (health.unreachableAt ?? 0) < since - FRESH_VERDICT_MS,
     );
     for (const { builder } of untried) void builder.probe();
-    if (untried.length === 0) for (const ticket of group.entries()) ticket.stranded();
+    const beingEdited = listed.length === 0 && Date.now() - (group.roster.editedAt ?? 0) < EDIT_GRACE_MS;
+    if (untried.length === 0 && !beingEdited) for (const ticket of group.entries()) ticket.stranded();
   }
 }

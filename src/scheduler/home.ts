@@ -1,5 +1,3 @@
-import { readdir, readFile } from "node:fs/promises";
-import { join } from "node:path";
 import type { PathData, PathInfo, StorePath, WorkerStore } from "../nix/index.ts";
 import { type LocalNix, openLocalStore } from "./farm/local-nix.ts";
 import { SessionPool } from "./farm/sessions.ts";
@@ -67,12 +65,8 @@ export class Home {
     this.#infos.set(info.path, info);
   }
 
-  /** Whether some process has pinned the path in this store. */
-  async hasTemporaryRoot(path: StorePath): Promise<boolean> {
-    const directory = join(this.stateDir, "temproots");
-    for (const name of await readdir(directory).catch(() => [])) {
-      if ((await readFile(join(directory, name)).catch(() => undefined))?.includes(path)) return true;
-    }
-    return false;
+  /** To be called when paths may have been deleted. */
+  forget(): void {
+    this.#infos.clear();
   }
 }

@@ -37,6 +37,8 @@ export interface BuildRequest {
   readonly audience: Audience;
   /** Called just before anything writes the outputs into the home store. */
   readonly unlockOutputs?: (derivation: BasicDerivation) => void;
+  /** The state directory of a local store that must not serve as this build's builder. */
+  readonly forbiddenStateDir?: string;
   readonly signal: AbortSignal;
 }
 

@@ -7,6 +7,7 @@ import { survey } from "./build/survey.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import type { SchedulerEvents } from "./events.ts";
 import { Farm, type FarmRoster, type FarmSeat } from "./farm/farm.ts";
+import { isPinnedIn } from "./farm/marker.ts";
 import type { Home } from "./home.ts";
 import { printable } from "./printable.ts";
 import { Backlog } from "./queue/backlog.ts";
@@ -35,7 +36,7 @@ export class Scheduler {
   readonly events = new EventEmitter<SchedulerEvents>();
   readonly backlog = new Backlog<FarmRoster>();
   readonly farm: Farm;
-  readonly #dispatcher = new Dispatcher();
+  readonly dispatcher = new Dispatcher();
   readonly builds = new Set<Build>();
   readonly #timer = setInterval(() => this.#refresh(), REFRESH_MS).unref();
   /** Accepted builds that have not reached the queue yet. */
@@ -43,19 +44,19 @@ export class Scheduler {
 
   constructor(public settings: Settings) {
     this.farm = new Farm(() => this.settings, {
-      changed: () => this.#dispatcher.reconsider(),
+      changed: () => this.dispatcher.reconsider(),
       health: ({ uri, health }) => {
         this.events.emit("health", { machine: uri, health });
-        this.#dispatcher.reconsider();
+        this.dispatcher.reconsider();
       },
     });
   }
 
   /** Answers from memory. */
   outlook(roster: FarmRoster, needs: Needs): Outlook {
-    const group = this.#dispatcher.queue.groupFor({ roster, needs, avoid: [] });
+    const group = this.dispatcher.queue.groupFor({ roster, needs, avoid: [] });
     const { seats, size } = group;
-    const pools = this.#dispatcher.poolsFor(group);
+    const pools = this.dispatcher.poolsFor(group);
     const distinct = [...new Map(seats.map((seat) => [seat.slots, seat])).values()];
     const total = (slotsOf: (seat: FarmSeat) => number): number =>
       distinct.reduce((sum, seat) => sum + slotsOf(seat), 0);
@@ -75,30 +76,30 @@ export class Scheduler {
 
   /** Says, for each machine and pool, why it would not take such a build. */
   explain(roster: FarmRoster, needs: Needs): string {
-    return this.#dispatcher.explain(roster, needs);
+    return this.dispatcher.explain(roster, needs);
   }
 
   get pools(): Supply["pools"] {
-    return this.#dispatcher.pools;
+    return this.dispatcher.pools;
   }
 
   supply({ pools, machines }: Supply): void {
-    this.#dispatcher.pools = pools;
+    this.dispatcher.pools = pools;
     this.farm.provide(machines);
-    this.#dispatcher.reconsider();
+    this.dispatcher.reconsider();
   }
 
   /** No more machines will come. Builds can still wait for those that are there. */
   closePools(reason: string): void {
     const serving = (name: string): boolean =>
       this.farm.poolSeats().some((seat) => seat.pool === name && isOpen(seat) && !seat.maxBuilds);
-    this.#dispatcher.pools = this.pools.map((pool) => (serving(pool.name) ? pool : { ...pool, problem: reason }));
-    this.#dispatcher.reconsider();
+    this.dispatcher.pools = this.pools.map((pool) => (serving(pool.name) ? pool : { ...pool, problem: reason }));
+    this.dispatcher.reconsider();
   }
 
   /** Queued and postponed builds that the free slots of listed machines cannot take. */
   demand(): Demand[] {
-    const { queue } = this.#dispatcher;
+    const { queue } = this.dispatcher;
     const queued = queue.groups().filter(({ roster }) => roster.withPools);
     const postponed = this.backlog
       .kinds(Date.now())
@@ -107,29 +108,27 @@ export class Scheduler {
   }
 
   /** By the URI of each provisioned machine. */
-  usage(): Map<string, Usage> {
-    return new Map(
-      this.farm.poolSeats().map(({ machine, slots, builder: { health } }) => {
-        const failures = health.state === "benched" ? health.strikes : 0;
-        return [
-          machine.uri,
-          { running: slots.load, busy: slots.engaged > 0, builds: slots.started, failures, drained: slots.drained },
-        ];
-      }),
-    );
+  usage(): Record<string, Usage> {
+    const entries = this.farm.poolSeats().map(({ machine, slots, builder: { health } }): [string, Usage] => {
+      const failures = health.state === "benched" ? health.strikes : 0;
+      return [
+        machine.uri,
+        { running: slots.load, busy: slots.engaged > 0, builds: slots.started, failures, drained: slots.drained },
+      ];
+    });
+    return Object.fromEntries(entries);
   }
 
   /** Whether the store is building that derivation for us right now, so that taking it back would close a loop. */
   async isBuildingIn(home: Home, drvPath: StorePath): Promise<boolean> {
-    for (const { request, marker } of this.builds) {
-      if (marker && request.drvPath === drvPath && (await home.hasTemporaryRoot(marker))) return true;
-    }
+    for (const { marker } of this.#buildsOf(drvPath))
+      if (marker && (await isPinnedIn(home.stateDir, marker))) return true;
     return false;
   }
 
   /** Runs one build to its end. Never rejects. */
   async run(request: BuildRequest): Promise<Outcome> {
-    const build = new Build(request);
+    const build = new Build(request, () => this.#buildsOf(request.drvPath));
     this.builds.add(build);
     const outcome = await this.#prepareAndBuild(build).then(
       (result) => verdict(result, build.machine),
@@ -150,20 +149,25 @@ export class Scheduler {
     this.#preparing.add(build);
     try {
       request.home.sessions.warm();
-      const { seats } = this.#dispatcher.queue.groupFor({ ...request, avoid: [] });
+      const { seats } = this.dispatcher.queue.groupFor({ ...request, avoid: [] });
       const job = await request.job;
       build.weigh(await request.home.infos(job.inputs, request.signal));
       await survey(build.heaviest, seats, request.signal);
       const { maxAttempts } = this.settings;
-      return buildSomewhere(build, job, { dispatcher: this.#dispatcher, events: this.events, maxAttempts });
+      return buildSomewhere(build, job, { dispatcher: this.dispatcher, events: this.events, maxAttempts });
     } finally {
       this.#preparing.delete(build);
     }
   }
 
+  #buildsOf(drvPath: StorePath): Build[] {
+    return [...this.builds].filter(({ request }) => request.drvPath === drvPath);
+  }
+
   #refresh(): void {
     const wanted = [...[...this.builds].map(({ request }) => request), ...this.backlog.kinds(Date.now())];
     this.farm.refresh(new Set(wanted.map(({ roster }) => roster)));
+    this.dispatcher.reconsider();
   }
 }
 

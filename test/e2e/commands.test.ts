@@ -209,6 +209,8 @@ describe.each(NIXES)("on $label", ({ test }) => {
     await shows(/\d+\.\d\/2\d\.\d MiB/);
     resume();
     await shows(new RegExp(`building first on ssh://\\S+:${link.port}`));
-    expect(await build(`many 2 (i: held "next\${i}")`)(/next1 is waiting for a free slot/)).toBeTruthy();
+    build(`held "second"`);
+    await lab.started("second");
+    expect(await build(`held "third"`)(/third is waiting for a free slot/)).toBeTruthy();
   });
 });

@@ -129,7 +129,7 @@ describe.each(SCHEMES)("over %s", (scheme) => {
     const lines = [a.line({ scheme, query: `remote-program=${program}` }), b.line({ scheme })];
     const build = await lab.build(`job "x" "sleep 3; cat /whoami > $out"`, lines).ok();
     expect(builtOn(lab, build)).toEqual(["b"]);
-    expect(build.stderr.match(/could not build.*/g)).toEqual([expect.stringContaining("no progress for 2 s")]);
+    expect(build.stderr.match(/could not build.*/g)).toEqual([expect.stringContaining("no progress for")]);
   });
 
   test.for([
@@ -247,4 +247,48 @@ describe("a lying builder", () => {
     expect(stderr).toMatch(complaint);
     expect((await lab.client.run("nix", ["path-info", "--all"]).ok()).stdout).not.toMatch(/-prize$/m);
   });
+});
+
+test("a retry waits for another machine rather than go back to the one that broke it off", async ({ lab }) => {
+  const [good, bad, scheduler] = await Promise.all([lab.builder("good"), lab.builder("bad"), lab.serve()]);
+  const build = lab.build(`[ (held "x0") (held "x1") ]`, [good.line(), bad.line()]);
+  await lab.started("x1");
+  bad.dropSessions();
+  await scheduler.says(/machine is back/);
+  lab.release();
+  await build.ok();
+  expect(lab.starts("x1")).toEqual(["bad", "good"]);
+});
+
+test("an output that Nix cannot store is not built again", async ({ lab }) => {
+  const lines = (await lab.builders("a", "b")).map((builder) => builder.line());
+  const { stderr } = await lab.build(`job "x" "cat /whoami >> /gate/x.started; busybox mkfifo $out"`, lines).done;
+  expect([stderr, lab.starts("x")]).toEqual([expect.stringContaining("unsupported type"), ["a"]]);
+});
+
+test("a client whose store is the builder does not deadlock with another that wants the same derivation", async ({
+  lab,
+}) => {
+  const builder = await lab.builder("a");
+  const blocker = lab.build(`held "blocker"`, builder.line());
+  await lab.started("blocker");
+  const builds = [blocker];
+  for (const from of [lab.client, builder]) {
+    builds.push(lab.build(`where "x"`, builder.line(), { salt: "x", from, args: ["-v"] }));
+    await builds.at(-1).says(/waiting for a free slot/);
+  }
+  lab.release();
+  expect((await Promise.all(builds.map(({ done }) => done))).map(({ code }) => code)).toEqual([0, 0, 0]);
+});
+
+test("a scheduler that takes over counts the builds of the one that is draining", async ({ lab }) => {
+  const [builder, first] = await Promise.all([lab.builder("a"), lab.serve()]);
+  const running = lab.build(`held "x"`, builder.line());
+  await lab.started("x");
+  first.child.kill("SIGTERM");
+  await first.says(/draining/);
+  const next = lab.build(`where "y"`, builder.line(), { args: ["-v"] });
+  await next.says(/waiting for a free slot/);
+  lab.release();
+  expect(builtOn(lab, await next.ok())).toEqual(builtOn(lab, await running.ok()));
 });

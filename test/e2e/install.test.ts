@@ -49,4 +49,5 @@ test("a package on which no script has ever run builds too", async ({ lab }) => 
   run(copy, "npm", "pkg", "delete", "scripts.prepare");
   expect(existsSync(join(install(lab, copy), "dist"))).toBe(false);
   expect(await builtOn(lab)).toBe("a");
+  expect((await lab.json("builds")).builds).toHaveLength(1);
 });

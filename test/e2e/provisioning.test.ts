@@ -267,3 +267,20 @@ describe("for Hydra", () => {
     expect(region.model.instances).toHaveLength(1);
   });
 });
+
+test("a scheduler that takes over does not terminate a machine under the build of the one that is draining", async ({
+  lab,
+}) => {
+  const region = await Region.start(lab);
+  const first = await lab.serve(region.config({ gracePeriod: 0 }));
+  const build = lab.build(`held "x"`, []);
+  await lab.started("x");
+  first.child.kill("SIGTERM");
+  await first.says(/draining/);
+  await lab.serve();
+  await severalRounds(region);
+  lab.release();
+  await build.ok();
+  await region.empty();
+  expect(lab.starts("x")).toHaveLength(1);
+});

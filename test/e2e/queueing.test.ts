@@ -95,3 +95,14 @@ test("an upload that is stuck does not hold up an unrelated build on the same ma
   await lab.build(`where "small"`, line).ok();
   expect(huge.code).toBeUndefined();
 });
+
+test("queued builds outlast a machines file that is empty for a moment", async ({ lab }) => {
+  const line = (await lab.builder("a")).line();
+  const build = lab.build(`many 2 (i: held "x\${i}")`, `@${lab.write("machines", line)}`);
+  await lab.started("x0");
+  lab.write("machines", "");
+  await until("the edit to be seen", async () => (await lab.json("status")).machines.length === 0);
+  lab.write("machines", line);
+  lab.release();
+  expect((await build.ok()).lines).toHaveLength(2);
+});

@@ -33,7 +33,7 @@ export class SshBuilder extends NixHost {
       this.options.sshd ?? "",
       `ListenAddress [${this.address}]:${this.port}`,
       `HostKey ${this.hostKeyFile}`,
-      `AuthorizedKeysFile ${this.lab.key}.pub`,
+      `AuthorizedKeysFile ${this.options.authorizedKeys ?? `${this.lab.key}.pub`}`,
       `SetEnv ${env.join(" ")}`,
       "PidFile none",
       "StrictModes no",

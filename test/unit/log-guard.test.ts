@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { LogGuard } from "../../src/build-hook/log-guard.ts";
+import { LogGuard } from "../../src/nix/log-guard.ts";
 
 function guarded(chunks) {
   const guard = new LogGuard();

@@ -93,7 +93,7 @@ test("under random arrivals, cancellations and faults, the queue keeps its promi
   const simulate = (machines, steps) => {
     const slots = Array.from({ length: 5 }, () => new Slots());
     const seats = machines.map(({ host, ...rest }) => seat(`m${host}`, { ...rest, slots: slots[host] }));
-    const [queue, roster, clients] = [new Queue(), { id: 0, seats }, [new Client("a"), new Client("b", 2)]];
+    const [queue, roster, clients] = [new Queue(), { id: 0, seats }, [new Client("a"), new Client("b", 200)]];
     const [all, ended] = [[], []];
     let [waiting, running] = [[], []];
     const take = (list, pick) => list.splice(pick % Math.max(1, list.length), 1);

@@ -1,7 +1,19 @@
 import { z } from "zod";
+import { CLIENT_NAME } from "../../gateway/index.ts";
 import type { Settings } from "../../scheduler/index.ts";
 import { cron, hydraSchema, poolsSchema } from "./pools.ts";
-import { timeout } from "./values.ts";
+import { duration, size, timeout } from "./values.ts";
+
+const gatewaySchema = z.strictObject({
+  group: z.string().min(1).optional(),
+  store: z
+    .string()
+    .regex(/^\/[^?]*[^?/]/, "expected an absolute path to a directory of its own")
+    .optional(),
+  maxSize: size.prefault("50GiB"),
+  buildTimeout: duration.prefault(0),
+  shares: z.record(z.string().regex(CLIENT_NAME, "that is not a client's name"), z.number().positive()).default({}),
+});
 
 /** docs/configuration.md describes each key. */
 export const configSchema = z
@@ -14,6 +26,11 @@ export const configSchema = z
       )
       .optional(),
     builders: z.string().optional(),
+    database: z
+      .string()
+      .regex(/^postgres(ql)?:\/\//, 'expected a URL that starts with "postgres://"')
+      .optional(),
+    databaseGrace: duration.prefault("30s"),
     lookAhead: z.int().min(0).default(1000),
     localSpeedFactor: z.number().min(0).default(0),
     maxAttempts: z.int().min(1).default(3),
@@ -24,6 +41,7 @@ export const configSchema = z
     historyLimit: z.int().min(0).default(100_000),
     fleet: z.string().min(1).max(200).optional(),
     reconcile: cron.default("*/10 * * * * *"),
+    gateway: gatewaySchema.prefault({}),
     pools: poolsSchema,
     hydra: hydraSchema.optional(),
   })

@@ -21,3 +21,12 @@ export const duration = z.union([z.number(), z.string()], DURATION).transform((v
 
 /** A duration that a timer waits for. */
 export const timeout = duration.refine((ms) => ms >= 100 && ms <= 24 * 86_400_000, "expected between 100ms and 24d");
+
+const SIZE = 'expected bytes, or text such as "500MiB" or "20G"';
+
+/** Comes out in bytes. As in Nix, the units are powers of 1024. */
+export const size = z.union([z.number(), z.string()], SIZE).transform((value, context) => {
+  const [, amount, unit = ""] = /^(\d+(?:\.\d+)?) ?(?:([KMGT])i?)?B?$/i.exec(String(value)) ?? [];
+  if (!Number(amount)) context.addIssue({ code: "custom", message: SIZE });
+  return Number(amount) * 1024 ** (unit ? 1 + "KMGT".indexOf(unit.toUpperCase()) : 0);
+});

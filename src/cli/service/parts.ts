@@ -1,12 +1,15 @@
 import { RecentBuilds, type Status } from "../../metrics/index.ts";
-import { reportPools } from "../../provisioner/index.ts";
+import { type PoolReport, reportPools } from "../../provisioner/index.ts";
 import { stateDir, VERSION } from "../../relay/index.ts";
 import {
   type Backend,
+  Cluster,
+  type Demand,
   EmbeddedBackend,
   type FarmRoster,
   finishedBuild,
   historyEntry,
+  PostgresBackend,
   Recorder,
   Scheduler,
   snapshotOf,
@@ -14,22 +17,28 @@ import {
 import { type Config, schedulerSettings } from "../config/schema.ts";
 import { localSystem, nixBuilders, nixSettings, ownNix } from "../installed-nix.ts";
 import { log } from "../log.ts";
-import { Provisioning } from "./provisioning.ts";
+import { memberOf } from "./membership.ts";
+import { Provisioning, poolsOf } from "./provisioning.ts";
 
 /** The parts of a scheduler, wired together for one configuration. None of them acts until it is started or asked. */
 export class Parts {
   readonly scheduler: Scheduler;
   readonly provisioning: Provisioning;
-  readonly backend: Backend = new EmbeddedBackend(stateDir());
+  readonly backend: Backend;
+  readonly cluster: Cluster;
   readonly recorder: Recorder;
   /** What the operator should mend, by topic. */
-  readonly problems = new Map<string, string>();
+  readonly #problems = new Map<string, string>();
   readonly #recent = new RecentBuilds();
   #nixSettings: ReadonlyMap<string, string> | undefined;
 
   constructor(public config: Config) {
     this.scheduler = new Scheduler(schedulerSettings(config));
     this.provisioning = new Provisioning(config);
+    this.backend = config.database ? new PostgresBackend(config.database) : new EmbeddedBackend(stateDir());
+    this.cluster = new Cluster(this.scheduler, this.backend, memberOf(this));
+    // Until the provisioner has said otherwise, builds may wait for its pools.
+    this.scheduler.supply({ pools: poolsOf(config, "queue"), machines: [] });
     const complain = ({ message }: Error): void => log("warn", "cannot write the history", { reason: message });
     this.recorder = new Recorder(this.backend.history, () => this.config.historyLimit, complain);
     this.scheduler.events.on("finished", (build) => {
@@ -47,16 +56,35 @@ export class Parts {
 
   /** The machines of a `builders` value, by default the configured one, as this process would reach them. */
   roster(builders: string | undefined = this.config.builders): FarmRoster {
-    this.#nixSettings ??= nixSettings();
     return this.scheduler.farm.roster(
-      builders ?? nixBuilders(this.#nixSettings),
-      localSystem(this.#nixSettings),
+      builders ?? nixBuilders(this.nixSettings),
+      localSystem(this.nixSettings),
       ownNix(),
     );
   }
 
+  get nixSettings(): ReadonlyMap<string, string> {
+    this.#nixSettings ??= nixSettings();
+    return this.#nixSettings;
+  }
+
   async loadDrains(): Promise<void> {
     this.scheduler.farm.setDrained(await this.backend.drained());
+  }
+
+  /** `supposed` is demand to add to what there is, which only the scheduler that provisions can do. */
+  pools(supposed?: readonly Demand[]): PoolReport[] {
+    const own = [...this.provisioning.provisioners.values()].flatMap((provisioner) =>
+      reportPools(provisioner, supposed),
+    );
+    return ((!this.cluster.leading && this.cluster.leadersReport) as PoolReport[] | undefined) || own;
+  }
+
+  /** Notes a problem for the status, and logs it when it is new. */
+  complain(topic: string, problem: string | undefined): void {
+    if (problem && problem !== this.#problems.get(topic)) log("error", problem);
+    if (problem) this.#problems.set(topic, problem);
+    else if (this.#problems.delete(topic)) log("info", `${topic}: all is well again`);
   }
 
   status(windowSeconds: number): Status {
@@ -65,8 +93,8 @@ export class Parts {
       version: VERSION,
       time,
       ...snapshotOf(this.scheduler, time),
-      pools: [...this.provisioning.provisioners.values()].flatMap((provisioner) => reportPools(provisioner)),
-      problems: [...this.problems.values(), ...this.scheduler.farm.problems()].map((message) => ({ message })),
+      pools: this.pools(),
+      problems: [...this.#problems.values(), ...this.scheduler.farm.problems()].map((message) => ({ message })),
       recent: windowSeconds > 0 ? this.#recent.since(time - windowSeconds * 1000) : [],
     };
   }

@@ -53,6 +53,7 @@ export class Provisioning {
   /** Reads the journals. Nothing is changed before `start`. */
   async open(documents: Documents, queue: Workload): Promise<void> {
     this.#hydra = this.#config.hydra;
+    this.provisioners.clear();
     await this.#openSet("queue", documents, queue);
     const hydra = this.#hydra;
     const members = (): Provisioner["members"] => this.provisioners.get("hydra")?.members ?? [];
@@ -64,13 +65,15 @@ export class Provisioning {
       );
   }
 
-  start(): void {
+  /** Whenever `mayAct` is false, only heartbeats go on. */
+  start(mayAct: () => boolean): void {
     const tick = (): void => {
-      for (const provisioner of this.provisioners.values()) provisioner[this.#task ? "tick" : "keepAlive"]();
+      for (const provisioner of this.provisioners.values()) provisioner[mayAct() ? "tick" : "keepAlive"]();
     };
     this.#schedule();
     tick();
-    this.#timer ??= setInterval(tick, TICK_MS);
+    clearInterval(this.#timer);
+    this.#timer = setInterval(tick, TICK_MS);
   }
 
   configure(config: Config): void {
@@ -85,6 +88,11 @@ export class Provisioning {
     void this.#task?.destroy();
     this.#task = undefined;
     for (const provisioner of this.provisioners.values()) provisioner.halt();
+  }
+
+  /** Another scheduler has taken the instances over. */
+  forget(): void {
+    this.provisioners.clear();
   }
 
   #schedule(): void {

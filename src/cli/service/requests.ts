@@ -1,6 +1,6 @@
 import { type Needs, sshAddress } from "../../machines/index.ts";
 import type { Status } from "../../metrics/index.ts";
-import { type PoolReport, reportPools } from "../../provisioner/index.ts";
+import type { PoolReport } from "../../provisioner/index.ts";
 import {
   type Demand,
   distinctSeats,
@@ -11,7 +11,6 @@ import {
   why,
 } from "../../scheduler/index.ts";
 import type { Parts } from "./parts.ts";
-import { poolsOf } from "./provisioning.ts";
 
 /** What commands can ask of a scheduler. */
 export interface Requests {
@@ -25,22 +24,20 @@ export interface Requests {
 }
 
 export function requestsOf(parts: Parts): Requests {
-  const { scheduler, provisioning, backend, recorder } = parts;
+  const { scheduler, backend, recorder } = parts;
   return {
     status() {
       parts.roster();
       return parts.status(0);
     },
 
-    plan: (supposed) =>
-      [...provisioning.provisioners.values()].flatMap((provisioner) => reportPools(provisioner, supposed)),
+    plan: (supposed) => parts.pools(supposed),
 
     why({ needs, inputs, builders }) {
       const listed = new Set(parts.roster(builders).seats.map(({ machine }) => machine.uri));
       // Seats that hooks have used know more of a machine's health and holdings.
       const seats = scheduler.farm.seats().filter(({ machine }) => builders === undefined || listed.has(machine.uri));
-      const pools = scheduler.pools.length > 0 ? scheduler.pools : poolsOf(parts.config, "queue");
-      return why(distinctSeats(seats, needs), pools, needs, inputs);
+      return why(distinctSeats(seats, needs), scheduler.pools, needs, inputs);
     },
 
     builds: (filter) => recorder.search(filter),

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { HookDoor } from "../../build-hook/index.ts";
-import { queueWorkload } from "../../provisioner/index.ts";
-import { type Caller, socketPath, VERSION } from "../../relay/index.ts";
+import { type Caller, gatewaySocketPath, socketPath, VERSION } from "../../relay/index.ts";
 import type { Config } from "../config/schema.ts";
 import { answerRequest } from "../control.ts";
 import { log } from "../log.ts";
 import { logProvisioner, logScheduler } from "./event-log.ts";
+import { gatewayDoor, shareSocket } from "./gateway.ts";
 import { Parts } from "./parts.ts";
 import { requestsOf } from "./requests.ts";
 import { Switchboard } from "./switchboard.ts";
@@ -17,6 +17,7 @@ const CHECK_MS = 100;
 export class Service {
   readonly #parts: Parts;
   readonly #switchboard: Switchboard;
+  readonly #gateway: Switchboard;
   readonly #web: Web;
   #stopping = false;
   #busyAt = Date.now();
@@ -31,6 +32,7 @@ export class Service {
     const doors = { hook: hooks.serve.bind(hooks), control: (caller: Caller) => answerRequest(caller, requests) };
     this.#parts = parts;
     this.#switchboard = new Switchboard(doors, onDemand ? (why) => this.stop(why) : undefined);
+    this.#gateway = new Switchboard({ gateway: gatewayDoor(parts) }, undefined);
     this.#web = new Web(parts);
     logScheduler(parts.scheduler);
     logProvisioner(parts.provisioning.events);
@@ -46,9 +48,10 @@ export class Service {
       log("info", "listening", { socket: socketPath(), version: VERSION, pid: process.pid });
       await this.#untilDone();
     } finally {
-      this.#switchboard.close();
+      this.#closeDoors();
     }
     this.#parts.scheduler.close();
+    this.#parts.cluster.close();
     await this.#parts.recorder.flush();
     log("info", "stopped");
   }
@@ -58,43 +61,50 @@ export class Service {
     const parts = this.#parts;
     try {
       const config = this.load();
-      const fixed = (of: Config): string => JSON.stringify([of.fleet, of.hydra !== undefined]);
+      const fixed = (of: Config): string =>
+        JSON.stringify([of.fleet, of.database, of.gateway.store, of.hydra !== undefined]);
       if (fixed(config) !== fixed(parts.config))
-        throw new Error("changing fleet, or adding or removing [hydra], takes a restart");
+        throw new Error("changing fleet, database or gateway.store, or adding or removing [hydra], takes a restart");
+      if (!this.#stopping) shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
       parts.configure(config);
       this.#showConfiguredMachines();
-      await this.#web.moveTo(config.listen);
-      parts.problems.delete("reload");
+      if (!this.#stopping) await this.#web.moveTo(config.listen);
+      parts.complain("configuration", undefined);
       log("info", "configuration reloaded");
     } catch (error) {
-      parts.problems.set("reload", `The configuration was not reloaded: ${(error as Error).message}`);
-      log("error", "keeping the old configuration", { reason: (error as Error).message });
+      parts.complain("configuration", `keeping the old configuration: ${(error as Error).message}`);
     }
   }
 
   /** The first time, lets accepted builds finish and takes no more. The second time, cancels them. */
   stop(why: string): void {
     log("info", this.#stopping ? "cancelling all builds" : "draining", { reason: why });
-    if (this.#stopping) for (const caller of this.#switchboard.callers) caller.hangUp();
+    if (this.#stopping) for (const caller of this.#callers()) caller.hangUp();
     this.#stopping = true;
-    // The next scheduler may start at any moment. It needs the socket and the port, and only one may provision.
-    this.#switchboard.close();
-    this.#web.close();
+    // The next scheduler may start at any moment. It needs the sockets and the port, and only one may provision.
+    this.#closeDoors();
     this.#parts.provisioning.halt();
+    this.#parts.cluster.stop();
   }
 
   async #start(): Promise<void> {
-    const parts = this.#parts;
-    const { config, scheduler, provisioning, backend } = parts;
+    const { config, cluster } = this.#parts;
+    const gatewaySocket = gatewaySocketPath(socketPath());
     await this.#web.moveTo(config.listen, config.listen !== undefined && !this.onDemand);
-    await parts.loadDrains().catch(({ message }: Error) => {
-      parts.problems.set("drains", `No machine is drained: ${message}`);
-      log("error", "cannot read which machines are drained", { reason: message });
-    });
-    await provisioning.open(backend.documents, queueWorkload(scheduler));
-    provisioning.start();
+    await this.#gateway.open(gatewaySocket);
+    shareSocket(gatewaySocket, config.gateway.group);
     this.#showConfiguredMachines();
+    await cluster.start();
     this.#switchboard.ready();
+    this.#gateway.ready();
+  }
+
+  #closeDoors(): void {
+    for (const door of [this.#gateway, this.#web, this.#switchboard]) door.close();
+  }
+
+  #callers(): Caller[] {
+    return [...this.#switchboard.callers, ...this.#gateway.callers];
   }
 
   /** Asking Nix for its list takes time that a waiting hook would pay for, and that hook brings the list anyway. */
@@ -103,11 +113,11 @@ export class Service {
   }
 
   async #untilDone(): Promise<void> {
-    const { scheduler, provisioning } = this.#parts;
-    const { callers } = this.#switchboard;
-    while (!this.#stopping || callers.size > 0) {
+    const { scheduler, provisioning, cluster } = this.#parts;
+    while (!this.#stopping || this.#callers().length > 0) {
       await sleep(CHECK_MS);
-      if (callers.size > 0 || provisioning.active) this.#busyAt = Date.now();
+      if (!cluster.leading && cluster.leadersReport) provisioning.forget();
+      if (this.#callers().length > 0 || provisioning.active) this.#busyAt = Date.now();
       if (this.#stopping) scheduler.closePools("this scheduler is stopping");
       else if (this.onDemand && Date.now() - this.#busyAt > this.#parts.config.idleTimeout) this.stop("idle");
     }

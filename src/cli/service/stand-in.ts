@@ -1,4 +1,4 @@
-import { queueWorkload } from "../../provisioner/index.ts";
+import { NO_WORK } from "../../provisioner/index.ts";
 import { loadConfig } from "../config/load.ts";
 import { type Answer, type Argument, ask } from "../control.ts";
 import { Parts } from "./parts.ts";
@@ -15,10 +15,14 @@ export async function askOrWorkOut<Name extends keyof Requests>(
   if (answer !== undefined) return answer;
 
   const parts = new Parts(loadConfig(config));
-  if (name === "why") await parts.loadDrains();
-  if (name === "plan") {
-    await parts.provisioning.open(parts.backend.documents, queueWorkload(parts.scheduler));
-    for (const provisioner of parts.provisioning.provisioners.values()) await provisioner.look();
+  try {
+    if (name === "why") await parts.loadDrains();
+    if (name === "plan") {
+      await parts.provisioning.open(parts.backend.documents, NO_WORK);
+      for (const provisioner of parts.provisioning.provisioners.values()) await provisioner.look();
+    }
+    return await (requestsOf(parts)[name] as (argument: Argument<Name>) => Answer<Name>)(argument);
+  } finally {
+    await parts.backend.close();
   }
-  return (requestsOf(parts)[name] as (argument: Argument<Name>) => Answer<Name>)(argument);
 }

@@ -60,7 +60,10 @@ export class Switchboard {
       this.callers.add(caller);
       caller.gone.addEventListener("abort", () => this.callers.delete(caller));
       caller.welcome();
-      void serve(caller);
+      serve(caller).catch((error: Error) => {
+        void caller.write(2, Buffer.from(`drover: ${error.message}\n`));
+        caller.exit(1);
+      });
     }
   }
 }

@@ -20,7 +20,7 @@ function showSummary({ machines, queue, recent }) {
     "slots busy": `${busy} / ${sum(usable.map(({ slots }) => slots))}`,
     waiting,
     "longest wait": duration(1000 * Math.max(0, ...queue.map(({ oldestWaitSeconds }) => oldestWaitSeconds))),
-    "machines in use": `${usable.length} / ${machines.length}`,
+    "machines available": `${usable.length} / ${machines.length}`,
     [`built in ${part("window").querySelector(":checked")?.textContent}`]: built,
   };
   part("summary").replaceChildren(

@@ -2,7 +2,7 @@
 /** @typedef {{ build: Build, spans: Build["spans"][number][], start: number, end: number, bad: boolean }} Visit */
 /** @typedef {{ from: number, to: number }} Period */
 
-const PHASE_NAMES = { queue: "waiting", upload: "sending inputs", build: "building", download: "fetching outputs" };
+const PHASE_NAMES = { queue: "waiting", upload: "uploading", build: "building", download: "downloading" };
 
 /**
  * Each attempt of a build is a visit to a machine, with the wait that came before it.
@@ -42,7 +42,7 @@ function extent(start, end, { from, to }) {
 }
 
 /**
- * One lane per slot in use. A wait is a thin line under the lane that its build then gets.
+ * One lane per slot in use. Where there is room, a wait is a thin line under the lane that its build then gets.
  * @param {Visit[]} visits
  * @param {Period} period
  * @param {number} mostHeight in pixels
@@ -59,11 +59,12 @@ function track(visits, period, mostHeight) {
       return { ...visit, lane };
     });
   const pitch = Math.max(2, Math.min(19, Math.floor(mostHeight / Math.max(1, laneEnds.length))));
-  const [line, gap] = pitch >= 10 ? [2, 1] : [1, 0];
+  const showWaits = pitch >= 10;
+  const [line, gap] = showWaits ? [2, 1] : [1, 0];
   const bars = placed.flatMap(({ build, spans, lane, bad }) =>
     spans.flatMap(({ phase, start, end: ended }) => {
       const end = ended ?? period.to;
-      if (end < period.from) return [];
+      if (end < period.from || (phase === "queue" && !showWaits)) return [];
       const [top = 0, height] = phase === "queue" ? [pitch - line - gap, line] : [0, pitch - line - 2 * gap];
       const style = { ...extent(start, end, period), top: `${lane * pitch + top}px`, height: `${height}px` };
       const title = `${build.name}: ${PHASE_NAMES[phase]} for ${duration(end - start)} (${build.client})`;

@@ -1,6 +1,7 @@
 import { Verbosity } from "../activity.ts";
 import {
   type BuildResult,
+  encodeRealisation,
   MAX_OUTPUTS,
   type Realisation,
   readBuiltOutputs,
@@ -12,7 +13,7 @@ import { type BasicDerivation, encodeDerivation, realisationId } from "../deriva
 import { encodeVersion, readGreeting } from "../greeting.ts";
 import { encodePathInfo, type PathData, type PathInfo, readPathInfo, readSignatures } from "../path-info.ts";
 import type { BuildOptions, BuildOrder, Store } from "../store.ts";
-import { baseNameOf, readPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
+import { readPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
 import { exportInOrder, importInOrder } from "../transfer.ts";
 import { WireError } from "../wire/read.ts";
 import { list, message, str, strings, u64 } from "../wire/write.ts";
@@ -68,6 +69,28 @@ export class WorkerStore implements Store {
 
   substitute(paths: readonly StorePath[]): Promise<Set<StorePath>> {
     return this.#batch([queryValidPaths(paths, true)], () => this.connection.patiently(() => this.#readValidPaths()));
+  }
+
+  validPaths(paths: readonly StorePath[]): Promise<Set<StorePath>> {
+    return this.#batch([queryValidPaths(paths, false)], () => this.#readValidPaths());
+  }
+
+  async allPaths(): Promise<StorePath[]> {
+    return [...(await this.#batch([u64(WorkerOp.QueryAllValidPaths)], () => this.#readValidPaths()))];
+  }
+
+  /** Deletes paths that nothing keeps alive, until this many bytes are freed or none is left. */
+  collectGarbage(bytes: number): Promise<void> {
+    const { connection } = this;
+    const [deleteDead, ignoreLiveness, obsolete] = [u64(2), u64(false), Buffer.alloc(3 * 8)];
+    return this.#batch(
+      [u64(WorkerOp.CollectGarbage), deleteDead, strings([]), ignoreLiveness, u64(Math.ceil(bytes)), obsolete],
+      async () => {
+        await connection.patiently(() => readStderr(connection));
+        await connection.reader.texts(); // the deleted paths
+        await connection.reader.exactly(2 * 8); // bytes freed, and an obsolete field
+      },
+    );
   }
 
   pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]> {
@@ -143,10 +166,9 @@ export class WorkerStore implements Store {
     built: Realisation,
   ): Promise<void> {
     const { path, signatures } = built;
-    const json = { id: realisationId(derivation, name), outPath: baseNameOf(path), signatures };
     const body = this.#terms.realisationsByPath
       ? message(str(drvPath), str(name), str(path), strings(signatures))
-      : str(JSON.stringify({ ...json, dependentRealisations: {} }));
+      : str(encodeRealisation(realisationId(derivation, name), built));
     return this.#batch([u64(WorkerOp.RegisterDrvOutput), body], () => readStderr(this.connection));
   }
 

@@ -12,14 +12,18 @@ export const WORKER = {
 export const REALISATIONS_BY_PATH = "realisation-with-path-not-hash";
 
 export const WorkerOp = {
+  IsValidPath: 1,
   AddTempRoot: 11,
   SetOptions: 19,
+  CollectGarbage: 20,
+  QueryAllValidPaths: 23,
   QueryPathInfo: 26,
   QueryValidPaths: 31,
   BuildDerivation: 36,
   NarFromPath: 38,
   AddToStoreNar: 39,
   RegisterDrvOutput: 42,
+  AddMultipleToStore: 44,
   BuildPathsWithResults: 46,
 } as const;
 

@@ -1,14 +1,18 @@
 import { type BuildLog, type BuildResult, succeeded, WorkerStore } from "../../nix/index.ts";
 import type { Grant } from "../dispatcher.ts";
 import type { Builder, Trust } from "../farm/builder.ts";
+import { MachineFault } from "../farm/fault.ts";
+import { isPinnedIn } from "../farm/marker.ts";
 import type { Session } from "../farm/sessions.ts";
 import type { Job } from "../request.ts";
 import { faultInResult, isDistrust } from "./blame.ts";
 import type { Build } from "./build.ts";
 import { download } from "./download.ts";
-import { withinLimits } from "./limits.ts";
+import { asBackstop, withinLimits } from "./limits.ts";
 import { distrustFault, verifiablePaths } from "./untrusted.ts";
 import { upload } from "./upload.ts";
+
+const SPARE_DOWNLOADS = 2;
 
 /** Runs a build on the granted machine. Older builders show only by a refusal how far they trust us, so it may start over. */
 export async function attempt(build: Build, job: Job, grant: Grant): Promise<BuildResult> {
@@ -40,21 +44,25 @@ async function runInSession(
   session: Session,
   trust: Trust,
 ): Promise<BuildResult> {
-  const { builder } = grant.seat;
+  const { builder, machine, slots } = grant.seat;
+  await refuseForbiddenStore(build, builder, session);
   await upload(
     build,
     builder,
     session,
     trust === "full" ? job.inputs : await verifiablePaths(build.request, job, trust),
   );
-  if (await isHome(build, builder, session)) build.request.unlockOutputs?.(job.derivation);
+  // A builder on an asking store would wait for ever on the output locks that the asking Nix holds.
+  for (const { request } of build.twins()) {
+    if (await isStoreAt(request.home.stateDir, builder, session)) request.unlockOutputs?.(job.derivation);
+  }
 
   build.enter("build", builder.uri);
   const result = await runBuilder(build, job, builder, session, trust);
   const fault = faultInResult(result);
   if (fault) throw fault;
-  // Copying outputs needs no slot, so the next build starts meanwhile.
-  grant.release();
+  // Copying outputs needs no slot, so the next build starts meanwhile, unless copies are piling up.
+  if (slots.engaged - slots.load < machine.maxJobs + SPARE_DOWNLOADS) grant.release();
   if (!succeeded(result)) return result;
 
   build.enter("download", builder.uri);
@@ -77,16 +85,28 @@ async function runBuilder(
   const log: BuildLog = { write: (bytes) => audience.log(bytes), phase: (name) => build.narrator.phase(name) };
   build.narrator.building(builder.uri);
   build.marker = session.marker;
+  // An upload of one of these paths would wait on its lock, and look stalled.
+  const reservation = builder.uploads.reserve(job.derivation.outputs.flatMap(({ path }) => path ?? []));
   try {
-    return await withinLimits(options, log, run, (error) => store.connection.close(error));
+    return await withinLimits(store instanceof WorkerStore ? options : asBackstop(options), log, run, (error) =>
+      store.connection.close(error),
+    );
   } finally {
+    reservation.leave();
     build.marker = undefined;
   }
 }
 
-/** A builder on the asking store itself would wait for ever on the output locks that the asking Nix holds. */
-async function isHome({ request: { home } }: Build, builder: Builder, { marker }: Session): Promise<boolean> {
-  const same = builder.sameStore.get(home.stateDir) ?? (marker !== undefined && (await home.hasTemporaryRoot(marker)));
-  builder.sameStore.set(home.stateDir, same);
+async function refuseForbiddenStore(build: Build, builder: Builder, session: Session): Promise<void> {
+  const { forbiddenStateDir } = build.request;
+  if (!forbiddenStateDir) return;
+  await upload(build, builder, session, []);
+  if (await isStoreAt(forbiddenStateDir, builder, session))
+    throw new MachineFault("refused", "it is this host's own store");
+}
+
+async function isStoreAt(stateDir: string, builder: Builder, { marker }: Session): Promise<boolean> {
+  const same = builder.sameStore.get(stateDir) ?? (marker !== undefined && (await isPinnedIn(stateDir, marker)));
+  builder.sameStore.set(stateDir, same);
   return same;
 }

@@ -4,6 +4,9 @@ import { MachineFault } from "../farm/fault.ts";
 const DISK_FULL = /No space left on device|Disk quota exceeded|database or disk is full/;
 /** Nix's own note on a failed build. It comes last, so a build cannot produce it by printing. */
 const LOW_ON_DISK = /note: build failure may have been caused by lack of free disk space\s*$/;
+/** Outputs that Nix rejects without saying so in the status. */
+const BAD_OUTPUT =
+  /has an unsupported type|cycle detected|suspicious ownership|should be a non-executable|directory depth/;
 const UNTRUSTED = /lacks a (valid )?signature|not privileged to build/;
 
 /** The builder's Nix does not count our user among its `trusted-users`. */
@@ -17,6 +20,7 @@ export function faultInResult({ status, message }: BuildResult): MachineFault | 
     return new MachineFault("disk-full", "it has run out of disk space");
   }
   if (status !== "MiscFailure" && status !== "InputRejected") return undefined;
+  if (BAD_OUTPUT.test(message)) return undefined;
   return new MachineFault(DISK_FULL.test(message) ? "disk-full" : "refused", message);
 }
 

@@ -47,7 +47,11 @@ export class Build {
   /** The marker of the session that it is being built in. */
   marker: StorePath | undefined;
 
-  constructor(readonly request: BuildRequest) {
+  /** `twins` gives all current builds of the same derivation, this one included. */
+  constructor(
+    readonly request: BuildRequest,
+    readonly twins: () => Iterable<Build>,
+  ) {
     this.narrator = new Narrator(request.drvPath, request.audience);
   }
 

@@ -64,3 +64,8 @@ export async function withinLimits(
 function after(seconds: number, action: () => void): NodeJS.Timeout | undefined {
   return seconds > 0 ? setTimeout(action, Math.min(seconds * 1000, MAX_TIMER_MS)) : undefined;
 }
+
+/** Over the serve protocol the builder is told the limits, and it alone sees output that is not yet a whole line. */
+export function asBackstop(options: BuildOptions): BuildOptions {
+  return { ...options, maxSilentSeconds: options.maxSilentSeconds && 2 * options.maxSilentSeconds + 10 };
+}

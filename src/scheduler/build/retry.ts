@@ -25,8 +25,9 @@ export async function buildSomewhere(build: Build, job: Job, context: Context): 
   const { drvPath, signal } = build.request;
   const refusals = new Map<string, string>();
   const faults: string[] = [];
+  const suspects = new Set<string>();
   for (let unreachable = 0; ; ) {
-    const grant = await findSlot(build, refusals, context);
+    const grant = await findSlot(build, refusals, suspects, context);
     const { builder } = grant.seat;
     try {
       build.enter("upload", builder.uri);
@@ -41,6 +42,7 @@ export async function buildSomewhere(build: Build, job: Job, context: Context): 
       if (fault.benches) builder.bench(fault);
       else refusals.set(kindOf(grant.seat), fault.message);
       if (fault.kind === "unreachable") unreachable++;
+      else if (fault.benches && grant.seat.pool === undefined) suspects.add(builder.uri);
       faults.push(`\n  ${builder.uri}: ${fault.message}`);
       if (build.attempts - unreachable >= context.maxAttempts || unreachable >= MAX_UNREACHABLE) {
         throw new Error(`giving up after ${build.attempts} attempts:${faults.join("")}`);
@@ -61,25 +63,36 @@ export async function buildSomewhere(build: Build, job: Job, context: Context): 
   }
 }
 
-async function findSlot(build: Build, refusals: ReadonlyMap<string, string>, { dispatcher }: Context): Promise<Grant> {
+/** `suspects` have broken this build off before. It goes back to one only if nothing else is left. */
+async function findSlot(
+  build: Build,
+  refusals: ReadonlyMap<string, string>,
+  suspects: ReadonlySet<string>,
+  { dispatcher }: Context,
+): Promise<Grant> {
   const { drvPath, roster, lastResort, needs, client, signal } = build.request;
-  const waitIn = (candidates: FarmRoster): Promise<Grant | undefined> => {
-    const entry = { roster: candidates, needs, client, avoid: [...refusals.keys()], inputs: build.heaviest };
-    return dispatcher
+  const entryFor = (candidates: FarmRoster, shunned: Iterable<string> = []): Entry<FarmSeat> => {
+    return { roster: candidates, needs, client, avoid: [...refusals.keys(), ...shunned], inputs: build.heaviest };
+  };
+  const wait = (entry: Entry<FarmSeat>): Promise<Grant | undefined> =>
+    dispatcher
       .acquire(entry, build.attempts > 0 ? "front" : "back", signal, () => announceWait(build, dispatcher, entry))
       .catch((error) => (error instanceof StrandedError ? undefined : Promise.reject(error)));
-  };
-  const grant = await waitIn(roster);
+
+  const elsewhere = entryFor(roster, suspects);
+  const hasChoice = suspects.size > 0 && dispatcher.queue.groupFor(elsewhere).seats.some(isOpen);
+  const grant = (hasChoice && (await wait(elsewhere))) || (await wait(entryFor(roster)));
   if (grant) return grant;
   const reasons = dispatcher.explain(roster, needs, refusals);
   if (lastResort) build.narrator.warn(`building '${drvPath}' locally, because ${reasons}`);
-  return (lastResort && (await waitIn(lastResort()))) ?? Promise.reject(new Error(reasons));
+  return (lastResort && (await wait(entryFor(lastResort())))) ?? Promise.reject(new Error(reasons));
 }
 
 function announceWait({ narrator }: Build, dispatcher: Dispatcher, entry: Entry<FarmSeat>): void {
   const { seats } = dispatcher.queue.groupFor(entry);
   const pool = dispatcher.poolsFor(entry).find(({ problem }) => !problem);
-  if (seats.some(isOpen)) narrator.waiting("a free slot", "short");
+  if (dispatcher.leases.away) narrator.waiting("the database", "long");
+  else if (seats.some(isOpen)) narrator.waiting("a free slot", "short");
   else if (pool) narrator.waiting(`a machine of pool '${pool.name}' to boot`, "long");
   else if (seats.some(({ slots }) => slots.drained)) narrator.waiting("a drained machine to be resumed", "long");
   else narrator.waiting("a machine to answer", "short");

@@ -1,14 +1,6 @@
-import { randomBytes } from "node:crypto";
-import {
-  dependenciesFirst,
-  nix32,
-  type PathData,
-  type PathInfo,
-  parseStorePath,
-  type StorePath,
-  storeDirOf,
-} from "../../nix/index.ts";
+import { dependenciesFirst, type PathData, type PathInfo, type StorePath, storeDirOf } from "../../nix/index.ts";
 import type { Builder } from "../farm/builder.ts";
+import { newMarker } from "../farm/marker.ts";
 import type { Session } from "../farm/sessions.ts";
 import type { Uploader } from "../farm/uploads.ts";
 import type { Build } from "./build.ts";
@@ -30,7 +22,7 @@ export async function upload(
 
   const uploader = builder.uploads.join();
   try {
-    session.marker ??= parseStorePath(`${storeDirOf(drvPath)}/${nix32(randomBytes(20))}-drover-marker`);
+    session.marker ??= newMarker(storeDirOf(drvPath));
     let missing = without(unsure, await store.pin([...unsure, session.marker]));
     if (substitute && missing.length > 0) missing = without(missing, await store.substitute(missing));
     if (missing.length > 0) {

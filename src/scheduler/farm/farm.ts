@@ -28,6 +28,7 @@ interface Listing {
   readonly roster: {
     readonly id: number;
     readonly withPools: boolean;
+    editedAt?: number;
     seats: readonly FarmSeat[];
     problems: readonly string[];
   };
@@ -149,6 +150,7 @@ export class Farm {
   #read(listing: Listing): void {
     const list = listing.source.read();
     if (list === listing.list) return;
+    if (listing.list) listing.roster.editedAt = Date.now();
     listing.list = list;
     listing.roster.problems = list.problems;
     const seats = list.machines.map((machine) => this.#seat(machine, listing.nix));

@@ -98,7 +98,7 @@ function greet(channel: Channel, { protocol }: SshAddress, options: ConnectionOp
 }
 
 /** As in Nix, only this exact spelling skips ssh. */
-function isLocalhost({ host, user, port }: SshAddress): boolean {
+export function isLocalhost({ host, user, port }: SshAddress): boolean {
   return host === "localhost" && user === undefined && port === undefined;
 }
 

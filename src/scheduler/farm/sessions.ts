@@ -104,7 +104,9 @@ export class SessionPool<S extends Store> {
   /** The latest one first: it is the likeliest to have pinned what the next build needs. */
   #takeIdle(suits: (session: Session<S>) => boolean): Session<S> | undefined {
     const session = [...this.#idle.keys()].findLast((idle) => idle.store.connection.open && suits(idle));
+    const [oldest] = this.#idle.keys();
     if (session) this.#forget(session);
+    else if (oldest) this.#discard(oldest);
     return session;
   }
 

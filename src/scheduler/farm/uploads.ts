@@ -44,12 +44,21 @@ export class Uploads {
           other.wake?.();
         }
       },
-      leave: () => {
-        this.#members.delete(member);
-        for (const [path, sender] of this.#senders) if (sender === member) this.#senders.delete(path);
-        for (const other of this.#members) other.wake?.();
-      },
+      leave: () => this.#dismiss(member),
     };
+  }
+
+  /** Keeps others from sending paths that the machine is making itself, until `leave`. */
+  reserve(paths: readonly StorePath[]): Pick<Uploader, "leave"> {
+    const member: Member = { arrivals: new Set() };
+    for (const path of paths) if (!this.#senders.has(path)) this.#senders.set(path, member);
+    return { leave: () => this.#dismiss(member) };
+  }
+
+  #dismiss(member: Member): void {
+    this.#members.delete(member);
+    for (const [path, sender] of this.#senders) if (sender === member) this.#senders.delete(path);
+    for (const other of this.#members) other.wake?.();
   }
 
   async #change(member: Member, signal: AbortSignal): Promise<void> {

@@ -6,6 +6,9 @@ import { freeSlots, kindOf, type Seat } from "./seat.ts";
 /** How often a build lets its slot go to one with more machines to choose from, before it comes first. */
 const MAX_PASSED_OVER = 2;
 
+/** As for a jobset in Hydra. */
+export const DEFAULT_SHARES = 100;
+
 /** Whoever shares the farm with others: one `nix build`, or one named user of the gateway. */
 export class Client {
   running = 0;
@@ -14,7 +17,7 @@ export class Client {
 
   constructor(
     readonly name: string,
-    public shares = 1,
+    public shares = DEFAULT_SHARES,
   ) {}
 }
 
@@ -23,6 +26,7 @@ export interface Roster<S> {
   readonly id: number;
   /** Whether pools add their machines to it. */
   readonly withPools?: boolean;
+  readonly editedAt?: number;
   readonly seats: readonly S[];
 }
 
@@ -108,6 +112,10 @@ export class Queue<S extends Seat, E extends Entry<S>> {
     this.#groupOf.set(entry, group);
   }
 
+  has(entry: E): boolean {
+    return this.#groupOf.has(entry);
+  }
+
   /** Says whether the entry was waiting. */
   remove(entry: E): boolean {
     const group = this.#groupOf.get(entry);
@@ -149,6 +157,13 @@ export class Queue<S extends Seat, E extends Entry<S>> {
   release({ entry, seat }: Assignment<S, E>): void {
     entry.client.running--;
     seat.slots.load--;
+  }
+
+  /** Releases a slot that turned out not to be ours, and charges nobody for it. */
+  undo(assignment: Assignment<S, E>): void {
+    this.release(assignment);
+    assignment.seat.slots.started--;
+    assignment.entry.client.served -= 1 / assignment.entry.client.shares;
   }
 }
 

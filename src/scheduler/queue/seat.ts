@@ -5,6 +5,10 @@ import type { StorePath } from "../../nix/index.ts";
 export class Slots {
   /** Taken by this scheduler. */
   load = 0;
+  /** Taken by other schedulers, as far as is known. */
+  foreign = 0;
+  /** Left alone for a moment, since another scheduler has them or should get them. */
+  withheld = 0;
   /** Builds given to it so far. */
   started = 0;
   /** Builds that still need it, counting those that have left their slot and are copying outputs. */
@@ -32,7 +36,7 @@ export interface Seat {
 }
 
 export function loadOf({ slots }: Seat): number {
-  return slots.load;
+  return slots.load + slots.foreign;
 }
 
 export function isOpen({ builder, slots }: Seat): boolean {
@@ -42,7 +46,7 @@ export function isOpen({ builder, slots }: Seat): boolean {
 export function freeSlots(seat: Seat): number {
   const { machine, slots, maxBuilds = Number.POSITIVE_INFINITY } = seat;
   if (!isOpen(seat)) return 0;
-  return Math.max(0, Math.min(machine.maxJobs - loadOf(seat), maxBuilds - slots.started));
+  return Math.max(0, Math.min(machine.maxJobs - loadOf(seat) - slots.withheld, maxBuilds - slots.started));
 }
 
 /** What a build that it has turned down stays away from. The machines of a pool are all alike. */

@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, renameSync, rmSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { parentPort } from "node:worker_threads";
 import sqlite from "node-sqlite3-wasm";
-import type { Statement } from "./history-sql.ts";
+import type { Statement } from "../history-sql.ts";
 
 /** The file's `user_version` is how many of these it has had. Add to the end, and never edit one. */
 const MIGRATIONS = [

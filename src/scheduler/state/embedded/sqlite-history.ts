@@ -2,8 +2,8 @@ import { once } from "node:events";
 import { createRequire } from "node:module";
 import { extname } from "node:path";
 import { Worker } from "node:worker_threads";
-import type { History, HistoryEntry, HistoryFilter } from "./history.ts";
-import { insertBuilds, readBuild, selectBuilds, trimBuilds } from "./history-sql.ts";
+import type { History, HistoryEntry, HistoryFilter } from "../history.ts";
+import { insertBuilds, readBuild, selectBuilds, trimBuilds } from "../history-sql.ts";
 import type { Answer, Task } from "./sqlite-worker.ts";
 
 /** SQLite waits for the disk, so it runs on a thread of its own. The file is open only during a task. */
@@ -47,8 +47,11 @@ export class SqliteHistory implements History {
 function startWorker(): Worker {
   const url = new URL(`./sqlite-worker${extname(import.meta.url)}`, import.meta.url);
   if (url.href.endsWith(".js")) return new Worker(url);
-  const [loader, module] = [createRequire(url).resolve("tsx/esm/api"), url.href].map((text) => JSON.stringify(text));
-  return new Worker(`require(${loader}).tsImport(${module}, { parentURL: ${module}, tsconfig: false })`, {
+  const loader = createRequire(url)
+    .resolve("tsx/esm/api")
+    .replace(/\.cjs$/, ".mjs");
+  const [api, module] = [loader, url.href].map((text) => JSON.stringify(text));
+  return new Worker(`import(${api}).then(({ register }) => (register({ tsconfig: false }), import(${module})))`, {
     eval: true,
     execArgv: [],
   });

@@ -1,7 +1,8 @@
 import { join } from "node:path";
 import { z } from "zod";
-import type { Backend } from "./backend.ts";
-import { FileDocuments } from "./documents.ts";
+import type { Backend, Link } from "../backend.ts";
+import { FileDocuments } from "../documents.ts";
+import { EmbeddedLink } from "./link.ts";
 import { SqliteHistory } from "./sqlite-history.ts";
 
 const drainsSchema = z.object({ format: z.literal(1), machines: z.array(z.string()) }).optional();
@@ -32,4 +33,10 @@ export class EmbeddedBackend implements Backend {
     this.#latestChange = this.#latestChange.then(change, change);
     return this.#latestChange;
   }
+
+  async connect(): Promise<Link> {
+    return new EmbeddedLink(this.documents);
+  }
+
+  async close(): Promise<void> {}
 }

@@ -1,0 +1,61 @@
+import type { LogEvent } from "../nix/index.ts";
+import type { Audience, Outcome } from "../scheduler/index.ts";
+
+/** A client that joins late gets this much of the start of the log. */
+const MAX_REPLAY_BYTES = 4 * 1024 * 1024;
+
+/** One build that any number of clients are waiting for. It is cancelled when the last of them leaves. */
+export class SharedBuild implements Audience {
+  readonly outcome: Promise<Outcome>;
+  readonly #controller = new AbortController();
+  /** Each client, with what it has to catch up on before it takes more of the log. */
+  readonly #listeners = new Map<Audience, Promise<void> | undefined>();
+  readonly #replay: Buffer[] = [];
+  #loggedBytes = 0;
+  #activity: LogEvent | undefined;
+
+  constructor(run: (audience: Audience, signal: AbortSignal) => Promise<Outcome>) {
+    this.outcome = run(this, this.#controller.signal);
+  }
+
+  get cancelled(): boolean {
+    return this.#controller.signal.aborted;
+  }
+
+  join(audience: Audience, signal: AbortSignal): Promise<Outcome> {
+    this.#listeners.set(audience, undefined);
+    if (this.#activity) audience.tell(this.#activity);
+    if (this.#replay.length > 0) void audience.log(Buffer.concat(this.#replay));
+    return new Promise((resolve, reject) => {
+      const leave = (): void => {
+        this.#listeners.delete(audience);
+        if (this.#listeners.size === 0) this.#controller.abort(signal.reason);
+        reject(signal.reason);
+      };
+      if (signal.aborted) return leave();
+      signal.addEventListener("abort", leave);
+      this.outcome.then(resolve, reject).finally(() => signal.removeEventListener("abort", leave));
+    });
+  }
+
+  tell(event: LogEvent): void {
+    if (event.action === "start" || event.action === "stop")
+      this.#activity = event.action === "start" ? event : undefined;
+    for (const listener of this.#listeners.keys()) listener.tell(event);
+  }
+
+  /** The builder is held back only when nobody keeps up. A client that falls behind the others misses some of the log. */
+  log(bytes: Buffer): Promise<void> | void {
+    this.#loggedBytes += bytes.length;
+    if (this.#loggedBytes <= MAX_REPLAY_BYTES) this.#replay.push(Buffer.from(bytes));
+    for (const [listener, behind] of this.#listeners) {
+      if (behind && this.#listeners.size > 1 && this.#loggedBytes > MAX_REPLAY_BYTES) continue;
+      const caughtUp = listener
+        .log(bytes)
+        ?.then(() => void (this.#listeners.has(listener) && this.#listeners.set(listener, undefined)));
+      this.#listeners.set(listener, caughtUp);
+    }
+    const waits = [...this.#listeners.values()];
+    if (waits.length > 0 && waits.every(Boolean)) return Promise.race(waits);
+  }
+}

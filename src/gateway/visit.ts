@@ -1,0 +1,113 @@
+import { once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import {
+  type BuildOptions,
+  type BuildResult,
+  type PathData,
+  type PathInfo,
+  type StorePath,
+  WireReader,
+} from "../nix/index.ts";
+import type { Caller } from "../relay/index.ts";
+import { type Audience, type Client, formatBytes, isOwnMarker } from "../scheduler/index.ts";
+import type { Builds, Order } from "./builds.ts";
+import type { GatewayStore } from "./store.ts";
+
+const LINGER_MS = 2000;
+
+/** One client's connection, and all that it can do, whichever protocol it speaks. What it names is kept until it leaves. */
+export class Visit {
+  readonly reader: WireReader;
+  readonly #hold: (paths: readonly StorePath[]) => Promise<void>;
+  /** Nix cancels a build by closing its end. */
+  readonly #hungUp = new AbortController();
+  #importedBytes = 0;
+
+  constructor(
+    readonly caller: Caller,
+    readonly client: Client,
+    readonly store: GatewayStore,
+    readonly builds: Builds,
+    /** The operator's limit, which a client can only shorten. */
+    readonly timeoutSeconds: number,
+  ) {
+    this.reader = new WireReader(caller.input);
+    this.#hold = store.holdUntil(caller.gone);
+    for (const event of ["end", "close"])
+      caller.input.on(event, () => this.#hungUp.abort(new Error("the client went away")));
+  }
+
+  send(...parts: Buffer[]): Promise<void> | void {
+    return this.caller.write(1, parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts));
+  }
+
+  /** Returns once the client has hung up, or has had a moment to. */
+  async discardInput(): Promise<void> {
+    const { signal } = this.#hungUp;
+    this.reader.abort(new Error("the conversation is over"));
+    if (!signal.aborted) await Promise.race([once(signal, "abort"), sleep(LINGER_MS, undefined, { ref: false })]);
+  }
+
+  async keep(paths: readonly StorePath[]): Promise<void> {
+    if (paths.some(isOwnMarker)) throw new Error("this builder is the gateway of the very scheduler that is asking");
+    await this.#hold(paths);
+  }
+
+  async valid(paths: readonly StorePath[]): Promise<StorePath[]> {
+    await this.keep(paths);
+    return [...(await this.store.valid(paths, this.caller.gone))];
+  }
+
+  async infos(paths: readonly StorePath[]): Promise<PathInfo[]> {
+    await this.keep(paths);
+    return this.store.infos(paths, this.caller.gone);
+  }
+
+  async closure(paths: readonly StorePath[]): Promise<StorePath[]> {
+    await this.keep(paths);
+    return (await this.store.home.closure(paths, this.caller.gone)).map(({ path }) => path);
+  }
+
+  /** Sends `preamble` and the NAR, or throws before anything is sent. */
+  async dump(path: StorePath, preamble: Buffer): Promise<void> {
+    const infos = await this.infos([path]);
+    if (infos.length === 0) throw new Error(`path '${path}' is not valid`);
+    await this.send(preamble);
+    for await (const { nar } of this.store.home.export(infos, this.caller.gone))
+      for await (const chunk of nar) await this.send(chunk);
+  }
+
+  import(paths: AsyncIterable<PathData> | Iterable<PathData>): Promise<void> {
+    return this.store.import(this.#admit(paths), this.caller.gone);
+  }
+
+  async build({ drvPath, derivation, options }: Order, audience: Audience): Promise<BuildResult> {
+    await this.keep([...derivation.inputs, ...derivation.outputs.flatMap(({ path }) => path ?? [])]);
+    const timeoutSeconds = Math.min(...[options.timeoutSeconds, this.timeoutSeconds].filter(Boolean));
+    // A kept directory would fill a builder that the client cannot log in to.
+    const limited: BuildOptions = {
+      ...options,
+      timeoutSeconds: Number.isFinite(timeoutSeconds) ? timeoutSeconds : 0,
+      keepFailed: false,
+    };
+    const result = await this.builds.run(
+      { drvPath, derivation, options: limited },
+      this.client,
+      audience,
+      this.#hungUp.signal,
+    );
+    await this.keep([...result.outputs.values()].map(({ path }) => path));
+    return result;
+  }
+
+  async *#admit(paths: AsyncIterable<PathData> | Iterable<PathData>): AsyncGenerator<PathData> {
+    for await (const data of paths) {
+      this.#importedBytes += data.info.narSize;
+      const limit = this.store.maxSize();
+      if (this.#importedBytes > limit)
+        throw new Error(`the inputs are larger than the gateway's store of ${formatBytes(limit)}`);
+      await this.keep([data.info.path]);
+      yield data;
+    }
+  }
+}

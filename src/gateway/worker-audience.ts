@@ -1,0 +1,47 @@
+import { ActivityType, encodeLogEvent, type LogEvent, ResultType, type StorePath, Verbosity } from "../nix/index.ts";
+import type { Audience } from "../scheduler/index.ts";
+import type { Visit } from "./visit.ts";
+
+/** Far above the numbers that the scheduler gives its own activities. */
+const LOG_ACTIVITY = 2 ** 48;
+/** A longer line is passed on in pieces. */
+const MAX_LINE = 1024 * 1024;
+
+/** Sends a build's log and progress as the worker protocol's stream of activities, which carries whole lines. */
+export class WorkerAudience implements Audience {
+  readonly #decoder = new TextDecoder();
+  #partial = "";
+
+  constructor(
+    readonly visit: Visit,
+    drvPath: StorePath,
+  ) {
+    this.tell({
+      action: "start",
+      id: LOG_ACTIVITY,
+      level: Verbosity.Chatty,
+      type: ActivityType.Build,
+      text: "",
+      fields: [drvPath, "", 1, 1],
+    });
+  }
+
+  tell(event: LogEvent): void {
+    void this.visit.send(encodeLogEvent(event));
+  }
+
+  log(bytes: Buffer): Promise<void> | void {
+    const lines = (this.#partial + this.#decoder.decode(bytes, { stream: true })).split("\n");
+    this.#partial = (lines.at(-1) as string).length > MAX_LINE ? "" : (lines.pop() as string);
+    return this.visit.send(Buffer.concat(lines.map(encodeLine)));
+  }
+
+  end(): void {
+    if (this.#partial) void this.visit.send(encodeLine(this.#partial));
+    this.tell({ action: "stop", id: LOG_ACTIVITY });
+  }
+}
+
+function encodeLine(line: string): Buffer {
+  return encodeLogEvent({ action: "result", id: LOG_ACTIVITY, type: ResultType.BuildLogLine, fields: [line] });
+}

@@ -1,0 +1,146 @@
+import { Readable } from "node:stream";
+import {
+  type BuildOptions,
+  encodeBuiltOutputs,
+  encodeError,
+  encodePathInfo,
+  encodeVerdict,
+  encodeVersion,
+  message,
+  type PathData,
+  readDerivation,
+  readGreeting,
+  readNar,
+  readPath,
+  readPathInfo,
+  readPaths,
+  Stderr,
+  str,
+  strings,
+  u64,
+  WireError,
+  WireReader,
+  WORKER,
+  WorkerOp,
+} from "../nix/index.ts";
+import { VERSION } from "../relay/index.ts";
+import { printable } from "../scheduler/index.ts";
+import type { Visit } from "./visit.ts";
+import { WorkerAudience } from "./worker-audience.ts";
+
+/** The one version that every Nix and Lix takes. It is also the first that can tell a client that it is trusted. */
+const MINOR = 35;
+const TRUSTED = 1;
+const NORMAL_MODE = 0;
+const LAST = u64(Stderr.Last);
+
+/** Speaks as `nix-daemon --stdio`, as far as a remote builder has to. */
+export class WorkerServer {
+  #options: BuildOptions = { timeoutSeconds: 0, maxSilentSeconds: 0, maxLogBytes: 0, keepFailed: false };
+
+  constructor(readonly visit: Visit) {}
+
+  /** After an error the rest of a request may be unread, so it ends the conversation, as it does for Nix. */
+  async speak(): Promise<void> {
+    const { visit } = this;
+    await this.#greet();
+    try {
+      while (!(await visit.reader.atEnd())) await this.#perform(await visit.reader.u64());
+    } catch (error) {
+      await visit.send(encodeError(`drover: ${printable((error as Error).message)}`));
+      // Nix may still be sending, and reads the error only afterwards.
+      await visit.discardInput();
+    }
+  }
+
+  async #greet(): Promise<void> {
+    const { visit } = this;
+    const { reader } = visit;
+    await visit.send(u64(WORKER.serverMagic), encodeVersion(WORKER.major, MINOR));
+    const minor = await readGreeting(reader, { ...WORKER, magic: WORKER.clientMagic });
+    if (await reader.bool()) await reader.u64(); // CPU affinity
+    await reader.u64(); // reserved space
+    await visit.send(...(minor >= 33 ? [str(`drover-${VERSION}`)] : []), ...(minor >= 35 ? [u64(TRUSTED)] : []), LAST);
+  }
+
+  async #perform(op: number): Promise<void> {
+    const { visit } = this;
+    const { reader } = visit;
+    switch (op) {
+      case WorkerOp.IsValidPath:
+        return visit.send(LAST, u64((await visit.valid([await readPath(reader)])).length));
+      case WorkerOp.AddTempRoot:
+        await visit.keep([await readPath(reader)]);
+        return visit.send(LAST, u64(1));
+      case WorkerOp.SetOptions:
+        this.#options = await readOptions(reader);
+        return visit.send(LAST);
+      case WorkerOp.QueryPathInfo: {
+        const infos = await visit.infos([await readPath(reader)]);
+        return visit.send(LAST, u64(infos.length), ...infos.map(encodePathInfo));
+      }
+      case WorkerOp.QueryValidPaths: {
+        const paths = await readPaths(reader);
+        await reader.bool(); // substitute
+        return visit.send(LAST, strings(await visit.valid(paths)));
+      }
+      case WorkerOp.NarFromPath:
+        return visit.dump(await readPath(reader), LAST);
+      case WorkerOp.AddToStoreNar: {
+        const info = await readPathInfo(reader, await readPath(reader));
+        return this.#import(async function* (framed) {
+          yield { info, nar: readNar(framed, info.narSize) };
+        });
+      }
+      case WorkerOp.AddMultipleToStore:
+        return this.#import(async function* (framed) {
+          for (let left = await framed.u64(); left > 0; left--) {
+            const info = await readPathInfo(framed, await readPath(framed));
+            yield { info, nar: readNar(framed, info.narSize) };
+          }
+        });
+      case WorkerOp.BuildDerivation:
+        return visit.send(LAST, await this.#build());
+      default:
+        throw new Error(`the gateway takes builds and nothing else: operation ${op} is not supported`);
+    }
+  }
+
+  /** Consumes two flags and a framed stream. */
+  async #import(pathsIn: (framed: WireReader) => AsyncIterable<PathData>): Promise<void> {
+    const { reader } = this.visit;
+    if (await reader.bool()) throw new Error("the gateway does not repair paths");
+    await reader.bool(); // do not check signatures
+    const framed = new WireReader(Readable.from(reader.frames(), { objectMode: false }));
+    await this.visit.import(pathsIn(framed));
+    if (!(await framed.atEnd())) throw new WireError("there is more data than was announced");
+    await this.visit.send(LAST);
+  }
+
+  async #build(): Promise<Buffer> {
+    const { visit } = this;
+    const [drvPath, derivation] = [await readPath(visit.reader), await readDerivation(visit.reader)];
+    if ((await visit.reader.u64()) !== NORMAL_MODE) throw new Error("the gateway does not check or repair builds");
+    const audience = new WorkerAudience(visit, drvPath);
+    const result = await visit.build({ drvPath, derivation, options: this.#options }, audience);
+    audience.end();
+    return message(encodeVerdict(result), encodeBuiltOutputs(derivation, result));
+  }
+}
+
+/** Consumes all of a client's settings, and keeps its limits. It has no say in any other. */
+async function readOptions(reader: WireReader): Promise<BuildOptions> {
+  await reader.exactly(5 * 8);
+  const maxSilentSeconds = await reader.u64();
+  await reader.exactly(6 * 8);
+  const overrides = new Map(
+    await reader.list(async (): Promise<[string, string]> => [await reader.text(), await reader.text()], 10_000),
+  );
+  const limit = (name: string): number => Math.max(0, Number.parseInt(overrides.get(name) ?? "", 10) || 0);
+  return {
+    maxSilentSeconds,
+    timeoutSeconds: limit("timeout"),
+    maxLogBytes: limit("max-build-log-size"),
+    keepFailed: false,
+  };
+}

@@ -1,0 +1,44 @@
+import type { Activity } from "../state/backend.ts";
+
+interface Peer {
+  activity?: Activity;
+  readonly loads: Map<string, { readonly load: number; readonly serial: number }>;
+}
+
+/** What is known of the other schedulers: from their whole reports, and from notices that may be newer. */
+export class Peers {
+  readonly #peers = new Map<string, Peer>();
+
+  get activities(): Activity[] {
+    return [...this.#peers.values()].flatMap(({ activity }) => activity ?? []);
+  }
+
+  loadOn(machine: string): number {
+    let total = 0;
+    for (const { loads } of this.#peers.values()) total += loads.get(machine)?.load ?? 0;
+    return total;
+  }
+
+  notice(id: string, serial: number, machine: string, load: number): void {
+    this.#peer(id).loads.set(machine, { load, serial });
+  }
+
+  /** Whoever is not among them is gone. */
+  report(activities: Readonly<Record<string, Activity>>): void {
+    for (const id of this.#peers.keys()) if (!activities[id]) this.#peers.delete(id);
+    for (const [id, activity] of Object.entries(activities)) {
+      const peer = this.#peer(id);
+      // A report may have been taken while its latest trade was still under way.
+      for (const [machine, { serial }] of peer.loads) if (serial < activity.serial) peer.loads.delete(machine);
+      for (const [machine, load] of Object.entries(activity.loads))
+        if (!peer.loads.has(machine)) peer.loads.set(machine, { load, serial: -1 });
+      peer.activity = activity;
+    }
+  }
+
+  #peer(id: string): Peer {
+    const peer = this.#peers.get(id) ?? { loads: new Map() };
+    this.#peers.set(id, peer);
+    return peer;
+  }
+}

@@ -1,0 +1,24 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { DROVER } from "./lab.ts";
+import { generateKey, SYSTEM, USER } from "./ssh-builder.ts";
+
+/** A real sshd whose keys each have `drover gateway` as their forced command. Returns each client's `builders` line. */
+export async function startGateway(lab, ...clients) {
+  const keys = clients.map((name) => generateKey(join(lab.dir, `${name}.key`)));
+  const entries = clients.map(
+    (name, index) => `restrict,command="${DROVER} gateway --client ${name}" ${readFileSync(`${keys[index]}.pub`)}`,
+  );
+  const door = await lab.builder("door", {
+    authorizedKeys: lab.write("authorized_keys", entries.join("")),
+    env: lab.places,
+  });
+  // Older Nix cannot name a port.
+  const lines = clients.map((name, index) => [
+    name,
+    (scheme = "ssh-ng") => `${scheme}://${USER}@door ${SYSTEM},mips-linux ${keys[index]} 100 1 kvm,ca-derivations`,
+  ]);
+  lab.sshConfig(`Host door\nHostName 127.0.0.1\nPort ${door.port}`);
+  lab.write("known_hosts", `[127.0.0.1]:${door.port} ${door.publicKey}\n`);
+  return { door, ...Object.fromEntries(lines) };
+}

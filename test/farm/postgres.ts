@@ -1,0 +1,61 @@
+import { execFileSync } from "node:child_process";
+import { chmodSync, chownSync, existsSync, mkdirSync, readdirSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { which } from "./lab.ts";
+import { freePort } from "./process.ts";
+
+function programs() {
+  const versions = existsSync("/usr/lib/postgresql") ? readdirSync("/usr/lib/postgresql").sort((a, b) => b - a) : [];
+  return (
+    versions.map((version) => `/usr/lib/postgresql/${version}/bin`).find((bin) => existsSync(`${bin}/initdb`)) ??
+    dirname(which("initdb"))
+  );
+}
+
+/** A PostgreSQL server of its own, on loopback. */
+export class Postgres {
+  static async start(lab) {
+    const server = new Postgres();
+    // It refuses to run as root.
+    const [uid, gid] =
+      process.getuid() === 0 ? ["-u", "-g"].map((flag) => Number(execFileSync("id", [flag, "nobody"]))) : [];
+    Object.assign(server, { lab, data: join(lab.dir, "postgres"), port: await freePort(), user: { uid, gid } });
+    server.url = `postgres://drover:hunter2@127.0.0.1:${server.port}/postgres`;
+    mkdirSync(server.data);
+    if (uid) chmodSync(lab.dir, 0o755);
+    if (uid) chownSync(server.data, uid, gid);
+    await server.#run("initdb", "--no-sync", "--auth=trust", "--username=drover", "--encoding=UTF8").ok();
+    await server.resume();
+    lab.defer(() => server.stop());
+    return server;
+  }
+
+  async resume() {
+    this.process = this.#run("postgres", "-h", "127.0.0.1", "-p", String(this.port), "-k", "");
+    await this.process.says(/ready to accept connections/);
+  }
+
+  /** As in a crash, except that it gives its shared memory back. */
+  async stop() {
+    this.process.child.kill("SIGQUIT");
+    await this.process.done;
+  }
+
+  #run(program, ...args) {
+    return this.lab.spawn(join(programs(), program), ["-D", this.data, ...args], { LC_ALL: "C" }, this.user);
+  }
+}
+
+/** Starts one more scheduler, with a client of its own, as if on another host. */
+export async function joinCluster(lab, name, config) {
+  const env = {
+    DROVER_SOCKET: join(lab.dir, `${name}.sock`),
+    DROVER_STATE_DIR: join(lab.dir, `${name}.state`),
+    DROVER_CONFIG: lab.write(`${name}.toml`, `listen = ""\n${config}`),
+  };
+  const [scheduler, from] = [await lab.serve(undefined, env), lab.host(name)];
+  return Object.assign(scheduler, {
+    build: (body, builders) => lab.build(body, builders, { env, from, args: ["-v"] }),
+    json: async (...args) => JSON.parse((await lab.drover([...args, "--json"], env).ok()).stdout),
+  });
+}
