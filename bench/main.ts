@@ -5,8 +5,9 @@ import { fleet } from "./fleet.ts";
 import { crowd, endurance, nar } from "./footprint.ts";
 import { placement } from "./placement.ts";
 import { bulk, chain, latency, mixed, parallel } from "./speed.ts";
+import { cluster, gateway } from "./team.ts";
 
-const BENCHMARKS = { chain, parallel, mixed, bulk, latency, nar, endurance, crowd, placement, fleet };
+const BENCHMARKS = { chain, parallel, mixed, bulk, latency, nar, endurance, crowd, placement, fleet, gateway, cluster };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 const unknown = names.find((name) => !BENCHMARKS[name]);

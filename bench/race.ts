@@ -27,12 +27,12 @@ export async function alias(lab, hosts) {
   }
 }
 
-export async function instantiate(lab, body, salt) {
+async function instantiate(lab, body, salt) {
   return (await lab.client.run("nix-instantiate", ["-E", lab.expression(body, salt)]).ok()).lines;
 }
 
 /** Seconds that `nix-store --realise` takes. */
-export async function realise(lab, drvs, { builders = "", maxJobs = 0, hook, env }) {
+async function realise(lab, drvs, { builders = "", maxJobs = 0, hook, env }) {
   const args = ["--realise", ...drvs, "--max-jobs", String(maxJobs), "--builders", builders];
   const startedAt = performance.now();
   await lab.client
@@ -41,36 +41,37 @@ export async function realise(lab, drvs, { builders = "", maxJobs = 0, hook, env
   return (performance.now() - startedAt) / 1000;
 }
 
-/** Times fresh copies of the same work with each contender in turn, and returns the median seconds of each. */
-export async function race(
-  lab,
-  contenders,
-  { work, hosts, jobs = 1, maxJobs = 0, localJobs = 1, scheme = "ssh", before, after },
-) {
-  const entrants = contenders.filter((name) => !process.env.CONTENDERS || process.env.CONTENDERS.includes(name));
-  const options = (name) => {
-    const { suffix = "", ...rest } = CONTENDERS[name];
-    const builders = hosts.map((host) => `${scheme}://${host.name}${suffix} ${SYSTEM} - ${jobs}`).join(";");
-    return name === "local" ? { maxJobs: localJobs } : { ...rest, builders, maxJobs };
-  };
-  // Creates the stores, and puts busybox on every builder.
-  for (const host of hosts)
-    await realise(lab, await instantiate(lab, `where "warm"`), { builders: `${host.name} ${SYSTEM}`, hook: HOOK });
-
-  const times = Object.fromEntries(entrants.map((name) => [name, []]));
+/** Times fresh copies of the same work with each entrant in turn, after one build to warm up. Returns the median seconds of each. */
+export async function alternate(lab, entrants, { work, before, after }) {
+  const times = Object.fromEntries(Object.keys(entrants).map((name) => [name, []]));
+  for (const options of Object.values(entrants)) await realise(lab, await instantiate(lab, `where "warm"`), options);
   for (let run = 0; run < RUNS; run++) {
-    for (const name of entrants) {
+    for (const [name, options] of Object.entries(entrants)) {
       const salt = `${Math.random()}`;
       if (before) await realise(lab, await instantiate(lab, before, salt), { maxJobs: 1 });
-      times[name].push(await realise(lab, await instantiate(lab, work, salt), options(name)));
+      times[name].push(await realise(lab, await instantiate(lab, work, salt), options));
       after?.();
     }
   }
-  for (const name of entrants) {
+  for (const [name, runs] of Object.entries(times)) {
     figure(
-      CONTENDERS[name].label,
-      `${median(times[name]).toFixed(2)} s`.padEnd(12) + times[name].map((time) => time.toFixed(2)).join(" "),
+      entrants[name].label ?? name,
+      `${median(runs).toFixed(2)} s`.padEnd(12) + runs.map((time) => time.toFixed(2)).join(" "),
     );
   }
-  return Object.fromEntries(entrants.map((name) => [name, median(times[name])]));
+  return Object.fromEntries(Object.entries(times).map(([name, runs]) => [name, median(runs)]));
+}
+
+/** `alternate` among the named contenders, on the same hosts. */
+export async function race(lab, contenders, { hosts, jobs = 1, maxJobs = 0, localJobs = 1, ...work }) {
+  const entrant = (name) => {
+    const { suffix = "", ...rest } = CONTENDERS[name];
+    const builders = hosts.map((host) => `ssh://${host.name}${suffix} ${SYSTEM} - ${jobs}`).join(";");
+    return [name, name === "local" ? { ...rest, maxJobs: localJobs } : { ...rest, builders, maxJobs }];
+  };
+  // Creates every builder's store, and puts busybox in it.
+  for (const { name } of hosts)
+    await realise(lab, await instantiate(lab, `where "warm"`), { builders: `${name} ${SYSTEM}`, hook: HOOK });
+  const chosen = contenders.filter((name) => !process.env.CONTENDERS || process.env.CONTENDERS.includes(name));
+  return alternate(lab, Object.fromEntries(chosen.map(entrant)), work);
 }

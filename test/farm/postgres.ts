@@ -51,10 +51,11 @@ export async function joinCluster(lab, name, config) {
   const env = {
     DROVER_SOCKET: join(lab.dir, `${name}.sock`),
     DROVER_STATE_DIR: join(lab.dir, `${name}.state`),
-    DROVER_CONFIG: lab.write(`${name}.toml`, `listen = ""\n${config}`),
+    DROVER_CONFIG: lab.write(`${name}.toml`, `listen = "127.0.0.1:0"\n${config}`),
   };
   const [scheduler, from] = [await lab.serve(undefined, env), lab.host(name)];
   return Object.assign(scheduler, {
+    env,
     build: (body, builders) => lab.build(body, builders, { env, from, args: ["-v"] }),
     json: async (...args) => JSON.parse((await lab.drover([...args, "--json"], env).ok()).stdout),
   });
