@@ -24,13 +24,12 @@ export async function gateway(lab) {
   target("gateway / straight", through / straight, "<= 1.25");
 
   title("50 gateway connections at once");
-  const before = family(scheduler.pid).reduce((sum, pid) => sum + pss(pid), 0);
   const build = lab.build(`many 50 (i: held "x\${i}")`, ci(), { hook: null });
   await until("50 builds", async () => (await lab.json("status")).builds.length === 50, 120_000);
   const relays = family(door.sshd.pid).filter((pid) => readProc(pid, "cmdline").includes("gateway"));
-  const each = (pids, less = 0) => `${((pids.reduce((sum, pid) => sum + pss(pid), 0) - less) / 50).toFixed(1)} MB`;
-  figure("PSS per connection, drover gateway", each(relays));
-  figure("PSS per connection, in the scheduler", each(family(scheduler.pid), before));
+  const total = (pids) => pids.reduce((sum, pid) => sum + pss(pid), 0);
+  figure("PSS of each drover gateway", `${(total(relays) / 50).toFixed(1)} MB`);
+  figure("PSS of the scheduler with its Nix processes", `${total(family(scheduler.pid)).toFixed(0)} MB`);
   lab.release();
   await build.ok();
 }

@@ -28,6 +28,11 @@ const HEADER = 5;
 export function writeFrame(socket: Socket, kind: number, payload: Buffer = Buffer.alloc(0)): void {
   const header = Buffer.allocUnsafe(HEADER);
   header.writeUInt32LE(payload.length, header.writeUInt8(kind));
+  // Frames that are written together wake the other side once.
+  if (!socket.writableCorked) {
+    socket.cork();
+    process.nextTick(() => socket.uncork());
+  }
   socket.write(Buffer.concat([header, payload]));
 }
 

@@ -91,15 +91,17 @@ export class Process {
     );
   }
 
-  /** Signals it and all its descendants. */
+  /** Signals it and all its descendants, and returns their ids. */
   signalAll(name) {
-    if (this.child.exitCode === null && this.child.signalCode === null) signal(family(this.pid), name);
+    const pids = this.child.exitCode === null && this.child.signalCode === null ? family(this.pid) : [];
+    signal(pids, name);
+    return pids;
   }
 
   /** Freezes everything first, so that nothing sees another part die and says goodbye. */
   async destroy() {
-    this.signalAll("SIGSTOP");
-    this.signalAll("SIGKILL");
+    const frozen = this.signalAll("SIGSTOP");
+    signal([...frozen, ...this.signalAll("SIGSTOP")], "SIGKILL");
     this.child.stdout?.destroy();
     this.child.stderr?.destroy();
     await this.done;

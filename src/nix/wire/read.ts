@@ -8,6 +8,8 @@ const MAX_COUNT = 1_000_000;
 /** Reading pauses with this much unconsumed, which is what carries back-pressure to the peer. */
 const HIGH_WATER = 1024 * 1024;
 
+const NOTHING = Buffer.alloc(0);
+
 /** The peer sent something that the protocol does not allow. */
 export class WireError extends Error {}
 
@@ -62,7 +64,8 @@ export class WireReader {
   }
 
   async exactly(length: number): Promise<Buffer> {
-    if (length > 0 && (this.#chunks[0]?.length ?? 0) >= length) return this.#take(length);
+    const ready = this.#ready(length);
+    if (ready) return ready;
     const parts: Buffer[] = [];
     for await (const part of this.stream(length)) parts.push(part);
     return Buffer.concat(parts);
@@ -82,7 +85,7 @@ export class WireReader {
   }
 
   async u64(most: number = Number.MAX_SAFE_INTEGER): Promise<number> {
-    const bytes = await this.exactly(8);
+    const bytes = this.#ready(8) ?? (await this.exactly(8));
     const value = bytes.readUInt32LE(0) + bytes.readUInt32LE(4) * 2 ** 32;
     if (value > most) throw new WireError(`absurd length or number ${bytes.readBigUInt64LE()} (the limit is ${most})`);
     return value;
@@ -95,7 +98,7 @@ export class WireReader {
   /** Consumes a length, that many bytes, and the padding. */
   async bytes(most: number = MAX_STRING): Promise<Buffer> {
     const length = await this.u64(most);
-    const padded = await this.exactly(length + padding(length));
+    const padded = this.#ready(length + padding(length)) ?? (await this.exactly(length + padding(length)));
     for (let index = length; index < padded.length; index++) {
       if (padded[index] !== 0) throw new WireError("non-zero padding");
     }
@@ -120,6 +123,12 @@ export class WireReader {
   /** Consumes length-prefixed, unpadded chunks up to and including the empty one. */
   async *frames(): AsyncGenerator<Buffer> {
     for (let length = await this.u64(); length > 0; length = await this.u64()) yield* this.stream(length);
+  }
+
+  /** Consumes the bytes if they lie in one piece, which spares most reads their promises. */
+  #ready(length: number): Buffer | undefined {
+    if (length === 0) return NOTHING;
+    return (this.#chunks[0]?.length ?? 0) >= length ? this.#take(length) : undefined;
   }
 
   #take(most: number): Buffer {

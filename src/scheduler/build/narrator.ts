@@ -14,6 +14,9 @@ const PROGRESS_INTERVAL_MS = 100;
 /** A smaller copy is over before anyone has read about it. */
 const NOTEWORTHY_BYTES = 1024 * 1024;
 
+/** And this one before a progress bar is drawn. */
+const VISIBLE_BYTES = 4096;
+
 let nextId = 1;
 
 /** Tells the asking Nix what is happening to a build, as one activity at a time. */
@@ -56,12 +59,14 @@ export class Narrator {
     const total = infos.reduce((sum, { narSize }) => sum + narSize, 0);
     const largest = infos.reduce((best, next) => (next.narSize > best.narSize ? next : best));
     const what = infos.length === 1 ? `path '${largest.path}'` : `${infos.length} paths`;
-    this.#start(
-      ActivityType.CopyPath,
-      total < NOTEWORTHY_BYTES ? Verbosity.Talkative : Verbosity.Info,
-      `copying ${what} (${formatBytes(total)}) ${direction} '${machine}'`,
-      direction === "to" ? [largest.path, "local", machine] : [largest.path, machine, "local"],
-    );
+    if (total < VISIBLE_BYTES) this.stop();
+    else
+      this.#start(
+        ActivityType.CopyPath,
+        total < NOTEWORTHY_BYTES ? Verbosity.Talkative : Verbosity.Info,
+        `copying ${what} (${formatBytes(total)}) ${direction} '${machine}'`,
+        direction === "to" ? [largest.path, "local", machine] : [largest.path, machine, "local"],
+      );
     this.progress = { done: 0, total };
   }
 

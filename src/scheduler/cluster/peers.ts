@@ -1,3 +1,4 @@
+import type { Needs } from "../../machines/index.ts";
 import type { Activity } from "../state/backend.ts";
 
 interface Peer {
@@ -17,6 +18,12 @@ export class Peers {
     let total = 0;
     for (const { loads } of this.#peers.values()) total += loads.get(machine)?.load ?? 0;
     return total;
+  }
+
+  /** The running builds of the least busy peer that has one queued of the given kind. */
+  leastLoadAmong(waitsFor: (needs: Needs) => boolean): number {
+    const rivals = [...this.#peers.values()].filter(({ activity }) => activity?.waiting.some(waitsFor));
+    return Math.min(...rivals.map(({ loads }) => [...loads.values()].reduce((sum, { load }) => sum + load, 0)));
   }
 
   notice(id: string, serial: number, machine: string, load: number): void {

@@ -67,10 +67,8 @@ export class SharedSlots implements Leases {
 
   /** A scheduler with a long queue would otherwise refill its own slots before anyone else had heard of them. */
   #isAnothersTurn(machine: Machine): boolean {
-    const total = (loads: Readonly<Record<string, number>>): number =>
-      Object.values(loads).reduce((sum, load) => sum + load, 0);
-    const rivals = this.peers.activities.filter(({ waiting }) => waiting.some((needs) => !misfit(machine, needs)));
-    return rivals.length > 0 && Math.min(...rivals.map(({ loads }) => total(loads))) <= total(this.ledger.loads());
+    const least = this.peers.leastLoadAmong((needs) => !misfit(machine, needs));
+    return Number.isFinite(least) && least <= Object.values(this.ledger.loads()).reduce((sum, load) => sum + load, 0);
   }
 
   #withhold(slots: Slots): void {
