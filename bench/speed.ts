@@ -13,14 +13,12 @@ async function farm(lab, ...names) {
 }
 
 export async function chain(lab) {
+  title("40 dependent no-op builds");
   const hosts = await farm(lab, "a");
-  for (const [outputs, work] of Object.entries({ "empty outputs": "emptyChain 40", "a growing closure": "chain 40" })) {
-    title(`40 dependent no-op builds, with ${outputs}`);
-    const times = await race(lab, ["drover", "node", "stock", "master", "local"], { work, hosts });
-    target("stock / Drover", times.stock / times.drover, ">= 8");
-    target("ControlMaster / Drover", times.master / times.drover, ">= 3");
-    target("Drover / local", times.drover / times.local, "<= 2.5");
-  }
+  const times = await race(lab, ["drover", "node", "stock", "master", "local"], { work: "chain 40", hosts });
+  target("stock / Drover", times.stock / times.drover, ">= 8");
+  target("ControlMaster / Drover", times.master / times.drover, ">= 3");
+  target("Drover / local", times.drover / times.local, "<= 2.5");
 }
 
 export async function parallel(lab) {

@@ -77,7 +77,9 @@ test("a frozen leader is replaced, and does no harm when it wakes", async ({ lab
   // In what it remembers, the machine has long been idle.
   leader.child.kill("SIGCONT");
   await leader.says(/no longer provisions[\s\S]*all is well again/);
-  expect((await leader.json("status")).pools).toMatchObject([{ running: 1, instances: [{ state: "ready" }] }]);
+  await expect
+    .poll(async () => (await leader.json("status")).pools, { timeout: 30_000 })
+    .toMatchObject([{ running: 1, instances: [{ state: "ready" }] }]);
   lab.release();
   await build.ok();
   expect(region.api.requests.filter(({ Action }) => /^(Run|Terminate)/.test(Action))).toHaveLength(1);

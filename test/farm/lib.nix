@@ -26,8 +26,6 @@ rec {
 
   many = count: make: builtins.genList (i: make (toString i)) count;
 
-  chainOf = script: count: builtins.foldl' (previous: i: job "link-${i}" (script previous)) "" (many count (i: i));
   # Each output refers to the one before, so the closure grows along the chain.
-  chain = chainOf (previous: "echo ${previous} > $out");
-  emptyChain = chainOf (previous: ": ${previous} > $out");
+  chain = count: builtins.foldl' (previous: i: job "link-${i}" "echo ${previous} > $out") "" (many count (i: i));
 }
