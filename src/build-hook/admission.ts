@@ -1,4 +1,5 @@
 import type { Outlook } from "../scheduler/index.ts";
+import type { Room } from "./file-budget.ts";
 import type { Reply } from "./protocol.ts";
 
 /** Kept free of builds that would only wait, so that a build of another kind can still start. */
@@ -14,8 +15,8 @@ export interface Situation {
     readonly declined: number;
     readonly speedFactor: number;
   };
-  /** How many more builds this Nix and the scheduler have descriptors for, and how many in all. */
-  readonly room: { readonly free: number; readonly total: number };
+  /** The smaller of this Nix's and the scheduler's. */
+  readonly room: Room;
   /** How many builds of one kind may wait in the queue. */
   readonly lookAhead: number;
 }

@@ -105,13 +105,11 @@ export class HookDoor {
   #decide({ caller, settings, parent }: Hook, offer: Offer, outlook: Outlook, locally: boolean): Reply {
     const { lookAhead, localSpeedFactor: speedFactor } = this.options();
     const declined = parent.round.declinedBefore(offer.drvPath, performance.now());
+    const { free, total } = parent.files.room(performance.now());
     const reply = answer({
       outlook,
       local: locally ? { maxJobs: settings.maxJobs, slotFree: offer.amWilling, declined, speedFactor } : undefined,
-      room: {
-        free: Math.min(parent.files.free(), this.#maxHeld - this.#held),
-        total: Math.min(parent.files.total, this.#maxHeld),
-      },
+      room: { free: Math.min(free, this.#maxHeld - this.#held), total: Math.min(total, this.#maxHeld) },
       lookAhead: caller.hello.relay === "native" ? lookAhead : Math.min(lookAhead, NODE_RELAY_LOOK_AHEAD),
     });
     parent.round.record(offer.drvPath, reply, performance.now());
@@ -141,7 +139,7 @@ export class HookDoor {
       },
       signal: caller.gone,
     });
-    parent.files.giveBack();
+    parent.files.giveBack(performance.now());
     this.#held--;
     return outcome;
   }

@@ -1,42 +1,51 @@
-import { fileLimitOf, openFilesOf } from "./process-facts.ts";
-
 /** Nix holds three pipes, a log file and a lock for each accepted build with one output. */
 const FILES_PER_BUILD = 5;
-/** For its local builds and its downloads. */
-const FILES_SET_ASIDE = 64;
+/** For the next hook's start, and as far as an eighth of what is left allows, for Nix's local builds and downloads. */
+const SET_ASIDE = { least: 8, share: 1 / 8, most: 64 };
 const RECOUNT_MS = 20;
+/** Just under the shortest `build-poll-interval`. */
+const SETTLE_MS = 900;
+
+/** How many more builds there are descriptors for, and how many in all. */
+export interface Room {
+  readonly free: number;
+  readonly total: number;
+}
 
 /**
- * How many builds a Nix process can have in hooks before it runs out of descriptors. They are counted where /proc
- * allows, because Nix keeps those of finished builds until it has made a whole round of offers.
+ * How many builds a Nix process can have in hooks before it runs out of descriptors. They have to be counted: Nix keeps
+ * those of finished builds until it has made a whole round of offers, and 2.8 and 2.26 keep one to the very end for
+ * each build that was asked for by name.
  */
 export class FileBudget {
-  readonly total: number;
   #held = 0;
-  #counted = 0;
+  #open = 0;
   #countedAt = Number.NEGATIVE_INFINITY;
+  #returnedAt = Number.NEGATIVE_INFINITY;
 
-  constructor(readonly pid: number) {
-    this.total = Math.max(1, Math.floor((fileLimitOf(pid) - FILES_SET_ASIDE) / FILES_PER_BUILD));
-  }
+  constructor(
+    readonly limit: number,
+    readonly countOpen: () => number | undefined,
+  ) {}
 
-  free(): number {
-    if (performance.now() - this.#countedAt > RECOUNT_MS) {
-      this.#counted = Math.floor((openFilesOf(this.pid) ?? 0) / FILES_PER_BUILD);
-      this.#countedAt = performance.now();
-    }
-    // Whatever else it has open, it gets to run one build if that still fits.
-    if (this.#held === 0 && this.#counted < this.total + FILES_SET_ASIDE / FILES_PER_BUILD / 2)
-      return Math.max(1, this.total - this.#counted);
-    return this.total - Math.max(this.#held, this.#counted);
+  room(now: number): Room {
+    if (now - this.#countedAt > RECOUNT_MS) [this.#open, this.#countedAt] = [this.countOpen() ?? 0, now];
+    const inHooks = this.#held * FILES_PER_BUILD;
+    const spare = this.limit - Math.max(this.#open, inHooks);
+    const setAside = Math.min(SET_ASIDE.most, Math.max(SET_ASIDE.least, (spare + inHooks) * SET_ASIDE.share));
+    // Once waiting can free nothing more, one build goes ahead. If even that is too many, Nix says so.
+    const settled = this.#held === 0 && now - this.#returnedAt > SETTLE_MS;
+    const free = Math.max(settled ? 1 : 0, Math.floor((spare - setAside) / FILES_PER_BUILD));
+    return { free, total: free + this.#held };
   }
 
   take(): void {
     this.#held++;
-    this.#counted++;
+    this.#open += FILES_PER_BUILD;
   }
 
-  giveBack(): void {
+  giveBack(now: number): void {
     this.#held--;
+    this.#returnedAt = now;
   }
 }

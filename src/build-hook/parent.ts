@@ -5,7 +5,7 @@ import { Client, Home, type LocalNix } from "../scheduler/index.ts";
 import { FileBudget } from "./file-budget.ts";
 import type { NixSettings } from "./nix-settings.ts";
 import { OfferRound } from "./offer-round.ts";
-import { nixDaemonOf, workingDirectoryOf } from "./process-facts.ts";
+import { fileLimitOf, nixDaemonOf, openFilesOf, workingDirectoryOf } from "./process-facts.ts";
 import { locateStore, type StoreLayout } from "./store-layout.ts";
 
 /** A Nix process that runs hooks. It starts a new one for each accepted build, and this is what they share. */
@@ -25,7 +25,7 @@ export class Parent {
     this.nix = { daemon: nixDaemonOf(parentPid), env, settings: settings.inherited };
     this.layout = locateStore(settings.store, drvPath, env, workingDirectoryOf(parentPid));
     this.home = new Home(this.nix, this.layout.uri, this.layout.stateDir);
-    this.files = new FileBudget(parentPid);
+    this.files = new FileBudget(fileLimitOf(parentPid), () => openFilesOf(parentPid));
   }
 
   /** Its own store as a builder, for accepted builds that lose all their machines. */
