@@ -27,3 +27,10 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Pool {{ $labels.pool }} has lost sight of EC2 or of its demand, and is not scaling in."
+      - alert: DroverSchedulerMissing
+        # Without a scheduler there are no series, so none of the rules above can fire.
+        expr: max by (job, instance) (max_over_time(drover_build_info[1d])) unless on (job, instance) drover_build_info
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "The scheduler at {{ $labels.instance }} is not being scraped."

@@ -53,3 +53,16 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, pool: p }
             exp_annotations: { summary: "Pool p has lost sight of EC2 or of its demand, and is not scaling in." }
+
+  - name: a scheduler that is gone alerts, and one that was upgraded does not
+    interval: 1m
+    input_series:
+      - { series: 'drover_build_info{instance="gone",version="1"}', values: 1 1 stale }
+      - { series: 'drover_build_info{instance="upgraded",version="1"}', values: 1 1 stale }
+      - { series: 'drover_build_info{instance="upgraded",version="2"}', values: _ _ 1x20 }
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: DroverSchedulerMissing
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: gone }
+            exp_annotations: { summary: "The scheduler at gone is not being scraped." }

@@ -1,6 +1,7 @@
 import { once } from "node:events";
+import { existsSync } from "node:fs";
 import { text } from "node:stream/consumers";
-import { type Caller, dial, Frame, socketPath, writeData, writeFrame } from "../relay/index.ts";
+import { type Caller, dial, Frame, SYSTEM_SOCKET, socketPath, writeData, writeFrame } from "../relay/index.ts";
 import type { Requests } from "./service/requests.ts";
 
 export type Argument<Name extends keyof Requests> = Parameters<Requests[Name]>[0];
@@ -44,4 +45,10 @@ export async function ask<Name extends keyof Requests>(
     parts.length > 0 ? JSON.parse(Buffer.concat(parts).toString()) : { error: "the scheduler went away" };
   if ("error" in reply) throw new Error(reply.error);
   return reply.result as Answer<Name>;
+}
+
+/** For when no scheduler has answered, which mostly means that `sudo` was forgotten. */
+export function rootsSchedulerHint(): string | undefined {
+  if (process.env.DROVER_SOCKET || socketPath() === SYSTEM_SOCKET || !existsSync(SYSTEM_SOCKET)) return undefined;
+  return `you have no scheduler running, but root has one at ${SYSTEM_SOCKET}. Use sudo to reach it`;
 }

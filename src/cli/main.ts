@@ -115,7 +115,7 @@ command(
   drain,
 )
   .option("--wait", "return only when its builds have finished")
-  .option("--force", "take the URI as written, even if no list names it yet")
+  .option("--force", "take it even if no list names it yet")
   .option(...CONFIG_OPTION)
   .option(...JSON_OPTION);
 
@@ -151,8 +151,10 @@ function wholeNumber(text: string): number {
 }
 
 function pointInTime(text: string): number {
-  const ago = parseDuration(text);
-  const time = ago === undefined ? Date.parse(text) : Math.floor(Date.now() - ago);
+  const ago = /[a-z]$/.test(text) ? parseDuration(text) : undefined;
+  // Date.parse takes nearly anything, and would take a bare date for UTC where the listing is in local time.
+  const date = /^\d{4}-\d\d-\d\d/.test(text) ? Date.parse(text.length === 10 ? `${text}T00:00` : text) : Number.NaN;
+  const time = ago === undefined ? date : Math.floor(Date.now() - ago);
   if (Number.isNaN(time))
     throw new InvalidArgumentError("Expected a date such as 2026-03-01, or a duration such as 2h.");
   return time;

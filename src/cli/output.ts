@@ -7,7 +7,7 @@ type Style = "red" | "green" | "yellow" | "bold" | "gray";
 const STYLES: [RegExp, Style][] = [
   [/^(up|ready|built|ok|chosen|yes)$/, "green"],
   [/^(benched|failed|error|timed-out|no)$/, "red"],
-  [/^(drained|leaving|draining|booting|launching|cancelled|warning|busy)$/, "yellow"],
+  [/^(drained|leaving|draining|booting|launching|cancelled|warning|not now)$/, "yellow"],
 ];
 
 export function paint(style: Style | undefined, text: string): string {

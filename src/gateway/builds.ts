@@ -83,7 +83,7 @@ export class Builds {
       .closure(derivation.inputs, signal)
       .then((closure) => ({ derivation, inputs: closure.map(({ path }) => path) }));
     const request = { drvPath, needs, job, home, roster, client, options, audience, forbiddenStateDir, signal };
-    const outcome = await scheduler.run({ ...request, substitute: this.around.substitute() });
+    const outcome = await scheduler.run({ ...request, inTransit: true, substitute: this.around.substitute() });
     const outputs = await home.infos(
       [...outcome.outputs.values()].map(({ path }) => path),
       signal,

@@ -31,14 +31,11 @@ export class GatewayDoor {
   async serve(caller: Caller): Promise<void> {
     try {
       const [, protocol, name = ""] = /^(\w+) (.*)$/s.exec(caller.hello.name) ?? [];
-      const { store } = this.around;
-      const visit = new Visit(
-        caller,
-        this.#client(name),
-        store,
-        this.#builds,
-        Math.ceil(this.options().buildTimeout / 1000),
-      );
+      const { scheduler, store } = this.around;
+      const visit = new Visit(caller, this.#client(name), store, this.#builds, {
+        timeoutSeconds: Math.ceil(this.options().buildTimeout / 1000),
+        stallMs: scheduler.settings.stallMs,
+      });
       store.home.sessions.warm();
       await (protocol === "serve" ? speakServe(visit) : new WorkerServer(visit).speak());
       caller.exit(0);

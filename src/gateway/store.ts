@@ -9,7 +9,7 @@ const RETRY_MS = 5000;
 
 const FOREVER = new AbortController().signal;
 
-/** The chroot store in which clients' inputs and outputs rest. Nothing else writes to it or collects it. */
+/** The chroot store in which clients' inputs and outputs rest. Nothing but a gateway writes to it or collects it. */
 export class GatewayStore {
   readonly home: Home;
   /** One set of paths per connection. */
@@ -24,6 +24,8 @@ export class GatewayStore {
     nix: LocalNix,
     root: string,
     readonly maxSize: () => number,
+    /** Whether another scheduler may be using the store too. What its clients hold is not known here. */
+    readonly shared: () => boolean,
     readonly onError: (error: Error) => void,
   ) {
     this.home = new Home(nix, root, join(root, "nix/var/nix"));
@@ -73,6 +75,7 @@ export class GatewayStore {
   }
 
   async #tidy(): Promise<void> {
+    if (this.shared()) return;
     const size = await this.#measure();
     if (size <= this.maxSize()) return;
     const { sessions } = this.home;

@@ -15,6 +15,13 @@ import type { GatewayStore } from "./store.ts";
 
 const LINGER_MS = 2000;
 
+interface Limits {
+  /** The operator's limit for a build, which a client can only shorten. */
+  readonly timeoutSeconds: number;
+  /** How long an upload may stand still. */
+  readonly stallMs: number;
+}
+
 /** One client's connection, and all that it can do, whichever protocol it speaks. What it names is kept until it leaves. */
 export class Visit {
   readonly reader: WireReader;
@@ -28,8 +35,7 @@ export class Visit {
     readonly client: Client,
     readonly store: GatewayStore,
     readonly builds: Builds,
-    /** The operator's limit, which a client can only shorten. */
-    readonly timeoutSeconds: number,
+    readonly limits: Limits,
   ) {
     this.reader = new WireReader(caller.input);
     this.#hold = store.holdUntil(caller.gone);
@@ -77,13 +83,25 @@ export class Visit {
       for await (const chunk of nar) await this.send(chunk);
   }
 
-  import(paths: AsyncIterable<PathData> | Iterable<PathData>): Promise<void> {
-    return this.store.import(this.#admit(paths), this.caller.gone);
+  /** An import holds its path's lock, so a laptop that falls asleep in the middle of one must not be waited for. */
+  async import(paths: AsyncIterable<PathData> | Iterable<PathData>): Promise<void> {
+    const { reader, limits } = this;
+    let received = reader.received;
+    const watchdog = setInterval(() => {
+      if (reader.waiting && reader.received === received)
+        reader.abort(new Error(`the upload made no progress for ${limits.stallMs / 1000} s`));
+      received = reader.received;
+    }, limits.stallMs);
+    try {
+      await this.store.import(this.#admit(paths), this.caller.gone);
+    } finally {
+      clearInterval(watchdog);
+    }
   }
 
   async build({ drvPath, derivation, options }: Order, audience: Audience): Promise<BuildResult> {
     await this.keep([...derivation.inputs, ...derivation.outputs.flatMap(({ path }) => path ?? [])]);
-    const timeoutSeconds = Math.min(...[options.timeoutSeconds, this.timeoutSeconds].filter(Boolean));
+    const timeoutSeconds = Math.min(...[options.timeoutSeconds, this.limits.timeoutSeconds].filter(Boolean));
     // A kept directory would fill a builder that the client cannot log in to.
     const limited: BuildOptions = {
       ...options,

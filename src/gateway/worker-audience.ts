@@ -1,16 +1,18 @@
 import { ActivityType, encodeLogEvent, type LogEvent, ResultType, type StorePath, Verbosity } from "../nix/index.ts";
-import type { Audience } from "../scheduler/index.ts";
+import { type Audience, printable } from "../scheduler/index.ts";
 import type { Visit } from "./visit.ts";
 
 /** Far above the numbers that the scheduler gives its own activities. */
 const LOG_ACTIVITY = 2 ** 48;
 /** A longer line is passed on in pieces. */
 const MAX_LINE = 1024 * 1024;
+const TAIL = { lines: 25, width: 2000 };
 
 /** Sends a build's log and progress as the worker protocol's stream of activities, which carries whole lines. */
 export class WorkerAudience implements Audience {
   readonly #decoder = new TextDecoder();
   #partial = "";
+  #tail: string[] = [];
 
   constructor(
     readonly visit: Visit,
@@ -33,7 +35,15 @@ export class WorkerAudience implements Audience {
   log(bytes: Buffer): Promise<void> | void {
     const lines = (this.#partial + this.#decoder.decode(bytes, { stream: true })).split("\n");
     this.#partial = (lines.at(-1) as string).length > MAX_LINE ? "" : (lines.pop() as string);
+    this.#tail = [...this.#tail, ...lines.slice(-TAIL.lines)].slice(-TAIL.lines);
     return this.visit.send(Buffer.concat(lines.map(encodeLine)));
+  }
+
+  /** Over this protocol Nix shows no log tail of its own, and expects one in the builder's complaint. */
+  withTail(complaint: string): string {
+    const lines = [...this.#tail, this.#partial].filter(Boolean).map((line) => `\n> ${line.slice(0, TAIL.width)}`);
+    if (!complaint || lines.length === 0 || /last \d+ log lines:/i.test(complaint)) return complaint;
+    return `${complaint}\nlast ${lines.length} log lines:${printable(lines.join(""))}`;
   }
 
   end(): void {

@@ -124,7 +124,8 @@ export class WorkerServer {
     const audience = new WorkerAudience(visit, drvPath);
     const result = await visit.build({ drvPath, derivation, options: this.#options }, audience);
     audience.end();
-    return message(encodeVerdict(result), encodeBuiltOutputs(derivation, result));
+    const verdict = { ...result, message: audience.withTail(result.message) };
+    return message(encodeVerdict(verdict), encodeBuiltOutputs(derivation, result));
   }
 }
 

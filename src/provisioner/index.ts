@@ -9,5 +9,5 @@ export type { PoolPlan } from "./plan.ts";
 export type { Pool } from "./pool.ts";
 export { Provisioner } from "./provisioner.ts";
 export { queueWorkload } from "./queue-workload.ts";
-export { type PoolReport, reportPools } from "./report.ts";
+export { type PoolReport, reportPools, reportUntended } from "./report.ts";
 export { NO_WORK, UNUSED, type Workload } from "./workload.ts";

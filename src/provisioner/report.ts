@@ -1,4 +1,4 @@
-import type { Demand } from "../scheduler/index.ts";
+import type { Demand, PoolOffer } from "../scheduler/index.ts";
 import { addressOf, type Member } from "./member.ts";
 import type { Step } from "./plan.ts";
 import type { Pool } from "./pool.ts";
@@ -58,6 +58,12 @@ export function reportPools(provisioner: Provisioner, supposed: readonly Demand[
       steps: steps.map(reportStep),
     };
   });
+}
+
+/** A pool that no provisioner looks after still shows, so that alerts can fire. */
+export function reportUntended({ name, systems, maxMachines, problem }: PoolOffer): PoolReport {
+  const unknown = { waiting: 0, running: 0, wanted: 0, informedAt: 0, instances: [], steps: [] };
+  return { name, systems, maxMachines, problem, ...unknown };
 }
 
 function reportInstance(member: Member, pool: Pool | undefined): InstanceReport {

@@ -4,4 +4,12 @@ export { Frame, PROTOCOL, writeData, writeFrame } from "./frames.ts";
 export { relayGateway } from "./gateway-relay.ts";
 export type { Hello } from "./hello.ts";
 export { listen } from "./listen.ts";
-export { defaultConfigPath, gatewaySocketPath, PACKAGE_DIR, socketPath, stateDir, VERSION } from "./places.ts";
+export {
+  defaultConfigPath,
+  gatewaySocketPath,
+  PACKAGE_DIR,
+  SYSTEM_SOCKET,
+  socketPath,
+  stateDir,
+  VERSION,
+} from "./places.ts";

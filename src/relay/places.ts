@@ -28,5 +28,6 @@ export function stateDir(): string {
 }
 
 export function defaultConfigPath(): string {
+  if (env.DROVER_CONFIG) return env.DROVER_CONFIG;
   return join(isRoot() ? "/etc" : env.XDG_CONFIG_HOME || join(homedir(), ".config"), "drover/config.toml");
 }

@@ -2,6 +2,7 @@ export type { BuildRecord } from "./build/build.ts";
 export { PHASES } from "./build/build.ts";
 export { Cluster, type Member } from "./cluster/cluster.ts";
 export type { SchedulerEvents } from "./events.ts";
+export { drainKey } from "./farm/drains.ts";
 export { type Examination, examine } from "./farm/examine.ts";
 export type { FarmRoster } from "./farm/farm.ts";
 export type { LocalNix } from "./farm/local-nix.ts";
@@ -16,7 +17,15 @@ export type { Audience, BuildRequest, Job, Outcome } from "./request.ts";
 export { RESULTS } from "./request.ts";
 export { type Outlook, Scheduler } from "./scheduler.ts";
 export type { Settings } from "./settings.ts";
-export { buildName, distinctSeats, type FinishedBuild, finishedBuild, type Snapshot, snapshotOf } from "./snapshot.ts";
+export {
+  buildName,
+  distinctSeats,
+  type FinishedBuild,
+  finishedBuild,
+  gistOf,
+  type Snapshot,
+  snapshotOf,
+} from "./snapshot.ts";
 export type { Backend } from "./state/backend.ts";
 export { type Documents, writeAtomically } from "./state/documents.ts";
 export { EmbeddedBackend } from "./state/embedded/backend.ts";

@@ -37,6 +37,8 @@ export interface BuildRequest {
   readonly audience: Audience;
   /** Called just before anything writes the outputs into the home store. */
   readonly unlockOutputs?: (derivation: BasicDerivation) => void;
+  /** The home store only passes outputs on, so it is not told which derivation a floating one came from. */
+  readonly inTransit?: boolean;
   /** The state directory of a local store that must not serve as this build's builder. */
   readonly forbiddenStateDir?: string;
   readonly signal: AbortSignal;

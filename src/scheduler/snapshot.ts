@@ -6,6 +6,8 @@ import { loadOf } from "./queue/seat.ts";
 import type { Result } from "./request.ts";
 import type { Scheduler } from "./scheduler.ts";
 
+const MAX_GIST = 200;
+
 // What a scheduler shows of itself. Times are milliseconds since 1970.
 
 export interface MachineStatus {
@@ -115,8 +117,17 @@ export function finishedBuild({
     attempts,
     spans,
     result,
-    message: message.slice(0, 500),
+    message: gistOf(message),
   };
+}
+
+/** An outcome's message for a table that already names the machine and the build. */
+export function gistOf(message: string): string {
+  const cause = message
+    .replace(/^(on '[^']*' )?failed: /, "")
+    .replace(/ for '[^']*\.drv'|Cannot build '[^']*'\.\s*/, "");
+  const line = cause.replace(/\s+/g, " ");
+  return line.length > MAX_GIST ? `${line.slice(0, MAX_GIST)}…` : line;
 }
 
 export function buildName(drvPath: string): string {

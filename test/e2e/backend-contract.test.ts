@@ -53,6 +53,7 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
       entry("axb", { machine: null, result: "error", client: "ci", finishedAt: 1_900_000_000_000 }),
     ];
     await open().history.append(entries, 2);
+    await open().history.append(entries.slice(2), 2);
     const { history } = open();
     expect(await history.search({ limit: 9 })).toEqual([entries[2], entries[1]]);
     expect(await history.search({ limit: 9, name: "a_b", machine: "//m", system: "s" })).toEqual([entries[1]]);
@@ -60,6 +61,8 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
       entries[2],
     ]);
     expect(await history.search({ limit: 1 })).toHaveLength(1);
+    expect(await history.search({ limit: 9, name: "nix" })).toEqual([]);
+    expect(await history.search({ limit: 9, name: entries[1].drvPath })).toEqual([entries[1]]);
   });
 
   test("keeps drains, however often they are set", async () => {

@@ -121,3 +121,39 @@ test("after the database restarts, a running build keeps its slot", async ({ lab
   lab.release();
   await Promise.all([running.ok(), waiting.ok()]);
 });
+
+test("a scheduler whose session is cut gets its slots back before another takes them", async ({ lab }) => {
+  const [builder, schedulers] = await Promise.all([lab.builder("a"), cluster(lab, 2)]);
+  const running = schedulers[0].build(`held "x"`, builder.line());
+  await lab.started("x");
+  const waiting = schedulers[1].build(`held "y"`, builder.line());
+  await waiting.says(/waiting for a free slot/);
+  await schedulers.postgres.query(
+    "select pg_terminate_backend(pid) from pg_locks where locktype = 'advisory' and objsubid = 1",
+  );
+  await schedulers[0].says(/database is away[\s\S]*all is well again/);
+
+  await schedulers[1].build(`where "probe"`, (await lab.builder("b")).line()).ok();
+  expect(lab.allStarted).toEqual(["x"]);
+  lab.release();
+  await Promise.all([running.ok(), waiting.ok()]);
+});
+
+test("when nobody can provision, listed machines still build, and a build for the pool fails with the reason", async ({
+  lab,
+}) => {
+  const [builder, region] = await Promise.all([lab.builder("a"), Region.start(lab)]);
+  const config = region.config({}, {}, { databaseGrace: 1 });
+  const { 0: first, postgres } = await cluster(lab, 1, config);
+  await first.destroy();
+  await postgres.query(
+    `insert into drover.documents values ('fleet-queue', 1, '{"format": 2}') on conflict (name) do update set value = excluded.value`,
+  );
+
+  const older = await joinCluster(lab, "older", `database = "${postgres.url}"\n${config}`);
+  await older.says(/cannot provision.*later version/);
+  await older.build(`where "x"`, builder.line()).ok();
+  expect((await older.build(`where "y"`, []).done).stderr).toContain("no scheduler is provisioning");
+  expect((await older.json("status")).pools).toMatchObject([{ problem: "no scheduler is provisioning" }]);
+  expect(region.model.instances).toEqual([]);
+});

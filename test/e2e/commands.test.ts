@@ -1,5 +1,8 @@
-import { mkdirSync, readdirSync, symlinkSync } from "node:fs";
+import { once } from "node:events";
+import { mkdirSync, readdirSync, rmSync, symlinkSync } from "node:fs";
+import { createServer } from "node:net";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { stripVTControlCharacters } from "node:util";
 import { describe, expect } from "vitest";
 import { NIXES, test } from "../farm/fixture.ts";
@@ -58,12 +61,16 @@ test("status shows machines, phases, progress and the queue, in colour only on a
 
 test("check tells what is wrong with each machine and what to do", async ({ lab }) => {
   const [good, other] = await lab.builders("good", "other");
+  const slammer = createServer((socket) => socket.resetAndDestroy()).listen(0, "127.0.0.1");
+  lab.defer(() => slammer.close());
+  await once(slammer, "listening");
   const lines = [
     good.line(),
     good.line({ port: 1 }),
     good.line({ scheme: "ssh-ng" }).replace(good.hostKey, other.hostKey),
     other.line().replace(lab.key, "/nonexistent"),
     other.line({ query: "remote-program=/no/nix" }),
+    good.line({ port: slammer.address().port }),
   ];
   const { code, stdout } = await lab.drover(["check", "--json", "--builders", lines.join(";")]).done;
   expect(code).toBe(1);
@@ -75,10 +82,12 @@ test("check tells what is wrong with each machine and what to do", async ({ lab 
       { ok: false, hostKey: "rejected", advice: expect.stringContaining("column 8") },
       { ok: false, hostKey: "verified", advice: expect.stringContaining("authorized_keys") },
       { ok: false, advice: expect.stringContaining("Install Nix") },
+      { ok: false, hostKey: null, advice: expect.stringContaining("not with SSH") },
     ],
   });
   const hooked = await lab.drover(["check", "--builders", lines[0]], { NIX_CONFIG: `build-hook = ${HOOK}` }).ok();
   expect(hooked.stdout).toContain("uses the hook. The relay is the fast, native one.");
+  expect(await lab.json("check", "--builders", "@/no/such/file")).toMatchObject({ ok: false });
 });
 
 test("why explains a derivation, with a scheduler and without", async ({ lab }) => {
@@ -98,6 +107,10 @@ test("why explains a derivation, with a scheduler and without", async ({ lab }) 
   expect(await lab.json("why", drv)).toEqual(alone);
   const { code, stdout } = await lab.drover(["why", "--system", "mips-linux"]).done;
   expect([code, stdout]).toEqual([1, expect.stringContaining("not mips-linux")]);
+
+  lab.write("supposed", "imagined");
+  expect((await lab.json("why", "--builders", "@supposed")).machines).toMatchObject([{ uri: "ssh://imagined" }]);
+  expect((await lab.json("status")).machines).toHaveLength(3);
 });
 
 describe("builds", () => {
@@ -109,6 +122,7 @@ describe("builds", () => {
     const [latest] = (await lab.json("builds")).builds;
     expect(latest).toMatchObject({ name: "bad", result: "failed", machine: builder.uri(), attempts: 1 });
     expect(latest.seconds.build).toBeGreaterThan(0);
+    expect((await lab.drover(["builds", "bad"]).ok()).stdout).toMatch(/s +\D*builder failed with exit code 1/);
 
     scheduler.child.kill("SIGTERM");
     await scheduler.ok();
@@ -131,6 +145,7 @@ describe("builds", () => {
     const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
     await lab.build(`where "x"`, builder.line()).ok();
     await scheduler.says(/cannot write the history/);
+    expect((await lab.json("status")).problems).toHaveLength(1);
     expect((await lab.build(`where "y"`, builder.line()).done).code).toBe(0);
   });
 });
@@ -153,6 +168,39 @@ test("a drain lets the running build finish, survives a restart, and ends with r
   await waiting.ok();
 });
 
+test("a stopping scheduler still answers, and drain --wait waits for its builds even when it no longer does", async ({
+  lab,
+}) => {
+  const builder = await lab.builder("a");
+  const first = await lab.serve(`builders = "${builder.line()}"`);
+  const running = lab.build(`held "x"`, builder.line());
+  await lab.started("x");
+  first.child.kill("SIGTERM");
+  await first.says(/draining/);
+  expect(await lab.json("status")).toMatchObject({
+    builds: [{ name: "x" }],
+    problems: [{ message: expect.stringContaining("stopping") }],
+  });
+  expect((await fetch(`${first.url}/metrics`)).status).toBe(200);
+
+  await (await lab.serve()).destroy();
+  const drain = lab.drover(["drain", builder.uri(), "--wait"]);
+  await until("the drain", async () => (await lab.json("why")).machines[0].reason === "it is drained");
+  await sleep(2000);
+  expect(drain.code).toBeUndefined();
+  lab.release();
+  await Promise.all([running.ok(), drain.ok()]);
+});
+
+test("a machine can be drained before it is listed, and stays drained when its parameters change", async ({ lab }) => {
+  await lab.drover(["drain", "new", "--force"]).ok();
+  await lab.serve('builders = "ssh://new?compress=true; ssh://new?remote-store=/other"');
+  const states = async () => (await lab.json("status")).machines.map(({ state }) => state);
+  expect(await states()).toEqual(["drained", "untried"]);
+  await lab.drover(["resume", "ssh://new?compress=true"]).ok();
+  expect(await states()).toEqual(["untried", "untried"]);
+});
+
 test("SIGHUP takes a good configuration and keeps the old one over a bad", async ({ lab }) => {
   const scheduler = await lab.serve('builders = "one"');
   const machines = async () => (await lab.json("status")).machines.map(({ uri }) => uri).join();
@@ -163,7 +211,15 @@ test("SIGHUP takes a good configuration and keeps the old one over a bad", async
   lab.configure('builder = "three"');
   scheduler.child.kill("SIGHUP");
   await scheduler.says(/keeping the old configuration.*Did you mean/);
+  rmSync(lab.places.DROVER_CONFIG);
+  scheduler.child.kill("SIGHUP");
+  await scheduler.says(/keeping the old configuration.*no such file/);
+  lab.write("config.toml", `listen = "127.0.0.1:${(await lab.builder("a")).port}"`);
+  scheduler.child.kill("SIGHUP");
+  await scheduler.says(/keeping the old configuration.*cannot listen/);
   expect(await machines()).toBe("ssh://two");
+  const [, port] = /.*"port":(\d+)/s.exec(scheduler.stderr);
+  expect((await fetch(`http://127.0.0.1:${port}/healthz`)).status).toBe(200);
   for (const line of scheduler.stderr.trim().split("\n")) expect(JSON.parse(line)).toHaveProperty("level");
 });
 

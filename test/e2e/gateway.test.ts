@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { dial } from "../../src/relay/index.ts";
 import { Region } from "../ec2/region.ts";
+import { untrustingBuilder } from "../farm/daemon.ts";
 import { NIXES, SCHEMES, test } from "../farm/fixture.ts";
 import { startGateway } from "../farm/gateway.ts";
 import { DROVER } from "../farm/lab.ts";
@@ -44,9 +45,9 @@ describe.each(NIXES.flatMap((nix) => SCHEMES.map((scheme) => ({ ...nix, scheme }
       expect((await laptop.run("nix", ["log", logged.lines[0]]).ok()).stdout).toContain("a log line\n");
       await laptop.verify();
 
-      expect((await stock(lab, laptop, `job "bad" "exit 3"`, ci(scheme)).done).stderr).toMatch(
-        /on 'ssh:.* failed: .*exit code 3/,
-      );
+      const failed = await stock(lab, laptop, `job "bad" "echo the reason; exit 3"`, ci(scheme)).done;
+      expect(failed.stderr).toMatch(/on 'ssh:.* failed: .*exit code 3/);
+      expect(failed.stderr).toContain(scheme === "ssh-ng" ? "> the reason" : "the reason");
       expect((await stock(lab, laptop, `whereWith { system = "mips-linux"; } "x"`, ci(scheme)).done).stderr).toContain(
         "not mips-linux",
       );
@@ -155,6 +156,54 @@ test("the store is collected under its limit, but not from under a build, and re
   const { stderr } = await stock(lab, laptop, `heldWith { input = ${blob("huge", 20)}; } "y"`, ci(), { salt: "x" })
     .done;
   expect(stderr).toContain("larger than the gateway's store of 12.0 MiB");
+});
+
+test("a scheduler that takes over does not collect what the stopping one's clients need", async ({ lab }) => {
+  const { laptop, ci, scheduler } = await farm(lab, { jobs: 2, config: '[gateway]\nmaxSize = "8MiB"' });
+  const store = Object.assign(lab.host("view"), { store: join(lab.places.DROVER_STATE_DIR, "gateway") });
+  const blob = (name) => `job "${name}" "head -c 4000000 /dev/urandom > $out"`;
+  const running = stock(lab, laptop, `heldWith { input = ${blob("needed")}; } "x"`, ci());
+  await lab.started("x");
+  scheduler.child.kill("SIGTERM");
+  await scheduler.says(/draining/);
+  await lab.serve();
+  for (const name of ["one", "two"]) await stock(lab, laptop, blob(`${name}-junk`), ci()).ok();
+  expect(store.list(/-(junk|needed)$/)).toHaveLength(3);
+  lab.release();
+  await running.ok();
+  await until("a collection", () => store.list(/-(junk|needed)$/).length <= 1);
+});
+
+test("a client that falls silent in mid-upload does not hold up another with the same input", async ({ lab }) => {
+  const { laptop, ci, door } = await farm(lab, { config: "stallTimeout = 2" });
+  const link = await lab.link(door);
+  lab.sshConfig(
+    `Host door\nHostName 127.0.0.1\nPort ${door.port}\nHost sleepy\nHostName 127.0.0.1\nPort ${link.port}\nHostKeyAlias [127.0.0.1]:${door.port}`,
+  );
+  const asleep = new Promise((resolve) => link.after("sent", 8_000_000, () => new Promise(resolve)));
+  const big = `job "big" "head -c 20000000 /dev/zero > $out"`;
+  await stock(lab, laptop, big, [], { maxJobs: 1, salt: "x" }).ok();
+  stock(lab, laptop, `whereWith { input = ${big}; } "first"`, ci().replace("@door", "@sleepy"), { salt: "x" });
+  await asleep;
+  const { lines } = await stock(lab, laptop, `whereWith { input = ${big}; } "second"`, ci(), { salt: "x" }).ok();
+  expect(laptop.read(lines[0])).toBe("a");
+});
+
+test("a builder that does not trust us is passed over, and the gateway's host needs no experimental feature", async ({
+  lab,
+}) => {
+  const [wary, trusting, { ci }] = await Promise.all([
+    untrustingBuilder(lab),
+    lab.builder("b"),
+    startGateway(lab, "ci"),
+  ]);
+  const features = "ca-derivations";
+  const builders = `${wary.line({ scheme: "ssh-ng", speed: 9, features })}; ${trusting.line({ features })}`;
+  await lab.serve(`builders = "${builders}"`, { NIX_CONFIG: "experimental-features =" });
+  const laptop = lab.host("laptop");
+  const body = `whereWith { input = where "x"; __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; } "y"`;
+  const { lines, stderr } = await stock(lab, laptop, body, ci()).ok();
+  expect([laptop.read(lines[0]), stderr]).toEqual(["b", expect.stringContaining("trusted-users")]);
 });
 
 test("a gateway build grows a pool", async ({ lab }) => {

@@ -70,7 +70,7 @@ test("the alert rules pass their own tests", async ({ lab }) => {
 test("a removed machine's series go away, no key is shown, and nothing can be changed", async ({ lab }) => {
   const file = lab.write(
     "machines",
-    "one - /secret/column 1 1 - - U0VDUkVU\nssh://two?ssh-key=/secret/query&base64-ssh-public-host-key=U0VDUkVU",
+    "one - /secret/column 1 1 - - U0VDUkVU\nssh://two?ssh-key=/secret/query&base64-ssh-public-host-key=U0VDUkVU\nssh://u:secret@three",
   );
   const { url } = await lab.serve(`builders = "@${file}"`);
   for (const route of ["/metrics", "/status.json"]) {

@@ -27,6 +27,16 @@ test("builds beyond the look-ahead are postponed and still get built", async ({ 
   expect((await build.ok()).lines).toHaveLength(6);
 });
 
+test("nearly as many builds as Nix may open files all get built", async ({ lab }) => {
+  await lab.serve();
+  const line = (await lab.builder("a")).line({ jobs: 4 });
+  const options = {
+    via: ["sh", "-c", 'ulimit -n 64 && exec "$@"', "-"],
+    args: ["--option", "build-poll-interval", "1"],
+  };
+  expect((await lab.build(`many 36 (i: where "x\${i}")`, line, options).ok()).lines).toHaveLength(36);
+});
+
 test("a small request gets the next slot ahead of a large one", async ({ lab }) => {
   const line = (await lab.builder("a")).line({ jobs: 2 });
   const large = lab.build(`many 12 (i: held "large\${i}")`, line);

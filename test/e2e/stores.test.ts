@@ -1,27 +1,10 @@
-import { existsSync, mkdirSync, readFileSync } from "node:fs";
+import { mkdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
+import { startDaemon, untrustingBuilder } from "../farm/daemon.ts";
 import { NIXES, SCHEMES, test } from "../farm/fixture.ts";
 import { HOOK, which } from "../farm/lab.ts";
-import { until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
-
-/** Starts a nix-daemon that trusts nobody, and returns the environment of its clients. */
-async function startDaemon(host, env = {}) {
-  const socket = join(host.dir, "daemon.sock");
-  const config = `trusted-users =\nallowed-users = *\n${env.NIX_CONFIG ?? ""}`;
-  host.run(join(host.lab.nix, "nix-daemon"), [], { ...env, NIX_DAEMON_SOCKET_PATH: socket, NIX_CONFIG: config });
-  await until("nix-daemon", () => existsSync(socket));
-  return { NIX_CONFIG: `store = daemon?root=${host.store}`, NIX_DAEMON_SOCKET_PATH: socket };
-}
-
-async function untrustingBuilder(lab) {
-  const env = {};
-  const builder = await lab.builder("a", { env });
-  await builder.die();
-  Object.assign(env, await startDaemon(builder));
-  return builder.start();
-}
 
 describe.each(NIXES)("with $label", ({ test }) => {
   test("an untrusted client of nix-daemon builds with the lines from drover setup", async ({ lab }) => {

@@ -1,6 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { chmodSync, chownSync, existsSync, mkdirSync, readdirSync } from "node:fs";
 import { dirname, join } from "node:path";
+import pg from "pg";
 import { which } from "./lab.ts";
 import { freePort } from "./process.ts";
 
@@ -33,6 +34,12 @@ export class Postgres {
   async resume() {
     this.process = this.#run("postgres", "-h", "127.0.0.1", "-p", String(this.port), "-k", "");
     await this.process.says(/ready to accept connections/);
+  }
+
+  async query(text) {
+    const client = new pg.Client(this.url);
+    await client.connect();
+    return client.query(text).finally(() => client.end());
   }
 
   /** As in a crash, except that it gives its shared memory back. */

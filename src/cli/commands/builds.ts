@@ -1,4 +1,4 @@
-import { buildName, type HistoryFilter, PHASES } from "../../scheduler/index.ts";
+import { buildName, gistOf, type HistoryFilter, PHASES } from "../../scheduler/index.ts";
 import { formatSeconds, printJson, table } from "../output.ts";
 import { askOrWorkOut } from "../service/stand-in.ts";
 
@@ -6,7 +6,7 @@ type Options = Omit<HistoryFilter, "name"> & { readonly config?: string; readonl
 
 export async function builds(name: string | undefined, { config, json, ...filter }: Options): Promise<number> {
   const entries = await askOrWorkOut("builds", { ...filter, name }, config);
-  const rows = entries.map(({ finishedAt, drvPath, result, machine, client, attempts, seconds }) => [
+  const rows = entries.map(({ finishedAt, drvPath, result, machine, client, attempts, seconds, message }) => [
     new Date(finishedAt).toLocaleString("sv"),
     buildName(drvPath),
     result,
@@ -14,6 +14,7 @@ export async function builds(name: string | undefined, { config, json, ...filter
     client,
     attempts,
     ...PHASES.map((phase) => formatSeconds(seconds[phase])),
+    gistOf(message),
   ]);
   const headings = [
     "FINISHED",
@@ -23,6 +24,7 @@ export async function builds(name: string | undefined, { config, json, ...filter
     "CLIENT",
     "ATTEMPTS",
     ...PHASES.map((phase) => phase.toUpperCase()),
+    "REASON",
   ];
   if (json) printJson({ builds: entries.map((entry) => ({ name: buildName(entry.drvPath), ...entry })) });
   else console.log(rows.length > 0 ? table([headings, ...rows]) : "No builds match.");

@@ -11,22 +11,33 @@ const AT_ONCE = 32;
 const UNREACHABLE =
   /Connection refused|timed out|no answer|No route|unreachable|resolve hostname|ENOTFOUND|EAI_AGAIN|EHOSTUNREACH/;
 const BAD_HOST_KEY = /Host key verification failed|host key|Host denied/i;
-const REMEDIES: [RegExp, string][] = [
-  [UNREACHABLE, "Check that the host is up, that sshd listens on that port, and that no firewall is in the way."],
+const NO_SSH = /ECONNRESET|handshake|kex_exchange_identification|banner exchange/;
+/** Each with whether it shows that the host key was accepted. */
+const REMEDIES: [symptom: RegExp, pastHostKey: boolean, remedy: string][] = [
+  [
+    UNREACHABLE,
+    false,
+    "Check that the host is up, that sshd listens on that port, and that no firewall is in the way.",
+  ],
+  [NO_SSH, false, "Something answers on that port, but not with SSH. Check the port, and sshd's log there."],
   [
     BAD_HOST_KEY,
+    false,
     "Put the host's key in column 8 (base64 -w0 /etc/ssh/ssh_host_ed25519_key.pub) or in this user's known_hosts.",
   ],
   [
     /Permission denied \(|authentication/,
+    true,
     "Name a key without a passphrase in column 3, and add its public half to authorized_keys there.",
   ],
   [
     /not found|No such file|not on the PATH/,
+    true,
     "Install Nix there and put it on the PATH of non-interactive shells, or set remote-program in the URI.",
   ],
-  [/login script/, "Keep the shell's start-up files there silent in non-interactive sessions."],
+  [/login script/, true, "Keep the shell's start-up files there silent in non-interactive sessions."],
 ];
+const LOG_IN = "Log in there as this user and run nix-store --version.";
 const TRUST = "Add the SSH user to trusted-users in the builder's nix.conf.";
 
 interface MachineCheck extends Examination {
@@ -49,20 +60,21 @@ export async function check(options: { builders?: string; config?: string; json?
     machines.push(...(await Promise.all(checks)));
   }
   const hook = checkHook();
-  const ok = list.problems.length === 0 && machines.every((machine) => machine.ok);
-  if (options.json) printJson({ ok, hook, machines, problems: list.problems.map((message) => ({ message })) });
-  else console.log(describe(machines, list.problems, hook));
+  const empty = machines.length + list.problems.length + config.pools.length === 0;
+  const problems = empty ? [`There are no machines in ${JSON.stringify(spec)}, and no pools.`] : list.problems;
+  const ok = problems.length === 0 && machines.every((machine) => machine.ok);
+  if (options.json) printJson({ ok, hook, machines, problems: problems.map((message) => ({ message })) });
+  else console.log(describe(machines, problems, hook));
   return ok ? 0 : 1;
 }
 
 function judge({ uri, address }: Machine, { via, nixVersion, trusted, error }: Examination): MachineCheck {
   const reachable = !UNREACHABLE.test(error ?? "");
-  const hostKey =
-    !reachable || via === "a local process" ? undefined : BAD_HOST_KEY.test(error ?? "") ? "rejected" : "verified";
-  const remedy =
-    error &&
-    (REMEDIES.find(([symptom]) => symptom.test(error))?.[1] ??
-      "Log in there as this user and run nix-store --version.");
+  const [symptom, pastHostKey, remedy] = error
+    ? (REMEDIES.find(([pattern]) => pattern.test(error)) ?? [undefined, false, LOG_IN])
+    : [undefined, true, undefined];
+  const verified = pastHostKey && via !== "a local process" ? "verified" : undefined;
+  const hostKey = symptom === BAD_HOST_KEY ? "rejected" : verified;
   const hopeless = trusted === false && sshAddress(address)?.protocol === "serve";
   const trust =
     trusted === false
@@ -87,9 +99,9 @@ function describe(machines: readonly MachineCheck[], problems: readonly string[]
   );
   const usage = `Nix ${hook.nixVersion ?? "(none)"} ${hook.inUse ? paint("green", "uses") : paint("yellow", "does not use")} the hook.`;
   return [
-    rows.length > 0
-      ? table([["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED", "VIA"], ...rows])
-      : "There are no machines.",
+    ...(rows.length > 0
+      ? [table([["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED", "VIA"], ...rows])]
+      : []),
     ...[...problems, ...troubles].map(printable),
     [
       `${usage} The relay is ${hook.relay === "native" ? "the fast, native one" : "the slower TypeScript one"}.`,

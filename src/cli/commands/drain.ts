@@ -1,10 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { printable } from "../../scheduler/index.ts";
-import { ask } from "../control.ts";
 import { printJson } from "../output.ts";
 import { askOrWorkOut } from "../service/stand-in.ts";
 
-const POLL_MS = 250;
+const POLL_MS = 500;
 
 interface Options {
   readonly config?: string;
@@ -15,20 +14,14 @@ interface Options {
 
 export async function drain(machine: string, { config, json, force = false, wait }: Options): Promise<number> {
   const uris = await askOrWorkOut("drain", { machine, drained: true, force }, config);
-  while (wait && (await isBusy(uris))) await sleep(POLL_MS);
+  // Twice in a row, since one scheduler hears of another's builds with a delay.
+  for (let idle = 0; wait && idle < 2; await sleep(POLL_MS))
+    idle = (await askOrWorkOut("busy", uris, config)) ? 0 : idle + 1;
   return report(uris, true, json);
 }
 
 export async function resume(machine: string, { config, json }: Options): Promise<number> {
   return report(await askOrWorkOut("drain", { machine, drained: false, force: false }, config), false, json);
-}
-
-async function isBusy(uris: readonly string[]): Promise<boolean> {
-  const { machines = [], builds = [] } = (await ask("status", null)) ?? {};
-  return (
-    machines.some(({ uri, load }) => load > 0 && uris.includes(uri)) ||
-    builds.some(({ machine = "" }) => uris.includes(machine))
-  );
 }
 
 function report(uris: readonly string[], drained: boolean, json: boolean | undefined): number {

@@ -3,7 +3,7 @@ import { describeNeeds } from "../../machines/index.ts";
 import type { Status } from "../../metrics/index.ts";
 import { socketPath } from "../../relay/index.ts";
 import { formatBytes, printable } from "../../scheduler/index.ts";
-import { ask } from "../control.ts";
+import { ask, rootsSchedulerHint } from "../control.ts";
 import { formatSeconds, paint, printJson, table } from "../output.ts";
 
 const WATCH_MS = 1000;
@@ -11,7 +11,9 @@ const WATCH_MS = 1000;
 const NOT_RUNNING = 3;
 
 export async function status({ watch, json }: { watch?: boolean; json?: boolean }): Promise<number> {
-  const absent = `No scheduler is running at ${socketPath()}. The next build starts one, and so does "drover serve".`;
+  const absent =
+    rootsSchedulerHint() ??
+    `No scheduler is running at ${socketPath()}. The next build starts one, and so does "drover serve".`;
   for (; ; await sleep(WATCH_MS)) {
     const report = await ask("status", null);
     if (!report && (json || !watch)) console.error(absent);

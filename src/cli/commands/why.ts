@@ -1,4 +1,4 @@
-import { describeNeeds } from "../../machines/index.ts";
+import { describeNeeds, parseBuilders } from "../../machines/index.ts";
 import { formatBytes, printable } from "../../scheduler/index.ts";
 import { inspectDerivation } from "../inspect-derivation.ts";
 import { localSystem, nixSettings } from "../installed-nix.ts";
@@ -23,8 +23,13 @@ export async function why(
     system: system ?? subject?.needs.system ?? localSystem(settings),
     features: feature ?? subject?.needs.features ?? [],
   };
-  const report = await askOrWorkOut("why", { needs, inputs: subject?.inputs ?? [], builders }, config);
-  const verdict = (fits: boolean, reason: string | undefined): string => (fits ? (reason ? "busy" : "yes") : "no");
+  const list =
+    builders === undefined
+      ? undefined
+      : parseBuilders(builders, { localSystem: localSystem(settings), directory: process.cwd() });
+  for (const problem of list?.problems ?? []) console.error(printable(problem));
+  const report = await askOrWorkOut("why", { needs, inputs: subject?.inputs ?? [], machines: list?.machines }, config);
+  const verdict = (fits: boolean, reason: string | undefined): string => (fits ? (reason ? "not now" : "yes") : "no");
   const rows = [
     ...report.machines.map(({ uri, fits, chosen, score, lackingBytes, reason }) => [
       uri,

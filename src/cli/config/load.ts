@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { closest, distance } from "fastest-levenshtein";
 import { parse, TomlError } from "smol-toml";
 import { z } from "zod";
@@ -5,10 +6,18 @@ import { readTextFile } from "../../machines/index.ts";
 import { defaultConfigPath } from "../../relay/index.ts";
 import { type Config, configSchema } from "./schema.ts";
 
-/** Reads the named file, else that of `DROVER_CONFIG`, else the default one, which need not exist. */
+/** For reloading. A file that was there once must still be, since going back to the defaults would remove every pool. */
+export function configLoader(named: string | undefined): () => Config {
+  let required = named;
+  return () => {
+    if (existsSync(defaultConfigPath())) required ??= defaultConfigPath();
+    return loadConfig(required);
+  };
+}
+
+/** Reads the named file, else the default one, which need not exist. */
 export function loadConfig(named: string | undefined): Config {
-  const chosen = named ?? (process.env.DROVER_CONFIG || undefined);
-  const path = chosen ?? defaultConfigPath();
+  const path = named ?? defaultConfigPath();
   let text: string | undefined;
   try {
     text = readTextFile(path);

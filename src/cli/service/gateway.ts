@@ -26,9 +26,11 @@ function open(parts: Parts): GatewayDoor {
     settings: { "build-users-group": "", "min-free": "0", "keep-outputs": "false", "keep-derivations": "false" },
   };
   const complain = ({ message }: Error): void => log("warn", "cannot collect the gateway's store", { reason: message });
+  const { cluster } = parts;
+  const inHandover = (): boolean => cluster.stopping || cluster.slots.peers.activities.some(({ stopping }) => stopping);
   const around = {
     scheduler: parts.scheduler,
-    store: new GatewayStore(nix, root, () => parts.config.gateway.maxSize, complain),
+    store: new GatewayStore(nix, root, () => parts.config.gateway.maxSize, inHandover, complain),
     hostStateDir: hostStateDir(parts.nixSettings.get("store") ?? "auto"),
     roster: () => parts.roster(),
     substitute: () => parts.nixSettings.get("builders-use-substitutes") === "true",

@@ -6,20 +6,24 @@ import type { Parts } from "./parts.ts";
 /** What this process does as its place among the schedulers changes. */
 export function memberOf(parts: Parts): Member {
   let provisioning = false;
+  /** It cannot read the journals, so it leaves the lead to one that can. */
+  let unfit = false;
   return {
     graceMs: () => parts.config.databaseGrace,
 
     // One without pools would take the others' instances for those of removed pools.
-    wantsToLead: () => provisioning || !parts.config.database || parts.config.pools.length > 0,
+    wantsToLead: () => !parts.config.database || (!unfit && (provisioning || parts.config.pools.length > 0)),
 
     async lead(documents) {
       provisioning = true;
       try {
         await parts.provisioning.open(documents, queueWorkload(parts.cluster));
       } catch (error) {
-        if (parts.config.database) throw error;
-        parts.scheduler.closePools((error as Error).message);
-        return parts.complain("journal", `no pool is being provisioned: ${(error as Error).message}`);
+        // Then it was the database that failed, and not the journal.
+        if (!parts.cluster.leading) throw error;
+        unfit = true;
+        if (!parts.config.database) parts.scheduler.closePools((error as Error).message);
+        return parts.complain("journal", `this scheduler cannot provision: ${(error as Error).message}`);
       }
       parts.provisioning.start(() => parts.cluster.leading);
       if (parts.config.database) log("info", "this scheduler now provisions");
@@ -31,7 +35,7 @@ export function memberOf(parts: Parts): Member {
       if (parts.config.database) log("info", "this scheduler no longer provisions");
     },
 
-    report: () => (parts.config.database ? parts.pools() : undefined),
+    report: () => (parts.config.database && !unfit ? parts.pools() : undefined),
 
     loadDrains: () =>
       parts.loadDrains().then(

@@ -1,5 +1,5 @@
 import { RecentBuilds, type Status } from "../../metrics/index.ts";
-import { type PoolReport, reportPools } from "../../provisioner/index.ts";
+import { type PoolReport, reportPools, reportUntended } from "../../provisioner/index.ts";
 import { stateDir, VERSION } from "../../relay/index.ts";
 import {
   type Backend,
@@ -39,7 +39,8 @@ export class Parts {
     this.cluster = new Cluster(this.scheduler, this.backend, memberOf(this));
     // Until the provisioner has said otherwise, builds may wait for its pools.
     this.scheduler.supply({ pools: poolsOf(config, "queue"), machines: [] });
-    const complain = ({ message }: Error): void => log("warn", "cannot write the history", { reason: message });
+    const complain = (reason: string | undefined): void =>
+      this.complain("history", reason && `cannot write the history: ${reason}`);
     this.recorder = new Recorder(this.backend.history, () => this.config.historyLimit, complain);
     this.scheduler.events.on("finished", (build) => {
       this.#recent.add(finishedBuild(build));
@@ -77,7 +78,8 @@ export class Parts {
     const own = [...this.provisioning.provisioners.values()].flatMap((provisioner) =>
       reportPools(provisioner, supposed),
     );
-    return ((!this.cluster.leading && this.cluster.leadersReport) as PoolReport[] | undefined) || own;
+    const leaders = (!this.cluster.leading && this.cluster.leadersReport) as PoolReport[] | undefined;
+    return leaders || (this.provisioning.provisioners.size > 0 ? own : this.scheduler.pools.map(reportUntended));
   }
 
   /** Notes a problem for the status, and logs it when it is new. */
@@ -89,12 +91,15 @@ export class Parts {
 
   status(windowSeconds: number): Status {
     const time = Date.now();
+    const stopping = this.cluster.stopping ? ["this scheduler is stopping, and only finishes its builds"] : [];
     return {
       version: VERSION,
       time,
       ...snapshotOf(this.scheduler, time),
       pools: this.pools(),
-      problems: [...this.#problems.values(), ...this.scheduler.farm.problems()].map((message) => ({ message })),
+      problems: [...stopping, ...this.#problems.values(), ...this.scheduler.farm.problems()].map((message) => ({
+        message,
+      })),
       recent: windowSeconds > 0 ? this.#recent.since(time - windowSeconds * 1000) : [],
     };
   }

@@ -1,15 +1,17 @@
-import { type Needs, sshAddress } from "../../machines/index.ts";
+import { type Machine, type Needs, parseStoreUri, sshAddress } from "../../machines/index.ts";
 import type { Status } from "../../metrics/index.ts";
 import type { PoolReport } from "../../provisioner/index.ts";
 import {
   type Demand,
   distinctSeats,
+  drainKey,
   type HistoryEntry,
   type HistoryFilter,
   type Input,
   type WhyReport,
   why,
 } from "../../scheduler/index.ts";
+import { ownNix } from "../installed-nix.ts";
 import type { Parts } from "./parts.ts";
 
 /** What commands can ask of a scheduler. */
@@ -17,10 +19,13 @@ export interface Requests {
   status(nothing: null): Status;
   /** With demand to add to what there is. */
   plan(supposed: readonly Demand[]): PoolReport[];
-  why(build: { needs: Needs; inputs: readonly Input[]; builders?: string }): WhyReport;
+  /** On the given machines, or else on all that are known. */
+  why(build: { needs: Needs; inputs: readonly Input[]; machines?: readonly Machine[] }): WhyReport;
   builds(filter: HistoryFilter): Promise<HistoryEntry[]>;
   /** Returns the URIs that `machine` stands for. */
   drain(change: { machine: string; drained: boolean; force: boolean }): Promise<string[]>;
+  /** Whether any scheduler has a build on one of these machines. */
+  busy(uris: readonly string[]): boolean;
 }
 
 export function requestsOf(parts: Parts): Requests {
@@ -33,30 +38,34 @@ export function requestsOf(parts: Parts): Requests {
 
     plan: (supposed) => parts.pools(supposed),
 
-    why({ needs, inputs, builders }) {
-      const listed = new Set(parts.roster(builders).seats.map(({ machine }) => machine.uri));
-      // Seats that hooks have used know more of a machine's health and holdings.
-      const seats = scheduler.farm.seats().filter(({ machine }) => builders === undefined || listed.has(machine.uri));
+    why({ needs, inputs, machines }) {
+      parts.roster();
+      const seats = machines ? scheduler.farm.preview(machines, ownNix()) : scheduler.farm.seats();
       return why(distinctSeats(seats, needs), scheduler.pools, needs, inputs);
     },
 
     builds: (filter) => recorder.search(filter),
 
     async drain({ machine, drained, force }) {
-      const uris = force ? [machine] : await resolveMachine(parts, machine);
+      const uris = await resolveMachine(parts, machine, force);
       for (const uri of uris) await backend.setDrained(uri, drained);
       await parts.loadDrains();
       return uris;
     },
+
+    busy: (uris) =>
+      uris.some((uri) => parts.cluster.slots.usedByPeers(uri)) ||
+      [...scheduler.builds].some(({ span }) => uris.includes(span.machine ?? "")),
   };
 }
 
 /** A machine may be named by its URI, with or without scheme and parameters, by its host, or by its instance id. */
-async function resolveMachine(parts: Parts, name: string): Promise<string[]> {
+async function resolveMachine(parts: Parts, name: string, force: boolean): Promise<string[]> {
   parts.roster();
   const seats = parts.scheduler.farm.seats();
   const known = [...new Set([...seats.map(({ machine }) => machine.uri), ...(await parts.backend.drained())])];
-  if (known.includes(name)) return [name];
+  const same = known.filter((uri) => drainKey(uri) === drainKey(name));
+  if (same.length > 0) return same;
   const aliases = (uri: string): (string | undefined)[] => {
     const bare = uri.replace(/\?.*/s, "");
     const address = seats.find(({ machine }) => machine.uri === uri)?.machine.address;
@@ -64,6 +73,15 @@ async function resolveMachine(parts: Parts, name: string): Promise<string[]> {
   };
   const matching = known.filter((uri) => aliases(uri).includes(name));
   if (matching.length > 0) return matching;
+  if (force) return [spelledOut(name)];
   const hint = known.length > 0 ? `These are:\n  ${known.slice(0, 20).join("\n  ")}` : "None is known yet.";
   throw new Error(`no machine is called ${JSON.stringify(name)}. ${hint}`);
+}
+
+function spelledOut(name: string): string {
+  try {
+    return parseStoreUri(name).uri;
+  } catch (error) {
+    throw new Error(`${JSON.stringify(name)} cannot be a machine: expected ${(error as Error).message}`);
+  }
 }

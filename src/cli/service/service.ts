@@ -65,10 +65,13 @@ export class Service {
         JSON.stringify([of.fleet, of.database, of.gateway.store, of.hydra !== undefined]);
       if (fixed(config) !== fixed(parts.config))
         throw new Error("changing fleet, database or gateway.store, or adding or removing [hydra], takes a restart");
-      if (!this.#stopping) shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
+      if (!this.#stopping) {
+        shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
+        await this.#web.moveTo(config.listen, config.listen !== parts.config.listen);
+      }
       parts.configure(config);
       this.#showConfiguredMachines();
-      if (!this.#stopping) await this.#web.moveTo(config.listen);
+      await parts.cluster.member.loadDrains();
       parts.complain("configuration", undefined);
       log("info", "configuration reloaded");
     } catch (error) {
@@ -82,7 +85,8 @@ export class Service {
     if (this.#stopping) for (const caller of this.#callers()) caller.hangUp();
     this.#stopping = true;
     // The next scheduler may start at any moment. It needs the sockets and the port, and only one may provision.
-    this.#closeDoors();
+    this.#gateway.close();
+    this.#switchboard.retire(() => this.#closeDoors());
     this.#parts.provisioning.halt();
     this.#parts.cluster.stop();
   }

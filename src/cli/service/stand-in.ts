@@ -1,6 +1,6 @@
 import { NO_WORK } from "../../provisioner/index.ts";
 import { loadConfig } from "../config/load.ts";
-import { type Answer, type Argument, ask } from "../control.ts";
+import { type Answer, type Argument, ask, rootsSchedulerHint } from "../control.ts";
 import { Parts } from "./parts.ts";
 import { type Requests, requestsOf } from "./requests.ts";
 
@@ -10,13 +10,18 @@ export async function askOrWorkOut<Name extends keyof Requests>(
   argument: Argument<Name>,
   config: string | undefined,
 ): Promise<Answer<Name>> {
-  // A plan for a named file is about that file, whatever the running scheduler was started with.
-  const answer = name === "plan" && config !== undefined ? undefined : await ask(name, argument);
+  // These are about a named file, whatever the running scheduler was started with.
+  const aboutFile = (name === "plan" || name === "why") && config !== undefined;
+  const answer = aboutFile ? undefined : await ask(name, argument);
   if (answer !== undefined) return answer;
+  const hint = aboutFile ? undefined : rootsSchedulerHint();
+  if (hint && name === "drain") throw new Error(hint);
+  if (hint) console.error(`drover: ${hint}`);
 
   const parts = new Parts(loadConfig(config));
   try {
     if (name === "why") await parts.loadDrains();
+    if (name === "busy") await parts.cluster.glance();
     if (name === "plan") {
       await parts.provisioning.open(parts.backend.documents, NO_WORK);
       for (const provisioner of parts.provisioning.provisioners.values()) await provisioner.look();

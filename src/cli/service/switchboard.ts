@@ -13,6 +13,7 @@ export class Switchboard {
   readonly callers = new Set<Caller>();
   #server: Server | undefined;
   #onHold: Caller[] | undefined = [];
+  #makeWay: (() => void) | undefined;
 
   /** `stepDown` is given to a scheduler that a hook started, which makes way for any other. */
   constructor(
@@ -39,6 +40,11 @@ export class Switchboard {
     this.#onHold = undefined;
   }
 
+  /** From now on only commands are answered. Any other caller needs a successor, which needs the socket. */
+  retire(makeWay: () => void): void {
+    this.#makeWay = makeWay;
+  }
+
   /** Callers that are through stay connected. */
   close(): void {
     this.#server?.close();
@@ -52,6 +58,7 @@ export class Switchboard {
     if (this.stepDown && this.#server && door === "hook" && (version !== VERSION || protocol !== PROTOCOL)) {
       this.stepDown(`a hook of version ${version} called`);
     }
+    if (door !== "control") this.#makeWay?.();
     if (!this.#server) caller.hangUp();
     else if (door === SUCCESSION) caller.refuse(`another scheduler (pid ${process.pid}) is already listening`);
     else if (protocol !== PROTOCOL || !serve) {

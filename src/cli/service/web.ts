@@ -17,9 +17,10 @@ export class Web {
     this.#server.on("error", () => {});
   }
 
-  /** A port that is taken is an error only if it is `required`: builds matter more than their metrics. */
+  /** If the port is taken it stays where it was. That is an error only if `required`: builds matter more than metrics. */
   async moveTo(address: string = DEFAULT_ADDRESS, required = false): Promise<void> {
     if (address === this.#address) return;
+    const previous = this.#address;
     this.close();
     if (address === "") return;
     const [, host, port] = /^\[?(.*?)\]?:(\d+)$/.exec(address) ?? [];
@@ -28,6 +29,7 @@ export class Web {
       this.#address = address;
       log("info", "serving HTTP", { address: this.#server.address() });
     } catch (error) {
+      if (previous) await this.moveTo(previous);
       if (required) throw new Error(`cannot listen on ${address}: ${(error as Error).message}`);
       log("warn", "not serving HTTP", { reason: (error as Error).message });
     }

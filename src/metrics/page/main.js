@@ -17,7 +17,7 @@ function showSummary({ machines, queue, recent }) {
   ];
   const built = recent.filter(({ result }) => result === "built").length;
   const figures = {
-    "slots busy": `${busy} / ${sum(usable.map(({ slots }) => slots))}`,
+    "slots busy": `${busy} / ${sum(machines.map((machine) => (usable.includes(machine) ? machine.slots : machine.load)))}`,
     waiting,
     "longest wait": duration(1000 * Math.max(0, ...queue.map(({ oldestWaitSeconds }) => oldestWaitSeconds))),
     "machines available": `${usable.length} / ${machines.length}`,

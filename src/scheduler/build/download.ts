@@ -33,7 +33,7 @@ export async function download(
   session: Session,
   result: BuildResult,
 ): Promise<Map<string, Realisation>> {
-  const { drvPath, home, signal, unlockOutputs } = build.request;
+  const { drvPath, home, signal, unlockOutputs, inTransit } = build.request;
   const outputs = job.derivation.outputs.map((declared) => locate(declared, result, drvPath));
   const paths = outputs.map(({ path }) => path);
   const floating = outputs.filter(({ declared }) => !declared.path);
@@ -54,7 +54,7 @@ export async function download(
       const nars = build.narrator.counted(session.store.exportPaths(wanted));
       await store.importPaths(nars, (info) => home.remember(info)).catch(blameMismatch);
     }
-    for (const output of floating)
+    for (const output of inTransit ? [] : floating)
       await store.registerRealisation(drvPath, job.derivation, output.declared.name, output);
   });
   return new Map(outputs.map((output) => [output.declared.name, output]));

@@ -3,11 +3,10 @@ import type { Scheduler } from "../scheduler.ts";
 import type { Activity, Backend, Link } from "../state/backend.ts";
 import type { Documents } from "../state/documents.ts";
 import type { Demand, Supply, Usage } from "../supply.ts";
+import { REUNION_MS } from "./peers.ts";
 import { SharedSlots } from "./shared-slots.ts";
 
 const SYNC_MS = 250;
-/** After the database has been away, every scheduler gets this long to come back and take its running builds' slots again. */
-const REUNION_MS = 2000;
 /** A leader that has not heard from the database for this long may have been frozen and replaced. */
 const LEAD_VALID_MS = 4000;
 
@@ -33,6 +32,7 @@ export class Cluster {
   #link: Link | undefined;
   #linkedAt = 0;
   #syncedAt = Date.now();
+  #ledAt = Date.now();
   #wasAway = false;
   #leading = false;
   #supplyVersion = 0;
@@ -52,6 +52,10 @@ export class Cluster {
     return this.#leading && Date.now() - this.#syncedAt < LEAD_VALID_MS;
   }
 
+  get stopping(): boolean {
+    return this.#stopping;
+  }
+
   /** The provisioner's report, if another scheduler is it. */
   get leadersReport(): unknown {
     return this.slots.peers.activities.find(({ report }) => report)?.report;
@@ -64,6 +68,16 @@ export class Cluster {
     void (async () => {
       for (await this.#pause(); !this.#closed; await this.#pause()) await this.#round();
     })();
+  }
+
+  /** Learns once what the schedulers are doing, without becoming one. */
+  async glance(): Promise<void> {
+    const link = await this.backend.connect({ load() {}, drainsChanged() {}, lost() {} });
+    try {
+      this.slots.peers.report((await link.sync(undefined, 0)).peers, Date.now());
+    } finally {
+      link.close();
+    }
   }
 
   /** Gives up the lead, and tells a successor at once what is still running. */
@@ -118,6 +132,7 @@ export class Cluster {
       const link = this.#link ?? (await this.#connect());
       await this.#sync(link);
       await this.#contend(link);
+      this.#missLeader();
       this.slots.ledger.use(link, this.#wasAway && Date.now() - this.#linkedAt < REUNION_MS ? "waiting" : "linked");
       this.member.trouble(undefined);
     } catch (error) {
@@ -148,7 +163,7 @@ export class Cluster {
       this.scheduler.supply(supply.value);
       this.#supplyVersion = supply.version;
     }
-    this.slots.peers.report(peers);
+    this.slots.peers.report(peers, Date.now());
     this.slots.refresh(uses);
   }
 
@@ -159,6 +174,12 @@ export class Cluster {
     if (!leading || this.#leading || link !== this.#link) return;
     this.#leading = true;
     await this.member.lead(link.documents);
+  }
+
+  #missLeader(): void {
+    if (this.#leading || this.leadersReport || this.#stopping) this.#ledAt = Date.now();
+    else if (Date.now() - this.#ledAt >= Math.max(REUNION_MS, this.member.graceMs()))
+      this.scheduler.closePools("no scheduler is provisioning");
   }
 
   #activity(): Activity {
@@ -191,7 +212,7 @@ export class Cluster {
 
   #goOnAlone(reason: string): void {
     this.slots.ledger.use(undefined, "alone");
-    this.slots.peers.report({});
+    this.slots.peers.report({}, Date.now());
     this.slots.refresh({});
     this.scheduler.closePools(`no machine can be launched without the database: ${reason}`);
   }

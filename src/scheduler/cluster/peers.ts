@@ -1,7 +1,11 @@
 import type { Needs } from "../../machines/index.ts";
 import type { Activity } from "../state/backend.ts";
 
+/** After a session is lost, its scheduler gets this long to come back and take its running builds' slots again. */
+export const REUNION_MS = 2000;
+
 interface Peer {
+  missingSince?: number;
   activity?: Activity;
   readonly loads: Map<string, { readonly load: number; readonly serial: number }>;
 }
@@ -30,9 +34,13 @@ export class Peers {
     this.#peer(id).loads.set(machine, { load, serial });
   }
 
-  /** Whoever is not among them is gone. */
-  report(activities: Readonly<Record<string, Activity>>): void {
-    for (const id of this.#peers.keys()) if (!activities[id]) this.#peers.delete(id);
+  /** Whoever is not among them is gone, at once if it had said that it was stopping. */
+  report(activities: Readonly<Record<string, Activity>>, now: number): void {
+    for (const [id, peer] of this.#peers) {
+      peer.missingSince = activities[id] ? undefined : (peer.missingSince ?? now);
+      if (now - (peer.missingSince ?? Number.POSITIVE_INFINITY) >= (peer.activity?.stopping ? 0 : REUNION_MS))
+        this.#peers.delete(id);
+    }
     for (const [id, activity] of Object.entries(activities)) {
       const peer = this.#peer(id);
       // A report may have been taken while its latest trade was still under way.

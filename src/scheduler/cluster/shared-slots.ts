@@ -12,10 +12,11 @@ import { Peers } from "./peers.ts";
 const WITHHOLD_MS = 100;
 
 const HOST = hostname();
+const onThisHost = (uri: string): string => `${uri} on ${HOST}`;
 
 /** The name under which schedulers know a machine. What is local to one host is another machine on the next. */
-export function sharedName({ uri, address }: Machine): string {
-  return address.kind === "local" || isLocalhost(address) ? `${uri} on ${HOST}` : uri;
+function sharedName({ uri, address }: Machine): string {
+  return address.kind === "local" || isLocalhost(address) ? onThisHost(uri) : uri;
 }
 
 /** Keeps the queue's view of slots in step with the other schedulers. Their loads are hints, and the ledger decides. */
@@ -29,6 +30,11 @@ export class SharedSlots implements Leases {
 
   get away(): boolean {
     return this.ledger.mode === "waiting";
+  }
+
+  /** Whether another scheduler has a slot on the machine. */
+  usedByPeers(uri: string): boolean {
+    return this.peers.loadOn(uri) + this.peers.loadOn(onThisHost(uri)) > 0;
   }
 
   async acquire(seat: FarmSeat): Promise<(() => void) | undefined> {

@@ -4,6 +4,7 @@ import { type Seat, Slots } from "../queue/seat.ts";
 import type { Settings } from "../settings.ts";
 import type { Supply } from "../supply.ts";
 import { Builder } from "./builder.ts";
+import { drainKey } from "./drains.ts";
 import type { LocalNix } from "./local-nix.ts";
 import { MachinesSource } from "./machines-source.ts";
 import { nixKey, pinnedRouteTo, type Route, routeKey, routeTo } from "./route.ts";
@@ -89,8 +90,8 @@ export class Farm {
   }
 
   setDrained(uris: readonly string[]): void {
-    this.#drained = new Set(uris);
-    for (const { machine, slots } of this.seats()) slots.drained = this.#drained.has(machine.uri);
+    this.#drained = new Set(uris.map(drainKey));
+    for (const { machine, slots } of this.seats()) slots.drained = this.#drained.has(drainKey(machine.uri));
     this.#listener.changed();
   }
 
@@ -99,6 +100,17 @@ export class Farm {
     return [
       ...new Set([...[...this.#listings.values()].flatMap(({ roster }) => roster.seats), ...this.#poolSeats.values()]),
     ];
+  }
+
+  /** The seats that a list would have, with what is known of its machines. Nothing is remembered of it. */
+  preview(machines: readonly Machine[], nix: LocalNix): FarmSeat[] {
+    const known = this.seats();
+    const seats = machines.flatMap((machine) => {
+      const same = known.filter((seat) => seat.machine.uri === machine.uri).map((seat) => ({ ...seat, machine }));
+      return same.length > 0 ? same : this.#seat(machine, nix);
+    });
+    this.#sweep();
+    return [...seats, ...this.#poolSeats.values()];
   }
 
   problems(): string[] {
@@ -122,7 +134,7 @@ export class Farm {
         slots: new Slots(),
       };
       slots.leaving = leaving;
-      slots.drained = this.#drained.has(uri);
+      slots.drained = this.#drained.has(drainKey(uri));
       this.#poolSeats.set(uri, { machine, builder, slots, pool, maxBuilds });
     }
     for (const [uri, { builder }] of previous) if (!this.#poolSeats.has(uri)) builder.close();
@@ -165,7 +177,7 @@ export class Farm {
       this.#builders.get(key) ??
       new Builder(machine.uri, () => routeTo(machine, nix, this.#settings()), this.#listener.health);
     const slots = this.#slots.get(machine.uri) ?? new Slots();
-    slots.drained = this.#drained.has(machine.uri);
+    slots.drained = this.#drained.has(drainKey(machine.uri));
     this.#builders.set(key, builder);
     this.#slots.set(machine.uri, slots);
     return { machine, builder, slots };

@@ -19,7 +19,7 @@ export function insertBuilds(entries: readonly HistoryEntry[]): Statement {
     const row = [drvPath, system, client, machine, attempts, result, message, finishedAt];
     return `(${[...row, seconds.queue, seconds.upload, seconds.build, seconds.download].map((value) => `$${values.push(value)}`)})`;
   });
-  return { text: `insert into builds (${COLUMNS}) values ${rows}`, values };
+  return { text: `insert into builds (${COLUMNS}) values ${rows} on conflict do nothing`, values };
 }
 
 export function trimBuilds(keep: number): Statement {
@@ -29,8 +29,9 @@ export function trimBuilds(keep: number): Statement {
 /** `find` is the dialect's function for the position of one text in another. LIKE would give "%" and "_" a meaning. */
 export function selectBuilds(filter: HistoryFilter, find: "instr" | "strpos"): Statement {
   const values: Value[] = [];
+  const subject = filter.name?.includes("/") ? "drv_path" : `substr(drv_path, ${find}(drv_path, '-') + 1)`;
   const tests: [Value | undefined, string][] = [
-    [filter.name, `${find}(drv_path, ?) > 0`],
+    [filter.name, `${find}(${subject}, ?) > 0`],
     [filter.machine, `${find}(machine, ?) > 0`],
     [filter.result, "result = ?"],
     [filter.client, "client = ?"],

@@ -18,7 +18,7 @@ export interface HistoryEntry {
 }
 
 export interface HistoryFilter {
-  /** Part of the derivation's path. */
+  /** Part of the derivation's name, or with a slash in it, of its path. */
   readonly name?: string;
   /** Part of the machine's URI. */
   readonly machine?: string;
@@ -31,7 +31,7 @@ export interface HistoryFilter {
 
 /** Finished builds. */
 export interface History {
-  /** Stores all or none of them, and forgets all but the latest `keep`. */
+  /** Stores all or none of them, and forgets all but the latest `keep`. Repeating it, as after a lost reply, adds nothing. */
   append(entries: readonly HistoryEntry[], keep: number): Promise<void>;
   /** The latest first. */
   search(filter: HistoryFilter): Promise<HistoryEntry[]>;

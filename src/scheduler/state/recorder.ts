@@ -15,7 +15,8 @@ export class Recorder {
   constructor(
     readonly history: History,
     readonly keep: () => number,
-    readonly onError: (error: Error) => void,
+    /** Told why a write failed, or nothing when one has worked. */
+    readonly trouble: (reason: string | undefined) => void,
   ) {}
 
   record(entry: HistoryEntry): void {
@@ -34,8 +35,8 @@ export class Recorder {
     this.#timer = undefined;
     this.#flushing = this.#flushing
       .then(() => this.#write())
-      .catch((error) => {
-        this.onError(error);
+      .catch((error: Error) => {
+        this.trouble(error.message);
         return this.#write();
       })
       .catch(() => this.#flushIn(RETRY_MS));
@@ -51,6 +52,7 @@ export class Recorder {
       const batch = this.#pending.slice(0, BATCH);
       await this.history.append(batch, this.keep());
       this.#pending.splice(0, batch.length);
+      this.trouble(undefined);
     }
   }
 }

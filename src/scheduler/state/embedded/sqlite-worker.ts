@@ -9,7 +9,8 @@ const MIGRATIONS = [
   `create table builds (
      id integer primary key, drv_path text not null, system text not null, client text not null, machine text,
      attempts integer not null, result text not null, message text not null, finished_at integer not null,
-     queue_seconds real not null, upload_seconds real not null, build_seconds real not null, download_seconds real not null
+     queue_seconds real not null, upload_seconds real not null, build_seconds real not null, download_seconds real not null,
+     unique (finished_at, drv_path, queue_seconds)
    )`,
 ];
 /** The driver locks by making a directory, which a killed process leaves behind. No task holds it this long. */
@@ -66,9 +67,8 @@ parentPort?.on("message", (task: Task) => {
     answer = { rows: perform(task) };
   } catch (error) {
     const { message } = error as Error;
-    answer = {
-      error: `${task.path}: ${message}${task.writes && DAMAGED.test(message) ? `. It is now ${setAside(task.path)}` : ""}`,
-    };
+    const remedy = (): string => (task.writes ? `It is now ${setAside(task.path)}` : "The next build starts a new one");
+    answer = { error: `${task.path}: ${message}${DAMAGED.test(message) ? `. ${remedy()}` : ""}` };
   }
   parentPort?.postMessage(answer);
 });

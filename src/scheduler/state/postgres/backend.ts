@@ -12,10 +12,7 @@ export class PostgresBackend implements Backend {
   readonly documents = documentsIn((text, values) => this.#query(text, values));
   readonly history: History = {
     append: async (entries, keep) => {
-      const [trim, insert] = [trimBuilds(keep), insertBuilds(entries)];
-      await this.#query(insert.text, insert.values);
-      // A failure here must not have the same entries appended again.
-      await this.#query(trim.text, trim.values).catch(() => {});
+      for (const { text, values } of [insertBuilds(entries), trimBuilds(keep)]) await this.#query(text, values);
     },
     search: async (filter) => {
       const { text, values } = selectBuilds(filter, "strpos");

@@ -9,7 +9,7 @@ const MIGRATIONS = [
      id bigint generated always as identity primary key, drv_path text not null, system text not null,
      client text not null, machine text, attempts integer not null, result text not null, message text not null,
      finished_at bigint not null, queue_seconds float8 not null, upload_seconds float8 not null,
-     build_seconds float8 not null, download_seconds float8 not null
+     build_seconds float8 not null, download_seconds float8 not null, unique (finished_at, drv_path, queue_seconds)
    );
    create table drover.drains (machine text primary key);
    create table drover.documents (name text primary key, version bigint not null, value json not null);
