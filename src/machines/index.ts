@@ -7,6 +7,6 @@ export {
   preferred,
   type Standing,
 } from "./machine.ts";
-export { type MachineList, parseBuilders, type ReadFile } from "./parse-builders.ts";
-export { type LocalAddress, parseStoreUri, type SshAddress, type StoreAddress, sshAddress } from "./store-address.ts";
+export { type MachineList, parseBuilders } from "./parse-builders.ts";
+export { parseStoreUri, type SshAddress, sshAddress } from "./store-address.ts";
 export { readTextFile } from "./text-file.ts";

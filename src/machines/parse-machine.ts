@@ -25,7 +25,8 @@ export class BadColumnError extends Error {
 
 /** Reads one trimmed entry. As in Nix, columns past the eighth are ignored. */
 export function parseMachine(entry: string, localSystem: string): Machine {
-  const columns = entry.split(/\s+/).map((column) => (column === "-" ? undefined : column));
+  // Wikis and word processors turn a lone hyphen into a dash.
+  const columns = entry.split(/\s+/).map((column) => (/^[-–—]$/.test(column) ? undefined : column));
   const [location, systems, sshKey, maxJobs, speedFactor, supported, mandatory, hostKey] = columns;
   const { uri, address } = parseLocation(location);
   const machine = {

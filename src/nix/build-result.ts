@@ -5,7 +5,7 @@ import { WireError, type WireReader } from "./wire/read.ts";
 import { list, message, str, u64 } from "./wire/write.ts";
 
 /** Nix's build statuses; the index is the number on the wire. */
-export const BUILD_STATUSES = [
+const BUILD_STATUSES = [
   "Built",
   "Substituted",
   "AlreadyValid",

@@ -7,7 +7,7 @@ export {
   type Realisation,
   succeeded,
 } from "./build-result.ts";
-export { Connection, type ConnectionOptions, type Pipes, StoreError } from "./connection.ts";
+export { Connection, type ConnectionOptions, StoreError } from "./connection.ts";
 export { matchesContentAddress } from "./content-address.ts";
 export {
   type BasicDerivation,
@@ -24,7 +24,7 @@ export { readNar } from "./nar.ts";
 export { dependenciesFirst, encodePathInfo, type PathData, type PathInfo, readPathInfo } from "./path-info.ts";
 export { ServeStore } from "./serve/client.ts";
 export { SERVE, ServeCommand } from "./serve/protocol.ts";
-export type { BuildLog, BuildOptions, BuildOrder, Store } from "./store.ts";
+export type { BuildLog, BuildOptions, Store } from "./store.ts";
 export {
   baseNameOf,
   nameOf,
@@ -35,7 +35,7 @@ export {
   type StorePath,
   storeDirOf,
 } from "./store-path.ts";
-export { EndOfStreamError, WireError, WireReader } from "./wire/read.ts";
+export { WireError, WireReader } from "./wire/read.ts";
 export { message, str, strings, u64 } from "./wire/write.ts";
 export { WorkerStore } from "./worker/client.ts";
 export { Stderr, WORKER, WorkerOp } from "./worker/protocol.ts";

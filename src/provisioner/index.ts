@@ -4,8 +4,6 @@ export { sshGuests } from "./guests.ts";
 export { type HydraSettings, hydraWorkload } from "./hydra/workload.ts";
 export { Journal } from "./journal.ts";
 export type { ProvisionerEvents } from "./life/context.ts";
-export { addressOf, type Member, uriOf } from "./member.ts";
-export type { PoolPlan } from "./plan.ts";
 export type { Pool } from "./pool.ts";
 export { Provisioner } from "./provisioner.ts";
 export { queueWorkload } from "./queue-workload.ts";

@@ -1,4 +1,3 @@
-export type { BuildRecord } from "./build/build.ts";
 export { PHASES } from "./build/build.ts";
 export { Cluster, type Member } from "./cluster/cluster.ts";
 export type { SchedulerEvents } from "./events.ts";
@@ -13,7 +12,7 @@ export { needsOf } from "./needs.ts";
 export { formatBytes, printable } from "./printable.ts";
 export { heaviest, type Input } from "./queue/placement.ts";
 export { Client, DEFAULT_SHARES } from "./queue/queue.ts";
-export type { Audience, BuildRequest, Job, Outcome } from "./request.ts";
+export type { Audience, Job, Outcome } from "./request.ts";
 export { RESULTS } from "./request.ts";
 export { type Outlook, Scheduler } from "./scheduler.ts";
 export type { Settings } from "./settings.ts";

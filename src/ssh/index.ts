@@ -1,4 +1,4 @@
 export { AutoTransport } from "./auto-transport.ts";
 export { directTransport, findHostKey, generateHostKey } from "./direct.ts";
 export { spawnChannel } from "./spawn-channel.ts";
-export type { Channel, Destination, Environment, SshOptions, Transport } from "./transport.ts";
+export type { Channel, Destination, Environment, Transport } from "./transport.ts";

@@ -3,7 +3,7 @@ import { test as base } from "vitest";
 import { Lab, ROOT } from "./lab.ts";
 
 /** Gives each test a lab, and checks afterwards that the client's store is sound. */
-export function testWith(options = {}) {
+function testWith(options = {}) {
   return base.extend({
     lab: async ({ task: _ }, use) => {
       const lab = new Lab(options);
@@ -19,7 +19,7 @@ export function testWith(options = {}) {
 
 export const test = testWith();
 
-export const NIX_2_26 = join(ROOT, ".cache/nix-trixie/bin");
+const NIX_2_26 = join(ROOT, ".cache/nix-trixie/bin");
 
 /** The installed Nix, or that of `TEST_NIX`, and a recent one. */
 export const NIXES = [

@@ -21,6 +21,7 @@ test.each([
   ["stallTimeout = -1", "c.toml: stallTimeout: expected seconds"],
   ['lookAhead = "many"', "c.toml: lookAhead: expected number"],
   ["\nlookAhead = ", "c.toml:2:"],
+  ["builders = “one”", "a curly quote"],
 ])("%j is refused with its cause", (text, message) => {
   expect(() => parse(text)).toThrow(message);
 });

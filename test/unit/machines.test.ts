@@ -23,7 +23,7 @@ describe("an entry", () => {
   });
 
   test("takes defaults for dashes and missing columns, and speed 0 as 1", () => {
-    expect(one("host - - - 0 - - -")).toEqual(one("host"));
+    expect(one("host - – — 0 - - -")).toEqual(one("host"));
     expect(one("host")).toMatchObject({ uri: "ssh://host", systems: ["x86_64-linux"], maxJobs: 1, speedFactor: 1 });
   });
 

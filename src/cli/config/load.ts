@@ -44,8 +44,10 @@ function parseToml(text: string, path: string): unknown {
     return parse(text);
   } catch (error) {
     if (!(error instanceof TomlError)) throw error;
+    const pasted = /[\u00a0‘’“”]/.test(text.split("\n")[error.line - 1] ?? "");
+    const hint = pasted ? ". The line has a no-break space or a curly quote, where TOML needs a plain one" : "";
     // The rest of the message quotes the file, which may hold a password.
-    throw new Error(`${path}:${error.line}:${error.column}: ${error.message.split("\n")[0]}`);
+    throw new Error(`${path}:${error.line}:${error.column}: ${error.message.split("\n")[0]}${hint}`);
   }
 }
 
