@@ -46,7 +46,7 @@ describe.each(NIXES.flatMap((nix) => SCHEMES.map((scheme) => ({ ...nix, scheme }
       await laptop.verify();
 
       const failed = await stock(lab, laptop, `job "bad" "echo the reason; exit 3"`, ci(scheme)).done;
-      expect(failed.stderr).toMatch(/on 'ssh:.* failed: .*exit code 3/);
+      expect(failed.stderr).toMatch(/on 'ssh:.* failed: .*exit code 3/s);
       expect(failed.stderr).toContain(scheme === "ssh-ng" ? "> the reason" : "the reason");
       expect((await stock(lab, laptop, `whereWith { system = "mips-linux"; } "x"`, ci(scheme)).done).stderr).toContain(
         "not mips-linux",
