@@ -150,6 +150,8 @@ export class Scheduler {
     try {
       request.home.sessions.warm();
       const { seats } = this.dispatcher.queue.groupFor({ ...request, avoid: [] });
+      // The likeliest machine's session starts up while the local store's does.
+      if (this.#preparing.size === 1) place(seats, [])?.builder.sessions.warm();
       const job = await request.job;
       build.weigh(await request.home.infos(job.inputs, request.signal));
       await survey(build.heaviest, seats, request.signal);

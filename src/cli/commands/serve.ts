@@ -1,5 +1,5 @@
-import { setFlagsFromString } from "node:v8";
 import { configLoader } from "../config/load.ts";
+import { tuneMemory } from "../service/memory.ts";
 import { Service } from "../service/service.ts";
 
 interface Options {
@@ -8,8 +8,7 @@ interface Options {
 }
 
 export async function serve({ config, onDemand = false }: Options): Promise<number> {
-  // V8 counts buffers in transit against the small heap, and would spend half of a large copy on full collections.
-  setFlagsFromString("--heap-growing-percent=400");
+  tuneMemory();
   const service = new Service(configLoader(config), onDemand);
   const stop = (signal: string): void => service.stop(signal);
   process
