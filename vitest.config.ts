@@ -7,7 +7,7 @@ export default defineConfig({
     testTimeout: 60_000,
     hookTimeout: 60_000,
     // The end-to-end tests mostly wait on other processes.
-    maxWorkers: 3,
+    maxWorkers: 4,
     expect: { requireAssertions: true },
   },
 });

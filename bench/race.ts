@@ -4,8 +4,6 @@ import { until } from "../test/farm/process.ts";
 import { SYSTEM } from "../test/farm/ssh-builder.ts";
 import { figure, median } from "./report.ts";
 
-const RUNS = Number(process.env.RUNS ?? 3);
-
 const CONTENDERS = {
   drover: { label: "Drover", hook: HOOK },
   node: { label: "Drover, TypeScript relay", hook: HOOK, env: { DROVER_RELAY: "node" } },
@@ -42,10 +40,10 @@ async function realise(lab, drvs, { builders = "", maxJobs = 0, hook, env }) {
 }
 
 /** Times fresh copies of the same work with each entrant in turn, after one build to warm up. Returns the median seconds of each. */
-export async function alternate(lab, entrants, { work, before, after }) {
+export async function alternate(lab, entrants, { work, before, after, runs = 3 }) {
   const times = Object.fromEntries(Object.keys(entrants).map((name) => [name, []]));
   for (const options of Object.values(entrants)) await realise(lab, await instantiate(lab, `where "warm"`), options);
-  for (let run = 0; run < RUNS; run++) {
+  for (let run = 0; run < Number(process.env.RUNS ?? runs); run++) {
     for (const [name, options] of Object.entries(entrants)) {
       const salt = `${Math.random()}`;
       if (before) await realise(lab, await instantiate(lab, before, salt), { maxJobs: 1 });
@@ -53,13 +51,13 @@ export async function alternate(lab, entrants, { work, before, after }) {
       after?.();
     }
   }
-  for (const [name, runs] of Object.entries(times)) {
+  for (const [name, each] of Object.entries(times)) {
     figure(
       entrants[name].label ?? name,
-      `${median(runs).toFixed(2)} s`.padEnd(12) + runs.map((time) => time.toFixed(2)).join(" "),
+      `${median(each).toFixed(2)} s`.padEnd(12) + each.map((time) => time.toFixed(2)).join(" "),
     );
   }
-  return Object.fromEntries(Object.entries(times).map(([name, runs]) => [name, median(runs)]));
+  return Object.fromEntries(Object.entries(times).map(([name, each]) => [name, median(each)]));
 }
 
 /** `alternate` among the named contenders, on the same hosts. */

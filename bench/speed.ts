@@ -15,7 +15,7 @@ async function farm(lab, ...names) {
 export async function chain(lab) {
   title("40 dependent no-op builds");
   const hosts = await farm(lab, "a");
-  const times = await race(lab, ["drover", "node", "stock", "master", "local"], { work: "chain 40", hosts });
+  const times = await race(lab, ["drover", "node", "stock", "master", "local"], { work: "chain 40", hosts, runs: 9 });
   target("stock / Drover", times.stock / times.drover, ">= 8");
   target("ControlMaster / Drover", times.master / times.drover, ">= 3");
   target("Drover / local", times.drover / times.local, "<= 2.5");
