@@ -1,5 +1,6 @@
 import { spawnSync } from "node:child_process";
 import { hostSystem } from "../build-hook/index.ts";
+import { type MachineList, parseBuilders } from "../machines/index.ts";
 import type { LocalNix } from "../scheduler/index.ts";
 
 const TIMEOUT_MS = 10_000;
@@ -36,6 +37,11 @@ export function nixBuilders(settings: ReadonlyMap<string, string>): string {
   const { NIX_REMOTE_SYSTEMS, NIX_CONF_DIR = "/etc/nix" } = process.env;
   const files = NIX_REMOTE_SYSTEMS ? NIX_REMOTE_SYSTEMS.split(":") : [`${NIX_CONF_DIR}/machines`];
   return settings.get("builders") ?? files.map((file) => `@${file}`).join(";");
+}
+
+/** Reads a `builders` value for a command. Relative includes start in the user's directory, where a hook's start in `/`. */
+export function readBuilders(spec: string, settings: ReadonlyMap<string, string>): MachineList {
+  return parseBuilders(spec, { localSystem: localSystem(settings), directory: process.cwd() });
 }
 
 /** The Nix on this process's PATH, with its own configuration. */

@@ -107,37 +107,32 @@ test("while the database is away, builds finish, new ones wait and then go on al
   expect((await scheduler.json("builds")).builds).toHaveLength(2);
 });
 
-test("after the database restarts, a running build keeps its slot", async ({ lab }) => {
+/** Checks that a running build's slot does not go to another scheduler's waiting build during `upset`. */
+async function expectSlotKeptThrough(lab, upset) {
   const [builder, schedulers] = await Promise.all([lab.builder("a"), cluster(lab, 2)]);
   const running = schedulers[0].build(`held "x"`, builder.line());
   await lab.started("x");
   const waiting = schedulers[1].build(`held "y"`, builder.line());
   await waiting.says(/waiting for a free slot/);
-  await schedulers.postgres.stop();
-  await schedulers.postgres.resume();
+  await upset(schedulers.postgres, schedulers[0]);
 
   await schedulers[1].build(`where "probe"`, (await lab.builder("b")).line()).ok();
   expect(lab.allStarted).toEqual(["x"]);
   lab.release();
   await Promise.all([running.ok(), waiting.ok()]);
-});
+}
 
-test("a scheduler whose session is cut gets its slots back before another takes them", async ({ lab }) => {
-  const [builder, schedulers] = await Promise.all([lab.builder("a"), cluster(lab, 2)]);
-  const running = schedulers[0].build(`held "x"`, builder.line());
-  await lab.started("x");
-  const waiting = schedulers[1].build(`held "y"`, builder.line());
-  await waiting.says(/waiting for a free slot/);
-  await schedulers.postgres.query(
-    "select pg_terminate_backend(pid) from pg_locks where locktype = 'advisory' and objsubid = 1",
-  );
-  await schedulers[0].says(/database is away[\s\S]*all is well again/);
+test("after the database restarts, a running build keeps its slot", ({ lab }) =>
+  expectSlotKeptThrough(lab, async (postgres) => {
+    await postgres.stop();
+    await postgres.resume();
+  }));
 
-  await schedulers[1].build(`where "probe"`, (await lab.builder("b")).line()).ok();
-  expect(lab.allStarted).toEqual(["x"]);
-  lab.release();
-  await Promise.all([running.ok(), waiting.ok()]);
-});
+test("a scheduler whose session is cut gets its slots back before another takes them", ({ lab }) =>
+  expectSlotKeptThrough(lab, async (postgres, holder) => {
+    await postgres.query("select pg_terminate_backend(pid) from pg_locks where locktype = 'advisory' and objsubid = 1");
+    await holder.says(/database is away[\s\S]*all is well again/);
+  }));
 
 test("when nobody can provision, listed machines still build, and a build for the pool fails with the reason", async ({
   lab,

@@ -14,6 +14,9 @@ import { SYSTEM } from "../farm/ssh-builder.ts";
 /** Builds from a host that has nothing of Drover's. */
 const stock = (lab, from, body, line, options) => lab.build(body, line, { hook: null, from, ...options });
 
+const blob = (name, megabytes) => `job "${name}" "head -c ${megabytes}000000 /dev/urandom > $out"`;
+const gatewayStore = (lab) => Object.assign(lab.host("view"), { store: join(lab.places.DROVER_STATE_DIR, "gateway") });
+
 async function farm(lab, { builders = ["a"], jobs = 1, config = "" } = {}) {
   const [hosts, gateway] = await Promise.all([lab.builders(...builders), startGateway(lab, "ci", "ann")]);
   const lines = hosts.map((host) => host.line({ jobs, features: "ca-derivations" }));
@@ -142,8 +145,7 @@ test("the store is collected under its limit, but not from under a build, and re
   lab,
 }) => {
   const { laptop, ci } = await farm(lab, { jobs: 2, config: '[gateway]\nmaxSize = "12MiB"' });
-  const store = Object.assign(lab.host("view"), { store: join(lab.places.DROVER_STATE_DIR, "gateway") });
-  const blob = (name, megabytes) => `job "${name}" "head -c ${megabytes}000000 /dev/urandom > $out"`;
+  const store = gatewayStore(lab);
   const running = stock(lab, laptop, `heldWith { input = ${blob("needed", 3)}; } "x"`, ci());
   await lab.started("x");
   for (const name of ["one", "two", "three"]) await stock(lab, laptop, blob(`${name}-junk`, 4), ci()).ok();
@@ -160,14 +162,13 @@ test("the store is collected under its limit, but not from under a build, and re
 
 test("a scheduler that takes over does not collect what the stopping one's clients need", async ({ lab }) => {
   const { laptop, ci, scheduler } = await farm(lab, { jobs: 2, config: '[gateway]\nmaxSize = "8MiB"' });
-  const store = Object.assign(lab.host("view"), { store: join(lab.places.DROVER_STATE_DIR, "gateway") });
-  const blob = (name) => `job "${name}" "head -c 4000000 /dev/urandom > $out"`;
-  const running = stock(lab, laptop, `heldWith { input = ${blob("needed")}; } "x"`, ci());
+  const store = gatewayStore(lab);
+  const running = stock(lab, laptop, `heldWith { input = ${blob("needed", 4)}; } "x"`, ci());
   await lab.started("x");
   scheduler.child.kill("SIGTERM");
   await scheduler.says(/draining/);
   await lab.serve();
-  for (const name of ["one", "two"]) await stock(lab, laptop, blob(`${name}-junk`), ci()).ok();
+  for (const name of ["one", "two"]) await stock(lab, laptop, blob(`${name}-junk`, 4), ci()).ok();
   expect(store.list(/-(junk|needed)$/)).toHaveLength(3);
   lab.release();
   await running.ok();

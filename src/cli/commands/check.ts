@@ -1,9 +1,9 @@
-import { type Machine, parseBuilders, sshAddress } from "../../machines/index.ts";
+import { type Machine, sshAddress } from "../../machines/index.ts";
 import { type Examination, examine, printable } from "../../scheduler/index.ts";
 import { loadConfig } from "../config/load.ts";
 import { schedulerSettings } from "../config/schema.ts";
 import { checkHook, type HookCheck } from "../hook-check.ts";
-import { localSystem, nixBuilders, nixSettings, ownNix } from "../installed-nix.ts";
+import { nixBuilders, nixSettings, ownNix, readBuilders } from "../installed-nix.ts";
 import { paint, printJson, table } from "../output.ts";
 
 const AT_ONCE = 32;
@@ -51,7 +51,7 @@ interface MachineCheck extends Examination {
 export async function check(options: { builders?: string; config?: string; json?: boolean }): Promise<number> {
   const [config, settings] = [loadConfig(options.config), nixSettings()];
   const spec = options.builders ?? config.builders ?? nixBuilders(settings);
-  const list = parseBuilders(spec, { localSystem: localSystem(settings), directory: process.cwd() });
+  const list = readBuilders(spec, settings);
   const machines: MachineCheck[] = [];
   for (let done = 0; done < list.machines.length; done += AT_ONCE) {
     const checks = list.machines

@@ -1,7 +1,7 @@
-import { parseBuilders, sshAddress } from "../../machines/index.ts";
+import { sshAddress } from "../../machines/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { loadConfig } from "../config/load.ts";
-import { localSystem, nixBuilders, nixSettings } from "../installed-nix.ts";
+import { nixBuilders, nixSettings, readBuilders } from "../installed-nix.ts";
 import { printJson, table } from "../output.ts";
 
 interface Options {
@@ -13,7 +13,7 @@ interface Options {
 export function machines(options: Options): number {
   const settings = nixSettings();
   const spec = options.builders ?? loadConfig(options.config).builders ?? nixBuilders(settings);
-  const list = parseBuilders(spec, { localSystem: localSystem(settings), directory: process.cwd() });
+  const list = readBuilders(spec, settings);
   const records = list.machines.map(({ address, uri, systems, ...rest }) => {
     const { sshKey, hostKey } = sshAddress(address) ?? {};
     return { uri, systems, sshKey, ...rest, hostKey };

@@ -1,7 +1,7 @@
-import { describeNeeds, parseBuilders } from "../../machines/index.ts";
+import { describeNeeds } from "../../machines/index.ts";
 import { formatBytes, printable } from "../../scheduler/index.ts";
 import { inspectDerivation } from "../inspect-derivation.ts";
-import { localSystem, nixSettings } from "../installed-nix.ts";
+import { localSystem, nixSettings, readBuilders } from "../installed-nix.ts";
 import { printJson, table } from "../output.ts";
 import { askOrWorkOut } from "../service/stand-in.ts";
 
@@ -23,10 +23,7 @@ export async function why(
     system: system ?? subject?.needs.system ?? localSystem(settings),
     features: feature ?? subject?.needs.features ?? [],
   };
-  const list =
-    builders === undefined
-      ? undefined
-      : parseBuilders(builders, { localSystem: localSystem(settings), directory: process.cwd() });
+  const list = builders === undefined ? undefined : readBuilders(builders, settings);
   for (const problem of list?.problems ?? []) console.error(printable(problem));
   const report = await askOrWorkOut("why", { needs, inputs: subject?.inputs ?? [], machines: list?.machines }, config);
   const verdict = (fits: boolean, reason: string | undefined): string => (fits ? (reason ? "not now" : "yes") : "no");

@@ -55,10 +55,10 @@ export class Parts {
     this.provisioning.configure(config);
   }
 
-  /** The machines of a `builders` value, by default the configured one, as this process would reach them. */
-  roster(builders: string | undefined = this.config.builders): FarmRoster {
+  /** The configured machines, as this process would reach them. */
+  roster(): FarmRoster {
     return this.scheduler.farm.roster(
-      builders ?? nixBuilders(this.nixSettings),
+      this.config.builders ?? nixBuilders(this.nixSettings),
       localSystem(this.nixSettings),
       ownNix(),
     );
@@ -75,11 +75,11 @@ export class Parts {
 
   /** `supposed` is demand to add to what there is, which only the scheduler that provisions can do. */
   pools(supposed?: readonly Demand[]): PoolReport[] {
-    const own = [...this.provisioning.provisioners.values()].flatMap((provisioner) =>
-      reportPools(provisioner, supposed),
-    );
-    const leaders = (!this.cluster.leading && this.cluster.leadersReport) as PoolReport[] | undefined;
-    return leaders || (this.provisioning.provisioners.size > 0 ? own : this.scheduler.pools.map(reportUntended));
+    const leaders = this.cluster.leading ? undefined : this.cluster.leadersReport;
+    if (leaders) return leaders as PoolReport[];
+    const provisioners = [...this.provisioning.provisioners.values()];
+    if (provisioners.length === 0) return this.scheduler.pools.map(reportUntended);
+    return provisioners.flatMap((provisioner) => reportPools(provisioner, supposed));
   }
 
   /** Notes a problem for the status, and logs it when it is new. */

@@ -19,7 +19,6 @@ export class Service {
   readonly #switchboard: Switchboard;
   readonly #gateway: Switchboard;
   readonly #web: Web;
-  #stopping = false;
   #busyAt = Date.now();
 
   constructor(
@@ -83,12 +82,15 @@ export class Service {
   stop(why: string): void {
     log("info", this.#stopping ? "cancelling all builds" : "draining", { reason: why });
     if (this.#stopping) for (const caller of this.#callers()) caller.hangUp();
-    this.#stopping = true;
     // The next scheduler may start at any moment. It needs the sockets and the port, and only one may provision.
     this.#gateway.close();
     this.#switchboard.retire(() => this.#closeDoors());
     this.#parts.provisioning.halt();
     this.#parts.cluster.stop();
+  }
+
+  get #stopping(): boolean {
+    return this.#parts.cluster.stopping;
   }
 
   async #start(): Promise<void> {

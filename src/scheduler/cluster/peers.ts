@@ -37,9 +37,9 @@ export class Peers {
   /** Whoever is not among them is gone, at once if it had said that it was stopping. */
   report(activities: Readonly<Record<string, Activity>>, now: number): void {
     for (const [id, peer] of this.#peers) {
-      peer.missingSince = activities[id] ? undefined : (peer.missingSince ?? now);
-      if (now - (peer.missingSince ?? Number.POSITIVE_INFINITY) >= (peer.activity?.stopping ? 0 : REUNION_MS))
-        this.#peers.delete(id);
+      if (activities[id]) continue;
+      peer.missingSince ??= now;
+      if (peer.activity?.stopping || now - peer.missingSince >= REUNION_MS) this.#peers.delete(id);
     }
     for (const [id, activity] of Object.entries(activities)) {
       const peer = this.#peer(id);
@@ -48,6 +48,7 @@ export class Peers {
       for (const [machine, load] of Object.entries(activity.loads))
         if (!peer.loads.has(machine)) peer.loads.set(machine, { load, serial: -1 });
       peer.activity = activity;
+      peer.missingSince = undefined;
     }
   }
 

@@ -91,7 +91,7 @@ export class Farm {
 
   setDrained(uris: readonly string[]): void {
     this.#drained = new Set(uris.map(drainKey));
-    for (const { machine, slots } of this.seats()) slots.drained = this.#drained.has(drainKey(machine.uri));
+    for (const { machine, slots } of this.seats()) slots.drained = this.#isDrained(machine.uri);
     this.#listener.changed();
   }
 
@@ -134,7 +134,7 @@ export class Farm {
         slots: new Slots(),
       };
       slots.leaving = leaving;
-      slots.drained = this.#drained.has(drainKey(uri));
+      slots.drained = this.#isDrained(uri);
       this.#poolSeats.set(uri, { machine, builder, slots, pool, maxBuilds });
     }
     for (const [uri, { builder }] of previous) if (!this.#poolSeats.has(uri)) builder.close();
@@ -177,10 +177,14 @@ export class Farm {
       this.#builders.get(key) ??
       new Builder(machine.uri, () => routeTo(machine, nix, this.#settings()), this.#listener.health);
     const slots = this.#slots.get(machine.uri) ?? new Slots();
-    slots.drained = this.#drained.has(drainKey(machine.uri));
+    slots.drained = this.#isDrained(machine.uri);
     this.#builders.set(key, builder);
     this.#slots.set(machine.uri, slots);
     return { machine, builder, slots };
+  }
+
+  #isDrained(uri: string): boolean {
+    return this.#drained.has(drainKey(uri));
   }
 
   #sweep(): void {
