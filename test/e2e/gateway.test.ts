@@ -14,7 +14,6 @@ import { SYSTEM } from "../farm/ssh-builder.ts";
 /** Builds from a host that has nothing of Drover's. */
 const stock = (lab, from, body, line, options) => lab.build(body, line, { hook: null, from, ...options });
 
-const blob = (name, megabytes) => `job "${name}" "head -c ${megabytes}000000 /dev/urandom > $out"`;
 const gatewayStore = (lab) => Object.assign(lab.host("view"), { store: join(lab.places.DROVER_STATE_DIR, "gateway") });
 
 async function farm(lab, { builders = ["a"], jobs = 1, config = "" } = {}) {
@@ -146,29 +145,28 @@ test("the store is collected under its limit, but not from under a build, and re
 }) => {
   const { laptop, ci } = await farm(lab, { jobs: 2, config: '[gateway]\nmaxSize = "12MiB"' });
   const store = gatewayStore(lab);
-  const running = stock(lab, laptop, `heldWith { input = ${blob("needed", 3)}; } "x"`, ci());
+  const running = stock(lab, laptop, `heldWith { input = blob "needed" 3; } "x"`, ci());
   await lab.started("x");
-  for (const name of ["one", "two", "three"]) await stock(lab, laptop, blob(`${name}-junk`, 4), ci()).ok();
+  for (const name of ["one", "two", "three"]) await stock(lab, laptop, `blob "${name}-junk" 4`, ci()).ok();
   await until("a collection", () => store.list(/-junk$/).length <= 1);
   expect(store.list(/-needed$/)).toHaveLength(1);
   lab.release();
   await running.ok();
 
-  await lab.build(blob("huge", 20), [], { from: laptop, maxJobs: 1, salt: "x", hook: null }).ok();
-  const { stderr } = await stock(lab, laptop, `heldWith { input = ${blob("huge", 20)}; } "y"`, ci(), { salt: "x" })
-    .done;
+  await lab.build(`blob "huge" 20`, [], { from: laptop, maxJobs: 1, salt: "x", hook: null }).ok();
+  const { stderr } = await stock(lab, laptop, `heldWith { input = blob "huge" 20; } "y"`, ci(), { salt: "x" }).done;
   expect(stderr).toContain("larger than the gateway's store of 12.0 MiB");
 });
 
 test("a scheduler that takes over does not collect what the stopping one's clients need", async ({ lab }) => {
   const { laptop, ci, scheduler } = await farm(lab, { jobs: 2, config: '[gateway]\nmaxSize = "8MiB"' });
   const store = gatewayStore(lab);
-  const running = stock(lab, laptop, `heldWith { input = ${blob("needed", 4)}; } "x"`, ci());
+  const running = stock(lab, laptop, `heldWith { input = blob "needed" 4; } "x"`, ci());
   await lab.started("x");
   scheduler.child.kill("SIGTERM");
   await scheduler.says(/draining/);
   await lab.serve();
-  for (const name of ["one", "two"]) await stock(lab, laptop, blob(`${name}-junk`, 4), ci()).ok();
+  for (const name of ["one", "two"]) await stock(lab, laptop, `blob "${name}-junk" 4`, ci()).ok();
   expect(store.list(/-(junk|needed)$/)).toHaveLength(3);
   lab.release();
   await running.ok();

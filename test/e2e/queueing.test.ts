@@ -3,7 +3,7 @@ import { test } from "../farm/fixture.ts";
 import { until } from "../farm/process.ts";
 
 const MB = 1_000_000;
-const BIG = `job "big" "head -c ${20 * MB} /dev/urandom > $out"`;
+const BIG = `blob "big" 20`;
 const using = (input, name) => `job "${name}" "cat /whoami > $out; : \${${input}}"`;
 const NO_POLLING = ["--option", "build-poll-interval", "3600"];
 

@@ -101,11 +101,10 @@ describe.each(SCHEMES)("over %s", (scheme) => {
     const cache = `file://${lab.dir}/cache?compression=none`;
     const builder = await lab.builder("a", { conf: `substituters = ${cache}\nrequire-sigs = false` });
     const link = await lab.link(builder);
-    const big = (name) => `job "${name}" "head -c 3000000 /dev/urandom > $out"`;
-    const inputs = await lab.build(`[ (${big("one")}) (${big("two")}) ]`, [], { maxJobs: 2, salt: "x" }).ok();
+    const inputs = await lab.build(`[ (blob "one" 3) (blob "two" 3) ]`, [], { maxJobs: 2, salt: "x" }).ok();
     await lab.client.run("nix", ["copy", "--to", cache, ...inputs.lines]).ok();
 
-    const top = `job "top" "wc -c \${${big("two")}} \${job "first" "wc -c < \${${big("one")}} > $out"} > $out"`;
+    const top = `job "top" "wc -c \${blob "two" 3} \${job "first" "wc -c < \${blob "one" 3} > $out"} > $out"`;
     const args = ["--option", "builders-use-substitutes", "true"];
     await lab.build(top, builder.line({ scheme, port: link.port }), { args, salt: "x" }).ok();
     expect(link.sent).toBeLessThan(3_000_000);

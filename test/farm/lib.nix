@@ -24,6 +24,9 @@ rec {
   whereWith = attrs: name: jobWith attrs name "cat /whoami > $out";
   where = whereWith { };
 
+  # Random bytes, which do not compress.
+  blob = name: megabytes: job name "head -c ${toString (megabytes * 1000000)} /dev/urandom > $out";
+
   many = count: make: builtins.genList (i: make (toString i)) count;
 
   # Each output refers to the one before, so the closure grows along the chain.
