@@ -1,3 +1,4 @@
+export { checkPools } from "./check-pools.ts";
 export { Ec2Cloud } from "./ec2/ec2-cloud.ts";
 export { composeUserData } from "./ec2/user-data.ts";
 export { sshGuests } from "./guests.ts";

@@ -1,4 +1,5 @@
 import { type Machine, sshAddress } from "../../machines/index.ts";
+import { checkPools } from "../../provisioner/index.ts";
 import { type Examination, examine, printable } from "../../scheduler/index.ts";
 import { loadConfig } from "../config/load.ts";
 import { schedulerSettings } from "../config/schema.ts";
@@ -61,7 +62,10 @@ export async function check(options: { builders?: string; config?: string; json?
   }
   const hook = checkHook();
   const empty = machines.length + list.problems.length + config.pools.length === 0;
-  const problems = empty ? [`There are no machines in ${JSON.stringify(spec)}, and no pools.`] : list.problems;
+  const pools = checkPools(config);
+  for (const warning of pools.warnings) console.error(`drover: warning: ${printable(warning)}`);
+  const found = [...list.problems, ...pools.problems];
+  const problems = empty ? [`There are no machines in ${JSON.stringify(spec)}, and no pools.`] : found;
   const ok = problems.length === 0 && machines.every((machine) => machine.ok);
   if (options.json) printJson({ ok, hook, machines, problems: problems.map((message) => ({ message })) });
   else console.log(describe(machines, problems, hook));
