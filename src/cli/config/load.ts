@@ -1,9 +1,9 @@
 import { existsSync } from "node:fs";
-import { closest, distance } from "fastest-levenshtein";
 import { parse, TomlError } from "smol-toml";
-import { z } from "zod";
+import type { z } from "zod";
 import { readTextFile } from "../../machines/index.ts";
 import { defaultConfigPath } from "../../relay/index.ts";
+import { misplacedKeyHint, unknownKeyHint } from "./key-hints.ts";
 import { type Config, configSchema } from "./schema.ts";
 
 /** For reloading. A file that was there once must still be, since going back to the defaults would remove every pool. */
@@ -55,25 +55,11 @@ function describe(issue: z.core.$ZodIssue): string[] {
   const where = issue.path.map(String);
   if (issue.code === "invalid_type" && issue.input === undefined) return [`${where.join(".")} is missing`];
   if (issue.code === "invalid_key") return [`${where.join(".")}: ${issue.issues[0]?.message}`];
-  if (issue.code !== "unrecognized_keys") return [`${where.join(".")}: ${issue.message.replace(/^Invalid \w+: /, "")}`];
-  const known = keysAt(where);
-  return issue.keys.map((key) => {
-    const nearest =
-      known.find((name) => name.toLowerCase() === key.toLowerCase().replace(/[-_]/g, "")) ?? closest(key, known);
-    const hint =
-      distance(key, nearest) <= key.length / 2 ? `Did you mean "${nearest}"?` : `The nearest is "${nearest}".`;
-    return `unknown key ${JSON.stringify([...where, key].join("."))}. ${hint}`;
-  });
-}
-
-interface Outline {
-  properties?: Record<string, Outline>;
-  additionalProperties?: Outline;
-  items?: Outline;
-}
-
-function keysAt(where: readonly string[]): string[] {
-  const root = z.toJSONSchema(configSchema, { io: "input" }) as Outline;
-  const table = where.reduce((at, key) => at.properties?.[key] ?? at.items ?? at.additionalProperties ?? {}, root);
-  return Object.keys(table.properties ?? {});
+  if (issue.code === "unrecognized_keys") {
+    return issue.keys.map(
+      (key) => `unknown key ${JSON.stringify([...where, key].join("."))}. ${unknownKeyHint(where, key)}`,
+    );
+  }
+  const hint = issue.code === "invalid_type" ? misplacedKeyHint(where) : undefined;
+  return [`${where.join(".")}: ${issue.message.replace(/^Invalid \w+: /, "")}${hint ? `. ${hint}` : ""}`];
 }
