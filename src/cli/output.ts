@@ -1,4 +1,5 @@
 import { styleText } from "node:util";
+import type { MachineList } from "../machines/index.ts";
 import { printable } from "../scheduler/index.ts";
 
 type Style = "red" | "green" | "yellow" | "bold" | "gray";
@@ -41,4 +42,10 @@ export function formatSeconds(seconds: number): string {
 
 export function printJson(report: object, indent = 2): void {
   console.log(JSON.stringify(report, (_, value: unknown) => value ?? null, indent));
+}
+
+/** Prints what is wrong or doubtful in a list of machines, on standard error. */
+export function printListMessages({ problems, warnings }: MachineList): void {
+  for (const problem of problems) console.error(printable(problem));
+  for (const warning of warnings) console.error(`warning: ${printable(warning)}`);
 }

@@ -2,7 +2,7 @@ import { sshAddress } from "../../machines/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { loadConfig } from "../config/load.ts";
 import { nixBuilders, nixSettings, readBuilders } from "../installed-nix.ts";
-import { printJson, table } from "../output.ts";
+import { printJson, printListMessages, table } from "../output.ts";
 
 interface Options {
   readonly builders?: string;
@@ -27,9 +27,9 @@ export function machines(options: Options): number {
     machine.mandatoryFeatures.join(","),
   ]);
 
-  if (options.json) printJson({ machines: records });
+  if (options.json) printJson({ machines: records, warnings: list.warnings.map((message) => ({ message })) });
   else if (rows.length === 0) console.log(printable(`No machines in ${JSON.stringify(spec)}.`));
   else console.log(table([["MACHINE", "SYSTEMS", "JOBS", "SPEED", "SUPPORTED", "MANDATORY"], ...rows]));
-  for (const problem of list.problems) console.error(printable(problem));
+  printListMessages(list);
   return list.problems.length > 0 ? 1 : 0;
 }

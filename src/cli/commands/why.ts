@@ -1,8 +1,9 @@
 import { describeNeeds } from "../../machines/index.ts";
 import { formatBytes, printable } from "../../scheduler/index.ts";
+import { loadConfig } from "../config/load.ts";
 import { inspectDerivation } from "../inspect-derivation.ts";
-import { localSystem, nixSettings, readBuilders } from "../installed-nix.ts";
-import { printJson, table } from "../output.ts";
+import { localSystem, nixBuilders, nixSettings, readBuilders } from "../installed-nix.ts";
+import { printJson, printListMessages, table } from "../output.ts";
 import { askOrWorkOut } from "../service/stand-in.ts";
 
 interface Options {
@@ -24,7 +25,7 @@ export async function why(
     features: feature ?? subject?.needs.features ?? [],
   };
   const list = builders === undefined ? undefined : readBuilders(builders, settings);
-  for (const problem of list?.problems ?? []) console.error(printable(problem));
+  printListMessages(list ?? readBuilders(configuredBuilders(config, settings), settings));
   const report = await askOrWorkOut("why", { needs, inputs: subject?.inputs ?? [], machines: list?.machines }, config);
   const verdict = (fits: boolean, reason: string | undefined): string => (fits ? (reason ? "not now" : "yes") : "no");
   const rows = [
@@ -44,4 +45,13 @@ export async function why(
   if (json) printJson(report);
   else console.log(`${printable(`A build for ${describeNeeds(needs)}:`)}\n\n${answers}`);
   return [...report.machines, ...report.pools].some(({ fits }) => fits) ? 0 : 1;
+}
+
+/** A running scheduler can answer although the configuration file is bad, and without one the fault is reported later. */
+function configuredBuilders(config: string | undefined, settings: ReadonlyMap<string, string>): string {
+  try {
+    return loadConfig(config).builders ?? nixBuilders(settings);
+  } catch {
+    return "";
+  }
 }

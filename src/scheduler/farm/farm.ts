@@ -68,7 +68,7 @@ export class Farm {
   }
 
   rosterOf(machine: Machine, nix: LocalNix): FarmRoster {
-    const list = { machines: [machine], problems: [] };
+    const list = { machines: [machine], problems: [], warnings: [] };
     return this.#listed([machine], nix, false, () => ({ read: () => list }));
   }
 
