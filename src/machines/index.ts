@@ -9,4 +9,4 @@ export {
 } from "./machine.ts";
 export { type MachineList, parseBuilders } from "./parse-builders.ts";
 export { parseStoreUri, type SshAddress, sshAddress } from "./store-address.ts";
-export { readTextFile } from "./text-file.ts";
+export { pastedCharacterHint, readTextFile } from "./text-file.ts";

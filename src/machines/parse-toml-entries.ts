@@ -2,6 +2,7 @@ import { createRequire } from "node:module";
 import type * as Toml from "smol-toml";
 import { type Columns, quoted } from "./columns.ts";
 import { didYouMean, intendedName } from "./known-names.ts";
+import { pastedCharacterHint } from "./text-file.ts";
 
 /** One `[machines.NAME]` table, as the columns that a line would have. */
 export interface TomlEntry {
@@ -60,7 +61,8 @@ export function parseTomlEntries(text: string): TomlEntries {
     document = parse(text);
   } catch (error) {
     if (!(error instanceof TomlError)) throw error;
-    const message = `cannot read Lix's TOML form at character ${error.column}: ${error.message.split("\n")[0]}.`;
+    const cause = error.message.split("\n")[0] + pastedCharacterHint(text, error.line);
+    const message = `cannot read Lix's TOML form at character ${error.column}: ${cause}.`;
     return { entries: [], problems: [{ line: error.line, message }] };
   }
 

@@ -38,3 +38,9 @@ function encodingOf([first, second]: Buffer): string {
   if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) return "utf-16be";
   return "utf-8";
 }
+
+/** A sentence to append to a TOML error, if its line has characters that come from pasting out of a web page. */
+export function pastedCharacterHint(text: string, line: number): string {
+  const pasted = /[\u00a0‘’“”]/.test(text.split("\n")[line - 1] ?? "");
+  return pasted ? ". The line has a no-break space or a curly quote, where TOML needs a plain one" : "";
+}

@@ -136,6 +136,7 @@ describe("Lix's TOML form", () => {
 
   test.each([
     ["[machines.a]\nuri = ssh://a", "/m:2: cannot read Lix's TOML form"],
+    ["[machines.a]\nuri = “a”", "a curly quote"],
     ['version = 2\n[machines.a]\nuri = "a"', "/m:1: version is 2"],
     ['\n[machine.a]\nuri = "a"', '/m:2: "machine" is not a machine'],
     ['[[machines]]\nuri = "a"', '/m:1: "machines" is not a machine'],

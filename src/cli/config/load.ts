@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { parse, TomlError } from "smol-toml";
 import type { z } from "zod";
-import { readTextFile } from "../../machines/index.ts";
+import { pastedCharacterHint, readTextFile } from "../../machines/index.ts";
 import { defaultConfigPath } from "../../relay/index.ts";
 import { misplacedKeyHint, unknownKeyHint } from "./key-hints.ts";
 import { type Config, configSchema } from "./schema.ts";
@@ -44,8 +44,7 @@ function parseToml(text: string, path: string): unknown {
     return parse(text);
   } catch (error) {
     if (!(error instanceof TomlError)) throw error;
-    const pasted = /[\u00a0‘’“”]/.test(text.split("\n")[error.line - 1] ?? "");
-    const hint = pasted ? ". The line has a no-break space or a curly quote, where TOML needs a plain one" : "";
+    const hint = pastedCharacterHint(text, error.line);
     // The rest of the message quotes the file, which may hold a password.
     throw new Error(`${path}:${error.line}:${error.column}: ${error.message.split("\n")[0]}${hint}`);
   }
