@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { chmodSync, chownSync, existsSync, mkdirSync, readdirSync } from "node:fs";
+import { chmodSync, chownSync, existsSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import pg from "pg";
 import { which } from "./lab.ts";
@@ -15,12 +15,12 @@ function programs() {
 
 /** A PostgreSQL server of its own, on loopback. */
 export class Postgres {
-  static async start(lab) {
+  static async start(lab, name = "postgres") {
     const server = new Postgres();
     // It refuses to run as root.
     const [uid, gid] =
       process.getuid() === 0 ? ["-u", "-g"].map((flag) => Number(execFileSync("id", [flag, "nobody"]))) : [];
-    Object.assign(server, { lab, data: join(lab.dir, "postgres"), port: await freePort(), user: { uid, gid } });
+    Object.assign(server, { lab, data: join(lab.dir, name), port: await freePort(), user: { uid, gid } });
     server.url = `postgres://drover:hunter2@127.0.0.1:${server.port}/postgres`;
     mkdirSync(server.data);
     if (uid) chmodSync(lab.dir, 0o755);
@@ -33,7 +33,36 @@ export class Postgres {
 
   async resume() {
     this.process = this.#run("postgres", "-h", "127.0.0.1", "-p", String(this.port), "-k", "");
-    await this.process.says(/ready to accept connections/);
+    await this.process.says(/ready to accept (read-only )?connections/);
+  }
+
+  /** Restarts it with these files in its data directory. */
+  async restartWith(files) {
+    this.process.child.kill("SIGINT");
+    await this.process.done;
+    for (const [name, text] of Object.entries(files)) {
+      writeFileSync(join(this.data, name), text, { mode: 0o600 });
+      if (this.user.uid) chownSync(join(this.data, name), this.user.uid, this.user.gid);
+    }
+    await this.resume();
+  }
+
+  /** Starts a PgBouncer in front of it, and returns the URL that leads through that. */
+  async behindPgBouncer(settings) {
+    const port = await freePort();
+    const config = [
+      `[databases]\npostgres = host=127.0.0.1 port=${this.port} user=drover`,
+      `[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = ${port}\nunix_socket_dir =\nauth_type = any\n${settings}\n`,
+    ];
+    const file = this.lab.write(`pgbouncer-${port}.ini`, config.join("\n"));
+    const env = { PATH: `${process.env.PATH}:/usr/sbin` };
+    await this.lab.spawn("pgbouncer", [file], env, this.user).says(/process up/);
+    return this.url.replace(`:${this.port}/`, `:${port}/`);
+  }
+
+  /** Runs a statement through libpq. */
+  psql(url, text) {
+    return this.lab.spawn(join(programs(), "psql"), ["-XAtw", "-c", text, url], { HOME: this.lab.dir });
   }
 
   async query(text) {

@@ -55,12 +55,28 @@ const MIGRATIONS = [
 /** Safe to run from several schedulers at once. */
 export async function migrate(client: ClientBase): Promise<void> {
   await client.query(`begin; select pg_advisory_xact_lock(${Lock.Migration}, 0)`);
-  const { rows } = await client.query("select to_regclass('drover.version') is not null as present");
-  if (!rows[0].present)
-    await client.query("create schema if not exists drover; create table drover.version as select 0 as version");
+  const { rows } = await client.query(
+    "select to_regnamespace('drover') is not null as has_schema, to_regclass('drover.version') is not null as has_version",
+  );
+  // "create schema if not exists" would need CREATE on the database even where the schema exists.
+  if (!rows[0].has_schema) await createSchema(client);
+  if (!rows[0].has_version) await client.query("create table drover.version as select 0 as version");
   const version: number = (await client.query("select version from drover.version")).rows[0].version;
   if (version > MIGRATIONS.length) throw new Error("its tables were made by a later version of Drover");
   for (const migration of MIGRATIONS.slice(version))
     await client.query(`${migration}; update drover.version set version = version + 1`);
   await client.query("commit");
+}
+
+async function createSchema(client: ClientBase): Promise<void> {
+  const { rows } = await client.query(
+    "select has_database_privilege(current_database(), 'create') as allowed, quote_ident(current_user) as role",
+  );
+  const { allowed, role } = rows[0];
+  if (!allowed) {
+    throw new Error(
+      `there is no schema "drover", and ${role} may not create it. Have the database's owner run: create schema drover authorization ${role}`,
+    );
+  }
+  await client.query("create schema drover");
 }

@@ -1,8 +1,8 @@
 import type { Client } from "pg";
 import type { Documents } from "../documents.ts";
+import { connectToPrimary, reasonOf } from "./connect.ts";
 import { migrate } from "./schema.ts";
 
-const TIMEOUT_MS = 5000;
 /** The server ends a session that is silent for this long, and with it the locks of a frozen or vanished scheduler. */
 const SESSION_TIMEOUT_MS = 10_000;
 
@@ -22,17 +22,10 @@ export class Session {
   }
 
   static async open(url: string, onEnd: (reason: Error) => void): Promise<Session> {
-    const { default: pg } = await import("pg");
-    const client = new pg.Client({
-      connectionString: url,
-      application_name: "drover",
-      connectionTimeoutMillis: TIMEOUT_MS,
-      query_timeout: TIMEOUT_MS,
-    });
+    const client = await connectToPrimary(url).catch((error: Error) => Promise.reject(describeFailure(error)));
     let opened = false;
     const session = new Session(client, (reason) => opened && onEnd(reason));
     try {
-      await client.connect();
       const timeouts = ["idle_session_timeout", "idle_in_transaction_session_timeout", "tcp_user_timeout"];
       await client.query(
         `set search_path = drover; ${timeouts.map((name) => `set ${name} = ${SESSION_TIMEOUT_MS}`).join("; ")}`,
@@ -62,11 +55,15 @@ export class Session {
   /** Returns the reason that it ended for. */
   end(cause: Error = new Error("the connection was closed")): Error {
     if (this.#ended) return this.#ended;
-    this.#ended = new Error(`PostgreSQL: ${cause.message || (cause as NodeJS.ErrnoException).code}`);
+    this.#ended = describeFailure(cause);
     this.#client.end().catch(() => {});
     this.#onEnd(this.#ended);
     return this.#ended;
   }
+}
+
+function describeFailure(cause: Error): Error {
+  return new Error(`PostgreSQL: ${reasonOf(cause)}`);
 }
 
 export const UPSERT_DOCUMENT = `insert into documents values ($1, 1, $2)
