@@ -1,7 +1,7 @@
 import { misfit } from "../machines/index.ts";
-import type { Demand } from "../scheduler/index.ts";
 import type { Pool } from "./pool.ts";
 import { minMachinesAt } from "./windows.ts";
+import type { PoolDemand } from "./workload.ts";
 
 export interface PoolLoad {
   readonly pool: Pool;
@@ -19,12 +19,15 @@ export interface Size {
 }
 
 /** How many machines each pool should have. A waiting build counts toward the first pool that fits and has room. */
-export function size(loads: readonly PoolLoad[], demand: readonly Demand[], now: number): Size[] {
+export function size(loads: readonly PoolLoad[], demand: readonly PoolDemand[], now: number): Size[] {
   const shares = loads.map((load) => ({ ...load, waiting: 0, indispensable: false }));
   const kinds = demand.map((kind) => ({
     kind,
     fitting: shares.filter(
-      ({ pool }) => !misfit(pool, kind.needs) && !kind.avoid.includes(pool.name) && pool.maxMachines > 0,
+      ({ pool }) =>
+        [kind.needs, ...(kind.alternatives ?? [])].some((needs) => !misfit(pool, needs)) &&
+        !kind.avoid.includes(pool.name) &&
+        pool.maxMachines > 0,
     ),
   }));
 

@@ -1,10 +1,16 @@
+import type { Needs } from "../machines/index.ts";
 import type { Demand, Supply, Usage } from "../scheduler/index.ts";
 import type { Member } from "./member.ts";
 
 export const UNUSED: Usage = { running: 0, busy: false, builds: 0, failures: 0 };
 
+export interface PoolDemand extends Demand {
+  /** A pool that meets any of these can take the builds too. */
+  readonly alternatives?: readonly Needs[];
+}
+
 export interface Observation {
-  readonly demand: readonly Demand[];
+  readonly demand: readonly PoolDemand[];
   usage(member: Member): Usage;
 }
 

@@ -1,7 +1,7 @@
+import { isIP } from "node:net";
 import { z } from "zod";
-import type { Demand } from "../../scheduler/index.ts";
 import type { Member } from "../member.ts";
-import type { Observation } from "../workload.ts";
+import type { Observation, PoolDemand } from "../workload.ts";
 
 const count = z.number().min(0);
 
@@ -25,9 +25,19 @@ interface Jobs {
   readonly nrStepsDone: number;
 }
 
-/** Reads the status of either queue runner. */
-export function parseHydraStatus(text: string, members: () => readonly Member[]): Observation {
-  const json: unknown = JSON.parse(text);
+/** Hydra adds this to the features of a step with `preferLocalBuild`. A machine need not support it. */
+const LOCAL = "local";
+
+/**
+ * Reads the status of either queue runner. Hydra keeps its count of steps for an address after the machine has gone, and
+ * EC2 recycles addresses. So `inheritedSteps` records what each member's address had before the member was published.
+ */
+export function parseHydraStatus(
+  text: string,
+  members: () => readonly Member[],
+  inheritedSteps: WeakMap<Member, number> = new WeakMap(),
+): Observation {
+  const json = parseJson(text);
   const modern = dialIn.safeParse(json).data;
   if (modern) {
     const waiting = Object.entries(modern.queueRunner.queueStats).map(([type, stats]) =>
@@ -35,10 +45,9 @@ export function parseHydraStatus(text: string, members: () => readonly Member[])
     );
     const machines = Object.entries(modern.machines).map(([name, { stats }]): [string, Jobs] => [name, stats]);
     // A builder chooses its own name. One of ours that is not recognised could be any busy stranger.
-    const strangerBusy = machines.some(
-      ([name, jobs]) => jobs.currentJobs > 0 && !members().some((member) => isNamed(member, name)),
-    );
-    return observation(waiting, machines, strangerBusy);
+    const ours = new Set(members().flatMap(namesOf));
+    const strangerBusy = machines.some(([name, jobs]) => jobs.currentJobs > 0 && !ours.has(hostOf(name)));
+    return observation(waiting, machines, strangerBusy, inheritedSteps);
   }
   const old = classic.safeParse(json);
   if (!old.success)
@@ -46,16 +55,38 @@ export function parseHydraStatus(text: string, members: () => readonly Member[])
       `Hydra's queue runner is not up, or this is not its status: ${z.prettifyError(old.error).replace(/\s+/g, " ")}`,
     );
   const waiting = Object.entries(old.data.machineTypes ?? {}).map(([type, { runnable }]) => demandOf(type, runnable));
-  return observation(waiting, Object.entries(old.data.machines ?? {}), false);
+  return observation(waiting, Object.entries(old.data.machines ?? {}), false, inheritedSteps);
 }
 
-function observation(demand: Demand[], machines: [string, Jobs][], unlistedMayBeBusy: boolean): Observation {
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    throw new Error(`Hydra's status is not JSON. It starts with ${JSON.stringify(text.slice(0, 60))}`);
+  }
+}
+
+function observation(
+  demand: PoolDemand[],
+  machines: [string, Jobs][],
+  unlistedMayBeBusy: boolean,
+  inheritedSteps: WeakMap<Member, number>,
+): Observation {
+  const byHost = new Map<string, Jobs[]>();
+  for (const [name, jobs] of machines) {
+    const host = hostOf(name);
+    byHost.set(host, [...(byHost.get(host) ?? []), jobs]);
+  }
   return {
     demand: demand.filter((kind) => kind.count > 0),
     usage(member) {
-      const entries = machines.filter(([name]) => isNamed(member, name)).map(([, jobs]) => jobs);
+      const entries = namesOf(member).flatMap((name) => byHost.get(name) ?? []);
       const running = entries.reduce((sum, { currentJobs }) => sum + currentJobs, 0);
-      const builds = entries.reduce((sum, { nrStepsDone }) => sum + nrStepsDone, running);
+      const done = entries.reduce((sum, { nrStepsDone }) => sum + nrStepsDone, 0);
+      if (!member.served) inheritedSteps.set(member, done);
+      // A count that has fallen means that the queue runner was restarted.
+      if (done < (inheritedSteps.get(member) ?? 0)) inheritedSteps.delete(member);
+      const builds = running + done - (inheritedSteps.get(member) ?? 0);
       return {
         running,
         busy: running > 0 || (entries.length === 0 && member.served && unlistedMayBeBusy),
@@ -67,19 +98,29 @@ function observation(demand: Demand[], machines: [string, Jobs][], unlistedMayBe
 }
 
 /** `type` is "system" or "system:feature,feature". */
-function demandOf(type: string, waiting: number): Demand {
-  const [system = "", features = ""] = type.split(":");
-  const needs = {
-    system: system === "i686-linux" ? "x86_64-linux" : system,
-    features: features.split(",").filter(Boolean),
-  };
-  return { needs, count: waiting, poolsOnly: false, avoid: [] };
+function demandOf(type: string, waiting: number): PoolDemand {
+  const [system = "", list = ""] = type.split(":");
+  const listed = list.split(",").filter(Boolean);
+  const features = listed.filter((feature) => feature !== LOCAL);
+  const needs = { system: system === "i686-linux" ? "x86_64-linux" : system, features };
+  // These let in a pool that has only i686-linux, and one whose mandatory feature is "local".
+  const alternatives = [
+    { system, features },
+    { system, features: listed },
+    { system: needs.system, features: listed },
+  ];
+  return { needs, alternatives, count: waiting, poolsOnly: false, avoid: [] };
 }
 
-/** `name` is a store URI, an ssh destination or a host name. */
-function isNamed({ instance }: Member, name: string): boolean {
+/** Reduces a store URI, an ssh destination or a host name to an IP address or to the first label of the name. */
+function hostOf(name: string): string {
   const host = name.replace(/^[\w-]+:\/\/|[?].*$/g, "").replace(/^.*@|:\d+$/g, "");
+  return isIP(host) ? host : (host.split(".")[0] ?? "");
+}
+
+/** Everything that `hostOf` may give for the member. */
+function namesOf({ instance }: Member): string[] {
   const { id, publicAddress, privateAddress, privateName } = instance ?? {};
   const labels = [id, privateName?.split(".")[0], privateAddress && `ip-${privateAddress.replaceAll(".", "-")}`];
-  return host === publicAddress || host === privateAddress || labels.includes(host.split(".")[0]);
+  return [...new Set([publicAddress, privateAddress, ...labels])].flatMap((name) => name || []);
 }

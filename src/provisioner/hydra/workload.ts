@@ -24,6 +24,7 @@ export interface HydraSettings {
 
 /** Takes demand from Hydra's queue runner, and gives it a machines file. */
 export function hydraWorkload(settings: () => HydraSettings, members: () => readonly Member[]): Workload {
+  const inheritedSteps = new WeakMap<Member, number>();
   return {
     get pollMs(): number {
       return settings().pollInterval;
@@ -33,7 +34,8 @@ export function hydraWorkload(settings: () => HydraSettings, members: () => read
     },
     async observe() {
       const { statusCommand, statusUrl = "" } = settings();
-      return parseHydraStatus(await (statusCommand ? run(statusCommand, "") : download(statusUrl)), members);
+      const status = await (statusCommand ? run(statusCommand, "") : download(statusUrl));
+      return parseHydraStatus(status, members, inheritedSteps);
     },
     async publish({ machines }) {
       const { machinesFile, updateCommand } = settings();
@@ -50,11 +52,13 @@ function lineOf({ address, systems, maxJobs, speedFactor, supportedFeatures, man
   const store = port === 22 ? `${user}@${host}` : `ssh://${user}@${host}:${port}`;
   const columns = [
     store,
-    systems.join(),
+    // Demand for i686-linux counts toward x86_64-linux, and Hydra sends a step only to a machine that lists its system.
+    [...new Set(systems.includes("x86_64-linux") ? [...systems, "i686-linux"] : systems)].join(),
     sshKey,
     maxJobs,
     speedFactor,
-    supportedFeatures.join(),
+    // Unlike Nix, Hydra does not take a mandatory feature to be supported.
+    [...new Set([...supportedFeatures, ...mandatoryFeatures])].join(),
     mandatoryFeatures.join(),
     hostKey,
   ];
@@ -86,6 +90,19 @@ async function download(address: string): Promise<string> {
   const response = await fetch(url, { headers, signal: AbortSignal.timeout(TIMEOUT_MS) }).catch((error: Error) => {
     throw new Error(`cannot reach ${url.host}: ${((error.cause ?? error) as Error).message}`);
   });
-  if (!response.ok) throw new Error(`${url.host} answered with status ${response.status}`);
-  return response.text();
+  if (!response.ok) {
+    await response.body?.cancel();
+    throw new Error(`${url.host} answered with status ${response.status}`);
+  }
+  const chunks: Uint8Array[] = [];
+  let bytes = 0;
+  for await (const chunk of response.body ?? []) {
+    bytes += chunk.length;
+    if (bytes > MAX_STATUS_BYTES)
+      throw new Error(
+        `${url.host} sent more than ${MAX_STATUS_BYTES / 2 ** 20} MiB. Check that statusUrl names the queue runner's status`,
+      );
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks).toString();
 }
