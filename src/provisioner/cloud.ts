@@ -10,6 +10,7 @@ export const instanceSchema = z.object({
   /** Why it last changed state, as EC2 puts it. */
   stateReason: z.string().optional(),
   type: z.string(),
+  subnet: z.string().optional(),
   launchedAt: z.number(),
   publicAddress: z.string().optional(),
   privateAddress: z.string().optional(),
@@ -19,6 +20,10 @@ export const instanceSchema = z.object({
   reclaimed: z.boolean(),
   /** The key that was put in its user data, as in column 8. */
   hostKey: z.string().optional(),
+  /** Whether it has an instance profile, which a launch template can attach too. */
+  hasRole: z.boolean().optional(),
+  /** The state of its metadata service. EC2 turns the service off some time after it was asked to. */
+  metadata: z.enum(["enabled", "disabling", "disabled"]).optional(),
 });
 export type Instance = z.infer<typeof instanceSchema>;
 
@@ -42,12 +47,24 @@ export type ErrorClass =
   | "wrong-state"
   | "spent-token";
 
+/** Which other launches would be refused for the same reason as one that was. `type` is within one market. */
+export type RefusalScope = "placement" | "type" | "subnet" | "market" | "pool";
+
 export class CloudError extends Error {
   constructor(
     readonly kind: ErrorClass,
     message: string,
+    readonly scope: RefusalScope = "pool",
   ) {
     super(message);
+  }
+}
+
+/** The credentials are good, but the IAM policy does not allow this call on this resource. */
+export class PolicyDeniedError extends CloudError {
+  constructor(message: string) {
+    // A policy can allow some instance types, subnets or markets and not others.
+    super("auth", message, "placement");
   }
 }
 
@@ -63,12 +80,15 @@ export interface Cloud {
   prepare(fleet: string, pool: Pool, placement: Placement): Promise<Order>;
   /** However often an order is repeated, it starts at most one instance. */
   launch(order: Order): Promise<Instance>;
-  /** Repeating any of these does no harm. An instance that is very new, or long gone, is `not-found`. */
+  /**
+   * Repeating any of these does no harm. An instance that is very new, or long gone, is `not-found`. Under a
+   * policy that asks for the fleet's tag it is a `PolicyDeniedError` instead, since EC2 finds no tag to compare.
+   */
   terminate(id: string): Promise<void>;
   stop(id: string): Promise<void>;
   start(id: string): Promise<void>;
   /** Empty until the instance has written something. */
   consoleOutput(id: string): Promise<string>;
-  /** Keeps processes on the instance from reading its user data. */
+  /** Keeps processes on the instance from reading its user data, once a listing shows `metadata` as disabled. */
   hideUserData(id: string): Promise<void>;
 }

@@ -34,6 +34,8 @@ export interface World {
   readonly guests: Guests;
   readonly events: EventEmitter<ProvisionerEvents>;
   readonly journal: Journal;
+  /** Why no instance of the pool could ever be logged in to. */
+  loginProblem?(pool: Pool): string | undefined;
   cloud(region: string): Cloud;
   now(): number;
   random(): number;
@@ -132,11 +134,13 @@ export class Fleet implements Context {
     const forgotten = ({ stage, since, instance }: Member): boolean =>
       stage.name === "gone" && (!instance || this.now() - since > 2 * CONSISTENCY_MS);
     members.splice(0, members.length, ...members.filter((member) => !forgotten(member)));
-    for (const member of members) {
-      const call = CALLS[member.stage.name];
-      if (call && (!this.halted || call === heartbeat) && !member.calling && this.now() >= (member.nextCallAt ?? 0))
-        void this.#call(member, call);
-    }
+    for (const member of members) this.#callIfDue(member, CALLS[member.stage.name]);
+  }
+
+  /** Starts the heartbeats that are due, and changes nothing in EC2. */
+  sendHeartbeats(): void {
+    for (const member of this.memory.members)
+      if (CALLS[member.stage.name] === heartbeat) this.#callIfDue(member, heartbeat);
   }
 
   /** Reports the time that instances have run since the last call. */
@@ -148,6 +152,10 @@ export class Fleet implements Context {
     for (const { pool, stage, instance } of this.memory.members) {
       if (stage.name !== "gone" && instance?.state === "running") this.events.emit("billed", { pool, seconds });
     }
+  }
+
+  #callIfDue(member: Member, call: Call | undefined): void {
+    if (call && !member.calling && this.now() >= (member.nextCallAt ?? 0)) void this.#call(member, call);
   }
 
   async #call(member: Member, call: Call): Promise<void> {

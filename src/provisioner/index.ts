@@ -5,6 +5,7 @@ export { sshGuests } from "./guests.ts";
 export { type HydraSettings, hydraWorkload } from "./hydra/workload.ts";
 export { Journal } from "./journal.ts";
 export type { ProvisionerEvents } from "./life/context.ts";
+export { LoginProblems } from "./login-problems.ts";
 export type { Pool } from "./pool.ts";
 export { Provisioner } from "./provisioner.ts";
 export { queueWorkload } from "./queue-workload.ts";

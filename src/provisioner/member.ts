@@ -58,6 +58,8 @@ export type Member = z.infer<typeof recordSchema> & {
   withdrawnAt?: number;
   /** Since when good listings have not shown it. */
   missingSince?: number;
+  /** When a listing last showed it to this process. */
+  listedAt?: number;
 };
 
 export function enter(member: Member, stage: Stage, now: number): void {

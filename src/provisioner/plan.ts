@@ -37,7 +37,8 @@ export interface Snapshot {
 export function plan(snapshot: Snapshot): PoolPlan[] {
   const { pools, observation, now } = snapshot;
   const members = snapshot.members.filter(({ stage }) => stage.name !== "gone");
-  const retirements = new Map(members.map((member) => [member, whyRetire(member, snapshot)]));
+  const excess = new Set(pools.flatMap((pool) => beyondMaxMachines(pool, members)));
+  const retirements = new Map(members.map((member) => [member, whyRetire(member, excess, snapshot)]));
   const retiring = (name: string): Step[] =>
     members.flatMap((member) => {
       const reason = member.pool === name && retirements.get(member);
@@ -90,7 +91,7 @@ function grow(
   const coming = members.filter(({ stage }) => stage.name === "launching" || stage.name === "booting").length;
   let allowed = lacking - draining.length;
   if (prospects.wary) allowed = Math.min(allowed, Math.max(0, 1 - coming));
-  if (prospects.pausedFor(snapshot.now)) allowed = 0;
+  if (snapshot.obstacle(pool)) allowed = 0;
   const stopped = members.filter(({ stage }) => stage.name === "stopped").slice(0, allowed);
   const count = Math.min(allowed - stopped.length, room);
   return [
@@ -115,7 +116,17 @@ function shrink(pool: Pool, members: readonly Member[], surplus: number, { obser
     .map((member) => ({ action: "release", member, reason }));
 }
 
-function whyRetire(member: Member, { pools, members, observation, now }: Snapshot): string | undefined {
+function beyondMaxMachines(pool: Pool, members: readonly Member[]): Member[] {
+  return members
+    .filter((member) => member.pool === pool.name && (isStaying(member) || member.stage.name === "stopped"))
+    .slice(pool.maxMachines);
+}
+
+function whyRetire(
+  member: Member,
+  excess: ReadonlySet<Member>,
+  { pools, observation, now }: Snapshot,
+): string | undefined {
   const { stage, instance } = member;
   const kept = stage.name === "booting" || stage.name === "ready" || stage.name === "stopped";
   if (!kept && !(stage.name === "draining" && stage.surplus)) return undefined;
@@ -135,8 +146,5 @@ function whyRetire(member: Member, { pools, members, observation, now }: Snapsho
   if (pool.maxAge !== undefined && hadItsChance && now - member.createdAt > pool.maxAge) return "it has reached maxAge";
   if (stage.name === "ready" && Math.max(usage.failures, member.setbacks ?? 0) >= MAX_FAILURES)
     return "it has stopped working";
-  const alive = members.filter(
-    (other) => other.pool === pool.name && (isStaying(other) || other.stage.name === "stopped"),
-  );
-  return alive.indexOf(member) >= pool.maxMachines ? "its pool has more than maxMachines" : undefined;
+  return excess.has(member) ? "its pool has more than maxMachines" : undefined;
 }

@@ -1,7 +1,9 @@
-import type { ErrorClass, Placement } from "./cloud.ts";
+import type { ErrorClass, Placement, RefusalScope } from "./cloud.ts";
 import type { Pool } from "./pool.ts";
 
 const SOLD_OUT_MS = 3 * 60_000;
+/** EC2 may sell a placement again while it is still taking instances back there. */
+const RECLAIMED_MS = 10 * 60_000;
 const FIRST_PAUSE_MS = 15_000;
 const LONGEST_PAUSE_MS = 5 * 60_000;
 const LOOK_UP_AGAIN_MS = 2000;
@@ -16,6 +18,7 @@ export class Prospects {
   #lookUpAt = 0;
   #pause: { readonly until: number; readonly reason: string } | undefined;
   readonly #soldOut = new Map<string, number>();
+  readonly #reclaimedUntil = new Map<string, number>();
 
   /** Why the pool launches nothing for now. */
   pausedFor(now: number): string | undefined {
@@ -27,13 +30,23 @@ export class Prospects {
     return this.#failures > TOLERATED_BOOT_FAILURES;
   }
 
-  /** All of spot comes before on-demand, and a preferred type in any subnet before the next type. */
+  /**
+   * All of spot comes before on-demand, and a preferred type in any subnet before the next type. A placement where
+   * EC2 has just reclaimed an instance comes last.
+   */
   nextPlacement({ ec2 }: Pool, now: number): Placement | undefined {
     const markets = ec2.spot ? [true, ...(ec2.onDemandFallback ? [false] : [])] : [false];
     const subnets = ec2.subnets.length > 0 ? ec2.subnets : [undefined];
-    return markets
+    const allowed = markets
       .flatMap((spot) => ec2.instanceTypes.flatMap((type) => subnets.map((subnet) => ({ type, subnet, spot }))))
-      .find((placement) => this.allows(placement, now));
+      .filter((placement) => this.allows(placement, now));
+    const calm = allowed.find((placement) => (this.#reclaimedUntil.get(scopes(placement).placement) ?? 0) <= now);
+    return calm ?? allowed[0];
+  }
+
+  /** Takes note that EC2 is taking back, or has taken back, a spot instance. */
+  reclaimed(placement: Placement, now: number): void {
+    this.#reclaimedUntil.set(scopes(placement).placement, now + RECLAIMED_MS);
   }
 
   allows(placement: Placement, now: number): boolean {
@@ -43,10 +56,11 @@ export class Prospects {
   }
 
   /** Takes note of a launch that EC2 turned down. */
-  refused(pool: Pool, placement: Placement | undefined, kind: ErrorClass, reason: string, now: number): void {
-    const scope = placement && scopes(placement)[kind];
-    if (scope) this.#soldOut.set(scope, now + SOLD_OUT_MS);
-    if (scope && this.nextPlacement(pool, now)) return;
+  refused(pool: Pool, placement: Placement | undefined, scope: RefusalScope, reason: string, now: number): void {
+    if (placement && scope !== "pool") {
+      this.#soldOut.set(scopes(placement)[scope], now + SOLD_OUT_MS);
+      if (this.nextPlacement(pool, now)) return;
+    }
     this.pause(reason, now);
     this.#soldOut.clear();
   }
@@ -80,7 +94,12 @@ export class Prospects {
   }
 }
 
-/** What else a refusal rules out. A quota is regional, and a full subnet is full for every type. */
-function scopes({ type, subnet, spot }: Placement): Partial<Record<ErrorClass, string>> {
-  return { capacity: `${type} ${subnet} ${spot}`, quota: `${type} ${spot}`, "subnet-full": `subnet ${subnet}` };
+/** A key for each group of placements that this one belongs to. */
+function scopes({ type, subnet, spot }: Placement): Record<Exclude<RefusalScope, "pool">, string> {
+  return {
+    placement: `placement ${type} ${subnet} ${spot}`,
+    type: `type ${type} ${spot}`,
+    subnet: `subnet ${subnet}`,
+    market: `market ${spot}`,
+  };
 }

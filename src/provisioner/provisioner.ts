@@ -81,14 +81,19 @@ export class Provisioner {
 
   tick(): void {
     const fleet = this.#fleet;
-    if (fleet.halted) return;
+    if (fleet.halted) {
+      this.keepAlive();
+      return;
+    }
     void this.#observing.run(this.#workload.pollMs, (at) => this.#observe(at));
     for (const region of this.#regions()) void this.#list(region);
 
     for (const { name, steps } of this.plan()) {
       // Until a region has been listed, it may hold instances that we do not know of.
       const listed = this.#listings.get(fleet.pool(name)?.ec2.region ?? "")?.succeededAt !== undefined;
-      for (const step of steps) if (listed || step.action !== "launch") fleet.carryOut(name, step);
+      // Machines are of no use to a workload that could never be told of them.
+      const mayLaunch = listed && this.#publishing.succeededAt !== undefined;
+      for (const step of steps) if (mayLaunch || step.action !== "launch") fleet.carryOut(name, step);
     }
     for (const member of this.members) finishDraining(fleet, member, this.#freshSighting(), this.#workload.settleMs);
     void this.#publishing.run(0, () => this.#publish());
@@ -98,9 +103,9 @@ export class Provisioner {
       void this.#saving.run(0, () => fleet.world.journal.write(fleet.memory, false));
   }
 
-  /** After `halt`, keeps the dead-man timers off while the last builds finish. */
+  /** Keeps the dead-man timers off while this process may not provision. It launches and removes nothing. */
   keepAlive(): void {
-    this.#fleet.advance();
+    this.#fleet.sendHeartbeats();
   }
 
   /** Looks at EC2 and at the workload once, and changes nothing. */
@@ -131,7 +136,10 @@ export class Provisioner {
   }
 
   /** Why the pool cannot get another machine. */
-  obstacle({ name, ec2, bootTimeout }: Pool): string | undefined {
+  obstacle(pool: Pool): string | undefined {
+    const { name, ec2, bootTimeout } = pool;
+    const loginProblem = this.#fleet.world.loginProblem?.(pool);
+    if (loginProblem) return loginProblem;
     const now = this.#fleet.now();
     const { failure, succeededAt } = this.#listing(ec2.region);
     const lasting =

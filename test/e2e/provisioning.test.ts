@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, rmSync } from "node:fs";
+import { copyFileSync, existsSync, readFileSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
@@ -91,7 +91,85 @@ test.for([
   expect([exit, stderr]).toEqual([1, expect.stringContaining(`pool burst: ${code}`)]);
 });
 
+test("a pool whose key is missing fails check and its builds, launches nothing, and works once the key is there", async ({
+  lab,
+}) => {
+  const region = await Region.start(lab);
+  const sshKey = join(lab.dir, "late-key");
+  const scheduler = await lab.serve(region.config({ sshKey, minMachines: 1 }));
+  const reason = `pool burst: sshKey ${sshKey} does not exist`;
+  expect(await lab.drover(["check", "--builders", ""]).done).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining(reason),
+  });
+  expect((await lab.build(`where "x"`, []).done).stderr).toContain(reason);
+  await severalRounds(region);
+  expect(region.api.calls("RunInstances")).toEqual([]);
+  copyFileSync(lab.key, sshKey);
+  await scheduler.says(/instance ready/);
+});
+
+/** Waits for the pool's only instance to be booting for the given reason. */
+async function bootingBecause(lab, reason) {
+  await until(reason, async () => (await lab.json("plan")).pools[0].instances[0]?.note?.includes(reason));
+}
+
+describe("a booting machine", () => {
+  const amazonInit = (lab, properties) => lab.script("systemctl", `printf 'Id=amazon-init.service\\n${properties}\\n'`);
+
+  test("takes no build while its user data runs", async ({ lab }) => {
+    const region = await Region.start(lab);
+    amazonInit(lab, "ActiveState=activating");
+    await lab.serve(region.config());
+    const build = lab.build(`held "x"`, []);
+    await bootingBecause(lab, "amazon-init is still running");
+    expect(lab.allStarted).toEqual([]);
+    amazonInit(lab, "ActiveState=active");
+    await lab.started("x");
+    lab.release();
+    await build.ok();
+  });
+
+  test("is terminated at once if its NixOS configuration did not build", async ({ lab }) => {
+    const region = await Region.start(lab);
+    amazonInit(lab, "ActiveState=failed\\nExecMainStatus=97");
+    await lab.serve(region.config());
+    expect((await lab.build(`where "x"`, []).done).stderr).toMatch(/pool burst: .*did not build/);
+    await region.empty();
+  });
+
+  test("takes builds if its account may only serve Nix, and the log says that no heartbeat arrives", async ({
+    lab,
+  }) => {
+    const region = await Region.start(lab);
+    region.sshd = "ForceCommand nix-store --serve --write";
+    const scheduler = await lab.serve(region.config());
+    expect(builtOn(lab, await lab.build(`where "x"`, []).ok())).toEqual(["i-00000001"]);
+    await scheduler.says(/sshUser cannot run commands/);
+  });
+});
+
 describe("host keys", () => {
+  test("no build starts before EC2 has turned the metadata service off", async ({ lab }) => {
+    const region = await Region.start(lab);
+    region.api.metadataState = "pending";
+    await lab.serve(region.config({}, { hostKey: "user-data" }));
+    const build = lab.build(`where "x"`, []);
+    await bootingBecause(lab, "metadata service");
+    await severalRounds(region);
+    expect(build.code).toBeUndefined();
+    region.model.instances[0].metadataState = "applied";
+    await build.ok();
+  });
+
+  test("the metadata service stays on for a role that the launch template attaches", async ({ lab }) => {
+    const region = await Region.start(lab);
+    region.api.template = { iamInstanceProfile: { arn: "arn:role" } };
+    await lab.serve(region.config({}, { hostKey: "user-data", launchTemplate: "mine" }));
+    await lab.build(`where "x"`, []).ok();
+    expect(region.api.calls("ModifyInstanceMetadataOptions")).toEqual([]);
+  });
+
   test("one from the user data is used, and then hidden; the template's own script comes along", async ({ lab }) => {
     const region = await Region.start(lab);
     region.api.templateUserData = "#!/bin/sh\nmy-setup | logger\n";
@@ -222,7 +300,25 @@ test("without its journal it adopts by tag, trusts no failed listing, drains a r
   expect(region.api.calls("RunInstances")).toHaveLength(1);
 });
 
+test("a heartbeat whose touch fails is reported", async ({ lab }) => {
+  const region = await Region.start(lab);
+  lab.script("touch", "echo No space left on device >&2; exit 1");
+  const scheduler = await lab.serve(region.config({ minMachines: 1 }));
+  await scheduler.says(/it has stopped working|no dead-man timer/);
+  // Only root could have created the file. For any other user its absence means that there is no timer.
+  expect(scheduler.stderr).toContain(process.getuid() === 0 ? "No space left on device" : "no dead-man timer");
+});
+
 describe("for Hydra", () => {
+  test("nothing is launched while the machines file cannot be written", async ({ lab }) => {
+    const region = await Region.start(lab);
+    const hydra = `[hydra]\nstatusCommand = ["echo", '{"status":"up"}']\nupdateCommand = "exit 1"`;
+    const scheduler = await lab.serve(region.config({ minMachines: 1 }) + hydra);
+    await scheduler.says(/publishing the machines/);
+    await severalRounds(region);
+    expect(region.api.calls("RunInstances")).toEqual([]);
+  });
+
   test("machines are published, leave the file first, and go only when a good poll shows them idle", async ({
     lab,
   }) => {
@@ -235,6 +331,7 @@ describe("for Hydra", () => {
     const scheduler = await lab.serve(region.config({ maxMachines: 2, supportedFeatures: ["kvm"] }) + hydra);
     await until("two machines", () => published().length === 2);
     expect(published()[0].split(" ")).toHaveLength(8);
+    expect(published()[0].includes("i686-linux")).toBe(SYSTEM === "x86_64-linux");
     await lab.build(`where "x"`, `@${file}`).ok();
 
     lab.write("status.json", '{"status":"down"}');

@@ -18,6 +18,8 @@ export class Ec2Model {
   /** Returns a reason for which an accepted launch ends without running. */
   doom = () => undefined;
   onState = () => {};
+  /** What a call about an unknown id fails with. Under the documented IAM policy it is "UnauthorizedOperation". */
+  unknownIdCode = "InvalidInstanceID.NotFound";
   #tokens = new Map();
   #buckets = new Map();
   #addresses = 0;
@@ -83,14 +85,14 @@ export class Ec2Model {
     const then = this.now() - this.lag();
     return this.instances.flatMap((instance) => {
       const past = instance.history.findLast(({ at }) => at <= then);
-      return past ? { ...instance, ...past } : [];
+      return past && !instance.agedOut ? { ...instance, ...past } : [];
     });
   }
 
   /** One unknown id fails them all. */
   find(ids) {
     const visible = this.describe().map(({ id }) => id);
-    if (ids.some((id) => !visible.includes(id))) throw new Ec2Error("InvalidInstanceID.NotFound");
+    if (ids.some((id) => !visible.includes(id))) throw new Ec2Error(this.unknownIdCode);
     return this.instances.filter(({ id }) => ids.includes(id));
   }
 

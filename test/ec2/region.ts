@@ -11,6 +11,9 @@ export class Region {
   /** Set to change what an instance's console shows. */
   consoleOf = (fingerprint) => fingerprint;
 
+  /** More lines for each instance's sshd_config. */
+  sshd = "";
+
   static async start(lab, options) {
     const region = new Region();
     Object.assign(region, { lab, model: new Ec2Model(options), sshPort: await freePort() });
@@ -24,7 +27,8 @@ export class Region {
       region.api.close();
       await Promise.all(region.model.instances.map(({ turn }) => turn));
     });
-    // Test builders share this machine's /run.
+    // Test builders share this machine's /run and its services.
+    for (const program of ["systemctl", "cloud-init"]) lab.script(program, "exit 127");
     lab.script("touch", `echo "$@" >> ${lab.dir}/touched`);
     Object.assign(lab.places, {
       AWS_ENDPOINT_URL: region.api.url,
@@ -68,6 +72,7 @@ export class Region {
     if (instance.state !== "running" || !instance.tags["drover:fleet"]) return;
     instance.builder ??= new SshBuilder(this.lab, instance.id, {
       port: this.sshPort,
+      sshd: this.sshd,
       hostKeyFile: this.#keyFromUserData(instance),
     });
     instance.builder.address = instance.address;

@@ -45,7 +45,20 @@ function parseQuery(body) {
 
 const items = (list) => Object.values(list ?? {});
 
-function instanceItem({ id, type, state, address, launchedAt, token, spot, reason, tags }) {
+function instanceItem({
+  id,
+  type,
+  state,
+  address,
+  launchedAt,
+  token,
+  spot,
+  reason,
+  tags,
+  metadata,
+  metadataState,
+  role,
+}) {
   return {
     instanceId: id,
     instanceType: type,
@@ -55,6 +68,8 @@ function instanceItem({ id, type, state, address, launchedAt, token, spot, reaso
     clientToken: token,
     instanceLifecycle: spot ? "spot" : undefined,
     spotInstanceRequestId: spot ? `sir-${id}` : undefined,
+    metadataOptions: { httpEndpoint: metadata ?? "enabled", state: metadataState ?? "applied" },
+    iamInstanceProfile: role && { arn: role },
     stateReason: reason && { code: reason, message: reason },
     tagSet: Object.entries(tags).map(([key, value]) => ({ key, value })),
   };
@@ -69,6 +84,10 @@ export class Ec2Server {
   /** Set to make the tag filter match everything. */
   ignoreFilters = false;
   templateUserData = "";
+  /** More of the launch template's data, as XML elements. */
+  template = {};
+  /** The state in which a change of metadata options is left. */
+  metadataState = "applied";
 
   constructor(model) {
     this.model = model;
@@ -111,7 +130,10 @@ export class Ec2Server {
 
   RunInstances(query) {
     const tags = items(items(query.TagSpecification).find(({ ResourceType }) => ResourceType === "instance")?.Tag);
+    const hasInterfaces = query.NetworkInterface || (query.LaunchTemplate && this.template.networkInterfaceSet);
+    if (hasInterfaces && (query.SubnetId || query.SecurityGroupId)) throw new Ec2Error("InvalidParameterCombination");
     const instance = this.model.run({
+      role: query.LaunchTemplate && this.template.iamInstanceProfile?.arn,
       token: query.ClientToken,
       type: query.InstanceType,
       subnet: query.SubnetId ?? query.NetworkInterface?.[1].SubnetId,
@@ -164,7 +186,9 @@ export class Ec2Server {
 
   DescribeLaunchTemplateVersions() {
     const launchTemplateData = { imageId: "ami-old", userData: Buffer.from(this.templateUserData).toString("base64") };
-    return { launchTemplateVersionSet: [{ launchTemplateData }] };
+    return {
+      launchTemplateVersionSet: [{ versionNumber: 3, launchTemplateData: { ...launchTemplateData, ...this.template } }],
+    };
   }
 
   GetConsoleOutput({ InstanceId }) {
@@ -172,12 +196,15 @@ export class Ec2Server {
   }
 
   ModifyInstanceMetadataOptions({ InstanceId, HttpEndpoint }) {
-    this.model.find([InstanceId])[0].metadata = HttpEndpoint;
+    Object.assign(this.model.find([InstanceId])[0], { metadata: HttpEndpoint, metadataState: this.metadataState });
     return {};
   }
 
-  DescribeSpotInstanceRequests() {
-    const spot = this.model.instances.filter((instance) => instance.spot);
+  DescribeSpotInstanceRequests({ Filter, SpotInstanceRequestId }) {
+    const asked = items(SpotInstanceRequestId ?? Filter[1].Value);
+    const spot = this.model.instances.filter(({ id, requestHidden }) => asked.includes(`sir-${id}`) && !requestHidden);
+    if (SpotInstanceRequestId && spot.length < asked.length)
+      throw new Ec2Error("InvalidSpotInstanceRequestID.NotFound");
     return {
       spotInstanceRequestSet: spot.map(({ id, warned }) => ({
         instanceId: id,

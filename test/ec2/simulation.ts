@@ -31,6 +31,9 @@ export class Simulation {
   wrongKills = [];
   /** Returns "crash-before", "crash-after", "lose-reply" or an error code. */
   fault = () => undefined;
+  /** Set to drive the provisioner as a scheduler that has lost the lead does. */
+  following = false;
+  heartbeats = 0;
   #stored;
   #supply;
   #tokens = 0;
@@ -66,8 +69,17 @@ export class Simulation {
     const { provisioner } = this.#life;
     this.#dispatch();
     if (this.now % 10_000 < ms) provisioner.reconcile();
-    provisioner.tick();
+    if (this.following) provisioner.keepAlive();
+    else provisioner.tick();
     await settle();
+  }
+
+  async run(seconds) {
+    for (let second = 0; second < seconds; second++) await this.step(1000);
+  }
+
+  get provisioner() {
+    return this.#life.provisioner;
   }
 
   #requeue(builds) {
@@ -143,7 +155,7 @@ export class Simulation {
       ),
     };
     const reach = async ({ instance }) =>
-      (instance && this.#isUp(instance.id)) || Promise.reject(new Error("no answer"));
+      instance && this.#isUp(instance.id) ? {} : Promise.reject(new Error("no answer"));
     const documents = {
       read: async () => this.#stored,
       write: (_, value) => call("write", () => (this.#stored = value)),
@@ -169,7 +181,11 @@ export class Simulation {
     const world = {
       guests: {
         greet: reach,
-        heartbeat: ({ host }) => reach({ instance: this.model.instances.find(({ address }) => address === host) }),
+        heartbeat: async ({ host }) => {
+          await reach({ instance: this.model.instances.find(({ address }) => address === host) });
+          this.heartbeats++;
+          return { kind: "postponed" };
+        },
       },
       events: new EventEmitter(),
       journal: new Journal(documents, "j"),

@@ -1,7 +1,10 @@
 import { execFileSync } from "node:child_process";
-import { describe, expect, test } from "vitest";
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { Readable } from "node:stream";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { parseHydraStatus } from "../../src/provisioner/hydra/status.ts";
-import { composeUserData } from "../../src/provisioner/index.ts";
+import { composeUserData, hydraWorkload } from "../../src/provisioner/index.ts";
 import { size } from "../../src/provisioner/sizing.ts";
 import { poolWith } from "../ec2/simulation.ts";
 
@@ -79,23 +82,42 @@ describe("user data", () => {
     );
   });
 
-  test("a NixOS configuration is imported beside the timer, and keeps its channel lines", () => {
-    const text = compose('### https://example.org/channel nixos\n{ ... }: { networking.hostName = "mine"; } # end', {
-      hostKey,
-    });
-    const query = `let m = ${text}; in [ ((builtins.head m.imports) { }).networking.hostName m.systemd.services.drover-dead-man.script ]`;
-    const result = execFileSync("nix-instantiate", [
-      "--store",
-      "dummy://",
-      "--eval",
-      "--strict",
-      "--json",
-      "-E",
-      query,
-    ]);
-    expect(JSON.parse(result)).toEqual(["mine", expect.stringContaining("poweroff")]);
-    expect(text).toMatch(/^### https/m);
+  /** Evaluates the configuration.nix that the user data would write. */
+  function evaluate(text, expression) {
+    const [, , module] = /configuration\.nix\) <<'(\w+)'\n([\s\S]*?)\n\1\n/.exec(text);
+    const query = `let m = (${module}) { modulesPath = "/modules"; }; in ${expression}`;
+    const flags = ["--store", "dummy://", "--eval", "--strict", "--json", "-E", query];
+    return JSON.parse(execFileSync("nix-instantiate", flags));
+  }
+
+  test("a NixOS configuration is built after the timer has started, with its channels and the Amazon module", () => {
+    const own = '### https://example.org/channel nixos\n{ ... }: { networking.hostName = "mine"; } # no amazon-image';
+    const text = compose(own, { hostKey });
+    execFileSync("bash", ["-n"], { input: text });
+    expect(text).toMatch(/^#!.*systemd-run.*\nhttps:\S+ nixos\n.*nix-channel --update.*nixos-rebuild switch/s);
+    expect(
+      evaluate(text, "map (i: if builtins.isFunction i then (i { }).networking.hostName else i) m.imports"),
+    ).toEqual(["/modules/virtualisation/amazon-image.nix", "mine"]);
+    expect(text.split("\n").filter((line) => line.includes("|"))).toHaveLength(1);
   });
+
+  test("the Amazon module is not imported a second time", () => {
+    const text = compose("{ imports = [ <nixpkgs/nixos/modules/virtualisation/amazon-image.nix> ]; }");
+    expect(evaluate(text, "builtins.length m.imports")).toBe(1);
+  });
+
+  test("cloud-config that is not ASCII is encoded", () => {
+    const own = `#cloud-config\nwrite_files: [{ content: "${"Grüße ✓".repeat(20)}" }]`;
+    const [, encoded] = /charset="utf-8"\nContent-Transfer-Encoding: base64\n\n([^-]*)/.exec(compose(own));
+    expect(Buffer.from(encoded, "base64").toString()).toBe(own);
+  });
+
+  test.each(["\n  #cloud-config\n", "From nobody Mon Jan  1\nContent-Type: multipart/mixed; boundary=b\n\n--b--"])(
+    "%j is for cloud-init",
+    (own) => {
+      expect(compose(own)).toMatch(/^Content-Type: multipart/);
+    },
+  );
 
   test("cloud-config becomes one part of a multipart message", () => {
     expect(compose("#cloud-config\npackages: [nix]")).toMatch(
@@ -123,6 +145,42 @@ describe("Hydra's status", () => {
     });
     expect(demand).toMatchObject([{ needs: { system: "x86_64-linux", features: ["kvm", "big"] }, count: 4 }]);
     expect(usage(ours).running).toBe(2);
+  });
+
+  test.each([
+    ["x86_64-linux:local", {}, 1],
+    ["x86_64-linux:kvm,local", { supportedFeatures: ["kvm"] }, 1],
+    ["x86_64-linux:kvm,local", {}, 0],
+    ["x86_64-linux:local", { mandatoryFeatures: ["local"] }, 1],
+    ["x86_64-linux", { mandatoryFeatures: ["local"] }, 0],
+    ["i686-linux", { systems: ["i686-linux"] }, 1],
+  ])("a step of type %s makes a pool with %j want %d", (type, keys, machines) => {
+    const { demand } = parse({ status: "up", machineTypes: { [type]: { runnable: 1 } } });
+    expect(wanted([{ pool: { ...poolWith(""), systems: ["x86_64-linux"], ...keys } }], demand)).toEqual([machines]);
+  });
+
+  test("a machine is not charged with the steps of an earlier one at its address", () => {
+    const inherited = new WeakMap();
+    const member = { ...ours, served: false };
+    const buildsAt = (nrStepsDone) => {
+      const status = { status: "up", machines: { "root@10.0.0.5": { currentJobs: 0, nrStepsDone } } };
+      return parseHydraStatus(JSON.stringify(status), () => [member], inherited).usage(member).builds;
+    };
+    buildsAt(7);
+    member.served = true;
+    expect([buildsAt(7), buildsAt(9), buildsAt(1)]).toEqual([0, 2, 1]);
+  });
+
+  test("is not read past 64 MiB", async () => {
+    const endless = new Readable({ read: () => endless.push(Buffer.alloc(1 << 20, " ")) });
+    const server = createServer((_, response) => endless.pipe(response));
+    await once(server.listen(0, "127.0.0.1"), "listening");
+    onTestFinished(() => server.close().closeAllConnections());
+    const workload = hydraWorkload(
+      () => ({ statusUrl: `http://127.0.0.1:${server.address().port}` }),
+      () => [],
+    );
+    await expect(workload.observe()).rejects.toThrow("more than 64 MiB");
   });
 
   test("a dial-in builder that is not recognised counts as busy while any stranger is", () => {

@@ -6,6 +6,8 @@ import {
   type HydraSettings,
   hydraWorkload,
   Journal,
+  LoginProblems,
+  NO_WORK,
   type Pool,
   Provisioner,
   type ProvisionerEvents,
@@ -54,7 +56,8 @@ export class Provisioning {
   async open(documents: Documents, queue: Workload): Promise<void> {
     this.#hydra = this.#config.hydra;
     this.provisioners.clear();
-    await this.#openSet("queue", documents, queue);
+    const logins = new LoginProblems({ logsIn: queue !== NO_WORK, now: Date.now });
+    await this.#openSet("queue", documents, queue, logins);
     const hydra = this.#hydra;
     const members = (): Provisioner["members"] => this.provisioners.get("hydra")?.members ?? [];
     if (hydra)
@@ -62,6 +65,7 @@ export class Provisioning {
         "hydra",
         documents,
         hydraWorkload(() => this.#hydra ?? hydra, members),
+        logins,
       );
   }
 
@@ -104,11 +108,12 @@ export class Provisioning {
     this.#task = schedule(this.#config.reconcile, reconcile, { timezone: "UTC", logger: SILENT });
   }
 
-  async #openSet(set: PoolSet, documents: Documents, workload: Workload): Promise<void> {
+  async #openSet(set: PoolSet, documents: Documents, workload: Workload, logins: LoginProblems): Promise<void> {
     const suffix = set === "hydra" ? "/hydra" : "";
     const { fleet } = this.#config;
     const world = {
       guests: sshGuests(() => schedulerSettings(this.#config)),
+      loginProblem: (pool: Pool) => logins.of(pool),
       events: this.events,
       journal: new Journal(documents, `fleet-${set}`),
       cloud: (region: string) =>

@@ -1,5 +1,7 @@
 import { isUtf8 } from "node:buffer";
-import { CloudError } from "../cloud.ts";
+import { gunzipSync } from "node:zlib";
+import type { LaunchTemplateVersion } from "@aws-sdk/client-ec2";
+import { CloudError, PolicyDeniedError } from "../cloud.ts";
 import type { Pool } from "../pool.ts";
 import { type Ec2Client, present } from "./client.ts";
 import { type Blueprint, templateOf } from "./launch-request.ts";
@@ -18,33 +20,35 @@ export class Blueprints {
   async of(pool: Pool): Promise<Blueprint> {
     const known = this.#known.get(pool);
     if (known && Date.now() < known.until) return known.blueprint;
-    const template = await this.#template(pool);
-    const image = await this.#image(pool.ec2.image ?? template.imageId, pool);
-    const blueprint = { ...image, userData: pool.ec2.userData ?? template.userData };
+    const { LaunchTemplateData: template, VersionNumber: templateVersion } = await this.#template(pool);
+    const image = await this.#image(pool.ec2.image ?? template?.ImageId, pool);
+    // User data in a launch replaces the template's, so the template's has to be carried along.
+    const userData = pool.ec2.userData ?? decodeUserData(template?.UserData);
+    const blueprint = { ...image, userData, template, templateVersion };
     this.#known.set(pool, { blueprint, until: Date.now() + KEEP_MS });
     return blueprint;
   }
 
-  /** User data in a launch replaces the template's, so the template's has to be fetched and carried along. */
-  async #template({ ec2 }: Pool): Promise<{ imageId?: string; userData?: string }> {
-    if (!ec2.launchTemplate || (ec2.userData !== undefined && ec2.image)) return {};
+  async #template({ ec2 }: Pool): Promise<LaunchTemplateVersion> {
+    if (!ec2.launchTemplate) return {};
     const { Version, ...template } = templateOf(ec2.launchTemplate);
-    const reply = await this.call((api, options) =>
-      api.describeLaunchTemplateVersions({ ...template, Versions: [Version] }, options),
-    );
-    const { ImageId, UserData } = present(reply.LaunchTemplateVersions?.[0]?.LaunchTemplateData);
-    const bytes = Buffer.from(UserData ?? "", "base64");
-    if (!isUtf8(bytes))
-      throw new CloudError("config", "the launch template's user data is not text. Set userData instead");
-    return { imageId: ImageId, userData: bytes.toString() || undefined };
+    try {
+      const reply = await this.call((api, options) =>
+        api.describeLaunchTemplateVersions({ ...template, Versions: [Version] }, options),
+      );
+      const version = present(reply.LaunchTemplateVersions?.[0]);
+      present(version.LaunchTemplateData);
+      return version;
+    } catch (error) {
+      // A pool with an image and user data of its own can launch from a template that it may not read.
+      if (error instanceof PolicyDeniedError && ec2.userData !== undefined && ec2.image) return {};
+      throw error;
+    }
   }
 
-  async #image(image: string | undefined, { systems }: Pool): Promise<Omit<Blueprint, "userData">> {
+  async #image(image: string | undefined, { systems }: Pool): Promise<Pick<Blueprint, "imageId" | "rootDevice">> {
     if (!image || image.startsWith("resolve:")) return { imageId: image, rootDevice: "/dev/xvda" };
-    const architecture =
-      systems.some((system) => system.startsWith("aarch64-")) && !systems[0]?.startsWith("x86_64-")
-        ? "arm64"
-        : "x86_64";
+    const architecture = nixosArchitecture(systems);
     const filters = [
       { Name: "name", Values: [`${image}*`] },
       { Name: "architecture", Values: [architecture] },
@@ -57,4 +61,20 @@ export class Blueprints {
       throw new CloudError("config", `NixOS has no ${architecture} image "${image}" in this region`);
     return { imageId: newest?.ImageId ?? image, rootDevice: newest?.RootDeviceName ?? "/dev/xvda" };
   }
+}
+
+/** The architecture of the official image that a pool with these systems gets. */
+export function nixosArchitecture(systems: readonly string[]): "arm64" | "x86_64" {
+  return systems.some((system) => system.startsWith("aarch64-")) && !systems[0]?.startsWith("x86_64-")
+    ? "arm64"
+    : "x86_64";
+}
+
+function decodeUserData(base64 = ""): string | undefined {
+  const stored = Buffer.from(base64, "base64");
+  // cloud-init takes gzip, and Terraform's cloudinit_config produces it by default.
+  const bytes = stored[0] === 0x1f && stored[1] === 0x8b ? gunzipSync(stored) : stored;
+  if (!isUtf8(bytes))
+    throw new CloudError("config", "the launch template's user data is not text. Set userData instead");
+  return bytes.toString() || undefined;
 }

@@ -4,16 +4,13 @@ import type { Pool } from "../pool.ts";
 import { Blueprints } from "./blueprints.ts";
 import { type Ec2Client, ec2Client, present } from "./client.ts";
 import { launchRequest, Tag } from "./launch-request.ts";
+import { SpotWarnings } from "./spot-warnings.ts";
 
-const RECLAIMED = /^(marked-for-(termination|stop)|instance-(terminated|stopped)-)/;
-/** Heavy polling of spot requests is throttled, and the warning comes two minutes ahead. */
-const SPOT_POLL_MS = 10_000;
-
+/** The calls to one region of EC2. Several fleets may share it. */
 export class Ec2Cloud implements Cloud {
   readonly #call: Ec2Client;
   readonly #blueprints: Blueprints;
-  #reclaimed = new Set<string | undefined>();
-  #spotPolledAt = 0;
+  readonly #spotWarnings = new Map<string, SpotWarnings>();
 
   constructor(region: string) {
     this.#call = ec2Client(region);
@@ -33,8 +30,11 @@ export class Ec2Cloud implements Cloud {
     } while (NextToken);
     // Whatever is returned from here may be terminated, so the filter alone is not relied on.
     const ours = found.filter((instance) => tagOf(instance, Tag.Fleet) === fleet);
-    await this.#pollSpotWarnings(ours);
-    return [...new Map(ours.map((instance) => [instance.InstanceId, this.#read(instance)])).values()];
+    const warnings = this.#spotWarnings.get(fleet) ?? new SpotWarnings(this.#call);
+    this.#spotWarnings.set(fleet, warnings);
+    await warnings.poll(ours, Date.now());
+    const unique = new Map(ours.map((instance) => [instance.InstanceId, instance]));
+    return [...unique].map(([id, instance]) => readInstance(instance, warnings.has(id)));
   }
 
   async prepare(fleet: string, pool: Pool, placement: Placement): Promise<Order> {
@@ -50,7 +50,7 @@ export class Ec2Cloud implements Cloud {
   async launch({ request }: Order): Promise<Instance> {
     const input = request as unknown as RunInstancesRequest;
     const { Instances } = await this.#call((api, options) => api.runInstances(input, options));
-    return this.#read({ ...present(Instances?.[0]), Tags: input.TagSpecifications?.[0]?.Tags });
+    return readInstance({ ...present(Instances?.[0]), Tags: input.TagSpecifications?.[0]?.Tags }, false);
   }
 
   async terminate(id: string): Promise<void> {
@@ -82,40 +82,34 @@ export class Ec2Cloud implements Cloud {
       api.modifyInstanceMetadataOptions({ InstanceId, HttpEndpoint: "disabled" }, options),
     );
   }
+}
 
-  /** The warning is a courtesy. Without it, a reclaim shows as a lost instance. */
-  async #pollSpotWarnings(instances: readonly Ec2Instance[]): Promise<void> {
-    const ids = instances.flatMap(
-      ({ State, SpotInstanceRequestId }) => (State?.Name === "running" && SpotInstanceRequestId) || [],
-    );
-    if (ids.length === 0 || Date.now() - this.#spotPolledAt < SPOT_POLL_MS) return;
-    this.#spotPolledAt = Date.now();
-    const reply = await this.#call((api, options) =>
-      api.describeSpotInstanceRequests({ SpotInstanceRequestIds: ids }, options),
-    ).catch(() => undefined);
-    const warned = reply?.SpotInstanceRequests?.filter(({ Status }) => RECLAIMED.test(Status?.Code ?? ""));
-    if (warned) this.#reclaimed = new Set(warned.map(({ InstanceId }) => InstanceId));
-  }
+function readInstance(instance: Ec2Instance, reclaimed: boolean): Instance {
+  const id = present(instance.InstanceId);
+  const { Code, Message } = instance.StateReason ?? {};
+  return {
+    id,
+    token: instance.ClientToken || id,
+    pool: tagOf(instance, Tag.Pool) ?? "",
+    state: instance.State?.Name ?? "pending",
+    stateReason: Code && Message && !Message.includes(Code) ? `${Code}: ${Message}` : Message || Code,
+    type: instance.InstanceType ?? "",
+    subnet: instance.SubnetId,
+    launchedAt: instance.LaunchTime?.getTime() ?? Date.now(),
+    publicAddress: instance.PublicIpAddress || undefined,
+    privateAddress: instance.PrivateIpAddress || undefined,
+    privateName: instance.PrivateDnsName || undefined,
+    spot: instance.InstanceLifecycle === "spot",
+    reclaimed,
+    hostKey: tagOf(instance, Tag.HostKey),
+    hasRole: instance.IamInstanceProfile !== undefined,
+    metadata: metadataOf(instance),
+  };
+}
 
-  #read(instance: Ec2Instance): Instance {
-    const id = present(instance.InstanceId);
-    const { Code, Message } = instance.StateReason ?? {};
-    return {
-      id,
-      token: instance.ClientToken || id,
-      pool: tagOf(instance, Tag.Pool) ?? "",
-      state: instance.State?.Name ?? "pending",
-      stateReason: Code && Message && !Message.includes(Code) ? `${Code}: ${Message}` : Message || Code,
-      type: instance.InstanceType ?? "",
-      launchedAt: instance.LaunchTime?.getTime() ?? Date.now(),
-      publicAddress: instance.PublicIpAddress || undefined,
-      privateAddress: instance.PrivateIpAddress || undefined,
-      privateName: instance.PrivateDnsName || undefined,
-      spot: instance.InstanceLifecycle === "spot",
-      reclaimed: this.#reclaimed.has(id),
-      hostKey: tagOf(instance, Tag.HostKey),
-    };
-  }
+function metadataOf({ MetadataOptions }: Ec2Instance): Instance["metadata"] {
+  if (MetadataOptions?.HttpEndpoint !== "disabled") return MetadataOptions?.HttpEndpoint;
+  return MetadataOptions.State === "pending" ? "disabling" : "disabled";
 }
 
 function tagOf({ Tags = [] }: Ec2Instance, key: string): string | undefined {

@@ -1,11 +1,11 @@
-import { CloudError, type ErrorClass } from "../cloud.ts";
+import { CloudError, type ErrorClass, PolicyDeniedError, type RefusalScope } from "../cloud.ts";
 
 /** By code, since the HTTP status misleads: a lack of capacity comes as a 500. */
 const CLASSES: [ErrorClass, RegExp][] = [
   ["subnet-full", /^InsufficientFreeAddressesInSubnet$/],
   [
     "capacity",
-    /^(Insufficient\w*Capacity|UnfulfillableCapacity|ReservationCapacityExceeded|Unsupported|SpotMaxPriceTooLow)$/,
+    /^(Insufficient\w*Capacity\w*|UnfulfillableCapacity|ReservationCapacityExceeded|Unsupported|SpotMaxPriceTooLow)$/,
   ],
   ["throttled", /^(RequestLimitExceeded|RequestResourceCountExceeded|Throttling)/],
   ["quota", /(LimitExceeded|CountExceeded)$/],
@@ -20,9 +20,31 @@ const CLASSES: [ErrorClass, RegExp][] = [
   ["unknown", /^(IdempotentParameterMismatch|Unknown)$/],
 ];
 
+/** These errors of permission or configuration rule out more than the placement that was tried. */
+const SCOPES: [RefusalScope, RegExp][] = [
+  ["market", /^AuthFailure\.ServiceLinkedRoleCreationNotPermitted$/],
+  ["subnet", /^InvalidSubnet/],
+  ["pool", /^(InvalidAMIID|InvalidKeyPair|InvalidLaunchTemplate|InvalidUserData|InvalidGroup|TagLimitExceeded)/],
+];
+
+/** A quota is regional, and a full subnet is full for every type. `InvalidParameterValue` may be about any part. */
+const DEFAULT_SCOPES: Partial<Record<ErrorClass, RefusalScope>> = {
+  capacity: "placement",
+  config: "placement",
+  quota: "type",
+  "subnet-full": "subnet",
+};
+
 export function toCloudError(error: Error & { $metadata?: { httpStatusCode?: number } }): CloudError {
-  const status = error.$metadata?.httpStatusCode ?? 0;
+  const message = `${error.name}: ${error.message}`;
+  if (error.name === "UnauthorizedOperation") return new PolicyDeniedError(message);
   const kind =
-    CLASSES.find(([, codes]) => codes.test(error.name))?.[0] ?? (status >= 400 && status < 500 ? "config" : "unknown");
-  return new CloudError(kind, `${error.name}: ${error.message}`);
+    CLASSES.find(([, codes]) => codes.test(error.name))?.[0] ?? classOfStatus(error.$metadata?.httpStatusCode ?? 0);
+  const scope = SCOPES.find(([, codes]) => codes.test(error.name))?.[0] ?? DEFAULT_SCOPES[kind];
+  return new CloudError(kind, message, scope);
+}
+
+function classOfStatus(status: number): ErrorClass {
+  if (status === 429) return "throttled";
+  return status >= 400 && status < 500 && status !== 408 ? "config" : "unknown";
 }

@@ -3,11 +3,13 @@ import type {
   _InstanceType,
   LaunchTemplateSpecification,
   ResourceType,
+  ResponseLaunchTemplateData,
   RunInstancesRequest,
 } from "@aws-sdk/client-ec2";
 import { generateHostKey } from "../../ssh/index.ts";
 import type { Placement } from "../cloud.ts";
-import type { Ec2Settings, Pool } from "../pool.ts";
+import type { Pool } from "../pool.ts";
+import { networkOf } from "./network.ts";
 import { composeUserData } from "./user-data.ts";
 
 export const Tag = { Fleet: "drover:fleet", Pool: "drover:pool", HostKey: "drover:host-key" } as const;
@@ -20,6 +22,9 @@ export interface Blueprint {
   readonly imageId: string | undefined;
   readonly rootDevice: string;
   readonly userData: string | undefined;
+  readonly template?: ResponseLaunchTemplateData;
+  /** The version that `template` was read from. A launch names it, since `$Default` may have moved on. */
+  readonly templateVersion?: number;
 }
 
 /** One instance with a token of its own, tagged from the start, so that no crash can leave it unaccounted for. */
@@ -30,6 +35,7 @@ export function launchRequest(
   blueprint: Blueprint,
 ): RunInstancesRequest {
   const { ec2 } = pool;
+  const { template, templateVersion } = blueprint;
   const hostKey = ec2.hostKey === "user-data" ? generateHostKey() : undefined;
   const userData = composeUserData({ ...pool, own: blueprint.userData, hostKey });
   const ours = { [Tag.Fleet]: fleet, [Tag.Pool]: pool.name, ...(hostKey && { [Tag.HostKey]: base64(hostKey.public) }) };
@@ -51,7 +57,12 @@ export function launchRequest(
     ImageId: blueprint.imageId,
     InstanceType: type as _InstanceType,
     KeyName: ec2.keyName,
-    LaunchTemplate: ec2.launchTemplate ? templateOf(ec2.launchTemplate) : undefined,
+    LaunchTemplate: ec2.launchTemplate
+      ? { ...templateOf(ec2.launchTemplate), ...(templateVersion && { Version: String(templateVersion) }) }
+      : undefined,
+    // A template's protection would keep the pool from ever shrinking.
+    DisableApiTermination: template?.DisableApiTermination ? false : undefined,
+    DisableApiStop: template?.DisableApiStop ? false : undefined,
     IamInstanceProfile: ec2.instanceProfile
       ? { [ec2.instanceProfile.startsWith("arn:") ? "Arn" : "Name"]: ec2.instanceProfile }
       : undefined,
@@ -68,8 +79,8 @@ export function launchRequest(
     MetadataOptions: { HttpTokens: "required", HttpPutResponseHopLimit: 1 },
     // This is what turns the dead-man timer's power-off into the end of the bill.
     InstanceInitiatedShutdownBehavior: "terminate",
-    InstanceMarketOptions: spot ? { MarketType: "spot", SpotOptions: { SpotInstanceType: "one-time" } } : undefined,
-    ...network(ec2, subnet),
+    InstanceMarketOptions: marketOf(spot, template),
+    ...networkOf(ec2, subnet, template),
   };
 }
 
@@ -79,14 +90,17 @@ export function templateOf(text: string): LaunchTemplateSpecification & { Versio
   return { [template.startsWith("lt-") ? "LaunchTemplateId" : "LaunchTemplateName"]: template, Version };
 }
 
-/** Only a network interface can insist on a public address, and then the subnet and the groups have to be inside it. */
-function network({ address, securityGroups }: Ec2Settings, SubnetId: string | undefined): Partial<RunInstancesRequest> {
-  const groups = [...securityGroups];
-  if (address !== "public") return { SubnetId, SecurityGroupIds: groups };
+/** A template can ask for spot too. Its request must not be persistent, or EC2 would replace each terminated instance. */
+function marketOf(spot: boolean, template: Blueprint["template"]): RunInstancesRequest["InstanceMarketOptions"] {
+  const { MarketType, SpotOptions } = template?.InstanceMarketOptions ?? {};
+  if (!spot && MarketType !== "spot") return undefined;
   return {
-    NetworkInterfaces: [
-      { DeviceIndex: 0, AssociatePublicIpAddress: true, DeleteOnTermination: true, SubnetId, Groups: groups },
-    ],
+    MarketType: "spot",
+    SpotOptions: {
+      MaxPrice: SpotOptions?.MaxPrice,
+      SpotInstanceType: "one-time",
+      InstanceInterruptionBehavior: "terminate",
+    },
   };
 }
 

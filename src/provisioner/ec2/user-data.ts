@@ -2,6 +2,10 @@ import { createHash } from "node:crypto";
 import { quote } from "shlex";
 
 export const HEARTBEAT_FILE = "/run/drover-heartbeat";
+/** How the user data ends when the machine is left without the operator's NixOS configuration. No common tool uses it. */
+export const REBUILD_FAILED_EXIT_CODE = 97;
+const TIMER_FILE = "/var/lib/drover-dead-man";
+const CONFIGURED_FILE = "/var/lib/drover-configured";
 const PER_BOOT = "/var/lib/cloud/scripts/per-boot";
 /** EC2's limit, before base64. */
 const MAX_BYTES = 16 * 1024;
@@ -26,13 +30,36 @@ export function composeUserData(parts: UserDataParts): string | undefined {
   return text;
 }
 
+/** Tells which language user data is in. Like cloud-init, it overlooks white space at the start. */
+export function languageOf(userData: string): "cloud-init" | "script" | "nixos" | "inert" {
+  const text = userData.trimStart();
+  if (/^(#cloud-|#include|#part-handler|## template:)/i.test(text) || isMime(text)) return "cloud-init";
+  if (text.startsWith("#!")) return "script";
+  // NixOS ignores text that has only comments and keys, and takes anything else but a script for configuration.nix.
+  return text.replace(/^(#|SSH_HOST_).*$/gm, "").trim() === "" ? "inert" : "nixos";
+}
+
+/** Without that module a configuration has no root file system, boot loader or sshd. */
+export function importsAmazonImage(configuration: string): boolean {
+  return /^[^#\n]*amazon-image/m.test(configuration);
+}
+
+function isMime(text: string): boolean {
+  return /^(From .*\r?\n)?([\w-]+:.*\r?\n)*(Content-Type|MIME-Version):/i.test(text);
+}
+
 function compose(parts: UserDataParts): string {
   const { own = "" } = parts;
-  if (/^(#cloud-|#include|#part-handler|## template:|Content-Type:|MIME-Version:)/i.test(own))
-    return forCloudInit(parts, own);
-  // NixOS ignores text that has only comments and keys, and takes anything else but a script for configuration.nix.
-  const inert = own.replace(/^(#|SSH_HOST_).*$/gm, "").trim() === "";
-  return own.startsWith("#!") || inert ? asScript(parts, own) : asModule(parts, own);
+  switch (languageOf(own)) {
+    case "cloud-init":
+      return forCloudInit(parts, own.trimStart());
+    case "script":
+      return asScript(parts, keepTimerForCloudInit(parts) + runOwnScript(own.trimStart()));
+    case "nixos":
+      return asScript(parts, rebuildNixos(parts, own));
+    case "inert":
+      return asScript(parts, keepTimerForCloudInit(parts) + hereDocument(":", own));
+  }
 }
 
 /** NixOS takes every line with a vertical bar for part of the key. So these come first, and no other line of ours has one. */
@@ -44,47 +71,79 @@ function keyLines({ hostKey }: UserDataParts): string {
 function watchdog({ deadManTimeout, bootTimeout, sshUser }: UserDataParts): string {
   return `PATH=$PATH:/run/current-system/sw/bin:/usr/sbin:/usr/bin:/sbin:/bin
 touch -d @$(($(date +%s) + ${Math.ceil(bootTimeout / 1000)})) ${HEARTBEAT_FILE}
-while sleep 10; do
+while :; do
   if chown ${quote(sshUser)} ${HEARTBEAT_FILE}; then :; fi
   if [ $(($(date +%s) - $(stat -c %Y ${HEARTBEAT_FILE}))) -gt ${Math.ceil(deadManTimeout / 1000)} ]; then poweroff; fi
+  sleep 10
 done
 `;
 }
 
-function asScript(parts: UserDataParts, own: string): string {
-  const end = delimiter(own);
-  const hereDocument = (command: string, text: string): string =>
-    text ? `${command} <<'${end}'\n${text.replace(/\n?$/, "\n")}${end}\n` : "";
+/** The timer starts before anything of the operator's, so that it runs even if that fails or hangs. */
+function asScript(parts: UserDataParts, rest: string): string {
   const timer =
-    hereDocument("cat >/run/drover-dead-man", watchdog(parts)) +
-    "PATH=$PATH:/run/current-system/sw/bin systemd-run --unit=drover-dead-man /bin/sh /run/drover-dead-man\n" +
-    // cloud-init runs a script on the first boot only.
-    `if [ -d ${PER_BOOT} ]; then\n  cp /run/drover-dead-man /var/lib/drover-dead-man\n` +
-    `  printf '#!/bin/sh\\nsystemd-run --unit=drover-dead-man /bin/sh /var/lib/drover-dead-man\\n' >${PER_BOOT}/drover\n  chmod +x ${PER_BOOT}/drover\nfi\n`;
-  // NixOS runs a script with bash whatever its first line says. /run may forbid execution.
-  const script =
-    hereDocument("(umask 077; cat >/var/lib/drover-user-data)", own) +
-    'if [ -e /etc/NIXOS ]; then exec "$BASH" /var/lib/drover-user-data; fi\nchmod u+x /var/lib/drover-user-data\nexec /var/lib/drover-user-data\n';
-  return [
-    "#!/usr/bin/env bash\n",
-    hereDocument(":", keyLines(parts)),
-    parts.deadManTimeout > 0 ? timer : "",
-    own.startsWith("#!") ? script : hereDocument(":", own),
-  ].join("");
+    hereDocument(`mkdir -p /var/lib; cat >${TIMER_FILE}`, watchdog(parts)) +
+    `PATH=$PATH:/run/current-system/sw/bin systemd-run --unit=drover-dead-man /bin/sh ${TIMER_FILE}\n`;
+  return `#!/usr/bin/env bash\n${hereDocument(":", keyLines(parts))}${parts.deadManTimeout > 0 ? timer : ""}${rest}`;
 }
 
-function asModule(parts: UserDataParts, own: string): string {
-  const service = `systemd.services.drover-dead-man = { wantedBy = [ "multi-user.target" ]; script = ''\n${watchdog(parts)}''; };\n`;
-  return `/*\n${keyLines(parts)}*/\n{\nimports = [ (\n${own}\n) ];\n${parts.deadManTimeout > 0 ? service : ""}}\n`;
+/** cloud-init runs a script on the first boot only. */
+function keepTimerForCloudInit({ deadManTimeout }: UserDataParts): string {
+  if (deadManTimeout === 0) return "";
+  return `if [ -d ${PER_BOOT} ]; then
+  printf '#!/bin/sh\\nsystemd-run --unit=drover-dead-man /bin/sh ${TIMER_FILE}\\n' >${PER_BOOT}/drover
+  chmod +x ${PER_BOOT}/drover
+fi
+`;
+}
+
+/** NixOS runs a script with bash whatever its first line says. /run may forbid execution. */
+function runOwnScript(own: string): string {
+  return `${hereDocument("(umask 077; cat >/var/lib/drover-user-data)", own)}if [ -e /etc/NIXOS ]; then exec "$BASH" /var/lib/drover-user-data; fi
+chmod u+x /var/lib/drover-user-data
+exec /var/lib/drover-user-data
+`;
+}
+
+/**
+ * Applies a configuration as amazon-init would, with its `###` lines as channels. `nixos-rebuild switch` also fails when
+ * one unit does not start, so what counts is whether the system has changed, on this boot or an earlier one.
+ */
+function rebuildNixos(parts: UserDataParts, own: string): string {
+  const channels = [...own.matchAll(/^###[ \t]*(.*)$/gm)].map(([, channel]) => channel).join("\n");
+  const update = channels.trim() && `${hereDocument("cat >/root/.nix-channels", channels)}nix-channel --update &&\n`;
+  return `${hereDocument("(umask 077; cat >/etc/nixos/configuration.nix)", asModule(parts, own))}old=$(readlink /run/current-system)
+${update}nixos-rebuild switch && exec touch ${CONFIGURED_FILE}
+[ "$(readlink /run/current-system)" = "$old" -a ! -e ${CONFIGURED_FILE} ] && exit ${REBUILD_FAILED_EXIT_CODE}
+touch ${CONFIGURED_FILE}; exit 1
+`;
+}
+
+/** The service starts the timer on later boots, in case the configuration turns amazon-init off. */
+function asModule({ deadManTimeout }: UserDataParts, own: string): string {
+  const image = importsAmazonImage(own) ? "" : '(modulesPath + "/virtualisation/amazon-image.nix") ';
+  const service = `systemd.services.drover-dead-man-boot = { wantedBy = [ "multi-user.target" ]; script = ". ${TIMER_FILE}"; };\n`;
+  return `{ modulesPath, ... }: {\nimports = [ ${image}(\n${own}\n) ];\n${deadManTimeout > 0 ? service : ""}}\n`;
 }
 
 function forCloudInit(parts: UserDataParts, own: string): string {
   if (parts.hostKey) throw new Error('hostKey = "user-data" needs a NixOS image, but the user data is for cloud-init');
   const boundary = delimiter(own);
-  // cloud-init tells the type of a plain part by its first line.
-  const theirs = /^(Content-Type|MIME-Version):/i.test(own) ? own : `Content-Type: text/plain\n\n${own}`;
-  const ours = `Content-Type: text/x-shellscript\n\n${asScript(parts, "")}`;
+  const theirs = isMime(own) ? own.replace(/^From .*\r?\n/, "") : asMimePart(own);
+  const ours = `Content-Type: text/x-shellscript\n\n${asScript(parts, keepTimerForCloudInit(parts))}`;
   return `Content-Type: multipart/mixed; boundary="${boundary}"\nMIME-Version: 1.0\n\n--${boundary}\n${ours}\n--${boundary}\n${theirs}\n--${boundary}--\n`;
+}
+
+/** cloud-init tells the type of a plain part by its first line. Its MIME parser garbles all but ASCII unless it is encoded. */
+function asMimePart(text: string): string {
+  if (Buffer.byteLength(text) === text.length) return `Content-Type: text/plain\n\n${text}`;
+  const lines = Buffer.from(text).toString("base64").replace(/.{76}/g, "$&\n");
+  return `Content-Type: text/plain; charset="utf-8"\nContent-Transfer-Encoding: base64\n\n${lines}`;
+}
+
+function hereDocument(command: string, text: string): string {
+  const end = delimiter(text);
+  return text ? `${command} <<'${end}'\n${text.replace(/\n?$/, "\n")}${end}\n` : "";
 }
 
 /** A word that the text cannot contain. */

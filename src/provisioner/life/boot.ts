@@ -1,4 +1,5 @@
-import { classOf } from "../cloud.ts";
+import { classOf, PolicyDeniedError } from "../cloud.ts";
+import { RebuildFailedError } from "../guest/readiness.ts";
 import { addressOf, type Member, machineOf } from "../member.ts";
 import type { Pool } from "../pool.ts";
 import type { Context } from "./context.ts";
@@ -6,7 +7,7 @@ import type { Context } from "./context.ts";
 const FINGERPRINTS = /BEGIN SSH HOST KEY FINGERPRINTS([\s\S]*?)END SSH HOST KEY FINGERPRINTS/g;
 const START_AGAIN_MS = 10_000;
 
-/** Takes one step toward a verified host key and a Nix that answers. */
+/** Takes one step toward a verified host key, user data that has run, and a Nix that answers. */
 export async function boot(context: Context, member: Member): Promise<void> {
   const { instance, stage } = member;
   const pool = context.pool(member.pool);
@@ -19,15 +20,24 @@ export async function boot(context: Context, member: Member): Promise<void> {
   }
 
   member.hostKey ??= await learnHostKey(context, member, pool, instance.id);
-  await context.guests.greet(member, pool);
-  if (!member.served) await hideKey(context, member, pool, instance.id);
+  const { warning } = await context.guests.greet(member, pool).catch((error: Error) => {
+    if (error instanceof RebuildFailedError && member.stage === stage) giveUp(context, member, error.message);
+    throw error;
+  });
+  await hideKey(context, member, pool, instance.id);
   if (member.stage !== stage) return;
+  if (warning) context.events.emit("trouble", { doing: `booting ${instance.id}`, reason: warning, pool: pool.name });
   if (member.placement)
     context.events.emit("booted", { pool: pool.name, seconds: (context.now() - member.since) / 1000 });
   const { host, port, user, sshKey } = machineOf(member, pool).address;
   member.login = { host, port, user, sshKey };
   member.served = true;
   context.move(member, { name: "ready" });
+}
+
+function giveUp(context: Context, member: Member, reason: string): void {
+  context.prospects(member.pool).failedToBoot(`${member.instance?.id}: ${reason}`, context.now());
+  context.move(member, { name: "draining", reason, surplus: false }, reason);
 }
 
 async function start(context: Context, member: Member, id: string): Promise<void> {
@@ -38,7 +48,7 @@ async function start(context: Context, member: Member, id: string): Promise<void
     member.nextCallAt = context.now() + START_AGAIN_MS;
   } catch (error) {
     // A stopped instance is tied to its type and zone. A new one has the whole pool to choose from.
-    if (["capacity", "quota", "config"].includes(classOf(error)))
+    if (error instanceof PolicyDeniedError || ["capacity", "quota", "config", "not-found"].includes(classOf(error)))
       context.move(member, { name: "terminating" }, (error as Error).message);
     throw error;
   }
@@ -55,9 +65,10 @@ async function learnHostKey(context: Context, member: Member, pool: Pool, id: st
 
 /** Fixed-output builds can reach the metadata service. A role needs that service, and so does a second boot. */
 async function hideKey(context: Context, member: Member, { name, stopOnIdle, ec2 }: Pool, id: string): Promise<void> {
-  if (!member.instance?.hostKey || stopOnIdle || ec2.instanceProfile) return;
+  const { hostKey, hasRole, metadata } = member.instance ?? {};
+  if (!hostKey || stopOnIdle || ec2.instanceProfile || hasRole || metadata === "disabled") return;
   try {
-    await context.cloud(member.region).hideUserData(id);
+    if (metadata !== "disabling") await context.cloud(member.region).hideUserData(id);
   } catch (error) {
     const kind = classOf(error);
     if (kind !== "auth" && kind !== "config") throw error;
@@ -67,5 +78,7 @@ async function hideKey(context: Context, member: Member, { name, stopOnIdle, ec2
       pool: name,
       kind,
     });
+    return;
   }
+  if (metadata) throw new Error("EC2 has not yet turned its metadata service off");
 }

@@ -1,6 +1,7 @@
 import type { EventEmitter } from "node:events";
 import type { Destination } from "../../ssh/index.ts";
 import type { Cloud, ErrorClass } from "../cloud.ts";
+import type { HeartbeatOutcome } from "../guest/heartbeat-command.ts";
 import type { Member, Stage } from "../member.ts";
 import type { Pool } from "../pool.ts";
 import type { Prospects } from "../prospects.ts";
@@ -22,10 +23,10 @@ export interface ProvisionerEvents {
 export interface Guests {
   /** Returns the host key, as in column 8, if it has one of the fingerprints. */
   identify(member: Member, pool: Pool, fingerprints: string): Promise<string>;
-  /** Resolves if Nix answers. */
-  greet(member: Member, pool: Pool): Promise<void>;
-  /** Postpones the dead-man timer. */
-  heartbeat(destination: Destination): Promise<void>;
+  /** Resolves if the user data has run and Nix answers. Throws `RebuildFailedError` if waiting cannot help. */
+  greet(member: Member, pool: Pool): Promise<{ readonly warning?: string }>;
+  /** Postpones the dead-man timer. Rejects if the instance does not answer. */
+  heartbeat(destination: Destination): Promise<HeartbeatOutcome>;
 }
 
 /** What each stage of a member's life has to work with. */

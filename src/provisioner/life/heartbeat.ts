@@ -8,10 +8,16 @@ const BEATS_PER_TIMEOUT = 5;
 export async function heartbeat(context: Context, member: Member): Promise<void> {
   const { stage, login, hostKey } = member;
   if (!login) return;
-  await context.guests.heartbeat({ ...login, hostKey });
+  const deadManTimeout = context.pool(member.pool)?.deadManTimeout;
+  const outcome = await context.guests.heartbeat({ ...login, hostKey });
+  if (outcome.kind === "failed" && deadManTimeout !== 0) throw new Error(outcome.reason);
+  if (outcome.kind === "ineffective" && deadManTimeout !== 0 && !member.proven) {
+    const doing = `sending a heartbeat to ${member.instance?.id}`;
+    context.events.emit("trouble", { doing, reason: outcome.reason, pool: member.pool });
+  }
   if (!member.proven) context.prospects(member.pool).succeeded();
   member.proven = true;
-  const timeout = context.pool(member.pool)?.deadManTimeout || Number.POSITIVE_INFINITY;
+  const timeout = deadManTimeout || Number.POSITIVE_INFINITY;
   const interval = Math.min(LONGEST_INTERVAL_MS, timeout / BEATS_PER_TIMEOUT);
   if (member.stage === stage) member.nextCallAt = context.now() + interval;
 }

@@ -31,6 +31,9 @@ function sighted(context: Context, member: Member, instance: Instance): void {
   const halted = instance.state === "stopping" || instance.state === "stopped";
   const inService = stage.name === "ready" || stage.name === "draining";
   member.missingSince = undefined;
+  member.listedAt = context.now();
+  if (instance.reclaimed || instance.stateReason?.includes("Server.SpotInstance"))
+    avoidPlacement(context, member, instance);
   // A listing from before its start would take away the address at which it has just answered.
   if (inService && instance.state !== "running" && !isDead(instance) && context.now() - member.since < CONSISTENCY_MS)
     return;
@@ -47,10 +50,17 @@ function sighted(context: Context, member: Member, instance: Instance): void {
   else if (inService && halted) context.move(member, { name: "terminating" }, reason);
 }
 
+/** An adopted member has no placement on record, so the listing supplies it. */
+function avoidPlacement(context: Context, member: Member, { type, subnet }: Instance): void {
+  const choosesSubnet = (context.pool(member.pool)?.ec2.subnets.length ?? 0) > 0;
+  const placement = member.placement ?? { type, subnet: choosesSubnet ? subnet : undefined, spot: true };
+  context.prospects(member.pool).reclaimed(placement, context.now());
+}
+
 /** EC2 can accept a launch and find out only later that it has no room. */
 function failedToLaunch(context: Context, member: Member, reason: string): void {
   const [pool, prospects] = [context.pool(member.pool), context.prospects(member.pool)];
-  if (pool && /Capacity/.test(reason)) prospects.refused(pool, member.placement, "capacity", reason, context.now());
+  if (pool && /Capacity/.test(reason)) prospects.refused(pool, member.placement, "placement", reason, context.now());
   else prospects.failedToBoot(reason, context.now());
 }
 

@@ -44,7 +44,8 @@ function settle(context: Context, member: Member, error: Error, repeated: boolea
   const rejected = error instanceof CloudError && kind !== "unknown" && kind !== "throttled";
   // A rejection says nothing about an earlier try, but a long absence from the listings does.
   const ruledOut = !repeated || now - (member.missingSince ?? now) > CONSISTENCY_MS;
-  if (rejected && kind !== "spent-token" && pool) prospects.refused(pool, member.placement, kind, error.message, now);
+  if (rejected && kind !== "spent-token" && pool)
+    prospects.refused(pool, member.placement, error.scope, error.message, now);
   if (!rejected && now - member.since > Math.min(PATIENCE_MS, pool?.bootTimeout ?? 0))
     prospects.pause(error.message, now);
   if (soldOut || kind === "spent-token" || (rejected && ruledOut))

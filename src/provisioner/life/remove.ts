@@ -1,4 +1,4 @@
-import { classOf } from "../cloud.ts";
+import { classOf, PolicyDeniedError } from "../cloud.ts";
 import type { Member } from "../member.ts";
 import type { Observation } from "../workload.ts";
 import { CONSISTENCY_MS, type Context } from "./context.ts";
@@ -34,7 +34,14 @@ export async function stop(context: Context, member: Member): Promise<void> {
   if (member.stage !== stage) return;
   // Until a listing says more, the old address must not be taken for a machine that is up.
   member.instance = { ...instance, state: "stopping", publicAddress: undefined };
-  await context.cloud(member.region).stop(instance.id);
+  try {
+    await context.cloud(member.region).stop(instance.id);
+  } catch (error) {
+    // An instance that may not be stopped would be billed, with no heartbeat, until its timer powers it off.
+    const refused = error instanceof PolicyDeniedError || classOf(error) === "config";
+    if (refused && member.stage === stage) context.move(member, { name: "terminating" }, (error as Error).message);
+    throw error;
+  }
   if (member.stage === stage) member.nextCallAt = context.now() + STOP_AGAIN_MS;
 }
 
@@ -45,10 +52,20 @@ export async function terminate(context: Context, member: Member): Promise<void>
     await context.commit();
     await context.cloud(member.region).terminate(member.instance.id);
   } catch (error) {
-    const kind = classOf(error);
-    if (kind === "auth" || kind === "config")
-      context.prospects(member.pool).pause((error as Error).message, context.now());
-    if (kind !== "not-found" || context.now() - member.createdAt < CONSISTENCY_MS) throw error;
+    const reason = (error as Error).message;
+    if (hasLeftEc2(member, error, context.now()))
+      return context.move(member, { name: "gone" }, `EC2 no longer has it in this fleet: ${reason}`);
+    // Only a listing from this stage shows that the refusal is about an instance that is still being billed.
+    const listed = member.missingSince === undefined && (member.listedAt ?? 0) > member.since;
+    const refused = classOf(error) === "auth" || classOf(error) === "config";
+    if (refused && listed) context.prospects(member.pool).pause(reason, context.now());
+    throw error;
   }
   context.move(member, { name: "gone" });
+}
+
+/** Whether a failed call shows that EC2 has forgotten the instance, as it does about an hour after its end. */
+function hasLeftEc2(member: Member, error: unknown, now: number): boolean {
+  if (now - member.createdAt < CONSISTENCY_MS) return false;
+  return classOf(error) === "not-found" || (error instanceof PolicyDeniedError && member.missingSince !== undefined);
 }

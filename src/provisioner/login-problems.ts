@@ -1,0 +1,35 @@
+import type { Pool } from "./pool.ts";
+import { sshKeyProblem } from "./ssh-key-problem.ts";
+
+/** The question is asked on every tick, and a key that is put in place later should need no reload. */
+const RECHECK_MS = 2000;
+
+/** Remembers for a moment why no instance of a pool could be logged in to. */
+export class LoginProblems {
+  readonly #known = new WeakMap<Pool, { readonly problem: string | undefined; readonly until: number }>();
+
+  /** A process that only works out a plan passes `logsIn: false`, since its user need not be able to read the key. */
+  constructor(readonly options: { readonly logsIn: boolean; now(): number }) {}
+
+  of(pool: Pool): string | undefined {
+    const now = this.options.now();
+    const known = this.#known.get(pool);
+    if (known && now < known.until) return known.problem;
+    const key = sshKeyProblem(pool.sshKey);
+    const problem = key && (this.options.logsIn || key.kind !== "forbidden") ? key.message : hostKeyProblem(pool);
+    this.#known.set(pool, { problem, until: now + RECHECK_MS });
+    return problem;
+  }
+}
+
+/** A public key is a series of fields, each preceded by its length. One that was cut short matches no host. */
+export function hostKeyProblem({ ec2: { hostKey } }: Pool): string | undefined {
+  if (hostKey === "console" || hostKey === "user-data") return undefined;
+  const [, encoded = ""] = Buffer.from(hostKey, "base64").toString().split(/\s+/);
+  const blob = Buffer.from(encoded, "base64");
+  let end = 0;
+  let fields = 0;
+  for (; end + 4 <= blob.length; fields++) end += 4 + blob.readUInt32BE(end);
+  if (end === blob.length && fields >= 2) return undefined;
+  return "ec2.hostKey is not a whole public key. Use the output of: base64 -w0 ssh_host_ed25519_key.pub";
+}

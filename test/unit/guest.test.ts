@@ -1,0 +1,51 @@
+import { describe, expect, test } from "vitest";
+import { readHeartbeat } from "../../src/provisioner/guest/heartbeat-command.ts";
+import { RebuildFailedError, requireReady } from "../../src/provisioner/guest/readiness.ts";
+
+const unit = (id, properties) =>
+  Object.entries({ ExecMainStatus: 0, Id: id, LoadState: "loaded", ActiveState: "inactive", Job: "", ...properties })
+    .map(([name, value]) => `${name}=${value}\n`)
+    .join("");
+const ABSENT = { LoadState: "not-found" };
+const systemd = (amazon, cloud) => `${unit("amazon-init.service", amazon)}\n${unit("cloud-final.service", cloud)}\n`;
+
+describe("an instance", () => {
+  test.each([
+    ["amazon-init is queued", systemd({ Job: 131 }, ABSENT)],
+    ["amazon-init runs", systemd({ ActiveState: "activating" }, ABSENT)],
+    ["cloud-init has not begun", `${systemd(ABSENT, { Job: 7 })}status: not started\n`],
+    ["cloud-init runs without systemd", "\nstatus: running\n"],
+  ])("is not ready while %s", (_, output) => {
+    expect(() => requireReady(output)).toThrow(/still running its user data/);
+  });
+
+  test("is not ready before the timer has handed its file to the SSH user", () => {
+    expect(() => requireReady("\nheartbeat: unwritable\n")).toThrow("/run/drover-heartbeat");
+  });
+
+  test.each([
+    ["amazon-init has finished", systemd({ ActiveState: "active" }, ABSENT)],
+    ["it has neither service", systemd(ABSENT, ABSENT)],
+    ["it has no systemd", "\n"],
+    ["cloud-init is installed but not enabled", `${systemd(ABSENT, {})}status: not run\n`],
+    ["cloud-init's last stage is masked", `${systemd(ABSENT, { LoadState: "masked" })}status: running\n`],
+  ])("is ready when %s", (_, output) => {
+    expect(requireReady(output)).toEqual({});
+  });
+
+  test("is given up when its NixOS configuration did not build, but only warned of when a script failed", () => {
+    const failedWith = (ExecMainStatus) => systemd({ ActiveState: "failed", ExecMainStatus }, ABSENT);
+    expect(() => requireReady(failedWith(97))).toThrow(RebuildFailedError);
+    expect(requireReady(failedWith(1)).warning).toContain("journalctl");
+    expect(requireReady(systemd(ABSENT, { ActiveState: "failed" })).warning).toContain("cloud-init status");
+  });
+});
+
+test.each([
+  [true, 0, "postponed"],
+  [true, 1, "failed"],
+  [true, 3, "ineffective"],
+  [false, 0, "ineffective"],
+])("a heartbeat that started (%s) and ended with %d is %s", (started, exitCode, kind) => {
+  expect(readHeartbeat({ started, exitCode, stdout: "", stderr: "" }).kind).toBe(kind);
+});
