@@ -1,5 +1,10 @@
-import { WireError, type WireReader } from "./wire/read.ts";
+import { setTimeout as sleep } from "node:timers/promises";
+import { EndOfStreamError, WireError, type WireReader } from "./wire/read.ts";
 import { u64 } from "./wire/write.ts";
+
+/** How much of what a peer prints instead of a greeting is quoted, and how long the rest of it is waited for. */
+const MAX_QUOTED_BYTES = 400;
+const QUOTE_WAIT_MS = 500;
 
 interface Greeting {
   readonly magic: number;
@@ -17,11 +22,7 @@ export async function readGreeting(reader: WireReader, { magic, major, oldestMin
   const expected = u64(magic);
   const start = expected.subarray(0, first.length).equals(first) ? await reader.exactly(8 - first.length) : undefined;
   const found = start ? Buffer.concat([first, start]) : first;
-  if (!found.equals(expected)) {
-    throw new WireError(
-      `expected Nix's greeting but got ${JSON.stringify(found.toString())}. Does a login script print something?`,
-    );
-  }
+  if (!found.equals(expected)) throw new WireError(await describeStrayOutput(reader, found, expected));
   const version = await reader.u64();
   if (Math.floor(version / 256) !== major || version % 256 < oldestMinor) {
     throw new WireError(
@@ -29,4 +30,25 @@ export async function readGreeting(reader: WireReader, { magic, major, oldestMin
     );
   }
   return version % 256;
+}
+
+/** Consumes what the peer prints up to its real greeting, if one follows, and quotes it. */
+async function describeStrayOutput(reader: WireReader, start: Buffer, greeting: Buffer): Promise<string> {
+  let output = start;
+  async function readRest(): Promise<void> {
+    while (output.length < MAX_QUOTED_BYTES && !output.includes(greeting))
+      output = Buffer.concat([output, await reader.some(MAX_QUOTED_BYTES - output.length)]);
+  }
+  const ended = await Promise.race([
+    readRest().then(
+      () => false,
+      (error) => error instanceof EndOfStreamError,
+    ),
+    sleep(QUOTE_WAIT_MS, false, { ref: false }),
+  ]);
+  const text = output.subarray(0, output.includes(greeting) ? output.indexOf(greeting) : undefined).toString();
+  const quote = JSON.stringify(text.trim() || text);
+  return ended
+    ? `expected Nix's greeting but got ${quote}, and Nix never started. Does a login script print that and exit, or has the account no shell?`
+    : `expected Nix's greeting but got ${quote}. Does a login script print something?`;
 }
