@@ -18,11 +18,19 @@ export function ignoresSystemFile({ lix, minor }: NixVersion): boolean {
   return !lix && minor >= 25 && minor <= 33;
 }
 
+/** Says why this Nix cannot run the hook however it is set up, or nothing if it can. */
+export function whyNoHook(version: NixVersion | undefined): string | undefined {
+  if (version?.lix && version.minor >= 94)
+    return `Lix ${version.text} cannot run a build hook of this kind. Name Drover's gateway as its builder instead`;
+  if (/\s/.test(HOOK)) return `Nix splits build-hook at spaces. Install Drover elsewhere than ${PACKAGE_DIR}`;
+  return undefined;
+}
+
 export function setup({ json }: { json?: boolean }): number {
   const version = nixVersion();
-  if (version?.lix && version.minor >= 94) throw new Error(`Lix ${version.text} cannot run a build hook of this kind`);
-  if (/\s/.test(HOOK)) throw new Error(`Nix splits build-hook at spaces. Install Drover elsewhere than ${PACKAGE_DIR}`);
-  const steps = stepsFor(version);
+  const obstacle = whyNoHook(version);
+  if (obstacle) throw new Error(obstacle);
+  const steps = stepsFor(version, process.platform);
   if (json) printJson({ nixVersion: version?.text, hook: HOOK, steps });
   else {
     const intro = version
@@ -36,7 +44,7 @@ export function setup({ json }: { json?: boolean }): number {
   return 0;
 }
 
-function stepsFor(version: NixVersion | undefined): Step[] {
+export function stepsFor(version: NixVersion | undefined, platform: NodeJS.Platform): Step[] {
   const setting = `build-hook = ${HOOK}`;
   const withoutDaemon: Step =
     version && !ignoresSystemFile(version)
@@ -46,21 +54,32 @@ function stepsFor(version: NixVersion | undefined): Step[] {
           file: "your shell's profile",
           lines: [`export NIX_CONFIG=${quote(setting)}`],
         };
-  const variables = [`NIX_CONFIG=${setting}`, `DROVER_NODE=${process.execPath}`];
   return [
     {
-      title: "For one build, as root or a trusted user",
+      title: "For one build, as root or a trusted user (nix-daemon silently keeps its own hook for anyone else)",
       lines: [`nix-build --option build-hook ${quote(HOOK)}`],
     },
+    ...(platform === "darwin" ? launchdSteps : systemdSteps)({ NIX_CONFIG: setting, DROVER_NODE: process.execPath }),
     {
-      title: "With nix-daemon",
+      title: "and, for root's own builds, which do not go through nix-daemon",
+      file: "~root/.config/nix/nix.conf",
+      lines: [setting],
+    },
+    withoutDaemon,
+  ];
+}
+
+function systemdSteps(variables: Readonly<Record<string, string>>): Step[] {
+  return [
+    {
+      title: "With nix-daemon, for all its users",
       file: "/etc/systemd/system/nix-daemon.service.d/drover.conf",
       lines: [
         "[Unit]",
         "Wants=drover.service",
         "After=drover.service",
         "[Service]",
-        ...variables.map((variable) => `Environment=${unitWord(variable)}`),
+        ...Object.entries(variables).map(([name, value]) => `Environment=${unitWord(`${name}=${value}`)}`),
       ],
     },
     {
@@ -68,8 +87,20 @@ function stepsFor(version: NixVersion | undefined): Step[] {
       file: "/etc/systemd/system/drover.service",
       lines: unit().trimEnd().split("\n"),
     },
-    { title: "and then", lines: ["systemctl daemon-reload && systemctl restart nix-daemon"] },
-    withoutDaemon,
+    { title: "and then, as root", lines: ["systemctl daemon-reload && systemctl restart nix-daemon"] },
+  ];
+}
+
+function launchdSteps(variables: Readonly<Record<string, string>>): Step[] {
+  const file = "/Library/LaunchDaemons/org.nixos.nix-daemon.plist";
+  const xml = (text: string): string => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+  return [
+    {
+      title: "With nix-daemon, for all its users, within the dict EnvironmentVariables (add it if there is none)",
+      file,
+      lines: Object.entries(variables).map(([name, value]) => `<key>${name}</key><string>${xml(value)}</string>`),
+    },
+    { title: "and then, as root", lines: [`launchctl unload ${file} && launchctl load ${file}`] },
   ];
 }
 

@@ -1,0 +1,119 @@
+import { quote } from "shlex";
+import { type Machine, type SshAddress, sshAddress } from "../machines/index.ts";
+import type { Examination } from "../scheduler/index.ts";
+import { sshKeyAdvice } from "./ssh-key-advice.ts";
+
+/** What `drover check` found out about one machine. A fact that the connection did not get far enough to show is unset. */
+export interface MachineCheck extends Examination {
+  readonly uri: string;
+  readonly ok: boolean;
+  readonly reachable: boolean | undefined;
+  readonly hostKey: "verified" | "rejected" | undefined;
+  readonly advice: string | undefined;
+}
+
+type Diagnosis = Pick<MachineCheck, "reachable" | "hostKey" | "advice">;
+
+const HOST_KEY_COMMAND = "base64 -w0 /etc/ssh/ssh_host_ed25519_key.pub";
+const NOT_TRIED = { reachable: undefined, hostKey: undefined };
+const LOGGED_IN = { reachable: true, hostKey: "verified" } as const;
+
+/** Turns the outcome of a connection into facts and a remedy that fits this kind of builder. */
+export function judgeMachine({ uri, address }: Machine, examination: Examination): MachineCheck {
+  const { via, nixVersion, trusted, error } = examination;
+  const ssh = via === "a local process" ? undefined : sshAddress(address);
+  const serve = sshAddress(address)?.protocol === "serve";
+  const arrived: Omit<Diagnosis, "advice"> = ssh ? LOGGED_IN : { reachable: true, hostKey: undefined };
+  let diagnosis: Diagnosis = { ...arrived, advice: trusted === false ? trustAdvice(ssh, serve) : undefined };
+  if (error) {
+    // The note at the end has the names of the host and the user, which could be mistaken for symptoms.
+    const symptom = error.replace(/ \[SSH to .*\]$/, "");
+    const advice = nixAdvice(symptom, sshAddress(address), ssh !== undefined);
+    diagnosis = advice || !ssh ? { ...arrived, advice: advice ?? localAdvice(uri) } : diagnoseSsh(symptom, ssh);
+  }
+  const ok = !error && !(trusted === false && serve);
+  const { reachable, hostKey, advice } = diagnosis;
+  return { uri, ok, reachable, hostKey, via, nixVersion, trusted, error, advice };
+}
+
+/** The remedy for a failure of the account or of its Nix, which comes only after a login has worked. */
+function nixAdvice(error: string, address: SshAddress | undefined, remote: boolean): string | undefined {
+  const there = remote ? "there" : "on this host";
+  if (error.includes("drover gateway:")) return "That is a Drover gateway. Do what its message says, on its host.";
+  if (error.includes("Nix never started") && remote)
+    return "Give the account a login shell such as /bin/sh, which a forced command needs too. A forced command or remote-program must run Nix.";
+  if (error.includes("expected Nix's greeting")) {
+    return remote
+      ? "Keep the shell's start-up files there, and any forced command, silent in non-interactive sessions."
+      : "The program that was started must be Nix, or a wrapper that prints nothing of its own.";
+  }
+  if (error.includes("protocol mismatch")) {
+    const other = address?.protocol === "serve" ? "ssh-ng://" : "ssh://";
+    return `A forced command or remote-program speaks Nix's other protocol. Use ${other} for this machine.`;
+  }
+  if (error.includes("importing paths is not allowed"))
+    return 'The forced command is read-only. Make it "nix-store --serve --write" (on NixOS: nix.sshServe.write = true).';
+  if (error.includes("it speaks protocol")) return `Upgrade Nix ${there}.`;
+  if (/cannot connect to (socket|daemon)/.test(error))
+    return `Start nix-daemon ${there}, and check that the user may open its socket.`;
+  if (/error: .*(creat|open|chang|sett|gett|read)ing .*'\/|is not writable|[Nn]ot a directory/.test(error))
+    return `Check the store's path ${there}. The user must be able to write to it, or else go through nix-daemon.`;
+  if (/\(exit code 12[67]\)|nix-daemon is not on the PATH/.test(error)) {
+    if (address?.remoteProgram)
+      return `Install Nix ${there}, or correct remote-program: it must name a program ${there}.`;
+    return remote
+      ? "Install Nix there and put it on the PATH of non-interactive shells, or set remote-program in the URI. A forced command needs Nix's full path instead."
+      : "Install Nix on this host, and put it on this user's PATH. Note that sudo resets the PATH.";
+  }
+  return undefined;
+}
+
+function diagnoseSsh(error: string, address: SshAddress): Diagnosis {
+  if (error.includes("ssh is not on the PATH"))
+    return { ...NOT_TRIED, advice: "Install OpenSSH's client on this host. This login needs it." };
+  if (/NIX_SSHOPTS|[Bb]ad configuration option|Bad owner or permissions|unknown option/.test(error))
+    return { ...NOT_TRIED, advice: "Mend this user's SSH configuration on this host, or NIX_SSHOPTS." };
+  if (error.includes("not a whole public-key line"))
+    return { ...NOT_TRIED, advice: `Put what this prints on the builder in column 8: ${HOST_KEY_COMMAND}` };
+  if (/resolve hostname|ENOTFOUND|EAI_AGAIN/.test(error)) {
+    const advice = "Check the spelling of the host. An alias must be in the SSH configuration of the user who logs in.";
+    return { reachable: false, hostKey: undefined, advice };
+  }
+  if (/Connection refused|timed out|no answer in|No route|unreachable|E(HOST|NET)UNREACH/.test(error)) {
+    const advice = "Check that the host is up, that sshd listens on that port, and that no firewall is in the way.";
+    return { reachable: false, hostKey: undefined, advice };
+  }
+  if (/Host key verification failed|host key|Host denied/i.test(error)) {
+    const advice = address.hostKey
+      ? `The host did not show the key in column 8. If its key has rightly changed, put in the new one (${HOST_KEY_COMMAND}).`
+      : `Put the host's key in column 8 (${HOST_KEY_COMMAND}) or in this user's known_hosts, in place of any old one.`;
+    return { reachable: true, hostKey: "rejected", advice };
+  }
+  if (/ECONNRESET|handshake|kex_exchange_identification|banner exchange/.test(error)) {
+    const advice = "Something answers on that port, but not with SSH. Check the port, and sshd's log there.";
+    return { reachable: true, hostKey: undefined, advice };
+  }
+  if (/Permission denied \(|authentication/.test(error)) return { ...LOGGED_IN, advice: sshKeyAdvice(address.sshKey) };
+  // ssh itself exits with 255, so any other code is that of the command.
+  if (/\(exit code (?!255)\d+\)|no progress for/.test(error)) {
+    const advice = `Nix did not answer there. The account needs a login shell (not /bin/false) and a place in allowed-users, and a forced command must run Nix. Try: ${sshCommand(address)} nix-store --version`;
+    return { ...LOGGED_IN, advice };
+  }
+  return { ...NOT_TRIED, advice: `To see how far the login gets, run: ${sshCommand(address)} -v true` };
+}
+
+function localAdvice(uri: string): string {
+  return `See whether Nix can open it as this user: nix --extra-experimental-features nix-command store ping --store ${quote(uri)}`;
+}
+
+function trustAdvice(ssh: SshAddress | undefined, serve: boolean): string {
+  const who = ssh ? (ssh.user ?? "the SSH user") : "this user";
+  const remedy = `Add ${who} to trusted-users in ${ssh ? "the builder's" : "this host's"} nix.conf, and restart its nix-daemon.`;
+  if (!serve) return `${remedy} Until then it builds unsigned inputs again itself.`;
+  return `${remedy} Or use ssh-ng://${ssh ? ", unless a forced command rules that out" : ""}.`;
+}
+
+function sshCommand({ user, host, port, sshKey }: SshAddress): string {
+  const options = [...(sshKey ? ["-i", sshKey] : []), ...(port ? ["-p", String(port)] : [])];
+  return ["ssh", ...options, user ? `${user}@${host}` : host].map(quote).join(" ");
+}

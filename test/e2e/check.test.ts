@@ -1,0 +1,134 @@
+import { execFileSync } from "node:child_process";
+import { chmodSync, copyFileSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect } from "vitest";
+import { startDaemon, untrustingBuilder } from "../farm/daemon.ts";
+import { NIXES, test } from "../farm/fixture.ts";
+import { HOOK } from "../farm/lab.ts";
+import { until } from "../farm/process.ts";
+import { generateKey, USER } from "../farm/ssh-builder.ts";
+
+const check = async (lab, lines, env) =>
+  JSON.parse((await lab.drover(["check", "--json", "--builders", [lines].flat().join(";")], env).done).stdout);
+
+/** A host like root's: its Nix can write to the store, so `store = auto` does without the daemon that runs there. */
+async function hostWithDaemon(lab, daemonEnv) {
+  const host = lab.host("multi-user", { conf: `store = auto\ntrusted-users = ${USER}` });
+  const directories = ["STORE", "STATE", "LOG"].map((name) => [`NIX_${name}_DIR`, join(host.store, name)]);
+  Object.assign(host.env, Object.fromEntries(directories));
+  await host.run("nix-store", ["--init"]).ok();
+  host.run("nix-daemon", [], { ...lab.places, NIX_USER_CONF_FILES: "/dev/null", ...daemonEnv });
+  await until("nix-daemon", () => existsSync(join(host.env.NIX_STATE_DIR, "daemon-socket/socket")));
+  return host;
+}
+
+describe.each(NIXES)("with $label", ({ test }) => {
+  test("once the daemon is set up, root is told only the line for its own builds, and that line works", async ({
+    lab,
+  }) => {
+    const { steps } = await lab.json("setup");
+    const dropIn = steps.find(({ file }) => file?.includes("nix-daemon.service.d")).lines;
+    const assignments = dropIn.flatMap((line) => /^Environment="(\w+)=(.*)"$/.exec(line)?.slice(1).join("\0") ?? []);
+    const host = await hostWithDaemon(lab, Object.fromEntries(assignments.map((pair) => pair.split("\0"))));
+
+    const { hook } = await check(lab, "", host.env);
+    expect(hook).toMatchObject({ inUse: true, advice: [expect.not.stringContaining("drover setup")] });
+    const [, line, file] = /put "(.*)" in ~\/(\S+)\.$/.exec(hook.advice[0]);
+    expect(steps).toContainEqual(expect.objectContaining({ file: `~root/${file}`, lines: [line] }));
+    mkdirSync(join(host.dir, file, ".."), { recursive: true });
+    writeFileSync(join(host.dir, file), line);
+    expect((await check(lab, "", host.env)).hook).toMatchObject({ inUse: true, advice: [] });
+  });
+
+  test("root's own hook does not hide a daemon that was not set up", async ({ lab }) => {
+    const host = await hostWithDaemon(lab, {});
+    const { hook } = await check(lab, "", { ...host.env, NIX_CONFIG: `build-hook = ${HOOK}` });
+    expect(hook.advice).toEqual([expect.stringMatching(/^nix-daemon, .* does not use it/)]);
+  });
+
+  test("an untrusted user who names the hook is told that the daemon ignores it", async ({ lab }) => {
+    const env = await startDaemon(lab.client);
+    const { hook } = await check(lab, "", { ...env, NIX_CONFIG: `${env.NIX_CONFIG}\nbuild-hook = ${HOOK}` });
+    expect(hook).toMatchObject({ inUse: false, advice: [expect.stringContaining("only from trusted-users")] });
+  });
+});
+
+test("a stopped daemon and a forced relay are named, instead of setup and a compiler", async ({ lab }) => {
+  const env = { NIX_CONFIG: "store = daemon", NIX_DAEMON_SOCKET_PATH: join(lab.dir, "none"), DROVER_RELAY: "node" };
+  expect((await check(lab, "", env)).hook.advice).toEqual([
+    expect.stringMatching(/could not try a build.*cannot connect/),
+    expect.stringContaining("DROVER_RELAY"),
+  ]);
+});
+
+test("each kind of account and forced command gets its own remedy", async ({ lab }) => {
+  const cases = [
+    ["/usr/sbin/nologin", "ssh", "login shell", '"This account is currently not available."'],
+    ["/bin/false", "ssh-ng", "login shell", "exit code 1"],
+    ["echo Welcome to the build farm; $SSH_ORIGINAL_COMMAND", "ssh", "silent", '"Welcome to the build farm"'],
+    ["nix-store --serve --write", "ssh-ng", "Use ssh:// ", "protocol mismatch"],
+    ["nix-daemon --stdio", "ssh", "Use ssh-ng:// ", "protocol mismatch"],
+    ["nix-store --serve", "ssh", "--serve --write", "not allowed"],
+    ["/no/nix-store --serve --write", "ssh", "full path", "exit code 127"],
+    [
+      `NIX_DAEMON_SOCKET_PATH=${lab.dir}/none $SSH_ORIGINAL_COMMAND --store daemon`,
+      "ssh",
+      "Start nix-daemon",
+      "connect",
+    ],
+  ];
+  const lines = [];
+  for (const [index, [command, scheme]] of cases.entries())
+    lines.push((await lab.builder(`b${index}`, { sshd: `ForceCommand ${command}` })).line({ scheme }));
+  expect((await check(lab, lines)).machines).toMatchObject(
+    cases.map(([, , advice, error]) => ({
+      ok: false,
+      reachable: true,
+      hostKey: "verified",
+      advice: expect.stringContaining(advice),
+      error: expect.stringContaining(error),
+    })),
+  );
+});
+
+test("a refused login is traced to the state of the key", async ({ lab }) => {
+  const builder = await lab.builder("a");
+  const [locked, open] = [join(lab.dir, "locked"), join(lab.dir, "open")];
+  execFileSync("ssh-keygen", ["-q", "-t", "ed25519", "-N", "secret", "-f", locked]);
+  copyFileSync(locked, open);
+  chmodSync(open, 0o644);
+  const cases = [
+    [join(lab.dir, "none"), "There is no file"],
+    [locked, "has a passphrase"],
+    [open, "chmod 600"],
+    [`${locked}.pub`, "names a public key"],
+    [generateKey(join(lab.dir, "stranger")), "does not accept"],
+  ];
+  const { machines, warnings } = await check(
+    lab,
+    cases.map(([key]) => builder.line().replace(lab.key, key)),
+  );
+  expect(machines).toMatchObject(cases.map(([, advice]) => ({ advice: expect.stringContaining(advice) })));
+  expect(warnings).toContainEqual({ message: expect.stringContaining("which is a public key") });
+});
+
+test("builders on this host get no advice about SSH, and an untrusted user is named", async ({ lab }) => {
+  const untrusting = await untrustingBuilder(lab);
+  const lines = [`${lab.write("file", "")}/store`, "localhost?remote-program=nope", `unix://${lab.dir}/none`];
+  const { machines } = await check(lab, [...lines, untrusting.line()]);
+  expect(machines).toMatchObject([
+    { hostKey: null, advice: expect.stringContaining("store's path on this host") },
+    { hostKey: null, advice: expect.stringContaining("correct remote-program") },
+    { hostKey: null, advice: expect.stringMatching(/Start nix-daemon on this host|store ping/) },
+    { ok: false, trusted: false, advice: expect.stringContaining(`Add ${USER} to trusted-users`) },
+  ]);
+});
+
+test("a database that cannot be used fails the check", async ({ lab }) => {
+  lab.configure('database = "postgres://drover@127.0.0.1:1/drover"\ndatabaseGrace = 0');
+  expect(await check(lab, lab.host("directory").store)).toMatchObject({
+    ok: false,
+    machines: [{ ok: true }],
+    problems: [{ message: expect.stringContaining("cannot use the database") }],
+  });
+});
