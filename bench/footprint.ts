@@ -11,7 +11,7 @@ const peakRss = (pid) => megabytes(pid, "status", "VmHWM");
 export async function nar(lab) {
   title("A 4 GiB output, and then the same as an input");
   const [a, b, scheduler] = await Promise.all([lab.builder("a"), lab.builder("b"), lab.serve()]);
-  const huge = `job "huge" "dd if=/dev/zero of=$out bs=1M count=4096"`;
+  const huge = `job "huge" "head -c 4294967296 /dev/urandom > $out"`;
   await lab.build(huge, a.line(), { salt: "x" }).ok();
   await lab.build(`job "reader" "echo > $out; : \${${huge}}"`, b.line(), { salt: "x" }).ok();
   target("scheduler's peak RSS", peakRss(scheduler.pid), "< 250", " MB");

@@ -4,10 +4,24 @@ import { Lab } from "../test/farm/lab.ts";
 import { fleet } from "./fleet.ts";
 import { crowd, endurance, nar } from "./footprint.ts";
 import { placement } from "./placement.ts";
-import { bulk, chain, latency, mixed, parallel } from "./speed.ts";
+import { bulk, burst, chain, latency, mixed, parallel } from "./speed.ts";
 import { cluster, gateway } from "./team.ts";
 
-const BENCHMARKS = { chain, parallel, mixed, bulk, latency, nar, endurance, crowd, placement, fleet, gateway, cluster };
+const BENCHMARKS = {
+  chain,
+  parallel,
+  mixed,
+  bulk,
+  burst,
+  latency,
+  nar,
+  endurance,
+  crowd,
+  placement,
+  fleet,
+  gateway,
+  cluster,
+};
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 const unknown = names.find((name) => !BENCHMARKS[name]);

@@ -6,17 +6,18 @@ import { figure, median } from "./report.ts";
 
 const CONTENDERS = {
   drover: { label: "Drover", hook: HOOK },
+  openssh: { label: "Drover over OpenSSH", hook: HOOK, suffix: "-openssh" },
   node: { label: "Drover, TypeScript relay", hook: HOOK, env: { DROVER_RELAY: "node" } },
   stock: { label: "stock hook" },
   master: { label: "stock hook, ControlMaster", suffix: "-master" },
   local: { label: "local build" },
 };
 
-/** Gives each host an ssh alias, since older Nix cannot name a port, and a second alias with a running ControlMaster. */
+/** Gives each host an ssh alias, since older Nix cannot name a port, one with a running ControlMaster, and one that ssh2 cannot serve. */
 export async function alias(lab, hosts) {
   const entry = ({ name, port }) =>
-    `Host ${name} ${name}-master\nHostName 127.0.0.1\nPort ${port}\nIdentityFile ${lab.key}\n` +
-    `Host ${name}-master\nControlPath ${lab.dir}/${name}.master\n`;
+    `Host ${name} ${name}-master ${name}-openssh\nHostName 127.0.0.1\nPort ${port}\nIdentityFile ${lab.key}\n` +
+    `Host ${name}-master\nControlPath ${lab.dir}/${name}.master\nHost ${name}-openssh\nAddressFamily inet\n`;
   lab.sshConfig(hosts.map(entry).join(""));
   lab.write("known_hosts", hosts.map(({ port, publicKey }) => `[127.0.0.1]:${port} ${publicKey}\n`).join(""));
   for (const { name } of hosts) {

@@ -1,9 +1,10 @@
+import { randomBytes } from "node:crypto";
 import { rmSync } from "node:fs";
 import { alias, race } from "./race.ts";
 import { figure, target, title } from "./report.ts";
 
 const SLEEPERS = `many 40 (i: job "sleep-\${i}" "sleep 1; echo > $out")`;
-const HALF_GIB = `job "huge" "dd if=/dev/zero of=$out bs=1M count=512"`;
+const HALF_GIB = `job "huge" "dd if=/gate/random of=$out bs=1M"`;
 const ROUND_TRIP_MS = 50;
 
 async function farm(lab, ...names) {
@@ -15,7 +16,11 @@ async function farm(lab, ...names) {
 export async function chain(lab) {
   title("40 dependent no-op builds");
   const hosts = await farm(lab, "a");
-  const times = await race(lab, ["drover", "node", "stock", "master", "local"], { work: "chain 40", hosts, runs: 9 });
+  const times = await race(lab, ["drover", "openssh", "node", "stock", "master", "local"], {
+    work: "chain 40",
+    hosts,
+    runs: 9,
+  });
   target("stock / Drover", times.stock / times.drover, ">= 8");
   target("ControlMaster / Drover", times.master / times.drover, ">= 3");
   target("Drover / local", times.drover / times.local, "<= 2.5");
@@ -24,13 +29,14 @@ export async function chain(lab) {
 export async function parallel(lab) {
   title("40 one-second builds on 4 x 2 slots");
   const hosts = await farm(lab, "a", "b", "c", "d");
-  const times = await race(lab, ["drover", "node", "stock", "master", "local"], {
+  const times = await race(lab, ["drover", "openssh", "node", "stock", "master", "local"], {
     work: SLEEPERS,
     hosts,
     jobs: 2,
     localJobs: 8,
   });
-  target("Drover / local -j8", times.drover / times.local, "<= 1.10");
+  target("Drover / local -j8", times.drover / times.local, "<= 1.08");
+  target("Drover over OpenSSH / local -j8", times.openssh / times.local, "<= 1.08");
 }
 
 export async function mixed(lab) {
@@ -46,14 +52,16 @@ export async function mixed(lab) {
 
 export async function bulk(lab) {
   const hosts = await farm(lab, "a");
+  lab.write("gate/random", randomBytes(512 * 2 ** 20));
   const after = () => {
     for (const host of [lab.client, ...hosts]) for (const name of host.list(/-huge$/)) rmSync(host.real(name));
   };
   const input = { before: HALF_GIB, work: `job "reader" "echo > $out; : \${${HALF_GIB}}"` };
   for (const [name, work] of Object.entries({ output: { work: HALF_GIB }, input })) {
-    title(`512 MiB ${name}`);
-    const times = await race(lab, ["drover", "stock"], { ...work, hosts, after });
+    title(`512 MiB of random bytes as ${name}`);
+    const times = await race(lab, ["drover", "openssh", "stock"], { ...work, hosts, after });
     target("Drover / stock", times.drover / times.stock, "<= 0.85");
+    target("Drover over OpenSSH / stock", times.openssh / times.stock, "<= 0.85");
   }
 }
 
@@ -81,4 +89,19 @@ export async function latency(lab) {
   title(`40 dependent no-op builds, ${ROUND_TRIP_MS} ms away`);
   const times = await race(lab, ["drover", "stock"], { work: "chain 40", hosts: [hosts[0]] });
   target("stock / Drover", times.stock / times.drover, ">= 4");
+}
+
+export async function burst(lab) {
+  title("1,000 ready no-op builds on 4 x 2 slots under ulimit -Sn 1024");
+  const lines = (await farm(lab, "a", "b", "c", "d")).map((host) => host.line({ jobs: 2 }));
+  const via = ["sh", "-c", 'ulimit -Sn 1024 && exec "$@"', "-"];
+  const work = `many 1000 (i: where "x\${i}")`;
+  const seconds = async (...args) => {
+    const startedAt = performance.now();
+    await lab.build(work, ...args).ok();
+    return (performance.now() - startedAt) / 1000;
+  };
+  const drover = await seconds(lines, { via });
+  target("Drover", drover, "<= 60", " s");
+  figure("Drover / local -j8", (drover / (await seconds([], { hook: null, maxJobs: 8 }))).toFixed(2));
 }

@@ -12,6 +12,7 @@ async function load(module) {
 // Nix waits for each relay to start, so a relay loads nothing else.
 const [command, option, client, ...flags] = process.argv.slice(2);
 if (command === "__hook") await (await load("relay/relay")).relayHook();
+else if (command === "__start") await (await load("relay/relay")).startSuccessor();
 else if (command === "gateway" && option === "--client" && client && !flags.includes("--help")) {
   await (await load("relay/gateway-relay")).relayGateway(client, flags);
 } else await (await load("cli/main")).main();

@@ -20,18 +20,23 @@ export interface Room {
 export class FileBudget {
   #held = 0;
   #open = 0;
+  #limit = 0;
   #countedAt = Number.NEGATIVE_INFINITY;
   #returnedAt = Number.NEGATIVE_INFINITY;
 
   constructor(
-    readonly limit: number,
+    readonly readLimit: () => number,
     readonly countOpen: () => number | undefined,
   ) {}
 
   room(now: number): Room {
-    if (now - this.#countedAt > RECOUNT_MS) [this.#open, this.#countedAt] = [this.countOpen() ?? 0, now];
+    if (now - this.#countedAt > RECOUNT_MS) {
+      this.#limit = this.readLimit();
+      this.#open = this.countOpen() ?? 0;
+      this.#countedAt = now;
+    }
     const inHooks = this.#held * FILES_PER_BUILD;
-    const spare = this.limit - Math.max(this.#open, inHooks);
+    const spare = this.#limit - Math.max(this.#open, inHooks);
     const setAside = Math.min(SET_ASIDE.most, Math.max(SET_ASIDE.least, (spare + inHooks) * SET_ASIDE.share));
     // Once waiting can free nothing more, one build goes ahead. If even that is too many, Nix says so.
     const settled = this.#held === 0 && now - this.#returnedAt > SETTLE_MS;

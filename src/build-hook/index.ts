@@ -1,3 +1,4 @@
 export { CHECK_SYSTEM, HookDoor } from "./door.ts";
+export { findNixProgram } from "./nix-programs.ts";
 export { hostSystem } from "./nix-settings.ts";
-export { hostStateDir, locateStore, realPath } from "./store-layout.ts";
+export { hostStore, locateStore, realPath } from "./store-layout.ts";

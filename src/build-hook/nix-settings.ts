@@ -12,12 +12,12 @@ export interface NixSettings {
   readonly pollSeconds: number;
   readonly substitute: boolean;
   readonly options: BuildOptions;
-  /** Those that a Nix process of ours needs in order to treat a local store as this one would. */
+  /** For the Nix processes that we start on local stores, which Nix's own hook would open with these same settings. */
   readonly inherited: Readonly<Record<string, string>>;
 }
 
-const INHERITED =
-  /^(sandbox.*|build-users-group|build-dir|cores|system|system-features|extra-platforms|experimental-features|substitute|substituters|trusted-public-keys|require-sigs|secret-key-files|auto-optimise-store|fsync-.*|sync-before-registering|use-sqlite-wal|use-cgroups|auto-allocate-uids|filter-syscalls|allow-symlinked-store|pre-build-hook|netrc-file|ssl-cert-file|min-free|max-free)$/;
+/** A Nix process of ours names its store itself, and must not offer its build back to us. */
+const NOT_INHERITED = ["store", "build-hook"];
 
 export function parseNixSettings(settings: ReadonlyMap<string, string>): NixSettings {
   const text = (name: string): string => settings.get(name) ?? "";
@@ -40,9 +40,7 @@ export function parseNixSettings(settings: ReadonlyMap<string, string>): NixSett
       maxLogBytes: number("max-build-log-size", 0),
       keepFailed: text("keep-failed") === "true",
     },
-    inherited: Object.fromEntries(
-      [...settings].filter(([name, value]) => INHERITED.test(name) && !/[#\n]/.test(value)),
-    ),
+    inherited: Object.fromEntries([...settings].filter(([name]) => !NOT_INHERITED.includes(name))),
   };
 }
 

@@ -4,11 +4,12 @@ import type { NixSettings } from "./nix-settings.ts";
 import { Parent } from "./parent.ts";
 import { isAlive } from "./process-facts.ts";
 
-const CHECK_MS = 50;
+/** The last hook of a command exits just before Nix does, so the first checks come quickly. */
+const CHECK_MS = { first: 2, longest: 50 };
 /** Long enough to bridge the gap between one build's hook and the next. */
 const LINGER_MS = 2000;
 
-/** Groups hooks by the Nix that runs them. Our sessions pin what they import, so they end promptly with that Nix. */
+/** Groups hooks by the Nix that runs them. Our sessions pin what they touch, so they end promptly with that Nix. */
 export class Parents {
   readonly #parents = new Map<string, Parent>();
   readonly #watches = new Map<Parent, NodeJS.Timeout>();
@@ -17,7 +18,8 @@ export class Parents {
   of(caller: Caller, settings: NixSettings, drvPath: StorePath): Parent {
     caller.gone.throwIfAborted();
     const pid = caller.hello.parentPid;
-    const key = `${pid} ${settings.store}`;
+    // One process may change its settings between requests, and a process id may be used again.
+    const key = JSON.stringify([pid, settings.store, settings.inherited, caller.hello.env]);
     const parent = this.#parents.get(key) ?? new Parent(caller.hello, settings, drvPath);
     this.#parents.set(key, parent);
     this.#stopWatching(parent);
@@ -27,18 +29,23 @@ export class Parents {
   }
 
   #watch(key: string, parent: Parent, pid: number): void {
-    const deadline = Date.now() + LINGER_MS;
+    const since = Date.now();
     const check = (): void => {
-      if (isAlive(pid) && Date.now() < deadline) return;
+      const waitedMs = Date.now() - since;
+      if (isAlive(pid) && waitedMs < LINGER_MS) {
+        const delayMs = Math.min(CHECK_MS.longest, Math.max(CHECK_MS.first, waitedMs / 10));
+        this.#watches.set(parent, setTimeout(check, delayMs).unref());
+        return;
+      }
       this.#stopWatching(parent);
       this.#parents.delete(key);
-      parent.home.sessions.close();
+      parent.home.close();
     };
-    this.#watches.set(parent, setInterval(check, CHECK_MS).unref());
+    check();
   }
 
   #stopWatching(parent: Parent): void {
-    clearInterval(this.#watches.get(parent));
+    clearTimeout(this.#watches.get(parent));
     this.#watches.delete(parent);
   }
 }

@@ -23,9 +23,8 @@ export async function readOffer(reader: WireReader): Promise<Offer> {
   return { drvPath, amWilling, needs: { system, features: await reader.texts() } };
 }
 
-/** Consumes what follows an `accept`. The wanted outputs are skipped: the store itself says which ones it lacks. */
-export async function readInputs(reader: WireReader): Promise<StorePath[]> {
+/** Consumes what follows an `accept`. */
+export async function readInputs(reader: WireReader): Promise<{ inputs: StorePath[]; wantedOutputs: string[] }> {
   const inputs = await readPaths(reader);
-  await reader.texts();
-  return inputs;
+  return { inputs, wantedOutputs: await reader.texts() };
 }

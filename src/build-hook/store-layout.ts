@@ -10,6 +10,8 @@ export interface StoreLayout {
   readonly uri: string;
   readonly realDir: string;
   readonly stateDir: string;
+  /** False for a binary cache, which has neither of those directories. */
+  readonly isLocal: boolean;
 }
 
 /** Finds the store that the `store` setting names, as seen from `cwd`. `example` is a valid path in it. */
@@ -28,14 +30,16 @@ export function locateStore(store: string, example: StorePath, env: LocalNix["en
   }
   return {
     uri,
+    isLocal: !/^(file|https?|s3):\/\//.test(store),
     realDir: parameter("real") ?? (root ? join(root, "nix/store") : storeDirOf(example)),
     stateDir: parameter("state") ?? (root ? join(root, "nix/var/nix") : (env.NIX_STATE_DIR ?? "/nix/var/nix")),
   };
 }
 
-/** The state directory of the store that a `store` setting names for this process. */
-export function hostStateDir(store: string): string {
-  return locateStore(store, "/" as StorePath, process.env, process.cwd()).stateDir;
+/** The store that a `store` setting names for this process. */
+export function hostStore(store: string): StoreLayout {
+  const storeDir = process.env.NIX_STORE_DIR ?? "/nix/store";
+  return locateStore(store, `${storeDir}/.` as StorePath, process.env, process.cwd());
 }
 
 export function realPath({ realDir }: StoreLayout, path: StorePath): string {
@@ -47,7 +51,7 @@ export function realPath({ realDir }: StoreLayout, path: StorePath): string {
  * This retires the lock files as Nix itself does: unlinked, then marked stale for anyone who is blocked on them.
  */
 export function retireOutputLocks(layout: StoreLayout, drvPath: StorePath, { outputs }: BasicDerivation): void {
-  for (const { name, path } of outputs) {
+  for (const { name, path } of layout.isLocal ? outputs : []) {
     const lock = `${path ? realPath(layout, path) : `${realPath(layout, drvPath)}.${name}`}.lock`;
     if (!existsSync(lock)) continue;
     const fd = openSync(lock, "r+");

@@ -11,10 +11,10 @@ const NIX_READ_BYTES = 4096;
 
 /** Everything that one hook says to Nix. */
 export class Voice implements Audience {
-  announcedMachine: string | undefined;
+  announced: Audience["announced"];
   readonly #caller: Caller;
   readonly #guard = new LogGuard();
-  #loggedBytes = 0;
+  #unflushedBytes = 0;
 
   constructor(caller: Caller) {
     this.#caller = caller;
@@ -25,11 +25,12 @@ export class Voice implements Audience {
   }
 
   accept(machine: string): void {
-    this.announcedMachine = machine;
+    this.announced = { machine, setPhase: (phase) => this.#setPhase(phase) };
     this.#say(`# accept\n${printable(machine)}`);
   }
 
   tell(event: LogEvent): void {
+    this.#flushLog();
     this.#say(`@nix ${JSON.stringify(event)}`);
   }
 
@@ -38,21 +39,35 @@ export class Voice implements Audience {
   }
 
   log(bytes: Buffer): Promise<void> | void {
-    this.#loggedBytes += bytes.length;
-    return this.#caller.write(BUILD_LOG, this.#guard.pass(bytes));
+    return this.#writeLog(this.#guard.pass(bytes));
+  }
+
+  /** Nix stops reading the log as soon as the reply pipe ends. */
+  end(code: number, complaint?: string): void {
+    const rest = this.#guard.end();
+    if (rest.length > 0) void this.#writeLog(rest);
+    this.#flushLog();
+    if (complaint) this.message(Verbosity.Error, complaint);
+    this.#caller.exit(code);
   }
 
   /**
-   * Nix stops reading the log as soon as the reply pipe ends. It reads both pipes in turn and drops plain lines on
-   * the reply pipe, so filler at least as long as the unread log makes it get to the end of the log first.
+   * Nix reads both pipes in turn and drops plain lines on the reply pipe, so filler at least as long as the unread log
+   * makes it get to the end of the log before whatever comes next.
    */
-  end(code: number, complaint?: string): void {
-    if (this.#loggedBytes > 0) {
-      void this.#caller.write(BUILD_LOG, this.#guard.end());
-      this.#say(" ".repeat(Math.min(this.#loggedBytes, PIPE_BYTES) + NIX_READ_BYTES));
-    }
-    if (complaint) this.message(Verbosity.Error, complaint);
-    this.#caller.exit(code);
+  #flushLog(): void {
+    if (this.#unflushedBytes > 0) this.#say(" ".repeat(Math.min(this.#unflushedBytes, PIPE_BYTES) + NIX_READ_BYTES));
+    this.#unflushedBytes = 0;
+  }
+
+  #writeLog(bytes: Buffer): Promise<void> | void {
+    this.#unflushedBytes += bytes.length;
+    return this.#caller.write(BUILD_LOG, bytes);
+  }
+
+  /** Nix applies this to its own build activity. Phases come only from builders whose logs come in whole lines. */
+  #setPhase(phase: string): void {
+    void this.#writeLog(Buffer.from(`@nix ${JSON.stringify({ action: "setPhase", phase })}\n`));
   }
 
   #say(line: string): void {

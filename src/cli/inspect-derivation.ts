@@ -18,7 +18,7 @@ export async function inspectDerivation(
     const read = (path: StorePath): Derivation => parseDerivation(readFileSync(realPath(layout, path)));
     const derivation = file ? parseDerivation(readFileSync(file)) : read(drvPath);
     // The answer is of use without them, as when the file is in another store.
-    const inputs = await builtInputs(derivation, read, new Home(ownNix(), layout.uri, layout.stateDir)).catch(() => []);
+    const inputs = await builtInputs(derivation, read, new Home(ownNix(), layout)).catch(() => []);
     return { needs: needsOf(derivation), inputs };
   } catch (error) {
     throw new Error(`cannot read ${name} as a .drv file: ${(error as Error).message}`);
@@ -38,6 +38,6 @@ async function builtInputs(
     const valid = await home.sessions.use(signal, ({ store }) => store.pin([...derivation.inputs, ...outputs]));
     return heaviest(await home.closure([...valid], signal)).map(({ path, narSize }) => ({ path, narSize }));
   } finally {
-    home.sessions.close();
+    home.close();
   }
 }

@@ -1,12 +1,15 @@
 import { spawnSync } from "node:child_process";
-import { hostSystem } from "../build-hook/index.ts";
+import { findNixProgram, hostSystem } from "../build-hook/index.ts";
 import { type MachineList, parseBuilders } from "../machines/index.ts";
 import type { LocalNix } from "../scheduler/index.ts";
 
 const TIMEOUT_MS = 10_000;
 
 function ask(program: string, args: string[]): string | undefined {
-  const { status, stdout } = spawnSync(program, args, { encoding: "utf8", timeout: TIMEOUT_MS });
+  const { status, stdout } = spawnSync(findNixProgram(program, process.env), args, {
+    encoding: "utf8",
+    timeout: TIMEOUT_MS,
+  });
   return status === 0 ? stdout : undefined;
 }
 
@@ -46,5 +49,5 @@ export function readBuilders(spec: string, settings: ReadonlyMap<string, string>
 
 /** The Nix on this process's PATH, with its own configuration. */
 export function ownNix(): LocalNix {
-  return { daemon: "nix-daemon", env: process.env, settings: {} };
+  return { daemon: findNixProgram("nix-daemon", process.env), env: process.env, settings: {} };
 }

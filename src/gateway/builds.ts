@@ -13,6 +13,7 @@ import {
   needsOf,
   type Outcome,
   type Scheduler,
+  type StoreDirectories,
 } from "../scheduler/index.ts";
 import { SharedBuild } from "./shared-build.ts";
 import type { GatewayStore } from "./store.ts";
@@ -26,8 +27,8 @@ export interface Order {
 export interface Surroundings {
   readonly scheduler: Scheduler;
   readonly store: GatewayStore;
-  /** The state directory of this host's own store. */
-  readonly hostStateDir: string;
+  /** This host's own store. */
+  readonly hostStore: StoreDirectories;
   roster(): FarmRoster;
   /** Whether builders should try their substituters. */
   substitute(): boolean;
@@ -68,7 +69,7 @@ export class Builds {
     audience: Audience,
     signal: AbortSignal,
   ): Promise<Outcome> {
-    const { scheduler, store, hostStateDir: forbiddenStateDir } = this.around;
+    const { scheduler, store, hostStore: forbiddenStore } = this.around;
     const [{ home }, roster, needs] = [store, this.around.roster(), needsOf(derivation)];
     // Left to the queue, a made-up system would become a label in the metrics.
     if (scheduler.outlook(roster, needs).fitting.length === 0) {
@@ -82,7 +83,7 @@ export class Builds {
     const job = home
       .closure(derivation.inputs, signal)
       .then((closure) => ({ derivation, inputs: closure.map(({ path }) => path) }));
-    const request = { drvPath, needs, job, home, roster, client, options, audience, forbiddenStateDir, signal };
+    const request = { drvPath, needs, job, home, roster, client, options, audience, forbiddenStore, signal };
     const outcome = await scheduler.run({ ...request, inTransit: true, substitute: this.around.substitute() });
     const outputs = await home.infos(
       [...outcome.outputs.values()].map(({ path }) => path),

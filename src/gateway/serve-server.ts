@@ -34,9 +34,11 @@ export async function speakServe(visit: Visit): Promise<void> {
 async function perform(visit: Visit, command: number, minor: number): Promise<Buffer> {
   const { reader } = visit;
   switch (command) {
-    case ServeCommand.QueryValidPaths:
-      await reader.exactly(2 * 8); // lock, substitute
-      return strings(await visit.valid(await readPaths(reader)));
+    case ServeCommand.QueryValidPaths: {
+      await reader.bool(); // lock
+      const substitute = await reader.bool();
+      return strings(await visit.valid(await readPaths(reader), substitute));
+    }
     case ServeCommand.QueryPathInfos:
       return Buffer.concat([...(await visit.infos(await readPaths(reader))).map(encodeInfo), str("")]);
     case ServeCommand.QueryClosure:

@@ -12,7 +12,8 @@ export class SharedBuild implements Audience {
   readonly #listeners = new Map<Audience, Promise<void> | undefined>();
   readonly #replay: Buffer[] = [];
   #loggedBytes = 0;
-  #activity: LogEvent | undefined;
+  /** The starts of the activities that are under way. */
+  readonly #activities = new Map<number, LogEvent>();
 
   constructor(run: (audience: Audience, signal: AbortSignal) => Promise<Outcome>) {
     this.outcome = run(this, this.#controller.signal);
@@ -24,7 +25,7 @@ export class SharedBuild implements Audience {
 
   join(audience: Audience, signal: AbortSignal): Promise<Outcome> {
     this.#listeners.set(audience, undefined);
-    if (this.#activity) audience.tell(this.#activity);
+    for (const start of this.#activities.values()) audience.tell(start);
     if (this.#replay.length > 0) void audience.log(Buffer.concat(this.#replay));
     return new Promise((resolve, reject) => {
       const leave = (): void => {
@@ -39,8 +40,8 @@ export class SharedBuild implements Audience {
   }
 
   tell(event: LogEvent): void {
-    if (event.action === "start" || event.action === "stop")
-      this.#activity = event.action === "start" ? event : undefined;
+    if (event.action === "start") this.#activities.set(event.id, event);
+    if (event.action === "stop") this.#activities.delete(event.id);
     for (const listener of this.#listeners.keys()) listener.tell(event);
   }
 

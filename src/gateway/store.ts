@@ -28,7 +28,7 @@ export class GatewayStore {
     readonly shared: () => boolean,
     readonly onError: (error: Error) => void,
   ) {
-    this.home = new Home(nix, root, join(root, "nix/var/nix"));
+    this.home = new Home(nix, { uri: root, stateDir: join(root, "nix/var/nix") });
   }
 
   /** Returns a function that keeps paths from being collected until `until` is aborted. */
@@ -56,6 +56,16 @@ export class GatewayStore {
 
   valid(paths: readonly StorePath[], signal: AbortSignal): Promise<Set<StorePath>> {
     return this.home.sessions.use(signal, ({ store }) => store.validPaths(paths));
+  }
+
+  /** Returns the paths that a substituter had. If one fails, the client can still send the path itself. */
+  async substitute(paths: readonly StorePath[], signal: AbortSignal): Promise<Set<StorePath>> {
+    const fetched = await this.home.sessions
+      .use(signal, ({ store }) => store.substitute(paths))
+      .catch(() => this.valid(paths, signal));
+    const infos = await this.infos([...fetched], signal);
+    this.grew(infos.reduce((sum, { narSize }) => sum + narSize, 0));
+    return fetched;
   }
 
   /** Counts bytes that were added, and collects if they take the store past its limit. */

@@ -59,9 +59,12 @@ export class Visit {
     await this.#hold(paths);
   }
 
-  async valid(paths: readonly StorePath[]): Promise<StorePath[]> {
+  /** With `substitute`, the store first fetches what it can from this host's substituters. */
+  async valid(paths: readonly StorePath[], substitute = false): Promise<StorePath[]> {
     await this.keep(paths);
-    return [...(await this.store.valid(paths, this.caller.gone))];
+    const valid = await this.store.valid(paths, this.caller.gone);
+    const missing = substitute ? paths.filter((path) => !valid.has(path)) : [];
+    return [...valid, ...(missing.length > 0 ? await this.store.substitute(missing, this.caller.gone) : [])];
   }
 
   async infos(paths: readonly StorePath[]): Promise<PathInfo[]> {

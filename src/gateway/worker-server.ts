@@ -81,8 +81,8 @@ export class WorkerServer {
       }
       case WorkerOp.QueryValidPaths: {
         const paths = await readPaths(reader);
-        await reader.bool(); // substitute
-        return visit.send(LAST, strings(await visit.valid(paths)));
+        const substitute = await reader.bool();
+        return visit.send(LAST, strings(await visit.valid(paths, substitute)));
       }
       case WorkerOp.NarFromPath:
         return visit.dump(await readPath(reader), LAST);

@@ -15,6 +15,7 @@ const CAUSES: Labels<SchedulerEvents["retried"][0]["cause"]> = {
   corrupt: 0,
   "disk-full": 0,
   refused: 0,
+  locked: 0,
 };
 const ERROR_CLASSES: Labels<NonNullable<ProvisionerEvents["trouble"][0]["kind"]>> = {
   capacity: 0,

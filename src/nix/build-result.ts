@@ -60,15 +60,15 @@ export async function skipBuildTimes(reader: WireReader): Promise<void> {
 export async function readBuiltOutputs(reader: WireReader, storeDir: string): Promise<Map<string, Realisation>> {
   const readEntry = async (): Promise<[string, Realisation]> => {
     const [id, json] = [await reader.text(), await reader.text()];
-    const { outPath, signatures } = parseRealisation(json);
-    return [id.slice(id.indexOf("!") + 1), { path: parseStorePath(`${storeDir}/${outPath}`), signatures }];
+    return [id.slice(id.indexOf("!") + 1), parseRealisation(json, storeDir)];
   };
   return new Map(await reader.list(readEntry, MAX_OUTPUTS));
 }
 
-function parseRealisation(json: string): z.infer<typeof realisationJson> {
+export function parseRealisation(json: string, storeDir: string): Realisation {
   try {
-    return realisationJson.parse(JSON.parse(json));
+    const { outPath, signatures } = realisationJson.parse(JSON.parse(json));
+    return { path: parseStorePath(`${storeDir}/${outPath}`), signatures };
   } catch {
     throw new WireError("malformed realisation");
   }

@@ -81,6 +81,11 @@ export class Connection {
     return this.#closed === undefined;
   }
 
+  /** Resolves once the process is gone. */
+  get ended(): Promise<unknown> {
+    return this.#pipes.ended;
+  }
+
   /** Sends a request without waiting, so that its replies can be read while it is still going out. */
   post(bytes: Buffer): void {
     if (this.open) this.#pipes.stdin.write(bytes);
@@ -146,6 +151,12 @@ export class Connection {
   close(reason: Error = new StoreError(this.peer, "lost", "the session was closed")): void {
     this.reader.abort(reason);
     this.#hangUp(reason);
+  }
+
+  /** Closes an idle session, and gives the process a moment to exit, which releases its temporary roots. */
+  async end(): Promise<void> {
+    this.close();
+    await Promise.race([this.ended, sleep(LAST_WORDS_MS, undefined, { ref: false })]);
   }
 
   #hangUp(reason: Error): void {

@@ -1,4 +1,4 @@
-export { ActivityType, type LogEvent, ResultType, Verbosity } from "./activity.ts";
+export { ActivityType, type Fields, type LogEvent, ResultType, Verbosity } from "./activity.ts";
 export {
   type BuildResult,
   type BuildStatus,
@@ -24,6 +24,7 @@ export { readNar } from "./nar.ts";
 export { dependenciesFirst, encodePathInfo, type PathData, type PathInfo, readPathInfo } from "./path-info.ts";
 export { ServeStore } from "./serve/client.ts";
 export { SERVE, ServeCommand } from "./serve/protocol.ts";
+export { readSingleFile, singleFilePath } from "./single-file.ts";
 export type { BuildLog, BuildOptions, Store } from "./store.ts";
 export {
   baseNameOf,
@@ -39,4 +40,5 @@ export { WireError, WireReader } from "./wire/read.ts";
 export { message, str, strings, u64 } from "./wire/write.ts";
 export { WorkerStore } from "./worker/client.ts";
 export { Stderr, WORKER, WorkerOp } from "./worker/protocol.ts";
+export type { NixConfig } from "./worker/set-options.ts";
 export { encodeError, encodeLogEvent } from "./worker/stderr-write.ts";

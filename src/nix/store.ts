@@ -1,3 +1,4 @@
+import type { LogEvent } from "./activity.ts";
 import type { BuildResult } from "./build-result.ts";
 import type { Connection } from "./connection.ts";
 import type { BasicDerivation } from "./derivation.ts";
@@ -16,6 +17,8 @@ export interface BuildOptions {
 export interface BuildLog {
   write(bytes: Buffer): Promise<void> | void;
   phase(name: string): void;
+  /** Everything else that the builder's Nix reports, unchecked. The serve protocol reports nothing. */
+  event(event: LogEvent): void;
 }
 
 export interface BuildOrder {
@@ -41,7 +44,7 @@ export interface Store {
   /** Keeps the paths from the garbage collector for as long as the session lasts, and returns the valid ones. */
   pin(paths: readonly StorePath[]): Promise<Set<StorePath>>;
   /** Lets the store fetch what it can from its substituters, and returns the paths that are valid afterwards. */
-  substitute(paths: readonly StorePath[]): Promise<Set<StorePath>>;
+  substitute(paths: readonly StorePath[], log?: Pick<BuildLog, "event">): Promise<Set<StorePath>>;
   /** Leaves out invalid paths. Nix remembers a miss, so ask only about paths that should exist. */
   pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]>;
   /** Streams valid paths in the given order. */

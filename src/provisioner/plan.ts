@@ -49,7 +49,9 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
 
   const loads = pools.map((pool) => {
     const staying = keptIn(pool.name).filter(isStaying);
-    const running = staying.reduce((sum, member) => sum + (observation?.usage(member).running ?? 0), 0);
+    // The last report of a scheduler that has frozen may count a slot that another has taken since.
+    const runningOn = (member: Member): number => Math.min(observation?.usage(member).running ?? 0, pool.maxJobs);
+    const running = staying.reduce((sum, member) => sum + runningOn(member), 0);
     const usable = keptIn(pool.name).filter(
       ({ stage }) => stage.name !== "terminating" && (stage.name !== "draining" || stage.surplus),
     );

@@ -71,6 +71,12 @@ export class Caller {
     return this.#drained;
   }
 
+  /** Does nothing if the relay cannot. */
+  raiseParentFileLimit(): void {
+    const { relay, fileLimit } = this.hello;
+    if (relay === "native" && fileLimit && this.#socket.writable) writeFrame(this.#socket, Frame.RaiseFileLimit);
+  }
+
   exit(code: number): void {
     if (this.#socket.writable) writeFrame(this.#socket, Frame.Exit, Buffer.of(code));
     this.hangUp();

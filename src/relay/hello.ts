@@ -9,6 +9,8 @@ export interface Hello {
   /** Means what the door says. */
   readonly name: string;
   readonly env: Readonly<Record<string, string | undefined>>;
+  /** The soft limit on open files that a hook has inherited from Nix. It travels as a variable. */
+  readonly fileLimit?: string;
 }
 
 export function encodeHello({ protocol, version, door, relay, parentPid, name, env }: Hello): Buffer {
@@ -24,5 +26,6 @@ export function decodeHello(payload: Buffer): Hello {
     const at = entry.indexOf("=");
     return at > 0 ? [[entry.slice(0, at), entry.slice(at + 1)]] : [];
   });
-  return { protocol, version, door, relay, parentPid: Number(parent), name, env: Object.fromEntries(variables) };
+  const { DROVER_FILE_LIMIT: fileLimit, ...env } = Object.fromEntries(variables);
+  return { protocol, version, door, relay, parentPid: Number(parent), name, env, fileLimit };
 }

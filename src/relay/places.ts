@@ -6,7 +6,8 @@ import { fileURLToPath } from "node:url";
 export const PACKAGE_DIR = fileURLToPath(new URL("../..", import.meta.url));
 export const VERSION: string = JSON.parse(readFileSync(join(PACKAGE_DIR, "package.json"), "utf8")).version;
 
-export const SYSTEM_SOCKET = "/run/drover/drover.sock";
+/** macOS has no /run, and its root directory cannot be written. */
+export const SYSTEM_SOCKET = `${process.platform === "darwin" ? "/var/run" : "/run"}/drover/drover.sock`;
 
 const { env } = process;
 const isRoot = (): boolean => process.geteuid?.() === 0;

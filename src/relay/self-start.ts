@@ -1,5 +1,5 @@
 import { spawn } from "node:child_process";
-import { closeSync, mkdirSync, openSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { closeSync, fstatSync, mkdirSync, openSync, readdirSync, readFileSync, statSync } from "node:fs";
 import type { Socket } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -8,6 +8,7 @@ import { PACKAGE_DIR, stateDir } from "./places.ts";
 
 const START_TIMEOUT_MS = 30_000;
 const POLL_MS = 15;
+const MAX_SCANNED_DESCRIPTORS = 1024;
 /** A log past this size starts afresh with the next scheduler. */
 const MAX_LOG_BYTES = 10 * 1024 * 1024;
 
@@ -16,15 +17,20 @@ interface Started {
   complaint?: string;
 }
 
-/** Calls the scheduler, and starts one if none is listening. Of several started at once, all but one leave again. */
-export async function dialOrStart(path: string, call: Call): Promise<Socket> {
+/**
+ * Calls the scheduler, and starts one if none is listening after `patienceMs`. Of several started at once, all but one
+ * leave again.
+ */
+export async function dialOrStart(path: string, call: Call, patienceMs = 0): Promise<Socket> {
+  // Hooks that have lost the same scheduler spread their starts, so that most of them find the first one's.
+  const startAt = Date.now() + patienceMs * (1 + 2 * Math.random());
   const deadline = Date.now() + START_TIMEOUT_MS;
   for (let started: Started | undefined; Date.now() < deadline; await sleep(POLL_MS)) {
     checkSocketOwner(path);
     const socket = await dial(path, call);
     if (socket) return socket;
     if (started?.complaint) throw new Error(started.complaint);
-    if (!started || started.complaint === "") started = startScheduler();
+    if ((!started && Date.now() >= startAt) || started?.complaint === "") started = startScheduler();
   }
   throw new Error(`none came up at ${path} within ${START_TIMEOUT_MS / 1000} s`);
 }
@@ -36,7 +42,7 @@ function startScheduler(): Started {
   const size = statSync(logPath, { throwIfNoEntry: false })?.size ?? 0;
   const log = openSync(logPath, size > MAX_LOG_BYTES ? "w" : "a", 0o600);
   // Node passes on inherited descriptors that have high numbers, unless something else is put in their place.
-  const [open, nothing] = [readdirSync("/dev/fd").map(Number), openSync("/dev/null", "r")];
+  const [open, nothing] = [openDescriptors(), openSync("/dev/null", "r")];
   const covered = Array.from({ length: Math.max(...open) - 2 }, (_, index) =>
     open.includes(index + 3) ? nothing : "ignore",
   );
@@ -61,4 +67,21 @@ function startScheduler(): Started {
             .replace(/^drover: /, "") || `it ended (${signal ?? code})`;
   });
   return started;
+}
+
+/** On Linux, /dev/fd leads into /proc, which a container may lack. */
+function openDescriptors(): number[] {
+  try {
+    return readdirSync("/dev/fd").map(Number);
+  } catch {
+    return Array.from({ length: MAX_SCANNED_DESCRIPTORS }, (_, fd) => fd).filter(isOpen);
+  }
+}
+
+function isOpen(fd: number): boolean {
+  try {
+    return Boolean(fstatSync(fd));
+  } catch {
+    return false;
+  }
 }

@@ -1,5 +1,7 @@
 import { describeNeeds, misfit, type Needs } from "../machines/index.ts";
+import type { Builder } from "./farm/builder.ts";
 import type { FarmRoster, FarmSeat } from "./farm/farm.ts";
+import { listReasons } from "./printable.ts";
 import { type Assignment, type Entry, type Group, Queue } from "./queue/queue.ts";
 import { kindOf } from "./queue/seat.ts";
 import type { PoolOffer } from "./supply.ts";
@@ -25,10 +27,19 @@ export interface Grant {
   leave(): void;
 }
 
-interface Ticket extends Entry<FarmSeat> {
+/** A build that asks for a slot. */
+export interface Applicant extends Entry<FarmSeat> {
+  /** It has somewhere else to go, so it does not wait for machines that are down. */
+  readonly hasFallback: boolean;
+}
+
+/** `reconnect` means that all its machines are down, and that one of them was working a moment ago. */
+export type WaitReason = "slot" | "reconnect";
+
+interface Ticket extends Applicant {
   readonly signal: AbortSignal;
-  /** Says that it has to wait, the first time. */
-  wait(): void;
+  /** Says that it has to wait, if that or the reason is new. */
+  wait(reason?: WaitReason): void;
   granted(grant: Grant): void;
   stranded(): void;
 }
@@ -45,11 +56,18 @@ export class Dispatcher {
   leases: Leases = { away: false, acquire: async () => () => {} };
   readonly #strandedSince = new WeakMap<Waiting, number>();
 
+  constructor(readonly reconnectGraceMs: () => number) {}
+
   /** Waits for a slot. `onWait` is called if none is free. */
-  acquire(entry: Entry<FarmSeat>, end: "front" | "back", signal: AbortSignal, onWait: () => void): Promise<Grant> {
+  acquire(
+    entry: Applicant,
+    end: "front" | "back",
+    signal: AbortSignal,
+    onWait: (reason: WaitReason) => void,
+  ): Promise<Grant> {
     signal.throwIfAborted();
     return new Promise((resolve, reject) => {
-      let announced = false;
+      let announced: WaitReason | undefined;
       const leave = (): void => {
         signal.removeEventListener("abort", abort);
         this.queue.remove(ticket);
@@ -61,9 +79,9 @@ export class Dispatcher {
       const ticket: Ticket = {
         ...entry,
         signal,
-        wait() {
-          if (!announced) onWait();
-          announced = true;
+        wait(reason = announced ?? "slot") {
+          if (reason !== announced) onWait(reason);
+          announced = reason;
         },
         granted(grant) {
           leave();
@@ -93,17 +111,28 @@ export class Dispatcher {
 
   /** Says, for each machine and pool, why it is not taking the build. */
   explain(roster: FarmRoster, needs: Needs, refusals?: ReadonlyMap<string, string>): string {
-    const machines = roster.seats
-      .filter(({ pool }) => pool === undefined)
-      .map((seat) => {
+    const listed = roster.seats.filter(({ pool }) => pool === undefined);
+    const reasons = [
+      ...listed.map((seat) => {
         const { health } = seat.builder;
         const down = health.state === "benched" ? `it is down: ${health.reason}` : "it is busy";
-        return `\n  ${seat.machine.uri}: ${misfit(seat.machine, needs) ?? refusals?.get(kindOf(seat)) ?? down}`;
-      });
-    const pools = this.pools.map(
-      (pool) => `\n  pool ${pool.name}: ${misfit(pool, needs) ?? refusals?.get(pool.name) ?? pool.problem}`,
-    );
-    return `no machine can build for ${describeNeeds(needs)}:${[...machines, ...pools].join("") || " the list of builders is empty"}`;
+        return {
+          name: seat.machine.uri,
+          unfit: misfit(seat.machine, needs),
+          other: refusals?.get(kindOf(seat)) ?? down,
+        };
+      }),
+      ...this.pools.map((pool) => ({
+        name: `pool ${pool.name}`,
+        unfit: misfit(pool, needs),
+        other: refusals?.get(pool.name) ?? pool.problem,
+      })),
+    ];
+    // Those that fit come first, since a long list is cut short.
+    const lines = reasons
+      .toSorted((a, b) => Number(a.unfit !== undefined) - Number(b.unfit !== undefined))
+      .map(({ name, unfit, other }) => `${name}: ${unfit ?? other}`);
+    return `no machine can build for ${describeNeeds(needs)}:${listReasons(lines) || " the list of builders is empty"}`;
   }
 
   #enqueue(ticket: Ticket, end: "front" | "back"): void {
@@ -142,20 +171,30 @@ export class Dispatcher {
     else this.#enqueue(ticket, "front");
   }
 
-  /** When all of a group's machines are benched, each gets one more try, ahead of its back-off. */
+  /**
+   * When all of a group's machines are benched, each gets one more try, ahead of its back-off. One that was working a
+   * moment ago is tried every few seconds until its time to come back is over.
+   */
   #review(group: Waiting): void {
-    const listed = group.seats.filter(({ pool }) => pool === undefined);
-    if (listed.some(({ builder }) => builder.up) || this.poolsFor(group).some(({ problem }) => !problem)) {
+    const listed = group.seats.filter(({ pool }) => pool === undefined).map(({ builder }) => builder);
+    if (listed.some(({ up }) => up) || this.poolsFor(group).some(({ problem }) => !problem)) {
       this.#strandedSince.delete(group);
       return;
     }
-    const since = this.#strandedSince.get(group) ?? Date.now();
+    const now = Date.now();
+    const since = this.#strandedSince.get(group) ?? now;
     this.#strandedSince.set(group, since);
-    const untried = listed.filter(
-      ({ builder: { health } }) => health.state === "benched" && (health.unreachableAt ?? 0) < since - FRESH_VERDICT_MS,
-    );
-    for (const { builder } of untried) void builder.probe();
-    const beingEdited = listed.length === 0 && Date.now() - (group.roster.editedAt ?? 0) < EDIT_GRACE_MS;
-    if (untried.length === 0 && !beingEdited) for (const ticket of group.entries()) ticket.stranded();
+    const failedBefore = ({ health }: Builder, time: number): boolean =>
+      health.state === "benched" && (health.unreachableAt ?? 0) < time - FRESH_VERDICT_MS;
+    const untried = listed.filter((builder) => failedBefore(builder, since));
+    const expected = listed.filter(({ lostAt }) => lostAt !== undefined && now - lostAt < this.reconnectGraceMs());
+    for (const builder of [...untried, ...expected.filter((builder) => failedBefore(builder, now))])
+      void builder.probe();
+    const beingEdited = listed.length === 0 && now - (group.roster.editedAt ?? 0) < EDIT_GRACE_MS;
+    if (untried.length > 0 || beingEdited) return;
+    for (const ticket of group.entries()) {
+      if (expected.length > 0 && !ticket.hasFallback) ticket.wait("reconnect");
+      else ticket.stranded();
+    }
   }
 }

@@ -1,24 +1,93 @@
-import type { PathData, PathInfo, StorePath, WorkerStore } from "../nix/index.ts";
-import { type LocalNix, openLocalStore } from "./farm/local-nix.ts";
-import { SessionPool } from "./farm/sessions.ts";
+import { rm } from "node:fs/promises";
+import {
+  type BasicDerivation,
+  type PathData,
+  type PathInfo,
+  type Store,
+  type StorePath,
+  storeDirOf,
+  type WorkerStore,
+} from "../nix/index.ts";
+import { type LocalNix, OWN_STORE_SETTINGS, openLocalStore, serveLocalStore, withSettings } from "./farm/local-nix.ts";
+import { findPin, newMarker } from "./farm/marker.ts";
+import { type Loan, type Session, SessionPool } from "./farm/sessions.ts";
 
 const PEER = "the local store";
 /** It also waits on slow builders and on other processes' locks, so the builder's own limit must come first. */
 const STALL_MS = 60 * 60_000;
 const MAX_CACHED_INFOS = 20_000;
 
-/** The store that a build's inputs come from and its outputs go to. */
+export interface HomeLocation {
+  readonly uri: string;
+  readonly stateDir: string;
+  /** False for a binary cache. */
+  readonly isLocal?: boolean;
+}
+
+/** The store that a build's inputs come from and its outputs go to. It owns its client's sessions, here and on builders. */
 export class Home {
   readonly sessions: SessionPool<WorkerStore>;
+  readonly stateDir: string;
+  readonly #exports: Pick<SessionPool<Store>, "close"> & { borrow(signal: AbortSignal): Promise<Loan<Store>> };
   readonly #infos = new Map<StorePath, PathInfo>();
+  /** Sessions whose temporary roots no longer count. */
+  readonly #rootless = new WeakSet<Session>();
+  #closeListeners: (() => void)[] | undefined = [];
   #latestLookUp: Promise<unknown> = Promise.resolve();
 
   constructor(
-    nix: LocalNix,
-    store: string,
-    readonly stateDir: string,
+    readonly nix: LocalNix,
+    { uri, stateDir, isLocal = true }: HomeLocation,
+    /** Whether the store is that of a Nix process that offers us its builds. */
+    readonly hooked = false,
   ) {
-    this.sessions = new SessionPool(() => openLocalStore(nix, store, { peer: PEER, stallMs: STALL_MS }));
+    // Nix's own hook checks no signatures. From Nix 2.36, only this setting lets an unsigned realisation be registered.
+    const helper = withSettings(nix, { ...OWN_STORE_SETTINGS, ...(hooked && { "require-sigs": "false" }) });
+    const options = { peer: PEER, stallMs: STALL_MS };
+    this.stateDir = stateDir;
+    this.sessions = new SessionPool(() => openLocalStore(helper, uri, options));
+    this.#exports = isLocal ? this.sessions : new SessionPool(() => serveLocalStore(helper, uri, options));
+  }
+
+  onClose(listener: () => void): void {
+    if (this.#closeListeners) this.#closeListeners.push(listener);
+    else queueMicrotask(listener);
+  }
+
+  close(): void {
+    this.sessions.close();
+    this.#exports.close();
+    for (const listener of this.#closeListeners ?? []) listener();
+    this.#closeListeners = undefined;
+  }
+
+  /**
+   * Lends a session for importing a derivation's outputs. An import makes its path a temporary root of the session, and
+   * after a hook's exit that would stop the user from deleting it. The asking Nix has roots of its own on the outputs
+   * whose paths it knows, so for those the session's file of roots is removed. For others the session is ended.
+   */
+  receive(
+    { outputs }: BasicDerivation,
+    signal: AbortSignal,
+    work: (store: WorkerStore) => Promise<void>,
+  ): Promise<void> {
+    const known = outputs.every(({ path }) => path) ? outputs[0]?.path : undefined;
+    const importAndUnpin = async (session: Session<WorkerStore>): Promise<void> => {
+      await work(session.store);
+      if (!this.hooked || this.#rootless.has(session)) return;
+      if (!known || !(await this.#removeRoots(session, storeDirOf(known)))) await session.store.connection.end();
+    };
+    return this.sessions.use(signal, importAndUnpin, (session) => known !== undefined || !this.#rootless.has(session));
+  }
+
+  async #removeRoots(session: Session<WorkerStore>, storeDir: string): Promise<boolean> {
+    const marker = newMarker(storeDir);
+    await session.store.pin([marker]);
+    const pin = await findPin(this.stateDir, marker);
+    if (typeof pin !== "object") return false;
+    await rm(pin.file, { force: true });
+    this.#rootless.add(session);
+    return true;
   }
 
   /** Describes paths that the asking Nix keeps valid. Look-ups take turns, since a burst of builds mostly asks the same. */
@@ -52,7 +121,7 @@ export class Home {
   }
 
   async *export(infos: readonly PathInfo[], signal: AbortSignal): AsyncGenerator<PathData> {
-    const { session, giveBack } = await this.sessions.borrow(signal);
+    const { session, giveBack } = await this.#exports.borrow(signal);
     try {
       yield* session.store.exportPaths(infos);
     } finally {

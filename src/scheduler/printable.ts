@@ -9,3 +9,13 @@ export function formatBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
   return `${(bytes / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 }
+
+const MAX_LISTED_REASONS = 20;
+
+/** Indents the lines under a heading. Of a long list only the start is shown. */
+export function listReasons(lines: readonly string[]): string {
+  const more = lines.length - MAX_LISTED_REASONS;
+  const shown =
+    more > 1 ? [...lines.slice(0, MAX_LISTED_REASONS), `and ${more} more; "drover why" lists every machine`] : lines;
+  return shown.map((line) => `\n  ${line}`).join("");
+}

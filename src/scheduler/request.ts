@@ -1,6 +1,6 @@
 import type { Needs } from "../machines/index.ts";
 import type { BasicDerivation, BuildOptions, BuildResult, LogEvent, StorePath } from "../nix/index.ts";
-import type { FarmRoster } from "./farm/farm.ts";
+import type { FarmRoster, FarmSeat } from "./farm/farm.ts";
 import type { Home } from "./home.ts";
 import type { Client } from "./queue/queue.ts";
 
@@ -9,6 +9,14 @@ export interface Job {
   readonly derivation: BasicDerivation;
   /** The whole closure that the build can see. All of it is valid at home. */
   readonly inputs: readonly StorePath[];
+  /** The outputs that the client lacks. By default, all. */
+  readonly wantedOutputs?: readonly string[];
+}
+
+/** Where a local store keeps its paths and its state. */
+export interface StoreDirectories {
+  readonly realDir: string;
+  readonly stateDir: string;
 }
 
 /** Where a build's log and its progress go. */
@@ -16,8 +24,8 @@ export interface Audience {
   /** The builder is held back until a returned promise settles. */
   log(bytes: Buffer): Promise<void> | void;
   tell(event: LogEvent): void;
-  /** The machine that the client has already named to its user, if any. */
-  readonly announcedMachine?: string;
+  /** The build activity that the client has started by itself, if any. */
+  readonly announced?: { readonly machine: string; setPhase(name: string): void };
 }
 
 /** One build, from whichever front door. */
@@ -39,8 +47,10 @@ export interface BuildRequest {
   readonly unlockOutputs?: (derivation: BasicDerivation) => void;
   /** The home store only passes outputs on, so it is not told which derivation a floating one came from. */
   readonly inTransit?: boolean;
-  /** The state directory of a local store that must not serve as this build's builder. */
-  readonly forbiddenStateDir?: string;
+  /** A local store that must not serve as this build's builder. */
+  readonly forbiddenStore?: StoreDirectories;
+  /** The machine that the client has been told of. Its slot is kept for the build until the build joins the queue. */
+  readonly promised?: FarmSeat;
   readonly signal: AbortSignal;
 }
 

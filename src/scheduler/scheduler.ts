@@ -13,7 +13,7 @@ import { printable } from "./printable.ts";
 import { Backlog } from "./queue/backlog.ts";
 import { place } from "./queue/placement.ts";
 import { freeSlots, isOpen } from "./queue/seat.ts";
-import type { BuildRequest, Outcome } from "./request.ts";
+import type { BuildRequest, Job, Outcome } from "./request.ts";
 import type { Settings } from "./settings.ts";
 import { type Demand, type Supply, type Usage, unmetDemand } from "./supply.ts";
 
@@ -27,7 +27,8 @@ export interface Outlook {
   readonly capacity: number;
   /** Builds ahead of it that want the same machines. */
   readonly queued: number;
-  /** The speed factor of the machine that it would start on at once, if there is one. */
+  /** The machine that it would start on at once, if there is one, and that machine's speed factor. */
+  readonly free: FarmSeat | undefined;
   readonly freeSpeed: number | undefined;
 }
 
@@ -36,7 +37,7 @@ export class Scheduler {
   readonly events = new EventEmitter<SchedulerEvents>();
   readonly backlog = new Backlog<FarmRoster>();
   readonly farm: Farm;
-  readonly dispatcher = new Dispatcher();
+  readonly dispatcher = new Dispatcher(() => this.settings.reconnectGraceMs);
   readonly builds = new Set<Build>();
   readonly #timer = setInterval(() => this.#refresh(), REFRESH_MS).unref();
   /** Accepted builds that have not reached the queue yet. */
@@ -60,7 +61,10 @@ export class Scheduler {
     const distinct = [...new Map(seats.map((seat) => [seat.slots, seat])).values()];
     const total = (slotsOf: (seat: FarmSeat) => number): number =>
       distinct.reduce((sum, seat) => sum + slotsOf(seat), 0);
-    const rivals = [...this.#preparing].filter(({ request }) => request.needs.system === needs.system).length;
+    const rivals = [...this.#preparing].filter(
+      ({ request }) => !request.promised && request.needs.system === needs.system,
+    ).length;
+    const free = total(freeSlots) > rivals ? place(seats, []) : undefined;
     return {
       fitting: [
         ...distinct.flatMap(({ machine, pool }) => (pool === undefined ? machine.uri : [])),
@@ -70,7 +74,8 @@ export class Scheduler {
         total((seat) => (isOpen(seat) && seat.pool === undefined ? seat.machine.maxJobs : 0)) +
         pools.reduce((sum, pool) => sum + (pool.problem ? 0 : pool.maxMachines * pool.maxJobs), 0),
       queued: size + Math.max(0, rivals - total(freeSlots)),
-      freeSpeed: total(freeSlots) > rivals ? place(seats, [])?.machine.speedFactor : undefined,
+      free,
+      freeSpeed: free?.machine.speedFactor,
     };
   }
 
@@ -145,21 +150,35 @@ export class Scheduler {
   }
 
   async #prepareAndBuild(build: Build): Promise<BuildResult> {
-    const { request } = build;
+    const { promised } = build.request;
     this.#preparing.add(build);
+    if (promised) promised.slots.promised++;
+    const endPreparation = (): void => {
+      if (this.#preparing.delete(build) && promised) promised.slots.promised--;
+    };
     try {
-      request.home.sessions.warm();
-      const { seats } = this.dispatcher.queue.groupFor({ ...request, avoid: [] });
-      // The likeliest machine's session starts up while the local store's does.
-      if (this.#preparing.size === 1) place(seats, [])?.builder.sessions.warm();
-      const job = await request.job;
-      build.weigh(await request.home.infos(job.inputs, request.signal));
-      await survey(build.heaviest, seats, request.signal);
-      const { maxAttempts } = this.settings;
-      return buildSomewhere(build, job, { dispatcher: this.dispatcher, events: this.events, maxAttempts });
-    } finally {
-      this.#preparing.delete(build);
+      const job = await this.#prepare(build);
+      endPreparation();
+      return buildSomewhere(build, job, { dispatcher: this.dispatcher, events: this.events, settings: this.settings });
+    } catch (error) {
+      endPreparation();
+      this.dispatcher.reconsider();
+      throw error;
     }
+  }
+
+  async #prepare(build: Build): Promise<Job> {
+    const { request } = build;
+    const { home, signal } = request;
+    home.sessions.warm();
+    const { seats } = this.dispatcher.queue.groupFor({ ...request, avoid: [] });
+    // The likeliest machine's session starts up while the local store's does.
+    const likeliest = request.promised ?? (this.#preparing.size === 1 ? place(seats, []) : undefined);
+    likeliest?.builder.accessFor(home).sessions.warm();
+    const job = await request.job;
+    build.weigh(await home.infos(job.inputs, signal));
+    await survey(build, seats);
+    return job;
   }
 
   #buildsOf(drvPath: StorePath): Build[] {

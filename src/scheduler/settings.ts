@@ -6,4 +6,6 @@ export interface Settings {
   readonly deadAfterMs: number;
   /** A transfer or a query may go this long without a byte moving. */
   readonly stallMs: number;
+  /** How long builds with nowhere else to go wait for a machine that was working until it went down. */
+  readonly reconnectGraceMs: number;
 }

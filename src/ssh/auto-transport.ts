@@ -1,8 +1,14 @@
 import { OpenSshTransport } from "./openssh.ts";
 import { resolveLogin } from "./resolve-login.ts";
+import { readSshConfig, type SshConfig } from "./ssh-config.ts";
 import { LoginRefusedError } from "./ssh2-connection.ts";
 import { Ssh2Transport } from "./ssh2-pool.ts";
 import type { Channel, Destination, SshOptions, Transport } from "./transport.ts";
+
+interface Clients {
+  readonly openSsh: OpenSshTransport;
+  readonly ssh2?: Ssh2Transport;
+}
 
 /**
  * Uses `ssh2` where it can honour the user's configuration, and `ssh` elsewhere. A login that `ssh2` is refused goes to
@@ -12,43 +18,46 @@ export class AutoTransport implements Transport {
   client = "SSH";
   readonly #destination: Destination;
   readonly #options: SshOptions;
-  readonly #openSsh: OpenSshTransport;
-  #ssh2: Promise<Ssh2Transport | undefined> | undefined;
+  readonly #config: Promise<SshConfig | undefined> | undefined;
+  #clients: Promise<Clients> | undefined;
   #ssh2Refused = false;
 
-  constructor(destination: Destination, options: SshOptions) {
+  /** `config` spares asking ssh for its configuration, if the caller has done that already. */
+  constructor(destination: Destination, options: SshOptions, config?: Promise<SshConfig | undefined>) {
     this.#destination = destination;
     this.#options = options;
-    this.#openSsh = new OpenSshTransport(destination, options);
+    this.#config = config;
   }
 
   async run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
-    this.#ssh2 ??= this.#prepareSsh2();
-    const ssh2 = await this.#ssh2;
-    if (!ssh2 || this.#ssh2Refused) return this.#openSsh.run(command, greet);
+    this.#clients ??= this.#chooseClients();
+    const { openSsh, ssh2 } = await this.#clients;
+    if (!ssh2 || this.#ssh2Refused) return openSsh.run(command, greet);
     try {
       return await ssh2.run(command, greet);
     } catch (refusal) {
       if (!(refusal instanceof LoginRefusedError)) throw refusal;
       this.#ssh2Refused = true;
       this.client = `OpenSSH, because ssh2 reported: ${refusal.message}`;
-      return this.#openSsh.run(command, greet).catch((complaint: Error) => {
+      return openSsh.run(command, greet).catch((complaint: Error) => {
         throw complaint.message.includes("ssh is not on the PATH") ? refusal : complaint;
       });
     }
   }
 
   close(): void {
-    this.#openSsh.close();
-    this.#ssh2?.then(
-      (ssh2) => ssh2?.close(),
-      () => {},
-    );
+    const closeBoth = ({ openSsh, ssh2 }: Clients): void => {
+      openSsh.close();
+      ssh2?.close();
+    };
+    this.#clients?.then(closeBoth, () => {});
   }
 
-  async #prepareSsh2(): Promise<Ssh2Transport | undefined> {
-    const login = await resolveLogin(this.#destination, this.#options);
+  async #chooseClients(): Promise<Clients> {
+    const config = await (this.#config ?? readSshConfig(this.#destination, this.#options));
+    const login = config ? await resolveLogin(this.#destination, config, this.#options.env) : "ssh -G failed";
+    const openSsh = new OpenSshTransport(this.#destination, config, this.#options);
     this.client = typeof login === "string" ? `OpenSSH, because ${login}` : "ssh2";
-    return typeof login === "string" ? undefined : new Ssh2Transport(login, this.#options);
+    return typeof login === "string" ? { openSsh } : { openSsh, ssh2: new Ssh2Transport(login, this.#options) };
   }
 }

@@ -1,5 +1,6 @@
 export { AutoTransport } from "./auto-transport.ts";
-export { directTransport, findHostKey, generateHostKey } from "./direct.ts";
-export { isPlainPrivateKey } from "./resolve-login.ts";
+export { directTransport, findHostKey } from "./direct.ts";
+export { type CommandRunner, LoginCache } from "./login-cache.ts";
+export { generateHostKey, isPlainPrivateKey } from "./private-key.ts";
 export { spawnChannel } from "./spawn-channel.ts";
 export type { Channel, Destination, Environment, Transport } from "./transport.ts";

@@ -23,11 +23,12 @@ export function knownKeys(text: string, name: string): KnownKeys {
 function matches(hosts: string, name: string): boolean {
   const [, salt, hash] = /^\|1\|(.+)\|(.+)$/.exec(hosts) ?? [];
   if (salt) return createHmac("sha1", Buffer.from(salt, "base64")).update(name).digest("base64") === hash;
-  const matching = hosts.split(",").filter((pattern) => glob(pattern.replace(/^!/, "")).test(name));
+  const matching = hosts.split(",").filter((pattern) => glob(pattern.replace(/^!/, ""), "i").test(name));
   return matching.length > 0 && !matching.some((pattern) => pattern.startsWith("!"));
 }
 
-function glob(pattern: string): RegExp {
+/** One of ssh's patterns, in which `*` and `?` are wildcards. */
+export function glob(pattern: string, flags: "i" | ""): RegExp {
   const source = pattern.replace(/\*+|\W/g, (part) => (part.startsWith("*") ? ".*" : part === "?" ? "." : `\\${part}`));
-  return new RegExp(`^${source}$`, "i");
+  return new RegExp(`^${source}$`, flags);
 }

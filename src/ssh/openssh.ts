@@ -1,101 +1,117 @@
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
-import { split } from "shlex";
+import { spawn } from "node:child_process";
+import { existsSync, rmSync, writeFileSync } from "node:fs";
+import {
+  defaultOptions,
+  forwardsPorts,
+  mayMultiplex,
+  servesOtherSessions,
+  statedPatienceMs,
+} from "./openssh-options.ts";
+import { privatePath } from "./private-path.ts";
 import { decodeHostKey } from "./public-key.ts";
 import { spawnChannel } from "./spawn-channel.ts";
+import { destinationFlags, destinationName, nixSshOptions, type SshConfig } from "./ssh-config.ts";
 import { StartupGate } from "./startup-gate.ts";
-import { type Channel, type Destination, KEEPALIVES, type SshOptions, type Transport } from "./transport.ts";
+import type { Channel, Destination, Environment, SshOptions, Transport } from "./transport.ts";
 
-const PINNED_ALIAS = "drover-builder";
+/** A control master that nobody closes, as when the scheduler is killed, leaves after this long without sessions. */
+const MASTER_IDLE_SECONDS = 300;
 
-/** The arguments that name the destination, as stock Nix passes them. */
-export function destinationArguments({ host, user, port, sshKey, compress }: Destination): string[] {
-  return [
-    ...(sshKey ? ["-i", sshKey] : []),
-    ...(compress ? ["-C"] : []),
-    ...(port ? ["-p", String(port)] : []),
-    "--",
-    user ? `${user}@${host}` : host,
-  ];
-}
-
-/** Runs the user's own `ssh`, one process per command. */
+/** Runs the user's own `ssh`, one process per command. Where their configuration allows it, the commands share a login. */
 export class OpenSshTransport implements Transport {
   readonly client = "OpenSSH";
   readonly #destination: Destination;
+  readonly #config: SshConfig | undefined;
   readonly #options: SshOptions;
   readonly #gate = new StartupGate();
   readonly #channels = new Set<Channel>();
+  #controlPath: string | undefined;
 
-  constructor(destination: Destination, options: SshOptions) {
+  constructor(destination: Destination, config: SshConfig | undefined, options: SshOptions) {
     this.#destination = destination;
+    this.#config = config;
     this.#options = options;
   }
 
   run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
     return this.#gate.pass(async () => {
       const { hostKey } = this.#destination;
-      const pin = hostKey === undefined ? undefined : writeKnownHosts(hostKey);
+      const pinFile = hostKey === undefined ? undefined : writeKnownHosts(hostKey);
       try {
-        // The askpass settings reach the ssh of a ProxyJump, which BatchMode does not.
-        const env = { ...this.#options.env, DISPLAY: undefined, SSH_ASKPASS: undefined, SSH_ASKPASS_REQUIRE: "never" };
-        const channel = spawnChannel("ssh", [...this.#arguments(pin?.file), command], env);
-        this.#channels.add(channel);
-        void channel.ended.then(() => this.#channels.delete(channel));
-        return await greet(channel);
+        return await greet(this.#start([...this.#arguments(pinFile), "--", command]));
       } finally {
-        pin?.remove();
+        if (pinFile) rmSync(pinFile, { force: true });
       }
     });
   }
 
   close(): void {
     for (const channel of this.#channels) channel.close();
+    if (!this.#controlPath || !existsSync(this.#controlPath)) return;
+    const args = ["-O", "exit", "-S", this.#controlPath, "--", this.#destination.host];
+    spawn("ssh", args, { env: this.#options.env, cwd: "/", stdio: "ignore", detached: true })
+      .on("error", () => {})
+      .unref();
   }
 
-  /** ssh keeps the first value that it is given: what we insist on, then the user's options, then our defaults. */
+  #start(args: readonly string[]): Channel {
+    const config = this.#config;
+    const channel = {
+      ...spawnChannel("ssh", args, this.#environment(), { kill: !servesOtherSessions(config) }),
+      patienceMs: statedPatienceMs(config),
+      singleUse: forwardsPorts(config),
+    };
+    this.#channels.add(channel);
+    void channel.ended.then(() => this.#channels.delete(channel));
+    return channel;
+  }
+
+  /** The process has no terminal either, so nothing can prompt. */
+  #environment(): Environment {
+    const { env } = this.#options;
+    const shell = this.#localCommand ? "/bin/sh" : env.SHELL;
+    return { SSH_ASKPASS_REQUIRE: "never", ...env, DISPLAY: undefined, SSH_ASKPASS: undefined, SHELL: shell };
+  }
+
+  get #localCommand(): string | undefined {
+    return this.#config?.values.get("localcommand")?.[0];
+  }
+
+  /** ssh keeps the first value that it is given: what the protocol needs, then the user's options, then our defaults. */
   #arguments(pinFile: string | undefined): string[] {
-    const { env, connectTimeoutMs, deadAfterMs } = this.#options;
-    // A master that the user started is used. Becoming one would tie the other sessions to this one's life.
-    const insisted = ["BatchMode=yes", "ControlMaster=no", "RemoteCommand=none", "ClearAllForwardings=yes"];
+    const asFlags = (options: string[]): string[] => options.map((option) => `-o${option}`);
+    // A terminal, another command, or a local command's output would each garble the protocol.
+    const needed = [
+      "RemoteCommand=none",
+      ...(this.#localCommand ? [`LocalCommand=exec >&2; ${this.#localCommand}`] : []),
+    ];
+    // A key in column 8 is about this very host, so it beats a general permission not to check keys.
     const pinned = [
-      "StrictHostKeyChecking=yes",
       `UserKnownHostsFile="${pinFile}"`,
-      "GlobalKnownHostsFile=/dev/null",
-      `HostKeyAlias=${PINNED_ALIAS}`,
-      "CheckHostIP=no",
-      "UpdateHostKeys=no",
+      "StrictHostKeyChecking=yes",
       "NoHostAuthenticationForLocalhost=no",
+      "UpdateHostKeys=no",
     ];
-    const defaults = [
-      `ConnectTimeout=${Math.ceil(connectTimeoutMs / 1000)}`,
-      `ServerAliveInterval=${Math.ceil(deadAfterMs / KEEPALIVES / 1000)}`,
-      `ServerAliveCountMax=${KEEPALIVES - 1}`,
-    ];
-    const asOptions = (settings: string[]): string[] => settings.map((setting) => `-o${setting}`);
     return [
-      ...["-x", "-a", "-T"],
-      ...asOptions(pinFile ? [...insisted, ...pinned] : insisted),
-      ...userOptions(env.NIX_SSHOPTS ?? ""),
-      ...asOptions(defaults),
-      ...destinationArguments(this.#destination),
+      ...[destinationName(this.#destination), "-x", "-T"],
+      ...asFlags(pinFile ? [...needed, ...pinned] : needed),
+      ...nixSshOptions(this.#options.env),
+      ...asFlags([...defaultOptions(this.#config, this.#options), ...this.#multiplexing()]),
+      ...destinationFlags(this.#destination),
     ];
   }
-}
 
-function userOptions(text: string): string[] {
-  try {
-    return split(text);
-  } catch (error) {
-    throw new Error(`cannot read NIX_SSHOPTS: ${(error as Error).message}`);
+  #multiplexing(): string[] {
+    if (!mayMultiplex(this.#config)) return [];
+    this.#controlPath ??= privatePath();
+    return ["ControlMaster=auto", `ControlPath="${this.#controlPath}"`, `ControlPersist=${MASTER_IDLE_SECONDS}`];
   }
 }
 
-function writeKnownHosts(hostKey: string): { file: string; remove(): void } {
+/** The pattern matches under whatever name the user's configuration makes ssh look the host up. */
+function writeKnownHosts(hostKey: string): string {
   const { type, blob } = decodeHostKey(hostKey);
-  const directory = mkdtempSync(join(tmpdir(), "drover-host-key-"));
-  const file = join(directory, "known_hosts");
-  writeFileSync(file, `${PINNED_ALIAS} ${type} ${blob.toString("base64")}\n`);
-  return { file, remove: () => rmSync(directory, { recursive: true, force: true }) };
+  const file = privatePath();
+  writeFileSync(file, `* ${type} ${blob.toString("base64")}\n`);
+  return file;
 }

@@ -4,8 +4,16 @@ import type { Channel, Environment } from "./transport.ts";
 /** After its input closes, Nix needs a moment to kill a running build and clean up. */
 const GRACE_MS = 2000;
 
-/** Runs a program on this host, in a session of its own so that it has no terminal to prompt on. */
-export function spawnChannel(program: string, args: readonly string[], env: Environment): Channel {
+/**
+ * Runs a program on this host, in a session of its own so that it has no terminal to prompt on.
+ * Unless `kill` is false, a program that outlasts the closing of its channel is killed.
+ */
+export function spawnChannel(
+  program: string,
+  args: readonly string[],
+  env: Environment,
+  { kill = true } = {},
+): Channel {
   const child = spawn(program, args, { env, cwd: "/", detached: true });
   if (!child.stdin) {
     child.on("error", () => {});
@@ -20,6 +28,7 @@ export function spawnChannel(program: string, args: readonly string[], env: Envi
   });
   const close = (): void => {
     for (const stream of [stdin, stdout, stderr]) stream.destroy();
+    if (!kill) return;
     const timer = setTimeout(() => child.kill("SIGKILL"), GRACE_MS).unref();
     void ended.then(() => clearTimeout(timer));
   };

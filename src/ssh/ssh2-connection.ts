@@ -1,6 +1,7 @@
 import { Socket } from "node:net";
-import ssh2, { type ClientChannel, type ServerHostKeyAlgorithm } from "ssh2";
-import { type Channel, KEEPALIVES, type Timeouts } from "./transport.ts";
+import type { ClientChannel, ServerHostKeyAlgorithm } from "ssh2";
+import { ssh2 } from "./ssh2-library.ts";
+import { type Channel, type Environment, KEEPALIVES, type Timeouts } from "./transport.ts";
 
 /** Everything that `ssh2` needs to log in. */
 export interface Login {
@@ -10,6 +11,8 @@ export interface Login {
   readonly privateKeys: readonly Buffer[];
   /** Key types that the host may present. */
   readonly hostKeyTypes: readonly string[];
+  /** The variables that each command is sent. */
+  readonly env: Environment;
   acceptsHostKey(blob: Buffer): boolean;
 }
 
@@ -47,7 +50,7 @@ class BatchingSocket extends Socket {
 export class Ssh2Connection {
   /** Resolves to the reason once the connection is gone. */
   readonly closed: Promise<string>;
-  readonly #client = new ssh2.Client();
+  readonly #client = new (ssh2().Client)();
   readonly #socket: Socket;
   #failure: Error | undefined;
 
@@ -65,9 +68,9 @@ export class Ssh2Connection {
     return connection;
   }
 
-  exec(command: string): Promise<Channel> {
+  exec(command: string, env: Environment): Promise<Channel> {
     return new Promise((resolve, reject) => {
-      this.#client.exec(command, (error, stream) => {
+      this.#client.exec(command, { env }, (error, stream) => {
         if (!error) resolve(this.#channel(stream));
         else if ("reason" in error && !this.#socket.destroyed) reject(new SessionRefusedError(error.message));
         else reject(this.#failure ?? error);

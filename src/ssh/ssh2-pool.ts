@@ -4,7 +4,7 @@ import type { Channel, Timeouts, Transport } from "./transport.ts";
 
 /** sshd's default MaxSessions. A server that allows fewer teaches us by refusing one. */
 const MAX_SESSIONS = 10;
-const IDLE_MS = 60_000;
+const IDLE_MS = 5 * 60_000;
 
 interface Pooled {
   readonly connection: Promise<Ssh2Connection>;
@@ -39,7 +39,7 @@ export class Ssh2Transport implements Transport {
     clearTimeout(pooled.idleTimer);
     const nth = ++pooled.sessions;
     try {
-      const channel = await (await pooled.connection).exec(command);
+      const channel = await (await pooled.connection).exec(command, this.#login.env);
       void channel.ended.then(() => this.#release(pooled));
       return channel;
     } catch (error) {

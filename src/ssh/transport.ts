@@ -9,6 +9,10 @@ export interface Channel {
   readonly stderr: Readable;
   /** Resolves, once its output has ended, to how the command ended, such as "exit code 1". Never rejects. */
   readonly ended: Promise<string>;
+  /** How long the user's configuration says to wait for the host when it is silent. */
+  readonly patienceMs?: number;
+  /** Set if the command must not be kept for later work, because a new one would start in other conditions. */
+  readonly singleUse?: boolean;
   /** Hangs up on the command and discards its further output. */
   close(): void;
 }

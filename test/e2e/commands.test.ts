@@ -261,7 +261,7 @@ describe.each(NIXES)("on $label", ({ test }) => {
 
     const shows = build(`heldWith { input = ${BIG}; } "first"`);
     const resume = await paused;
-    await shows(/copying 2 paths \(2\d\.\d MiB\) to 'ssh:/);
+    await shows(/copying path '\S+' to 'ssh:/);
     await shows(/\d+\.\d\/2\d\.\d MiB/);
     resume();
     await shows(new RegExp(`building first on ssh://\\S+:${link.port}`));

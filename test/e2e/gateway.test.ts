@@ -211,3 +211,27 @@ test("a gateway build grows a pool", async ({ lab }) => {
   const laptop = lab.host("laptop");
   expect(laptop.read((await stock(lab, laptop, `where "x"`, ci()).ok()).lines[0])).toBe("i-00000001");
 });
+
+test.for(SCHEMES)("over %s, builders-use-substitutes spares the client its upload", async (scheme, { lab }) => {
+  const cache = `file://${lab.dir}/cache?compression=none`;
+  const [builder, { ci, door }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
+  await lab.serve(`builders = "${builder.line()}"`, { NIX_CONFIG: `substituters = ${cache}\nrequire-sigs = false` });
+  const link = await lab.link(door);
+  lab.alias([{ ...door, port: link.port }]);
+  const laptop = lab.host("laptop");
+  const input = await stock(lab, laptop, `blob "big" 5`, [], { maxJobs: 1, salt: "x" }).ok();
+  await laptop.run("nix", ["copy", "--to", cache, ...input.lines]).ok();
+  const args = ["--option", "builders-use-substitutes", "true"];
+  await stock(lab, laptop, `whereWith { input = blob "big" 5; } "x"`, ci(scheme), { args, salt: "x" }).ok();
+  expect(link.sent).toBeLessThan(4_000_000);
+});
+
+test("the host's own store is refused even where its temporary roots cannot be read", async ({ lab }) => {
+  const [builder, { ci }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
+  // To the scheduler, this store's state directory is not a directory, which even root cannot list.
+  const store = `${lab.client.store}?state=${lab.write("no-directory", "")}`;
+  await lab.serve(`builders = "${lab.client.store} - - 1 9; ${builder.line()}"`, { NIX_CONFIG: `store = ${store}` });
+  const laptop = lab.host("laptop");
+  const { lines, stderr } = await stock(lab, laptop, `where "x"`, ci()).ok();
+  expect([laptop.read(lines[0]), stderr]).toEqual(["a", expect.stringContaining("this host's own store")]);
+});

@@ -43,16 +43,51 @@ describe.each(["native", "node"])("the %s relay", (relay) => {
     expect(existsSync(lab.places.DROVER_SOCKET)).toBe(false);
   });
 
-  test("fails its build when the scheduler is killed, and the next one replaces the stale socket", async ({ lab }) => {
-    const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
-    const build = lab.build(`held "x"`, builder.line(), { env, salt: "x" });
-    await lab.started("x");
-    scheduler.child.kill("SIGKILL");
-    expect((await build.done).stderr).toContain("the scheduler went away");
-    expect(build.code).not.toBe(0);
+  test.for(SCHEMES)(
+    "finishes running and queued builds over %s after the scheduler is killed",
+    async (scheme, { lab }) => {
+      const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
+      const build = lab.build(`many 2 (i: held "x\${i}")`, builder.line({ scheme }), { env, args: ["-v"] });
+      await Promise.all([lab.started("x0"), build.says(/waiting for a free slot/)]);
+      scheduler.child.kill("SIGKILL");
+      await build.says(/went away. Another one is starting/);
+      lab.release();
+      expect((await build.ok()).lines.map((path) => lab.client.read(path))).toEqual(["a", "a"]);
+      expect(lab.selfStarted).toHaveLength(1);
+    },
+  );
 
+  test("goes on answering offers after the scheduler is killed", async ({ lab }) => {
+    const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
+    const local = `heldWith { input = where "first"; } "local"`;
+    const top = `whereWith { requiredSystemFeatures = [ "kvm" ]; input = ${local}; } "top"`;
+    const build = lab.build(top, builder.line({ mandatory: "kvm" }), { env, maxJobs: 1 });
+    expect(await lab.started("local")).toBe("client");
+    scheduler.child.kill("SIGKILL");
+    await scheduler.done;
     lab.release();
-    await lab.build(`held "x"`, builder.line(), { env, salt: "x" }).ok();
+    expect(lab.client.read((await build.ok()).lines[0])).toBe("a");
+  });
+
+  test("says why when no successor can be started", async ({ lab }) => {
+    const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
+    const build = lab.build(`held "x"`, builder.line(), { env });
+    await lab.started("x");
+    lab.configure("lookAhaed = 3");
+    scheduler.child.kill("SIGKILL");
+    expect((await build.done).stderr).toMatch(/lookAhaed/);
+    expect(build.stderr).toContain("the scheduler went away, and none took over");
+  });
+
+  test("fails its build at the scheduler's second signal", async ({ lab }) => {
+    const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
+    const build = lab.build(`held "x"`, builder.line(), { env });
+    await lab.started("x");
+    scheduler.child.kill("SIGTERM");
+    await scheduler.says(/draining/);
+    scheduler.child.kill("SIGINT");
+    expect((await build.done).stderr).toContain("told to cancel its builds");
+    await scheduler.ok();
   });
 
   test("says why and declines when no scheduler can be had", async ({ lab }) => {
@@ -82,6 +117,24 @@ test("a self-started scheduler steps down for another version, and finishes its 
   expect(existsSync(lab.places.DROVER_SOCKET)).toBe(false);
   lab.release();
   await build.ok();
+});
+
+test("one SIGTERM and a successor, in either order, cancel nothing", async ({ lab }) => {
+  const line = (await lab.builder("a")).line({ jobs: 2 });
+  for (const order of ["signal-first", "serve-first"]) {
+    const build = lab.build(`held "${order}"`, line);
+    await lab.started(order);
+    const pid = lab.selfStarted.at(-1);
+    const signal = () => process.kill(pid, "SIGTERM");
+    if (order === "signal-first") signal();
+    const successor = await lab.serve();
+    if (order === "serve-first") signal();
+    successor.child.kill("SIGTERM");
+    await successor.ok();
+    lab.release(order);
+    await build.ok();
+    expect(lab.starts(order)).toEqual(["a"]);
+  }
 });
 
 test("drover serve serves other versions where it can, and says so where it cannot", async ({ lab }) => {
@@ -137,6 +190,19 @@ test("when nothing fits, each machine's reason is given", async ({ lab }) => {
   expect(stderr).toContain("ssh://arm: it builds riscv64-linux, not");
   expect(stderr).toContain("ssh://plain: it lacks the feature kvm");
   expect(stderr).toContain("ssh://picky: it only takes builds that require benchmark");
+});
+
+test("the reasons of 10,000 machines are cut short", async ({ lab }) => {
+  const file = lab.write("machines", Array.from({ length: 10_000 }, (_, n) => `m${n} riscv64-linux`).join("\n"));
+  const { stderr } = await lab.build(`where "x"`, `@${file}`).done;
+  expect(stderr).toContain("and 9980 more");
+  expect(stderr.split("\n").length).toBeLessThan(60);
+});
+
+test("a line that nobody means is warned of once, and still serves", async ({ lab }) => {
+  const builder = await lab.builder("a");
+  const { stderr } = await lab.build("chain 2", [builder.line(), "ssh://b riscv64-linux 8"]).ok();
+  expect(stderr.match(/drover: builders:1.*column 3/g)).toHaveLength(1);
 });
 
 test("--keep-going and post-build-hook work as with stock Nix", async ({ lab }) => {

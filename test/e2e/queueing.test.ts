@@ -1,6 +1,6 @@
 import { expect } from "vitest";
 import { test } from "../farm/fixture.ts";
-import { until } from "../farm/process.ts";
+import { readProc, until } from "../farm/process.ts";
 
 const MB = 1_000_000;
 const BIG = `blob "big" 20`;
@@ -115,4 +115,20 @@ test("queued builds outlast a machines file that is empty for a moment", async (
   lab.write("machines", line);
   lab.release();
   expect((await build.ok()).lines).toHaveLength(2);
+});
+
+test.for([
+  { maxJobs: 0, limit: "4096" },
+  { maxJobs: 1, limit: "64" },
+])("with max-jobs $maxJobs, Nix's soft limit on open files becomes $limit", async ({ maxJobs, limit }, { lab }) => {
+  const [builder] = await Promise.all([lab.builder("a", { conf: "system-features = remote" }), lab.serve()]);
+  const via = ["sh", "-c", 'ulimit -Sn 64 && ulimit -Hn 4096 && exec "$@"', "-"];
+  const work = `many 40 (i: heldWith { requiredSystemFeatures = [ "remote" ]; } "x\${i}")`;
+  const build = lab.build(work, builder.line({ features: "remote" }), { via, maxJobs });
+  await until(
+    "all offers",
+    () => /waiting for a machine/.test(build.stderr) || build.stderr.match(/^building/gm)?.length === 40,
+  );
+  expect(build.stderr.match(/^building/gm).length === 40).toBe(maxJobs === 0);
+  expect(/Max open files\s+(\d+)/.exec(readProc(build.pid, "limits"))[1]).toBe(limit);
 });

@@ -11,9 +11,9 @@ export async function startDaemon(host, env = {}) {
   return { NIX_CONFIG: `store = daemon?root=${host.store}`, NIX_DAEMON_SOCKET_PATH: socket };
 }
 
-export async function untrustingBuilder(lab) {
+export async function untrustingBuilder(lab, conf = "") {
   const env = {};
-  const builder = await lab.builder("a", { env });
+  const builder = await lab.builder("a", { env, conf });
   await builder.die();
   Object.assign(env, await startDaemon(builder));
   return builder.start();

@@ -27,4 +27,10 @@ export const NIXES = [
   { label: "Nix 2.26", test: testWith({ nix: NIX_2_26 }) },
 ];
 
+/** Each with the lines of ssh_config that make Drover choose it. */
+export const TRANSPORTS = [
+  { transport: "ssh2", sshConfig: "" },
+  { transport: "OpenSSH", sshConfig: "AddressFamily inet" },
+];
+
 export const SCHEMES = ["ssh", "ssh-ng"];

@@ -61,6 +61,14 @@ export class Lab {
     this.write("ssh_config", `${text}\nHost *\n${defaults}\n`);
   }
 
+  /** Gives builders ssh aliases, since older stock Nix cannot name a port. `more` is ssh_config for all of them. */
+  alias(builders, more = "") {
+    const entry = ({ name, port }) =>
+      `Host ${name}\nHostName 127.0.0.1\nPort ${port}\nIdentityFile ${this.key}\n${more}\n`;
+    this.sshConfig(builders.map(entry).join(""));
+    this.write("known_hosts", builders.map(({ port, publicKey }) => `[127.0.0.1]:${port} ${publicKey}\n`).join(""));
+  }
+
   configure(toml) {
     this.write("config.toml", `listen = "127.0.0.1:0"\n${toml}`);
   }

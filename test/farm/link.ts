@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
 
 /** The network between two hosts: a TCP proxy that counts bytes, and can add delay or go silent. */
 export class Link {
@@ -9,12 +10,14 @@ export class Link {
   /** While true, nothing gets through and nothing is refused. */
   dropping = false;
   #sockets = new Set();
+  #pairs = [];
   #trips = [];
 
   constructor(targetPort, roundTripMs = 0) {
     this.server = createServer({ noDelay: true, allowHalfOpen: true }, (near) => {
       const far = connect({ port: targetPort, host: "127.0.0.1", noDelay: true, allowHalfOpen: true });
       this.connections++;
+      this.#pairs.push({ near, far });
       this.#carry(near, far, "sent", roundTripMs / 2);
       this.#carry(far, near, "received", roundTripMs / 2);
     });
@@ -29,6 +32,21 @@ export class Link {
   /** Runs `action` once, in place of passing on the data that takes a counter past `bytes`. */
   after(counter, bytes, action) {
     this.#trips.push({ counter, bytes, action });
+  }
+
+  /** Holds everything back for a while, as when packets are lost and sent again. */
+  async pause(ms) {
+    for (const socket of this.#sockets) socket.pause();
+    await sleep(ms);
+    for (const socket of this.#sockets) socket.resume();
+  }
+
+  /** Resets the client's side of each connection. The server's side stays open, as when a link dies. */
+  cut() {
+    for (const { near, far } of this.#pairs.splice(0)) {
+      for (const socket of [near, far]) socket.removeAllListeners().on("error", () => {});
+      near.destroy();
+    }
   }
 
   close() {

@@ -60,6 +60,14 @@ export class SshBuilder extends NixHost {
     return [this.uri(where), systems, this.lab.key, jobs, speed, features, mandatory, this.hostKey].join(" ");
   }
 
+  /** Lets the key run nothing but the program of that scheme. */
+  forceCommand(scheme) {
+    const command = scheme === "ssh" ? "nix-store --serve --write" : "nix-daemon --stdio";
+    const key = readFileSync(`${this.lab.key}.pub`, "utf8");
+    this.options.authorizedKeys = this.lab.write(`${this.name}.keys`, `restrict,command="${command}" ${key}`);
+    return this.die().then(() => this.start());
+  }
+
   get logins() {
     return this.sshd.stderr.match(/Accepted publickey/g)?.length ?? 0;
   }

@@ -5,7 +5,10 @@ const [LIMIT, BASE, POLL_MS] = [1024, 12, 5000];
 
 test("1,000 builds get through although Nix keeps a descriptor for each that has finished", () => {
   let [finished, polls] = [0, 0];
-  const budget = new FileBudget(LIMIT, () => BASE + finished);
+  const budget = new FileBudget(
+    () => LIMIT,
+    () => BASE + finished,
+  );
   for (; finished < 1000 && polls < 100; polls++) {
     const now = polls * POLL_MS;
     let accepted = 0;
@@ -17,7 +20,10 @@ test("1,000 builds get through although Nix keeps a descriptor for each that has
 });
 
 test("with no descriptor to spare, a build waits for Nix to close some, but not for ever", () => {
-  const budget = new FileBudget(LIMIT, () => LIMIT - 2);
+  const budget = new FileBudget(
+    () => LIMIT,
+    () => LIMIT - 2,
+  );
   budget.take();
   expect(budget.room(0).free).toBe(0);
   budget.giveBack(100);

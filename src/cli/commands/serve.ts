@@ -10,7 +10,8 @@ interface Options {
 export async function serve({ config, onDemand = false }: Options): Promise<number> {
   tuneMemory();
   const service = new Service(configLoader(config), onDemand);
-  const stop = (signal: string): void => service.stop(signal);
+  let signals = 0;
+  const stop = (signal: string): void => (++signals === 1 ? service.stop(signal) : service.cancel(signal));
   process
     .on("SIGTERM", stop)
     .on("SIGINT", stop)

@@ -37,6 +37,7 @@ export const configSchema = z
     connectTimeout: timeout.prefault("10s"),
     keepAliveTimeout: timeout.prefault("30s"),
     stallTimeout: timeout.prefault("60s"),
+    reconnectGrace: duration.prefault("60s"),
     idleTimeout: timeout.prefault("30s"),
     historyLimit: z.int().min(0).default(100_000),
     fleet: z.string().min(1).max(200).optional(),
@@ -54,6 +55,12 @@ export const configSchema = z
 
 export type Config = z.infer<typeof configSchema>;
 
-export function schedulerSettings({ maxAttempts, connectTimeout, keepAliveTimeout, stallTimeout }: Config): Settings {
-  return { maxAttempts, connectTimeoutMs: connectTimeout, deadAfterMs: keepAliveTimeout, stallMs: stallTimeout };
+export function schedulerSettings(config: Config): Settings {
+  return {
+    maxAttempts: config.maxAttempts,
+    connectTimeoutMs: config.connectTimeout,
+    deadAfterMs: config.keepAliveTimeout,
+    stallMs: config.stallTimeout,
+    reconnectGraceMs: config.reconnectGrace,
+  };
 }

@@ -1,7 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { chmodSync, mkdirSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { hostStateDir } from "../../build-hook/index.ts";
+import { hostStore } from "../../build-hook/index.ts";
 import { GatewayDoor, GatewayStore } from "../../gateway/index.ts";
 import { type Caller, stateDir } from "../../relay/index.ts";
 import { ownNix } from "../installed-nix.ts";
@@ -31,7 +31,7 @@ function open(parts: Parts): GatewayDoor {
   const around = {
     scheduler: parts.scheduler,
     store: new GatewayStore(nix, root, () => parts.config.gateway.maxSize, inHandover, complain),
-    hostStateDir: hostStateDir(parts.nixSettings.get("store") ?? "auto"),
+    hostStore: hostStore(parts.nixSettings.get("store") ?? "auto"),
     roster: () => parts.roster(),
     substitute: () => parts.nixSettings.get("builders-use-substitutes") === "true",
   };

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { HookDoor } from "../../build-hook/index.ts";
-import { type Caller, gatewaySocketPath, socketPath, VERSION } from "../../relay/index.ts";
+import { type Caller, gatewaySocketPath, parseResumePoint, socketPath, VERSION } from "../../relay/index.ts";
 import type { Config } from "../config/schema.ts";
 import { answerRequest } from "../control.ts";
 import { log } from "../log.ts";
@@ -28,7 +28,11 @@ export class Service {
     const parts = new Parts(load());
     const hooks = new HookDoor(parts.scheduler, () => parts.config);
     const requests = requestsOf(parts);
-    const doors = { hook: hooks.serve.bind(hooks), control: (caller: Caller) => answerRequest(caller, requests) };
+    const doors = {
+      hook: (caller: Caller) => hooks.serve(caller),
+      resume: (caller: Caller) => hooks.serve(caller, parseResumePoint(caller.hello.name)),
+      control: (caller: Caller) => answerRequest(caller, requests),
+    };
     this.#parts = parts;
     this.#switchboard = new Switchboard(doors, onDemand ? (why) => this.stop(why) : undefined);
     this.#gateway = new Switchboard({ gateway: gatewayDoor(parts) }, undefined);
@@ -78,10 +82,22 @@ export class Service {
     }
   }
 
-  /** The first time, lets accepted builds finish and takes no more. The second time, cancels them. */
+  /** Fails the builds that a stopping scheduler is still running. A hook that was merely cut off would look for a successor. */
+  cancel(why: string): void {
+    log("info", "cancelling all builds", { reason: why });
+    const message = JSON.stringify({
+      action: "msg",
+      level: 0,
+      msg: `drover: the scheduler was told to cancel its builds (${why})`,
+    });
+    for (const caller of this.#switchboard.callers) void caller.write(2, Buffer.from(`\n@nix ${message}\n`));
+    for (const caller of this.#callers()) caller.exit(1);
+  }
+
+  /** Lets accepted builds finish, and takes no more. */
   stop(why: string): void {
-    log("info", this.#stopping ? "cancelling all builds" : "draining", { reason: why });
-    if (this.#stopping) for (const caller of this.#callers()) caller.hangUp();
+    if (this.#stopping) return;
+    log("info", "draining", { reason: why });
     // The next scheduler may start at any moment. It needs the sockets and the port, and only one may provision.
     this.#gateway.close();
     this.#switchboard.retire(() => this.#closeDoors());

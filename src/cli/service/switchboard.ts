@@ -55,7 +55,12 @@ export class Switchboard {
     const { protocol, version, door } = caller.hello;
     const serve = Object.hasOwn(this.doors, door) ? this.doors[door] : undefined;
     if (this.stepDown && this.#server && door === SUCCESSION) this.stepDown("drover serve has started");
-    if (this.stepDown && this.#server && door === "hook" && (version !== VERSION || protocol !== PROTOCOL)) {
+    if (
+      this.stepDown &&
+      this.#server &&
+      ["hook", "resume"].includes(door) &&
+      (version !== VERSION || protocol !== PROTOCOL)
+    ) {
       this.stepDown(`a hook of version ${version} called`);
     }
     if (door !== "control") this.#makeWay?.();

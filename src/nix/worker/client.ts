@@ -1,8 +1,8 @@
-import { Verbosity } from "../activity.ts";
 import {
   type BuildResult,
   encodeRealisation,
   MAX_OUTPUTS,
+  parseRealisation,
   type Realisation,
   readBuiltOutputs,
   readVerdict,
@@ -12,12 +12,13 @@ import { type Connection, StoreError } from "../connection.ts";
 import { type BasicDerivation, encodeDerivation, realisationId } from "../derivation.ts";
 import { encodeVersion, readGreeting } from "../greeting.ts";
 import { encodePathInfo, type PathData, type PathInfo, readPathInfo, readSignatures } from "../path-info.ts";
-import type { BuildOptions, BuildOrder, Store } from "../store.ts";
+import type { BuildLog, BuildOrder, Store } from "../store.ts";
 import { readPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
 import { exportInOrder, importInOrder } from "../transfer.ts";
 import { WireError } from "../wire/read.ts";
-import { list, message, str, strings, u64 } from "../wire/write.ts";
+import { message, str, strings, u64 } from "../wire/write.ts";
 import { REALISATIONS_BY_PATH, WORKER, WorkerOp } from "./protocol.ts";
+import { encodeSetOptions, type NixConfig } from "./set-options.ts";
 import { readStderr } from "./stderr.ts";
 
 const NORMAL_MODE = u64(0);
@@ -35,6 +36,8 @@ export class WorkerStore implements Store {
   readonly nixVersion: string | undefined;
   readonly trusted: boolean | undefined;
   readonly canSubstitute = true;
+  /** Whether `setOptions` has replaced the settings that the store started with. */
+  optionsChanged = false;
   readonly #terms: Terms;
 
   private constructor(connection: Connection, terms: Terms) {
@@ -67,8 +70,12 @@ export class WorkerStore implements Store {
     });
   }
 
-  substitute(paths: readonly StorePath[]): Promise<Set<StorePath>> {
-    return this.#batch([queryValidPaths(paths, true)], () => this.connection.patiently(() => this.#readValidPaths()));
+  substitute(paths: readonly StorePath[], log?: Pick<BuildLog, "event">): Promise<Set<StorePath>> {
+    const { connection } = this;
+    return this.#batch([queryValidPaths(paths, true)], async () => {
+      await connection.patiently(() => readStderr(connection, log));
+      return new Set(await readPaths(connection.reader));
+    });
   }
 
   validPaths(paths: readonly StorePath[]): Promise<Set<StorePath>> {
@@ -130,8 +137,8 @@ export class WorkerStore implements Store {
     });
   }
 
-  async build({ drvPath, derivation, options, log }: BuildOrder): Promise<BuildResult> {
-    if (options.keepFailed) await this.#setOptions(options, []);
+  /** The request cannot carry the order's options. `setOptions` sets them. */
+  build({ drvPath, derivation, log }: BuildOrder): Promise<BuildResult> {
     const request = message(u64(WorkerOp.BuildDerivation), str(drvPath), encodeDerivation(derivation), NORMAL_MODE);
     return this.#batch([request], async () => {
       await this.connection.patiently(() => readStderr(this.connection, log));
@@ -141,14 +148,13 @@ export class WorkerStore implements Store {
 
   /**
    * Builds a derivation whose .drv closure the store holds, with any dependency that it lacks. An untrusted user may do
-   * this. The store is told not to pass the build on, since it might come back to a host that holds the output's lock.
+   * this.
    */
-  async buildFromStore({ drvPath, options, log }: BuildOrder): Promise<BuildResult> {
+  async buildFromStore({ drvPath, log }: BuildOrder): Promise<BuildResult> {
     const { connection } = this;
     if (this.#terms.minor < 34) {
       throw new StoreError(connection.peer, "refused", "building as an untrusted user needs Nix 2.8 or later there");
     }
-    await this.#setOptions(options, [["builders", ""]]);
     const request = message(u64(WorkerOp.BuildPathsWithResults), strings([`${drvPath}!*`]), NORMAL_MODE);
     return this.#batch([request], async () => {
       await connection.patiently(() => readStderr(connection, log));
@@ -172,24 +178,24 @@ export class WorkerStore implements Store {
     return this.#batch([u64(WorkerOp.RegisterDrvOutput), body], () => readStderr(this.connection));
   }
 
-  /** SetOptions also overwrites the builder's `cores` and `max-jobs`, so it is sent only when a build depends on it. */
-  #setOptions({ keepFailed }: BuildOptions, overrides: [string, string][]): Promise<void> {
-    if (keepFailed) this.connection.reusable = false;
-    const [keepGoing, fallback, maxJobs, maxSilentTime, allCores, substitute] = [false, false, 1, 0, 0, true];
-    const unused = [1, 0, 0, 0];
-    const fixed = [
-      keepFailed,
-      keepGoing,
-      fallback,
-      Verbosity.Info,
-      maxJobs,
-      maxSilentTime,
-      ...unused,
-      allCores,
-      substitute,
-    ];
-    const pairs = list(overrides, ([name, value]) => message(str(name), str(value)));
-    return this.#batch([u64(WorkerOp.SetOptions), ...fixed.map(u64), pairs], () => readStderr(this.connection));
+  /** The path that the store has recorded for a floating output, if any. */
+  realisedPath(drvPath: StorePath, derivation: BasicDerivation, name: string): Promise<StorePath | undefined> {
+    const { reader } = this.connection;
+    const { realisationsByPath } = this.#terms;
+    const id = realisationsByPath ? message(str(drvPath), str(name)) : str(realisationId(derivation, name));
+    return this.#batch([u64(WorkerOp.QueryRealisation), id], async () => {
+      if (!(await this.#reply(() => reader.bool()))) return undefined;
+      if (!realisationsByPath) return parseRealisation(await reader.text(), storeDirOf(drvPath)).path;
+      const path = await readPath(reader);
+      await readSignatures(reader);
+      return path;
+    });
+  }
+
+  /** See `encodeSetOptions` for what `settings` must hold. */
+  setOptions(settings: NixConfig, overrides: NixConfig = {}): Promise<void> {
+    this.optionsChanged = true;
+    return this.#batch([encodeSetOptions(settings, overrides)], () => readStderr(this.connection));
   }
 
   async #readResult(storeDir: string): Promise<BuildResult> {

@@ -23,6 +23,7 @@ export const WorkerOp = {
   NarFromPath: 38,
   AddToStoreNar: 39,
   RegisterDrvOutput: 42,
+  QueryRealisation: 43,
   AddMultipleToStore: 44,
   BuildPathsWithResults: 46,
 } as const;

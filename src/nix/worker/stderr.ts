@@ -1,4 +1,4 @@
-import { ResultType } from "../activity.ts";
+import { type Fields, ResultType, Verbosity } from "../activity.ts";
 import { type Connection, StoreError } from "../connection.ts";
 import type { BuildLog } from "../store.ts";
 import { WireError, type WireReader } from "../wire/read.ts";
@@ -10,7 +10,7 @@ const MAX_FIELDS = 64;
 const KEPT_DIRECTORY = /keeping build directory/;
 
 /** Consumes the stream that comes before a reply, and throws if it ends in an error. */
-export async function readStderr({ reader, peer }: Connection, log?: BuildLog): Promise<void> {
+export async function readStderr({ reader, peer }: Connection, log: Partial<BuildLog> = {}): Promise<void> {
   for (;;) {
     const tag = await reader.u64();
     switch (tag) {
@@ -20,24 +20,33 @@ export async function readStderr({ reader, peer }: Connection, log?: BuildLog): 
         throw new StoreError(peer, "refused", await readError(reader));
       case Stderr.Next: {
         const text = await reader.bytes();
-        if (KEPT_DIRECTORY.test(text.toString())) await log?.write(text);
+        if (KEPT_DIRECTORY.test(text.toString())) await log.write?.(text);
+        else log.event?.({ action: "msg", level: Verbosity.Warn, msg: text.toString().trimEnd() });
         break;
       }
-      case Stderr.Start:
-        await reader.exactly(3 * 8); // id, level, type
-        await reader.bytes();
-        await readFields(reader);
-        await reader.bigU64(); // parent
-        break;
-      case Stderr.Stop:
-        await reader.bigU64();
-        break;
-      case Stderr.Result: {
-        await reader.bigU64();
+      case Stderr.Start: {
+        const id = await readActivityId(reader);
+        const level = await reader.u64();
         const type = await reader.u64();
-        const [text] = await readFields(reader);
-        if (text && type === ResultType.BuildLogLine) await log?.write(Buffer.concat([text, NEWLINE]));
-        if (text && type === ResultType.SetPhase) log?.phase(text.toString());
+        const text = await reader.text();
+        const fields = decoded(await readFields(reader));
+        await reader.bigU64(); // parent
+        log.event?.({ action: "start", id, level, type, text, fields });
+        break;
+      }
+      case Stderr.Stop: {
+        const id = await readActivityId(reader);
+        log.event?.({ action: "stop", id });
+        break;
+      }
+      case Stderr.Result: {
+        const id = await readActivityId(reader);
+        const type = await reader.u64();
+        const fields = await readFields(reader);
+        const text = fields.find(Buffer.isBuffer);
+        if (text && type === ResultType.BuildLogLine) await log.write?.(Buffer.concat([text, NEWLINE]));
+        else if (text && type === ResultType.SetPhase) log.phase?.(text.toString());
+        else log.event?.({ action: "result", id, type, fields: decoded(fields) });
         break;
       }
       default:
@@ -46,13 +55,19 @@ export async function readStderr({ reader, peer }: Connection, log?: BuildLog): 
   }
 }
 
-/** Consumes an activity's fields, and keeps only the strings. */
-function readFields(reader: WireReader): Promise<(Buffer | undefined)[]> {
-  return reader.list(async () => {
-    if (await reader.bool()) return reader.bytes();
-    await reader.bigU64();
-    return undefined;
-  }, MAX_FIELDS);
+/** An id is a process id shifted by 32 bits, plus a counter. Its lower 53 bits fit a number and tell activities apart. */
+async function readActivityId(reader: WireReader): Promise<number> {
+  return Number(BigInt.asUintN(53, await reader.bigU64()));
+}
+
+function readFields(reader: WireReader): Promise<(Buffer | number)[]> {
+  const readField = async (): Promise<Buffer | number> =>
+    (await reader.bool()) ? reader.bytes() : Math.min(Number(await reader.bigU64()), Number.MAX_SAFE_INTEGER);
+  return reader.list(readField, MAX_FIELDS);
+}
+
+function decoded(fields: readonly (Buffer | number)[]): Fields {
+  return fields.map((field) => (typeof field === "number" ? field : field.toString()));
 }
 
 async function readError(reader: WireReader): Promise<string> {

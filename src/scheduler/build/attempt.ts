@@ -1,64 +1,98 @@
-import { type BuildLog, type BuildResult, succeeded, WorkerStore } from "../../nix/index.ts";
+import { type BuildResult, StoreError, type StorePath, succeeded } from "../../nix/index.ts";
 import type { Grant } from "../dispatcher.ts";
-import type { Builder, Trust } from "../farm/builder.ts";
-import { MachineFault } from "../farm/fault.ts";
+import type { Builder } from "../farm/builder.ts";
+import type { BuilderAccess, Trust } from "../farm/builder-access.ts";
 import { isPinnedIn } from "../farm/marker.ts";
 import type { Session } from "../farm/sessions.ts";
 import type { Job } from "../request.ts";
-import { faultInResult, isDistrust } from "./blame.ts";
+import { faultInError, faultInResult, isDistrust } from "./blame.ts";
 import type { Build } from "./build.ts";
 import { download } from "./download.ts";
-import { asBackstop, withinLimits } from "./limits.ts";
-import { distrustFault, verifiablePaths } from "./untrusted.ts";
+import { refuseStore } from "./forbidden-store.ts";
+import { runBuilder } from "./run-builder.ts";
+import { distrustFault, lowerTrust, untrustedPlan } from "./untrusted.ts";
 import { upload } from "./upload.ts";
 
 const SPARE_DOWNLOADS = 2;
 
-/** Runs a build on the granted machine. Older builders show only by a refusal how far they trust us, so it may start over. */
-export async function attempt(build: Build, job: Job, grant: Grant): Promise<BuildResult> {
+export interface AttemptOptions {
+  readonly stallMs: number;
+  /** Whether another machine could take the build instead. */
+  canMove(): boolean;
+}
+
+/** One try at a build, in one session. */
+export interface Attempt extends AttemptOptions {
+  readonly build: Build;
+  readonly job: Job;
+  readonly builder: Builder;
+  readonly access: BuilderAccess;
+  readonly session: Session;
+  /** The made-up path that the session has pinned. */
+  readonly marker: StorePath;
+}
+
+/**
+ * Runs a build on the granted machine. It starts over in a new session if a kept one turns out to be stale, and with
+ * less trust if the builder refuses what it was sent.
+ */
+export async function attempt(build: Build, job: Job, grant: Grant, options: AttemptOptions): Promise<BuildResult> {
   const { builder, machine } = grant.seat;
-  const { signal, substitute } = build.request;
+  const { signal, substitute, home } = build.request;
+  const access = builder.accessFor(home);
+  let mayReuse = true;
   const suits = ({ store, secured }: Session): boolean =>
-    !substitute || store.canSubstitute || job.inputs.every((path) => secured.has(path));
+    mayReuse && (!substitute || store.canSubstitute || job.inputs.every((path) => secured.has(path)));
   for (;;) {
-    let trust = builder.trust;
+    const { session, giveBack } = await access.sessions.borrow(signal, suits);
+    const { trust } = access;
+    const kept = session.uses > 0;
     try {
-      const work = (session: Session): Promise<BuildResult> => {
-        trust = builder.trust;
-        return runInSession(build, job, grant, session, trust);
-      };
-      return await builder.sessions.use(signal, work, suits);
+      return await runInSession({ ...options, build, job, builder, access, session }, grant, trust);
     } catch (error) {
-      if (!isDistrust(error)) throw error;
-      const serve = machine.address.kind === "ssh" && machine.address.protocol === "serve";
-      if (serve || trust === "content-addressed") throw distrustFault();
-      builder.trust = trust === "full" ? "signed" : "content-addressed";
+      if (signal.aborted) throw error;
+      if (isDistrust(error, builder.uri)) {
+        const serve = machine.address.kind === "ssh" && machine.address.protocol === "serve";
+        const lower = serve ? undefined : lowerTrust(trust, error);
+        if (!lower) throw distrustFault();
+        access.trust = lower;
+      } else if (kept && mayBeStale(error, build, builder)) {
+        session.store.connection.close();
+        access.sessions.closeIdle();
+        mayReuse = false;
+      } else throw error;
+      if (build.span.phase !== "upload") build.enter("upload", builder.uri);
+    } finally {
+      giveBack();
     }
   }
 }
 
-async function runInSession(
-  build: Build,
-  job: Job,
-  grant: Grant,
-  session: Session,
-  trust: Trust,
-): Promise<BuildResult> {
-  const { builder, machine, slots } = grant.seat;
-  await refuseForbiddenStore(build, builder, session);
-  await upload(
-    build,
-    builder,
-    session,
-    trust === "full" ? job.inputs : await verifiablePaths(build.request, job, trust),
-  );
+/** Whether a new session might not fail in this way, as when the store was replaced since the old one opened it. */
+function mayBeStale(error: unknown, build: Build, builder: Builder): boolean {
+  const kind = faultInError(error, builder.uri)?.kind;
+  if (build.span.phase === "upload") return kind === "refused" || (kind === "lost" && error instanceof StoreError);
+  return build.span.phase === "build" && kind === "refused";
+}
+
+async function runInSession(attempt: Omit<Attempt, "marker">, grant: Grant, trust: Trust): Promise<BuildResult> {
+  const { build, job, builder, session } = attempt;
+  const { machine, slots } = grant.seat;
+  const { forbiddenStore } = build.request;
+  if (forbiddenStore) await refuseStore(forbiddenStore, session, await upload(build, builder, session, []));
+  const plan =
+    trust === "full" ? { paths: job.inputs, from: "request" as const } : await untrustedPlan(build.request, job, trust);
+  const marker = await upload(build, builder, session, plan.paths);
   // A builder on an asking store would wait for ever on the output locks that the asking Nix holds.
   for (const { request } of build.twins()) {
-    if (await isStoreAt(request.home.stateDir, builder, session)) request.unlockOutputs?.(job.derivation);
+    const { stateDir } = request.home;
+    const same = session.sameStore.get(stateDir) ?? (await isPinnedIn(stateDir, marker));
+    session.sameStore.set(stateDir, same);
+    if (same) request.unlockOutputs?.(job.derivation);
   }
 
   build.enter("build", builder.uri);
-  const result = await runBuilder(build, job, builder, session, trust);
+  const result = await runBuilder({ ...attempt, marker }, plan.from);
   const fault = faultInResult(result);
   if (fault) throw fault;
   // Copying outputs needs no slot, so the next build starts meanwhile, unless copies are piling up.
@@ -66,47 +100,8 @@ async function runInSession(
   if (!succeeded(result)) return result;
 
   build.enter("download", builder.uri);
-  return { ...result, outputs: await download(build, job, builder, session, result) };
-}
-
-async function runBuilder(
-  build: Build,
-  job: Job,
-  builder: Builder,
-  session: Session,
-  trust: Trust,
-): Promise<BuildResult> {
-  const { drvPath, options, audience } = build.request;
-  const { store } = session;
-  const run = (log: BuildLog): Promise<BuildResult> => {
-    const order = { drvPath, derivation: job.derivation, options, log };
-    return trust !== "full" && store instanceof WorkerStore ? store.buildFromStore(order) : store.build(order);
-  };
-  const log: BuildLog = { write: (bytes) => audience.log(bytes), phase: (name) => build.narrator.phase(name) };
-  build.narrator.building(builder.uri);
-  build.marker = session.marker;
-  // An upload of one of these paths would wait on its lock, and look stalled.
-  const reservation = builder.uploads.reserve(job.derivation.outputs.flatMap(({ path }) => path ?? []));
-  try {
-    return await withinLimits(store instanceof WorkerStore ? options : asBackstop(options), log, run, (error) =>
-      store.connection.close(error),
-    );
-  } finally {
-    reservation.leave();
-    build.marker = undefined;
-  }
-}
-
-async function refuseForbiddenStore(build: Build, builder: Builder, session: Session): Promise<void> {
-  const { forbiddenStateDir } = build.request;
-  if (!forbiddenStateDir) return;
-  await upload(build, builder, session, []);
-  if (await isStoreAt(forbiddenStateDir, builder, session))
-    throw new MachineFault("refused", "it is this host's own store");
-}
-
-async function isStoreAt(stateDir: string, builder: Builder, { marker }: Session): Promise<boolean> {
-  const same = builder.sameStore.get(stateDir) ?? (marker !== undefined && (await isPinnedIn(stateDir, marker)));
-  builder.sameStore.set(stateDir, same);
-  return same;
+  const outputs = await download(build, job, builder, session, result);
+  // Its pins are in the client's own store, where they must not outlast the client's command.
+  if (session.sameStore.get(build.request.home.stateDir)) await session.store.connection.end();
+  return { ...result, outputs };
 }

@@ -7,11 +7,17 @@ const LOW_ON_DISK = /note: build failure may have been caused by lack of free di
 /** Outputs that Nix rejects without saying so in the status. */
 const BAD_OUTPUT =
   /has an unsupported type|cycle detected|suspicious ownership|should be a non-executable|directory depth/;
-const UNTRUSTED = /lacks a (valid )?signature|not privileged to build/;
+const UNSIGNED = /lacks a (valid )?signature/;
+const NOT_PRIVILEGED = /not privileged to build/;
 
-/** The builder's Nix does not count our user among its `trusted-users`. */
-export function isDistrust(error: unknown): boolean {
-  return (error instanceof StoreError || error instanceof MachineFault) && UNTRUSTED.test(error.message);
+/** The machine's Nix does not count our user among its `trusted-users`. A refusal by the client's store is not that. */
+export function isDistrust(error: unknown, machine: string): error is Error {
+  const fromMachine = error instanceof MachineFault || (error instanceof StoreError && error.peer === machine);
+  return fromMachine && (lacksSignature(error) || NOT_PRIVILEGED.test(error.message));
+}
+
+export function lacksSignature(refusal: Error): boolean {
+  return UNSIGNED.test(refusal.message);
 }
 
 /** The machine's fault, if that is what a failed build's result shows. */

@@ -10,6 +10,7 @@ import {
   StoreError,
   type StorePath,
   storeDirOf,
+  type WorkerStore,
 } from "../../nix/index.ts";
 import type { Builder } from "../farm/builder.ts";
 import { MachineFault } from "../farm/fault.ts";
@@ -36,28 +37,72 @@ export async function download(
   const { drvPath, home, signal, unlockOutputs, inTransit } = build.request;
   const outputs = job.derivation.outputs.map((declared) => locate(declared, result, drvPath));
   const paths = outputs.map(({ path }) => path);
-  const floating = outputs.filter(({ declared }) => !declared.path);
   // Building pinned only the paths that were known beforehand.
-  if (floating.length > 0) await session.store.pin(paths);
-  const infos = vet(await session.store.pathInfos(paths), outputs, job.inputs);
+  if (outputs.some(({ declared }) => !declared.path)) await session.store.pin(paths);
+  const infos = vet(await session.store.pathInfos(paths), outputs);
   for (const { path, narSize } of infos) {
     session.secured.add(path);
     if (narSize >= WORTH_AVOIDING_BYTES / 8) builder.hint(path, true);
   }
 
-  await home.sessions.use(signal, async ({ store }) => {
-    const present = await store.pin(paths);
-    const wanted = dependenciesFirst(infos.filter(({ path }) => !present.has(path)));
-    if (wanted.length > 0) {
-      build.narrator.copying(wanted, "from", builder.uri);
+  await home.receive(job.derivation, signal, async (store) => {
+    const unrecorded = inTransit ? [] : await unrecordedOutputs(store, drvPath, job, outputs);
+    const roots = outputs.filter((output) => inTransit || output.declared.path || unrecorded.includes(output));
+    const needed = closureAmong(infos, roots);
+    const strays = strayReferences(needed, new Set([...job.inputs, ...paths]));
+    const present = await store.pin([...needed.map(({ path }) => path), ...strays.keys()]);
+    for (const [stray, referrer] of strays) {
+      if (!present.has(stray)) throw corrupt(`${referrer} refers to ${stray}, which nobody asked for`);
+    }
+    const missing = dependenciesFirst(needed.filter(({ path }) => !present.has(path)));
+    if (missing.length > 0) {
+      build.narrator.copying(missing, "from", builder.uri);
       unlockOutputs?.(job.derivation);
-      const nars = build.narrator.counted(session.store.exportPaths(wanted));
+      const nars = build.narrator.counted(session.store.exportPaths(missing));
       await store.importPaths(nars, (info) => home.remember(info)).catch(blameMismatch);
     }
-    for (const output of inTransit ? [] : floating)
+    for (const output of unrecorded)
       await store.registerRealisation(drvPath, job.derivation, output.declared.name, output);
   });
   return new Map(outputs.map((output) => [output.declared.name, output]));
+}
+
+/** The floating outputs that are wanted and that the store has no valid path for. Another builder may have made the others. */
+async function unrecordedOutputs(
+  store: WorkerStore,
+  drvPath: StorePath,
+  { derivation, wantedOutputs }: Job,
+  outputs: readonly Output[],
+): Promise<Output[]> {
+  const unrecorded: Output[] = [];
+  for (const output of outputs) {
+    const { name, path } = output.declared;
+    if (path || wantedOutputs?.includes(name) === false) continue;
+    const recorded = await store.realisedPath(drvPath, derivation, name);
+    if (!recorded || (await store.validPaths([recorded])).size === 0) unrecorded.push(output);
+  }
+  return unrecorded;
+}
+
+/** The given outputs, with the other outputs that they refer to. */
+function closureAmong(infos: readonly PathInfo[], roots: readonly Output[]): PathInfo[] {
+  const reached = new Set(roots.map(({ path }) => path));
+  for (const path of reached) {
+    for (const reference of infos.find((info) => info.path === path)?.references ?? []) reached.add(reference);
+  }
+  return infos.filter(({ path }) => reached.has(path));
+}
+
+/**
+ * References to other paths than the expected ones, each with the output that has it. An honest builder makes them if
+ * its copy of an input refers to more than the client's does. They are never fetched.
+ */
+function strayReferences(infos: readonly PathInfo[], expected: ReadonlySet<StorePath>): Map<StorePath, StorePath> {
+  return new Map(
+    infos.flatMap(({ path, references }) =>
+      references.filter((reference) => !expected.has(reference)).map((stray) => [stray, path] as const),
+    ),
+  );
 }
 
 function locate(declared: DerivationOutput, result: BuildResult, drvPath: StorePath): Output {
@@ -72,13 +117,10 @@ function locate(declared: DerivationOutput, result: BuildResult, drvPath: StoreP
   return { declared, path, signatures: reported?.signatures ?? [] };
 }
 
-function vet(infos: readonly PathInfo[], outputs: readonly Output[], inputs: readonly StorePath[]): PathInfo[] {
-  const reachable = new Set([...inputs, ...outputs.map(({ path }) => path)]);
+function vet(infos: readonly PathInfo[], outputs: readonly Output[]): PathInfo[] {
   return outputs.map(({ path, declared }) => {
     const info = infos.find((candidate) => candidate.path === path);
     if (!info) throw corrupt(`it reported success but does not have ${path}`);
-    const stray = info.references.find((reference) => !reachable.has(reference));
-    if (stray) throw corrupt(`${path} refers to ${stray}, which nobody asked for`);
     if (!declared.path && !matchesContentAddress(info)) throw corrupt(`${path} does not match its content address`);
     // With the derivation's own hash as `ca`, the import checks a fixed output whatever the builder claims.
     return { ...info, ca: fixedContentAddress(declared) ?? info.ca };

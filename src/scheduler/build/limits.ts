@@ -1,9 +1,11 @@
-import type { BuildLog, BuildOptions, BuildResult, BuildStatus } from "../../nix/index.ts";
+import type { BuildOptions, BuildStatus } from "../../nix/index.ts";
 
 /** The longest delay that a timer can hold, about 24 days. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
+/** Time for a wait for a lock to be noticed, and for a builder that enforces a limit itself to do so first. */
+const SLACK_SECONDS = 10;
 
-class LimitError extends Error {
+export class LimitError extends Error {
   constructor(
     readonly status: BuildStatus,
     message: string,
@@ -13,59 +15,77 @@ class LimitError extends Error {
 }
 
 /**
- * Enforces a build's limits on this side, since the worker protocol does not carry them and a builder's daemon may
- * drop them. `stop` must make `run` fail with the given error.
+ * Enforces a build's limits on this side, since the worker protocol does not carry them and a builder's daemon may drop
+ * them. Only whole lines of output arrive here, so silence is judged late, and only if the builder is not judging it.
  */
-export async function withinLimits(
-  { timeoutSeconds, maxSilentSeconds, maxLogBytes }: BuildOptions,
-  log: BuildLog,
-  run: (log: BuildLog) => Promise<BuildResult>,
-  stop: (error: Error) => void,
-): Promise<BuildResult> {
-  let [loggedBytes, heldBack] = [0, false];
-  const deadline = after(timeoutSeconds, () =>
-    stop(new LimitError("TimedOut", `timed out after ${timeoutSeconds} seconds`)),
-  );
-  const silence = after(maxSilentSeconds, () => {
-    if (!heldBack) stop(new LimitError("TimedOut", `timed out after ${maxSilentSeconds} seconds of silence`));
-  });
-  const write = (bytes: Buffer): Promise<void> | void => {
-    silence?.refresh();
-    loggedBytes += bytes.length;
-    if (maxLogBytes > 0 && loggedBytes > maxLogBytes) {
-      return stop(
-        new LimitError("LogLimitExceeded", `killed after writing more than ${maxLogBytes} bytes of log output`),
-      );
+export class BuildLimits {
+  readonly #options: BuildOptions;
+  readonly #builderJudgesSilence: () => boolean;
+  readonly #stop: (error: LimitError) => void;
+  #deadline: NodeJS.Timeout | undefined;
+  #silence: NodeJS.Timeout | undefined;
+  #state: "requested" | "started" | "paused" = "paused";
+  #loggedBytes = 0;
+  #heldBack = false;
+
+  constructor(options: BuildOptions, builderJudgesSilence: () => boolean, stop: (error: LimitError) => void) {
+    this.#options = options;
+    this.#builderJudgesSilence = builderJudgesSilence;
+    this.#stop = stop;
+    this.resume();
+  }
+
+  /** The builder script may start at any moment, or may be running without a word. */
+  resume(): void {
+    if (this.#state === "paused") this.#setTimers("requested");
+  }
+
+  /** The builder script is running. */
+  started(): void {
+    if (this.#state !== "started") this.#setTimers("started");
+    this.#silence?.refresh();
+  }
+
+  /** The build is waiting for a lock, or has ended. */
+  pause(): void {
+    this.#state = "paused";
+    clearTimeout(this.#deadline);
+    clearTimeout(this.#silence);
+  }
+
+  /** Counts output, and passes it to `write` while it is within the limit. */
+  output(bytes: Buffer, write: (bytes: Buffer) => Promise<void> | void): Promise<void> | void {
+    const { maxLogBytes } = this.#options;
+    this.started();
+    this.#loggedBytes += bytes.length;
+    if (maxLogBytes > 0 && this.#loggedBytes > maxLogBytes) {
+      const message = `killed after writing more than ${maxLogBytes} bytes of log output`;
+      return this.#stop(new LimitError("LogLimitExceeded", message));
     }
-    const written = log.write(bytes);
+    const written = write(bytes);
     if (!written) return;
     // While a slow reader holds the builder back, the silence is not the build's.
-    heldBack = true;
+    this.#heldBack = true;
     return written.then(() => {
-      heldBack = false;
-      silence?.refresh();
+      this.#heldBack = false;
+      if (this.#state === "started") this.#silence?.refresh();
     });
-  };
-  const phase = (name: string): void => {
-    silence?.refresh();
-    log.phase(name);
-  };
-  try {
-    return await run({ write, phase });
-  } catch (error) {
-    if (!(error instanceof LimitError)) throw error;
-    return { status: error.status, message: error.message, outputs: new Map() };
-  } finally {
-    clearTimeout(deadline);
-    clearTimeout(silence);
+  }
+
+  #setTimers(state: "requested" | "started"): void {
+    const { timeoutSeconds, maxSilentSeconds } = this.#options;
+    const timeOut = (after: string): void => this.#stop(new LimitError("TimedOut", `timed out after ${after}`));
+    this.pause();
+    this.#state = state;
+    const slack = state === "requested" ? SLACK_SECONDS : 0;
+    this.#deadline = after(timeoutSeconds && timeoutSeconds + slack, () => timeOut(`${timeoutSeconds} seconds`));
+    this.#silence = after(maxSilentSeconds && 2 * maxSilentSeconds + SLACK_SECONDS, () => {
+      if (this.#heldBack || this.#builderJudgesSilence()) this.#silence?.refresh();
+      else timeOut(`${maxSilentSeconds} seconds of silence`);
+    });
   }
 }
 
 function after(seconds: number, action: () => void): NodeJS.Timeout | undefined {
   return seconds > 0 ? setTimeout(action, Math.min(seconds * 1000, MAX_TIMER_MS)) : undefined;
-}
-
-/** Over the serve protocol the builder is told the limits, and it alone sees output that is not yet a whole line. */
-export function asBackstop(options: BuildOptions): BuildOptions {
-  return { ...options, maxSilentSeconds: options.maxSilentSeconds && 2 * options.maxSilentSeconds + 10 };
 }

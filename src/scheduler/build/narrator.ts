@@ -1,5 +1,6 @@
 import {
   ActivityType,
+  type Fields,
   nameOf,
   type PathData,
   type PathInfo,
@@ -7,25 +8,32 @@ import {
   type StorePath,
   Verbosity,
 } from "../../nix/index.ts";
-import { formatBytes, printable } from "../printable.ts";
+import { printable } from "../printable.ts";
 import type { Audience } from "../request.ts";
 
 const PROGRESS_INTERVAL_MS = 100;
-/** A smaller copy is over before anyone has read about it. */
-const NOTEWORTHY_BYTES = 1024 * 1024;
 
-/** And this one before a progress bar is drawn. */
-const VISIBLE_BYTES = 4096;
+/** A hook that outlives its scheduler must not be given an id twice, so the ids depend on the process. */
+let nextId = process.pid * 2 ** 24;
 
-let nextId = 1;
+interface Copy {
+  readonly id: number;
+  readonly direction: "to" | "from";
+  readonly machine: string;
+  readonly paths: number;
+  copiedPaths: number;
+}
 
-/** Tells the asking Nix what is happening to a build, as one activity at a time. */
+/** Tells the asking Nix what is happening to a build, with the activities that Nix's own hook would start. */
 export class Narrator {
   /** Set while paths are being copied. */
   progress: { done: number; readonly total: number } | undefined;
   readonly #drvPath: StorePath;
   readonly #audience: Audience;
-  #id: number | undefined;
+  readonly #open = new Set<number>();
+  #buildId: number | undefined;
+  #waitId: number | undefined;
+  #copy: Copy | undefined;
 
   constructor(drvPath: StorePath, audience: Audience) {
     this.#drvPath = drvPath;
@@ -33,76 +41,97 @@ export class Narrator {
   }
 
   warn(text: string): void {
-    this.#audience.tell({ action: "msg", level: Verbosity.Warn, msg: `drover: ${printable(text)}` });
+    this.message(Verbosity.Warn, `drover: ${text}`);
+  }
+
+  message(level: number, text: string): void {
+    this.#audience.tell({ action: "msg", level, msg: printable(text) });
   }
 
   waiting(what: string, length: "short" | "long"): void {
     const name = nameOf(this.#drvPath).replace(/\.drv$/, "");
-    this.#start(
-      ActivityType.Waiting,
-      length === "long" ? Verbosity.Info : Verbosity.Talkative,
-      `${name} is waiting for ${what}`,
-      [],
-    );
+    const level = length === "long" ? Verbosity.Info : Verbosity.Talkative;
+    this.stopWaiting();
+    this.#waitId = this.startActivity(ActivityType.Waiting, level, `${name} is waiting for ${what}`, []);
   }
 
+  stopWaiting(): void {
+    if (this.#waitId !== undefined) this.stopActivity(this.#waitId);
+  }
+
+  /** Nix has started a build activity of its own. A second one is needed only if that names another machine. */
   building(machine: string): void {
-    const text = machine === this.#audience.announcedMachine ? "" : `building '${this.#drvPath}' on '${machine}'`;
-    this.#start(ActivityType.Build, Verbosity.Info, text, [this.#drvPath, machine, 1, 1]);
+    if (machine === this.#audience.announced?.machine) return;
+    const text = `building '${this.#drvPath}' on '${machine}'`;
+    this.#buildId = this.startActivity(ActivityType.Build, Verbosity.Info, text, [this.#drvPath, machine, 1, 1]);
   }
 
   phase(name: string): void {
-    this.#result(ResultType.SetPhase, [printable(name)]);
+    if (this.#buildId === undefined) this.#audience.announced?.setPhase(printable(name));
+    else this.result(this.#buildId, ResultType.SetPhase, [name]);
   }
 
   copying(infos: readonly PathInfo[], direction: "to" | "from", machine: string): void {
-    const total = infos.reduce((sum, { narSize }) => sum + narSize, 0);
-    const largest = infos.reduce((best, next) => (next.narSize > best.narSize ? next : best));
-    const what = infos.length === 1 ? `path '${largest.path}'` : `${infos.length} paths`;
-    if (total < VISIBLE_BYTES) this.stop();
-    else
-      this.#start(
-        ActivityType.CopyPath,
-        total < NOTEWORTHY_BYTES ? Verbosity.Talkative : Verbosity.Info,
-        `copying ${what} (${formatBytes(total)}) ${direction} '${machine}'`,
-        direction === "to" ? [largest.path, "local", machine] : [largest.path, machine, "local"],
-      );
-    this.progress = { done: 0, total };
+    const what = direction === "to" ? "dependencies" : "outputs";
+    this.startActivity(ActivityType.Unknown, Verbosity.Talkative, `copying ${what} ${direction} '${machine}'`, []);
+    const id = this.startActivity(ActivityType.CopyPaths, Verbosity.Info, `copying ${infos.length} paths`, []);
+    this.#copy = { id, direction, machine, paths: infos.length, copiedPaths: 0 };
+    this.progress = { done: 0, total: infos.reduce((sum, { narSize }) => sum + narSize, 0) };
+    this.result(id, ResultType.SetExpected, [ActivityType.CopyPath, this.progress.total]);
+    this.result(id, ResultType.Progress, [0, infos.length, 0, 0]);
   }
 
-  /** Passes paths on, and counts their bytes toward the copy under way. */
+  /** Passes paths on, and reports each as a part of the copy under way. */
   async *counted(paths: AsyncIterable<PathData>): AsyncGenerator<PathData> {
-    const progress = this.progress ?? { done: 0, total: 0 };
-    let reportedAt = 0;
-    const count = (bytes: number): void => {
-      progress.done += bytes;
-      if (Date.now() - reportedAt < PROGRESS_INTERVAL_MS && progress.done < progress.total) return;
-      reportedAt = Date.now();
-      this.#result(ResultType.Progress, [progress.done, progress.total, 0, 0]);
-    };
-    async function* countedNar(nar: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-      for await (const chunk of nar) {
-        count(chunk.length);
-        yield chunk;
-      }
-    }
-    for await (const { info, nar } of paths) yield { info, nar: countedNar(nar) };
+    for await (const { info, nar } of paths)
+      yield { info, nar: this.#copy ? this.#counted(this.#copy, info, nar) : nar };
   }
 
+  /** Ends every activity. */
   stop(): void {
-    if (this.#id !== undefined) this.#audience.tell({ action: "stop", id: this.#id });
-    this.#id = undefined;
+    for (const id of [...this.#open].reverse()) this.stopActivity(id);
+    this.#buildId = undefined;
+    this.#copy = undefined;
     this.progress = undefined;
   }
 
-  #start(type: number, level: number, text: string, fields: (string | number)[]): void {
-    this.stop();
-    this.#id = nextId++;
-    const clean = fields.map((field) => (typeof field === "string" ? printable(field) : field));
-    this.#audience.tell({ action: "start", id: this.#id, level, type, text: printable(text), fields: clean });
+  startActivity(type: number, level: number, text: string, fields: Fields): number {
+    const id = nextId++;
+    this.#open.add(id);
+    this.#audience.tell({ action: "start", id, level, type, text: printable(text), fields: cleaned(fields) });
+    return id;
   }
 
-  #result(type: number, fields: (string | number)[]): void {
-    if (this.#id !== undefined) this.#audience.tell({ action: "result", id: this.#id, type, fields });
+  stopActivity(id: number): void {
+    if (this.#open.delete(id)) this.#audience.tell({ action: "stop", id });
   }
+
+  result(id: number, type: number, fields: Fields): void {
+    if (this.#open.has(id)) this.#audience.tell({ action: "result", id, type, fields: cleaned(fields) });
+  }
+
+  async *#counted(copy: Copy, { path, narSize }: PathInfo, nar: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+    const { direction, machine } = copy;
+    const { progress } = this;
+    const fields = direction === "to" ? [path, "local", machine] : [path, machine, "local"];
+    const text = `copying path '${path}' ${direction} '${machine}'`;
+    const id = this.startActivity(ActivityType.CopyPath, Verbosity.Info, text, fields);
+    let done = 0;
+    let reportedAt = Date.now();
+    for await (const chunk of nar) {
+      done += chunk.length;
+      if (progress) progress.done += chunk.length;
+      if (done === narSize || Date.now() - reportedAt >= PROGRESS_INTERVAL_MS) {
+        reportedAt = Date.now();
+        this.result(id, ResultType.Progress, [done, narSize, 0, 0]);
+      }
+      yield chunk;
+    }
+    this.stopActivity(id);
+    this.result(copy.id, ResultType.Progress, [++copy.copiedPaths, copy.paths, 0, 0]);
+  }
+}
+
+function cleaned(fields: Fields): Fields {
+  return fields.map((field) => (typeof field === "string" ? printable(field) : field));
 }

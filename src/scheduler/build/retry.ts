@@ -1,97 +1,138 @@
 import type { EventEmitter } from "node:events";
 import type { BuildResult } from "../../nix/index.ts";
-import { type Dispatcher, type Grant, StrandedError } from "../dispatcher.ts";
+import { type Applicant, type Dispatcher, type Grant, StrandedError, type WaitReason } from "../dispatcher.ts";
 import type { SchedulerEvents } from "../events.ts";
 import type { FarmRoster, FarmSeat } from "../farm/farm.ts";
-import { printable } from "../printable.ts";
-import type { Entry } from "../queue/queue.ts";
-import { isOpen, kindOf } from "../queue/seat.ts";
+import { listReasons, printable } from "../printable.ts";
+import { freeSlots, isOpen, kindOf } from "../queue/seat.ts";
 import type { Job } from "../request.ts";
+import type { Settings } from "../settings.ts";
 import { attempt } from "./attempt.ts";
 import { faultInError } from "./blame.ts";
 import type { Build } from "./build.ts";
 
-/** Machines that answer a probe and then fail to connect could otherwise pass a build around for ever. */
-const MAX_UNREACHABLE = 100;
+/** A machine that answers probes and then fails to connect could otherwise keep a build going round for ever. */
+const MAX_UNREACHABLE_PER_MACHINE = 10;
+const MAX_PROBES_AHEAD = 32;
 
 export interface Context {
   readonly dispatcher: Dispatcher;
   readonly events: EventEmitter<SchedulerEvents>;
-  readonly maxAttempts: number;
+  readonly settings: Settings;
+}
+
+/** The machines that have failed one build. */
+interface Setbacks {
+  /** Machines and pools that it never goes back to, with their reasons. */
+  readonly refusals: Map<string, string>;
+  /** Machines that broke it off. It goes back to one only if nothing else is left. */
+  readonly suspects: Set<string>;
 }
 
 /** Sends a build to one machine after another until one gives a verdict on the derivation itself. */
 export async function buildSomewhere(build: Build, job: Job, context: Context): Promise<BuildResult> {
   const { drvPath, signal } = build.request;
-  const refusals = new Map<string, string>();
+  const { stallMs, maxAttempts } = context.settings;
+  const setbacks: Setbacks = { refusals: new Map(), suspects: new Set() };
+  const unreachable = new Map<string, number>();
   const faults: string[] = [];
-  const suspects = new Set<string>();
-  for (let unreachable = 0; ; ) {
-    const grant = await findSlot(build, refusals, suspects, context);
-    const { builder } = grant.seat;
+  for (;;) {
+    const grant = await findSlot(build, setbacks, context);
+    const { seat } = grant;
+    const { builder } = seat;
     try {
       build.enter("upload", builder.uri);
       build.attempts++;
       for (const { path } of build.heaviest) builder.hint(path, true);
-      const result = await attempt(build, job, grant);
+      const canMove = (): boolean => hasAlternative(seat, otherSeats(build, setbacks, context));
+      const result = await attempt(build, job, grant, { stallMs, canMove });
       builder.acquit();
       return result;
     } catch (error) {
       const fault = signal.aborted ? undefined : faultInError(error, builder.uri);
       if (!fault) throw error;
       if (fault.benches) builder.bench(fault);
-      else refusals.set(kindOf(grant.seat), fault.message);
-      if (fault.kind === "unreachable") unreachable++;
-      else if (fault.benches && grant.seat.pool === undefined) suspects.add(builder.uri);
-      faults.push(`\n  ${builder.uri}: ${fault.message}`);
-      if (build.attempts - unreachable >= context.maxAttempts || unreachable >= MAX_UNREACHABLE) {
-        throw new Error(`giving up after ${build.attempts} attempts:${faults.join("")}`);
+      if (fault.kind === "unreachable") {
+        const times = (unreachable.get(builder.uri) ?? 0) + 1;
+        unreachable.set(builder.uri, times);
+        if (times >= MAX_UNREACHABLE_PER_MACHINE) setbacks.refusals.set(kindOf(seat), fault.message);
+        probeAhead(otherSeats(build, setbacks, context), unreachable.size);
+      } else if (fault.kind === "locked") setbacks.suspects.add(builder.uri);
+      else {
+        if (!fault.benches) setbacks.refusals.set(kindOf(seat), fault.message);
+        else if (seat.pool === undefined) setbacks.suspects.add(builder.uri);
+        faults.push(`${builder.uri}: ${fault.message}`);
+        if (faults.length >= maxAttempts)
+          throw new Error(`giving up after ${faults.length} attempts:${listReasons(faults)}`);
       }
       build.enter("queue");
       build.narrator.warn(
         `'${builder.uri}' could not build '${drvPath}': ${fault.message}; looking for a machine to retry on`,
       );
-      context.events.emit("retried", {
-        drvPath,
-        machine: builder.uri,
-        cause: fault.kind,
-        reason: printable(fault.message),
-      });
+      const reason = printable(fault.message);
+      context.events.emit("retried", { drvPath, machine: builder.uri, cause: fault.kind, reason });
     } finally {
       grant.leave();
     }
   }
 }
 
-/** `suspects` have broken this build off before. It goes back to one only if nothing else is left. */
-async function findSlot(
-  build: Build,
-  refusals: ReadonlyMap<string, string>,
-  suspects: ReadonlySet<string>,
+/** The machines that fit and have not failed this build. */
+function otherSeats(
+  { request }: Build,
+  { refusals, suspects }: Setbacks,
   { dispatcher }: Context,
-): Promise<Grant> {
-  const { drvPath, roster, lastResort, needs, client, signal } = build.request;
-  const entryFor = (candidates: FarmRoster, shunned: Iterable<string> = []): Entry<FarmSeat> => {
-    return { roster: candidates, needs, client, avoid: [...refusals.keys(), ...shunned], inputs: build.heaviest };
-  };
-  const wait = (entry: Entry<FarmSeat>): Promise<Grant | undefined> =>
-    dispatcher
-      .acquire(entry, build.attempts > 0 ? "front" : "back", signal, () => announceWait(build, dispatcher, entry))
-      .catch((error) => (error instanceof StrandedError ? undefined : Promise.reject(error)));
+): readonly FarmSeat[] {
+  return dispatcher.queue.groupFor({ ...request, avoid: [...refusals.keys(), ...suspects] }).seats;
+}
 
-  const elsewhere = entryFor(roster, suspects);
-  const hasChoice = suspects.size > 0 && dispatcher.queue.groupFor(elsewhere).seats.some(isOpen);
-  const grant = (hasChoice && (await wait(elsewhere))) || (await wait(entryFor(roster)));
+/** A pool does not grow for a build that shuns one of its machines, so there the other slot has to be free already. */
+function hasAlternative({ machine, pool }: FarmSeat, others: readonly FarmSeat[]): boolean {
+  return others.some((seat) => seat.machine.uri !== machine.uri && (pool ? freeSlots(seat) > 0 : isOpen(seat)));
+}
+
+/** Once several machines have been unreachable, the next ones are tried side by side, so that their timeouts overlap. */
+function probeAhead(seats: readonly FarmSeat[], failures: number): void {
+  if (failures < 2) return;
+  const untried = seats.filter(({ builder }) => !builder.tried).slice(0, MAX_PROBES_AHEAD);
+  for (const { builder } of untried) void builder.probe();
+}
+
+async function findSlot(build: Build, setbacks: Setbacks, context: Context): Promise<Grant> {
+  const { drvPath, roster, lastResort, needs, client, promised, signal } = build.request;
+  const { refusals, suspects } = setbacks;
+  const { dispatcher } = context;
+  const named = build.attempts === 0 ? promised?.machine.uri : undefined;
+  const wait = (
+    candidates: FarmRoster,
+    shunned: Iterable<string>,
+    hasFallback: boolean,
+  ): Promise<Grant | undefined> => {
+    const avoid = [...refusals.keys(), ...shunned];
+    const entry = { roster: candidates, needs, client, avoid, inputs: build.heaviest, named, hasFallback };
+    return dispatcher
+      .acquire(entry, build.attempts > 0 ? "front" : "back", signal, (why) =>
+        announceWait(build, dispatcher, entry, why),
+      )
+      .catch((error) => (error instanceof StrandedError ? undefined : Promise.reject(error)));
+  };
+
+  const hasChoice = suspects.size > 0 && otherSeats(build, setbacks, context).some(isOpen);
+  const grant =
+    (hasChoice && (await wait(roster, suspects, true))) || (await wait(roster, [], lastResort !== undefined));
   if (grant) return grant;
   const reasons = dispatcher.explain(roster, needs, refusals);
   if (lastResort) build.narrator.warn(`building '${drvPath}' locally, because ${reasons}`);
-  return (lastResort && (await wait(entryFor(lastResort())))) ?? Promise.reject(new Error(reasons));
+  return (lastResort && (await wait(lastResort(), [], false))) ?? Promise.reject(new Error(reasons));
 }
 
-function announceWait({ narrator }: Build, dispatcher: Dispatcher, entry: Entry<FarmSeat>): void {
+function announceWait({ narrator }: Build, dispatcher: Dispatcher, entry: Applicant, reason: WaitReason): void {
   const { seats } = dispatcher.queue.groupFor(entry);
   const pool = dispatcher.poolsFor(entry).find(({ problem }) => !problem);
-  if (dispatcher.leases.away) narrator.waiting("the database", "long");
+  const graceSeconds = dispatcher.reconnectGraceMs() / 1000;
+  if (reason === "reconnect")
+    narrator.waiting(`a machine to come back, for up to ${graceSeconds} s (reconnectGrace)`, "long");
+  else if (dispatcher.leases.away) narrator.waiting("the database", "long");
   else if (seats.some(isOpen)) narrator.waiting("a free slot", "short");
   else if (pool) narrator.waiting(`a machine of pool '${pool.name}' to boot`, "long");
   else if (seats.some(({ slots }) => slots.drained)) narrator.waiting("a drained machine to be resumed", "long");

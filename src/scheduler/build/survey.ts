@@ -1,16 +1,17 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { FarmSeat } from "../farm/farm.ts";
-import type { Input } from "../queue/placement.ts";
 import { freeSlots } from "../queue/seat.ts";
 import { faultInError } from "./blame.ts";
+import type { Build } from "./build.ts";
 
 const MAX_ASKED = 8;
 const PATIENCE_MS = 1000;
 
 /** Asks free machines about those of a build's heaviest inputs that they have never been asked for. */
-export async function survey(inputs: readonly Input[], seats: readonly FarmSeat[], signal: AbortSignal): Promise<void> {
+export async function survey({ heaviest: inputs, request }: Build, seats: readonly FarmSeat[]): Promise<void> {
+  const { home, promised, signal } = request;
   const paths = inputs.map(({ path }) => path);
-  const free = seats.filter((seat) => freeSlots(seat) > 0).map(({ builder }) => builder);
+  const free = seats.filter((seat) => seat === promised || freeSlots(seat) > 0).map(({ builder }) => builder);
   const unasked = free.filter((builder) => !paths.every((path) => builder.hasHint(path))).slice(0, MAX_ASKED);
   if (free.length <= 1 || unasked.length === 0) return;
 
@@ -18,7 +19,8 @@ export async function survey(inputs: readonly Input[], seats: readonly FarmSeat[
     // Until it answers it counts as lacking them, so that only one build waits for a slow machine.
     for (const path of paths) builder.hint(path, builder.holds(path));
     try {
-      for (const path of await builder.sessions.use(signal, ({ store }) => store.pin(paths))) builder.hint(path, true);
+      for (const path of await builder.accessFor(home).sessions.use(signal, ({ store }) => store.pin(paths)))
+        builder.hint(path, true);
     } catch (error) {
       const fault = faultInError(error, builder.uri);
       if (fault?.benches) builder.bench(fault);

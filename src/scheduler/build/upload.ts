@@ -4,32 +4,36 @@ import { newMarker } from "../farm/marker.ts";
 import type { Session } from "../farm/sessions.ts";
 import type { Uploader } from "../farm/uploads.ts";
 import type { Build } from "./build.ts";
+import { BuilderActivities } from "./builder-activities.ts";
 
 /** Paths are claimed this much at a time, so that a build never waits for a small path stuck behind a huge one. */
 const BATCH_BYTES = 4 * 1024 * 1024;
 
-/** Makes the paths valid on the builder and pins them there. They must be closed under references. */
+/** Makes the paths valid on the builder and pins them there. They must be closed under references. Returns the session's marker. */
 export async function upload(
   build: Build,
   builder: Builder,
   session: Session,
   paths: readonly StorePath[],
-): Promise<void> {
+): Promise<StorePath> {
   const { drvPath, home, substitute, signal } = build.request;
   const { store, secured } = session;
   const unsure = paths.filter((path) => !secured.has(path));
-  if (unsure.length === 0 && session.marker) return;
+  if (unsure.length === 0 && session.marker) return session.marker;
 
   const uploader = builder.uploads.join();
   try {
     session.marker ??= newMarker(storeDirOf(drvPath));
     let missing = without(unsure, await store.pin([...unsure, session.marker]));
-    if (substitute && missing.length > 0) missing = without(missing, await store.substitute(missing));
+    if (substitute && missing.length > 0) {
+      missing = without(missing, await store.substitute(missing, new BuilderActivities(build.narrator, drvPath)));
+    }
     if (missing.length > 0) {
       const infos = dependenciesFirst(await home.infos(missing, signal));
       await store.importPaths(unsent(build, uploader, infos, builder.uri), ({ path }) => uploader.arrived(path));
     }
     for (const path of unsure) secured.add(path);
+    return session.marker;
   } finally {
     uploader.leave();
   }

@@ -1,48 +1,54 @@
-import type { Store, StorePath } from "../../nix/index.ts";
+import type { Connection, Store, StorePath } from "../../nix/index.ts";
+import type { Home } from "../home.ts";
 import { printable } from "../printable.ts";
+import { BuilderAccess } from "./builder-access.ts";
 import { MachineFault } from "./fault.ts";
 import { bench, HEALTHY, type Health, reinstate } from "./health.ts";
-import type { Route } from "./route.ts";
-import { SessionPool } from "./sessions.ts";
+import type { LocalNix } from "./local-nix.ts";
+import { HostConnections, type Route } from "./route.ts";
 import { Uploads } from "./uploads.ts";
 
-/** Bounds the memory spent on hints. */
+/** Bounds the memory spent on hints, and on builds that were broken off. */
 const MAX_HINTS = 4096;
-/** After this long, edits to keys, ssh's configuration and the builder's `trusted-users` are looked for again. */
-const RELEARN_MS = 60_000;
 /** A quicker failure to connect is cheap to confirm before builds are given up on. */
 const SLOW_FAILURE_MS = 500;
+/** A machine whose Nix answered this shortly before it failed is probably only restarting. */
+const RECENT_MS = 5 * 60_000;
+/** How long sshd may take to notice a dead link by TCP keep-alives, with Linux's defaults. */
+const ORPHAN_MS = 135 * 60_000;
+/** No waiting mends these. */
+const LOGIN_REFUSED = /Permission denied \(|Host key verification failed/;
 
-/** What a builder lets us import: anything, what is signed or content-addressed, or only the latter. */
-export type Trust = "full" | "signed" | "content-addressed";
-
-/** One machine as the scheduler knows it: its open sessions, its health, and what it seems to hold. */
+/** One machine as the scheduler knows it. It owns the machine's logins and sessions, its health, and what it seems to hold. */
 export class Builder {
-  readonly sessions: SessionPool<Store>;
   readonly uploads = new Uploads();
-  /** By state directory: whether this builder's store is that local store. */
-  readonly sameStore = new Map<string, boolean>();
-  trust: Trust = "full";
-  readonly #newRoute: () => Route;
+  readonly #host = new HostConnections();
+  readonly #newRoute: (nix: LocalNix, host: HostConnections) => Route;
   readonly #onHealth: (builder: Builder) => void;
   readonly #hints = new Map<StorePath, boolean>();
-  #health = HEALTHY;
-  #route: Route | undefined;
+  readonly #brokenOffAt = new Map<StorePath, number>();
+  readonly #accesses = new Map<Home, BuilderAccess>();
+  readonly #connections = new Set<Connection>();
+  /** A probe connects as the latest client would. */
+  #latestNix: LocalNix;
   #firstSession: Promise<Store> | undefined;
-  #openedAt = 0;
+  #health = HEALTHY;
+  #answeredAt: number | undefined;
+  #lostAt: number | undefined;
   #failsSlowly = false;
   #probeTimer: NodeJS.Timeout | undefined;
   #probing = false;
-  #closed = false;
+  #state: "listed" | "retired" | "closed" = "listed";
 
   constructor(
     readonly uri: string,
-    newRoute: () => Route,
+    nix: LocalNix,
+    newRoute: (nix: LocalNix, host: HostConnections) => Route,
     onHealth: (builder: Builder) => void,
   ) {
+    this.#latestNix = nix;
     this.#newRoute = newRoute;
     this.#onHealth = onHealth;
-    this.sessions = new SessionPool(() => this.#open());
   }
 
   get health(): Health {
@@ -54,7 +60,33 @@ export class Builder {
   }
 
   get tried(): boolean {
-    return this.#openedAt > 0 || !this.up;
+    return this.#answeredAt !== undefined || this.#accesses.size > 0 || !this.up;
+  }
+
+  /** When it went down, if it had been working until then and may well come back. */
+  get lostAt(): number | undefined {
+    return this.#lostAt;
+  }
+
+  /** The sessions of the client that has this store. */
+  accessFor(home: Home): BuilderAccess {
+    const known = this.#accesses.get(home);
+    if (known) return known;
+    const access = new BuilderAccess(
+      () => this.#newRoute(home.nix, this.#host),
+      (route) => this.#openOn(route),
+    );
+    this.#accesses.set(home, access);
+    if (this.#state !== "listed") access.sessions.close();
+    home.onClose(() => {
+      this.#accesses.delete(home);
+      access.sessions.close();
+    });
+    return access;
+  }
+
+  probeAs(nix: LocalNix): void {
+    this.#latestNix = nix;
   }
 
   holds(path: StorePath): boolean {
@@ -70,18 +102,32 @@ export class Builder {
     this.#hints.set(path, held);
   }
 
-  /** Takes the machine out of use until it answers a probe. */
-  bench(fault: MachineFault, probed = false): void {
-    if (this.#closed) return;
-    const conclusive = probed || (fault.kind === "unreachable" && this.#failsSlowly);
-    const setback = { reason: printable(fault.message), conclusive };
-    this.#route = undefined;
-    this.sessions.closeIdle();
-    this.#setHealth(bench(this.#health, setback, Date.now()));
+  /** Notes a build whose session ended without a result. If the link was dead, the machine does not know that yet. */
+  noteBrokenOff(drvPath: StorePath): void {
+    if (this.#brokenOffAt.size >= MAX_HINTS) this.#brokenOffAt.clear();
+    this.#brokenOffAt.set(drvPath, Date.now());
   }
 
-  /** Clears its record. */
+  mayStillBuild(drvPath: StorePath): boolean {
+    return Date.now() - (this.#brokenOffAt.get(drvPath) ?? Number.NEGATIVE_INFINITY) < ORPHAN_MS;
+  }
+
+  /** Takes the machine out of use until it answers a probe. */
+  bench(fault: MachineFault, probed = false): void {
+    if (this.#state !== "listed") return;
+    const now = Date.now();
+    const wasWorking = fault.kind !== "unreachable" || now - (this.#answeredAt ?? 0) < RECENT_MS;
+    if (LOGIN_REFUSED.test(fault.message)) this.#lostAt = undefined;
+    else if (this.up) this.#lostAt = wasWorking ? now : undefined;
+    const conclusive = probed || (fault.kind === "unreachable" && this.#failsSlowly);
+    this.#host.logins.expire();
+    for (const access of this.#accesses.values()) access.reset();
+    this.#setHealth(bench(this.#health, { reason: printable(fault.message), conclusive }, now));
+  }
+
+  /** Clears its record, after it has seen a build through. */
   acquit(): void {
+    this.#answeredAt = Date.now();
     if (this.up) this.#health = HEALTHY;
   }
 
@@ -89,25 +135,31 @@ export class Builder {
   async probe(): Promise<void> {
     if (this.#probing) return;
     this.#probing = true;
-    const failure = await this.#open().then(
-      (store) => store.connection.close(),
-      (fault: MachineFault) => fault,
-    );
-    this.#probing = false;
-    if (failure) this.bench(failure, true);
-    else this.#setHealth(reinstate(this.#health));
+    try {
+      const store = await this.#openOn(this.#newRoute(this.#latestNix, this.#host));
+      store.connection.close();
+      this.#probing = false;
+      if (!this.up) this.#setHealth(reinstate(this.#health));
+    } catch (error) {
+      this.#probing = false;
+      this.bench(new MachineFault("unreachable", (error as Error).message), true);
+    }
   }
 
   /** Builds that are running on it go on. */
   retire(): void {
-    this.#closed = true;
+    this.#state = "retired";
     clearTimeout(this.#probeTimer);
-    this.sessions.close();
+    for (const access of this.#accesses.values()) access.sessions.close();
+    this.#host.logins.expire();
   }
 
+  /** Cuts off the builds that are running on it. */
   close(): void {
     this.retire();
-    this.#route?.close();
+    this.#state = "closed";
+    for (const connection of this.#connections) connection.close();
+    this.#host.logins.close();
   }
 
   #setHealth(health: Health): void {
@@ -120,42 +172,30 @@ export class Builder {
     this.#onHealth(this);
   }
 
-  /** The first session on a route goes alone: a bad key is then offered once, and a new store is created once. */
-  async #open(): Promise<Store> {
-    // A replaced route is not closed: other builds may be using its connections, which end when they fall idle.
-    if (!this.#route || Date.now() - this.#openedAt > RELEARN_MS) {
-      this.#route = unreachableOnError(this.#newRoute);
-      this.trust = "full";
-      const first = this.#openOn(this.#route);
-      this.#firstSession = first;
-      return first;
+  /** While no session is open, the first goes alone: a bad key is then offered once, and a new store is created once. */
+  async #openOn(route: Route): Promise<Store> {
+    if (this.#firstSession) await this.#firstSession;
+    else if (![...this.#connections].some(({ open }) => open)) {
+      this.#firstSession = this.#startSession(route).finally(() => {
+        this.#firstSession = undefined;
+      });
+      return this.#firstSession;
     }
-    const route = this.#route;
-    await this.#firstSession?.catch((fault) => {
-      if (this.#route === route) this.#route = undefined;
-      throw fault;
-    });
-    return this.#openOn(route);
+    return this.#startSession(route);
   }
 
-  async #openOn(route: Route): Promise<Store> {
+  async #startSession(route: Route): Promise<Store> {
     const startedAt = Date.now();
-    this.#openedAt = startedAt;
     try {
+      if (this.#state === "closed") throw new Error("the machine is no longer in use");
       const store = await route.open();
-      if (store.trusted === false && this.trust === "full") this.trust = "signed";
+      this.#answeredAt = Date.now();
+      this.#connections.add(store.connection);
+      void store.connection.ended.then(() => this.#connections.delete(store.connection));
       return store;
     } catch (error) {
       this.#failsSlowly = Date.now() - startedAt > SLOW_FAILURE_MS;
       throw new MachineFault("unreachable", (error as Error).message);
     }
-  }
-}
-
-function unreachableOnError(newRoute: () => Route): Route {
-  try {
-    return newRoute();
-  } catch (error) {
-    throw new MachineFault("unreachable", (error as Error).message);
   }
 }

@@ -46,6 +46,6 @@ async function takesUnsignedPath(store: Store, storeDir: string): Promise<boolea
   };
   return store.importPaths(only(data)).then(
     () => true,
-    (error) => (isDistrust(error) ? false : Promise.reject(error)),
+    (error) => (isDistrust(error, store.connection.peer) ? false : Promise.reject(error)),
   );
 }

@@ -5,12 +5,15 @@ import type { Settings } from "../settings.ts";
 import type { Supply } from "../supply.ts";
 import { Builder } from "./builder.ts";
 import { drainKey } from "./drains.ts";
-import type { LocalNix } from "./local-nix.ts";
+import { type LocalNix, OWN_STORE_SETTINGS, withSettings } from "./local-nix.ts";
 import { MachinesSource } from "./machines-source.ts";
-import { nixKey, pinnedRouteTo, type Route, routeKey, routeTo } from "./route.ts";
+import { type HostConnections, nixKey, pinnedRouteTo, type Route, routeKey, routeTo } from "./route.ts";
 
 /** How long a list that no build uses is remembered, with the health of its machines. */
 const FORGET_MS = 10 * 60_000;
+
+/** The way to a provisioned machine is the same for every client. */
+const NO_NIX: LocalNix = { daemon: "", env: {}, settings: {} };
 
 export interface FarmSeat extends Seat {
   readonly builder: Builder;
@@ -19,6 +22,8 @@ export interface FarmSeat extends Seat {
 export interface FarmRoster extends Roster<FarmSeat> {
   /** Entries of the list that were left out. */
   readonly problems: readonly string[];
+  /** Entries that are in use, but probably do not say what was meant. */
+  readonly warnings: readonly string[];
 }
 
 interface Source {
@@ -32,9 +37,11 @@ interface Listing {
     editedAt?: number;
     seats: readonly FarmSeat[];
     problems: readonly string[];
+    warnings: readonly string[];
   };
   readonly source: Source;
-  readonly nix: LocalNix;
+  /** That of the latest client. */
+  nix: LocalNix;
   list?: MachineList;
   usedAt: number;
 }
@@ -67,6 +74,7 @@ export class Farm {
     return this.#listed([builders, localSystem], nix, true, () => new MachinesSource(builders, localSystem));
   }
 
+  /** The asking Nix's own store, as the only machine of a list. */
   rosterOf(machine: Machine, nix: LocalNix): FarmRoster {
     const list = { machines: [machine], problems: [], warnings: [] };
     return this.#listed([machine], nix, false, () => ({ read: () => list }));
@@ -113,6 +121,7 @@ export class Farm {
     return [...seats, ...this.#poolSeats.values()];
   }
 
+  /** Warnings are left out, since they may quote a key's path and the status is served over HTTP. */
   problems(): string[] {
     return [...new Set([...this.#listings.values()].flatMap(({ roster }) => roster.problems))];
   }
@@ -128,9 +137,10 @@ export class Farm {
     for (const { machine, pool, maxBuilds, leaving } of machines) {
       const { uri } = machine;
       const known = previous.get(uri);
-      const route = (): Route => pinnedRouteTo(this.#poolSeats.get(uri)?.machine ?? machine, this.#settings());
+      const route = (_: LocalNix, host: HostConnections): Route =>
+        pinnedRouteTo(this.#poolSeats.get(uri)?.machine ?? machine, this.#settings(), host);
       const { builder, slots } = known ?? {
-        builder: new Builder(uri, route, this.#listener.health),
+        builder: new Builder(uri, NO_NIX, route, this.#listener.health),
         slots: new Slots(),
       };
       slots.leaving = leaving;
@@ -151,9 +161,11 @@ export class Farm {
 
   #listed(identity: unknown[], nix: LocalNix, withPools: boolean, source: () => Source): FarmRoster {
     const key = JSON.stringify(identity) + nixKey(nix);
-    const roster = { id: this.#nextId++, withPools, seats: [], problems: [] };
+    const roster = { id: this.#nextId++, withPools, seats: [], problems: [], warnings: [] };
     const listing = this.#listings.get(key) ?? { roster, source: source(), nix, usedAt: 0 };
     listing.usedAt = Date.now();
+    if (listing.nix !== nix) for (const { builder } of listing.roster.seats) builder.probeAs(nix);
+    listing.nix = nix;
     this.#listings.set(key, listing);
     this.#read(listing);
     return listing.roster;
@@ -165,17 +177,18 @@ export class Farm {
     if (listing.list) listing.roster.editedAt = Date.now();
     listing.list = list;
     listing.roster.problems = list.problems;
-    const seats = list.machines.map((machine) => this.#seat(machine, listing.nix));
+    listing.roster.warnings = list.warnings;
+    const seats = list.machines.map((machine) => this.#seat(machine, listing.nix, !listing.roster.withPools));
     listing.roster.seats = listing.roster.withPools ? [...seats, ...this.#poolSeats.values()] : seats;
     this.#sweep();
     this.#listener.changed();
   }
 
-  #seat(machine: Machine, nix: LocalNix): FarmSeat {
-    const key = routeKey(machine, nix);
-    const builder =
-      this.#builders.get(key) ??
-      new Builder(machine.uri, () => routeTo(machine, nix, this.#settings()), this.#listener.health);
+  #seat(machine: Machine, nix: LocalNix, isOwnStore = false): FarmSeat {
+    const key = `${isOwnStore} ${routeKey(machine, nix)}`;
+    const route = (client: LocalNix, host: HostConnections): Route =>
+      routeTo(machine, withSettings(client, isOwnStore ? OWN_STORE_SETTINGS : {}), this.#settings(), host);
+    const builder = this.#builders.get(key) ?? new Builder(machine.uri, nix, route, this.#listener.health);
     const slots = this.#slots.get(machine.uri) ?? new Slots();
     slots.drained = this.#isDrained(machine.uri);
     this.#builders.set(key, builder);

@@ -1,4 +1,4 @@
-export type FaultCause = "unreachable" | "lost" | "stalled" | "corrupt" | "disk-full" | "refused";
+export type FaultCause = "unreachable" | "lost" | "stalled" | "corrupt" | "disk-full" | "refused" | "locked";
 
 /** The machine, not the derivation, is why a build did not finish. Another machine might succeed. */
 export class MachineFault extends Error {
@@ -9,8 +9,8 @@ export class MachineFault extends Error {
     super(message);
   }
 
-  /** A machine that turns one build down may be fine for the next. */
+  /** A machine that turns one build down, or where its outputs are locked, may be fine for the next. */
   get benches(): boolean {
-    return this.kind !== "refused";
+    return this.kind !== "refused" && this.kind !== "locked";
   }
 }

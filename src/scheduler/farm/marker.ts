@@ -15,11 +15,24 @@ export function isOwnMarker(path: StorePath): boolean {
   return path.endsWith(NAME);
 }
 
-/** Whether some process has pinned the path in the local store that has this state directory. */
-export async function isPinnedIn(stateDir: string, path: StorePath): Promise<boolean> {
+/** What a store's files of temporary roots say about a path. `unreadable` means that one of them might name it. */
+export type PinSearch = { readonly file: string } | "absent" | "unreadable";
+
+/** Looks for the process that has pinned the path, in the local store that has this state directory. */
+export async function findPin(stateDir: string, path: StorePath): Promise<PinSearch> {
   const directory = join(stateDir, "temproots");
-  for (const name of await readdir(directory).catch(() => [])) {
-    if ((await readFile(join(directory, name)).catch(() => undefined))?.includes(path)) return true;
+  let complete = true;
+  const note = ({ code }: NodeJS.ErrnoException): undefined => {
+    if (code !== "ENOENT") complete = false;
+  };
+  for (const name of (await readdir(directory).catch(note)) ?? []) {
+    const file = join(directory, name);
+    if ((await readFile(file).catch(note))?.includes(path)) return { file };
   }
-  return false;
+  return complete ? "absent" : "unreadable";
+}
+
+/** Whether some process is known to have pinned the path there. */
+export async function isPinnedIn(stateDir: string, path: StorePath): Promise<boolean> {
+  return typeof (await findPin(stateDir, path)) === "object";
 }

@@ -3,98 +3,144 @@ import { text } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 import { quote } from "shlex";
 import type { Machine, SshAddress } from "../../machines/index.ts";
-import { Connection, type ConnectionOptions, ServeStore, type Store, WorkerStore } from "../../nix/index.ts";
 import {
-  AutoTransport,
-  type Channel,
-  directTransport,
-  type Environment,
-  spawnChannel,
-  type Transport,
-} from "../../ssh/index.ts";
+  Connection,
+  type ConnectionOptions,
+  type NixConfig,
+  ServeStore,
+  type Store,
+  WorkerStore,
+} from "../../nix/index.ts";
+import { type Channel, type CommandRunner, type Environment, LoginCache } from "../../ssh/index.ts";
 import type { Settings } from "../settings.ts";
-import { type LocalNix, openLocalStore } from "./local-nix.ts";
+import { type LocalNix, openLocalStore, startLocalNix, withSettings } from "./local-nix.ts";
+import { RemoteShell } from "./remote-shell.ts";
 
 const SSH_VARIABLES = /^(PATH|HOME|SSH_AUTH_SOCK|KRB5CCNAME|NIX_SSHOPTS)$/;
 const NIX_VARIABLES = /^(PATH|HOME|TMPDIR|NIX_.*)$/;
 
-/** The way to one machine's store. */
+/** One client's way to one machine's store. */
 export interface Route {
   /** How the machine is reached, in words. */
   readonly via: string;
   /** Starts Nix there. */
   open(): Promise<Store>;
+  /** Runs a shell script there. Returns its output, or nothing if the machine offers no shell. */
+  runScript(script: string): Promise<string | undefined>;
+  /** The settings that its Nix starts with, if they can be found out. */
+  nixConfig(): Promise<NixConfig | undefined>;
   /** What its Nix prints for `--version`, since the serve protocol does not say. */
   askVersion?(): Promise<string>;
+  /** Ends the logins, also for other routes that share them. */
   close(): void;
 }
 
-/** Two machines with the same key can share connections, whoever named them. */
+/** What all routes to one machine share. */
+export class HostConnections {
+  readonly logins = new LoginCache();
+  readonly shell = new RemoteShell();
+}
+
+/** Two machines with the same key lead to the same store and share their health, whoever named them. */
 export function routeKey({ uri, address, supportedFeatures, mandatoryFeatures }: Machine, nix: LocalNix): string {
   if (address.kind === "ssh" && !isLocalhost(address))
     return JSON.stringify([uri, address, pick(nix.env, SSH_VARIABLES)]);
   return JSON.stringify([uri, supportedFeatures, mandatoryFeatures, nixKey(nix)]);
 }
 
-/** Everything about a `LocalNix` that can change where a route leads. */
-export function nixKey({ daemon, env, settings }: LocalNix): string {
-  return JSON.stringify([daemon, pick(env, SSH_VARIABLES), pick(env, NIX_VARIABLES), settings]);
+/** What about a `LocalNix` commonly changes where a route leads. */
+export function nixKey({ daemon, env }: LocalNix): string {
+  return JSON.stringify([daemon, pick(env, SSH_VARIABLES), pick(env, NIX_VARIABLES)]);
 }
 
-export function routeTo(machine: Machine, nix: LocalNix, settings: Settings): Route {
+export function routeTo(machine: Machine, nix: LocalNix, settings: Settings, host = new HostConnections()): Route {
   const { uri: peer, address } = machine;
   const options = { peer, stallMs: settings.stallMs };
-  if (address.kind === "local") {
-    const features = [...machine.supportedFeatures, ...machine.mandatoryFeatures].join(" ");
-    const builder = features ? { ...nix, settings: { ...nix.settings, "system-features": features } } : nix;
-    return { via: "a local process", open: () => openLocalStore(builder, address.store, options), close() {} };
+  if (address.kind === "ssh") {
+    const { connectTimeoutMs, deadAfterMs } = settings;
+    const runner = isLocalhost(address)
+      ? localRunner(nix.env)
+      : host.logins.configured(address, { connectTimeoutMs, deadAfterMs, env: nix.env });
+    return routeOver(runner, host, address, options);
   }
 
-  const transport = isLocalhost(address)
-    ? shellTransport(nix.env)
-    : new AutoTransport(address, { ...settings, env: nix.env });
-  return routeOver(transport, address, options);
-}
-
-function shellTransport(env: Environment): Transport {
+  const features = [...machine.supportedFeatures, ...machine.mandatoryFeatures].join(" ");
+  const builder = withSettings(nix, features ? { "system-features": features } : {});
+  const runner = localRunner(nix.env);
   return {
-    client: "a local process",
-    run: async (command, greet) => greet(spawnChannel("/bin/sh", ["-c", command], env)),
+    via: runner.client,
+    open: () => openLocalStore(builder, address.store, options),
+    runScript: (script) => host.shell.run(runner, script),
+    async nixConfig() {
+      const own = "cores" in builder.settings ? builder.settings : await askNixConfig(this, nix.daemon);
+      return own && { ...own, "max-jobs": "1" };
+    },
     close() {},
   };
 }
 
 /** For a provisioned machine, whose keys are all named and which nobody's ssh configuration knows. */
-export function pinnedRouteTo({ uri: peer, address }: Machine, settings: Settings): Route {
+export function pinnedRouteTo(
+  { uri: peer, address }: Machine,
+  settings: Settings,
+  host = new HostConnections(),
+): Route {
   if (address.kind !== "ssh") throw new Error(`${peer} has no SSH address`);
-  return routeOver(directTransport(address, settings), address, { peer, stallMs: settings.stallMs });
+  return routeOver(host.logins.direct(address, settings), host, address, { peer, stallMs: settings.stallMs });
 }
 
-function routeOver(transport: Transport, address: SshAddress, options: ConnectionOptions): Route {
+function localRunner(env: Environment): CommandRunner {
+  return {
+    client: "a local process",
+    run: (command, greet) => startLocalNix(["/bin/sh", "-c", command], env, greet),
+  };
+}
+
+function routeOver(
+  runner: CommandRunner,
+  host: HostConnections,
+  address: SshAddress,
+  options: ConnectionOptions,
+): Route {
   return {
     get via(): string {
-      return transport.client;
+      return runner.client;
     },
     open: () =>
-      transport
+      runner
         .run(remoteCommand(address), (channel) => greet(channel, address, options))
         .catch((error: Error) => {
           throw isLocalhost(address)
             ? error
             : new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`);
         }),
+    runScript: (script) => host.shell.run(runner, script),
+    nixConfig() {
+      return askNixConfig(this, address.remoteProgram ?? "nix-daemon");
+    },
     askVersion: () =>
-      transport.run(`${address.remoteProgram ?? "nix-store"} --version`, ({ stdin, stdout, stderr }) => {
+      runner.run(`${address.remoteProgram ?? "nix-store"} --version`, ({ stdin, stdout, stderr }) => {
         stdin.on("error", () => {}).end();
         stderr.resume();
         return Promise.race([text(stdout), sleep(options.stallMs, "", { ref: false })]);
       }),
-    close: () => transport.close(),
+    close: () => host.logins.close(),
   };
 }
 
-function greet(channel: Channel, { protocol }: SshAddress, options: ConnectionOptions): Promise<Store> {
-  return (protocol === "serve" ? ServeStore : WorkerStore).open(new Connection(channel, options));
+/** Asks the `nix` beside `daemon`. Any other program than a plain `nix-daemon` may start Nix with settings of its own. */
+async function askNixConfig(route: Route, daemon: string): Promise<NixConfig | undefined> {
+  if (!/^(\S*\/)?nix-daemon$/.test(daemon)) return undefined;
+  const nix = daemon.replace(/-daemon$/, "");
+  const output = await route.runScript(`${nix} --extra-experimental-features nix-command show-config </dev/null`);
+  const settings = Object.fromEntries([...(output ?? "").matchAll(/^([\w-]+) = (.*)$/gm)].map((line) => line.slice(1)));
+  return "cores" in settings ? settings : undefined;
+}
+
+function greet(channel: Channel, { protocol }: SshAddress, { peer, stallMs }: ConnectionOptions): Promise<Store> {
+  const connection = new Connection(channel, { peer, stallMs: Math.max(stallMs, channel.patienceMs ?? 0) });
+  connection.reusable = !channel.singleUse;
+  return (protocol === "serve" ? ServeStore : WorkerStore).open(connection);
 }
 
 /** As in Nix, only this exact spelling skips ssh. */

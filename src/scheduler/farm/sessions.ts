@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Store, StorePath } from "../../nix/index.ts";
 
-/** A session keeps everything that it touched from the garbage collector, so none may last. */
+/** A session keeps everything that it touched from the garbage collector, and the settings that it started with, so none may last. */
 const IDLE_MS = 10_000;
-const MAX_AGE_MS = 10 * 60_000;
+const MAX_AGE_MS = 60_000;
 const MAX_USES = 500;
 /** How Nix fails when it opens a store just as another process creates or closes it. */
 const CONTENTION = /SQLite database .* is busy|database is locked|creating symlink .* File exists/;
@@ -14,10 +14,15 @@ export class Session<S extends Store = Store> {
   readonly secured = new Set<StorePath>();
   /** A made-up path pinned by this session, by which its store can be recognised. */
   marker: StorePath | undefined;
-  readonly openedAt = Date.now();
+  /** By state directory: whether this session's store is that local store. */
+  readonly sameStore = new Map<string, boolean>();
   uses = 0;
 
-  constructor(readonly store: S) {}
+  /** `openedAt` is a time before its process started. */
+  constructor(
+    readonly store: S,
+    readonly openedAt: number,
+  ) {}
 }
 
 export interface Loan<S extends Store> {
@@ -93,7 +98,8 @@ export class SessionPool<S extends Store> {
   async #create(): Promise<Session<S>> {
     for (let retry = 1; ; retry++) {
       try {
-        return new Session(await this.#open());
+        const openedAt = Date.now();
+        return new Session(await this.#open(), openedAt);
       } catch (error) {
         if (retry > CONTENTION_RETRIES || !CONTENTION.test(String(error))) throw error;
         await sleep(retry * 50 * Math.random());
@@ -124,9 +130,10 @@ export class SessionPool<S extends Store> {
 
   #park(session: Session<S>): void {
     const { connection } = session.store;
-    const worn = session.uses >= MAX_USES || Date.now() - session.openedAt >= MAX_AGE_MS;
+    const lifeLeftMs = session.openedAt + MAX_AGE_MS - Date.now();
+    const worn = session.uses >= MAX_USES || lifeLeftMs <= 0;
     if (this.#closed || worn || !connection.open || !connection.reusable) connection.close();
-    else this.#idle.set(session, setTimeout(() => this.#discard(session), IDLE_MS).unref());
+    else this.#idle.set(session, setTimeout(() => this.#discard(session), Math.min(IDLE_MS, lifeLeftMs)).unref());
   }
 
   #discard(session: Session<S>): void {

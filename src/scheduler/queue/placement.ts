@@ -31,12 +31,17 @@ export function rate(seat: Seat, inputs: readonly Input[]): Rating {
   return { load, speedFactor, lackingBytes, cost: (load + 1) / speedFactor + lackingBytes / BYTES_PER_JOB };
 }
 
-/** Chooses among seats that fit. Machines that cost nothing to keep come before those of pools. */
-export function place<S extends Seat>(seats: readonly S[], inputs: readonly Input[]): S | undefined {
+/**
+ * Chooses among seats that fit. Machines that cost nothing to keep come before those of pools. `named` is the URI of
+ * the machine that the client has been told of, which stands unless another lacks clearly less input.
+ */
+export function place<S extends Seat>(seats: readonly S[], inputs: readonly Input[], named?: string): S | undefined {
   const free = seats.filter((seat) => freeSlots(seat) > 0);
   if (free.length <= 1) return free[0];
+  const namedSeat = named === undefined ? undefined : free.find(({ machine }) => machine.uri === named);
+  if (namedSeat?.pool !== undefined) return namedSeat;
   const listed = free.filter(({ pool }) => pool === undefined);
-  return listed.length > 0 ? spread(listed, inputs) : pack(free, inputs);
+  return listed.length > 0 ? spread(listed, inputs, namedSeat) : pack(free, inputs);
 }
 
 /** Fills one machine before the next, so that surplus ones go idle. */
@@ -48,9 +53,11 @@ function pack<S extends Seat>(free: readonly S[], inputs: readonly Input[]): S {
 }
 
 /** The Nix manual's choice, unless a machine that lacks clearly less input costs less. */
-function spread<S extends Seat>(free: readonly S[], inputs: readonly Input[]): S {
+function spread<S extends Seat>(free: readonly S[], inputs: readonly Input[], named: S | undefined): S {
   const rated = free.map((seat) => ({ seat, rating: rate(seat, inputs) }));
-  const manual = rated.reduce((best, next) => (preferred(next.rating, best.rating) ? next : best));
+  const manual =
+    rated.find(({ seat }) => seat === named) ??
+    rated.reduce((best, next) => (preferred(next.rating, best.rating) ? next : best));
   const closer = rated.filter(({ rating }) => rating.lackingBytes + WORTH_AVOIDING_BYTES <= manual.rating.lackingBytes);
   return closer.reduce((best, next) => (next.rating.cost < best.rating.cost ? next : best), manual).seat;
 }

@@ -37,6 +37,8 @@ export interface Entry<S> {
   /** URIs and pools that turned this build down. */
   readonly avoid: readonly string[];
   readonly inputs: readonly Input[];
+  /** The URI of the machine that its client has been told of. */
+  readonly named?: string;
 }
 
 interface Lane<E> {
@@ -63,7 +65,10 @@ export class Group<S extends Seat, E> {
     if (this.#source !== this.roster.seats) {
       this.#source = this.roster.seats;
       this.#seats = this.#source.filter(
-        (seat) => !misfit(seat.machine, this.needs) && !this.avoid.includes(kindOf(seat)),
+        (seat) =>
+          !misfit(seat.machine, this.needs) &&
+          !this.avoid.includes(kindOf(seat)) &&
+          !this.avoid.includes(seat.machine.uri),
       );
     }
     return this.#seats;
@@ -136,7 +141,7 @@ export class Queue<S extends Seat, E extends Entry<S>> {
       for (const lane of group.lanes.values()) if (!best || comesFirst({ group, lane }, best)) best = { group, lane };
     }
     const entry = best?.lane.line.first;
-    const seat = best && entry && place(best.group.seats, entry.inputs);
+    const seat = best && entry && place(best.group.seats, entry.inputs, entry.named);
     if (!best || !entry || !seat) return undefined;
 
     for (const group of startable) {

@@ -9,6 +9,8 @@ export class Slots {
   foreign = 0;
   /** Left alone for a moment, since another scheduler has them or should get them. */
   withheld = 0;
+  /** Kept for builds whose clients have been told of this machine, and which are about to join the queue. */
+  promised = 0;
   /** Builds given to it so far. */
   started = 0;
   /** Builds that still need it, counting those that have left their slot and are copying outputs. */
@@ -36,7 +38,7 @@ export interface Seat {
 }
 
 export function loadOf({ slots }: Seat): number {
-  return slots.load + slots.foreign;
+  return slots.load + slots.foreign + slots.promised;
 }
 
 export function isOpen({ builder, slots }: Seat): boolean {
@@ -46,7 +48,10 @@ export function isOpen({ builder, slots }: Seat): boolean {
 export function freeSlots(seat: Seat): number {
   const { machine, slots, maxBuilds = Number.POSITIVE_INFINITY } = seat;
   if (!isOpen(seat)) return 0;
-  return Math.max(0, Math.min(machine.maxJobs - loadOf(seat) - slots.withheld, maxBuilds - slots.started));
+  return Math.max(
+    0,
+    Math.min(machine.maxJobs - loadOf(seat) - slots.withheld, maxBuilds - slots.started - slots.promised),
+  );
 }
 
 /** What a build that it has turned down stays away from. The machines of a pool are all alike. */

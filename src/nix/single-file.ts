@@ -1,0 +1,39 @@
+import { createHash } from "node:crypto";
+import { Readable } from "node:stream";
+import { contentAddressedPath } from "./content-address.ts";
+import type { PathData } from "./path-info.ts";
+import { nix32, parseStorePath } from "./store-path.ts";
+import { WireError, WireReader } from "./wire/read.ts";
+import { message, str } from "./wire/write.ts";
+
+const BEFORE_CONTENTS = ["nix-archive-1", "(", "type", "regular", "contents"];
+
+/** A content-addressed store path that holds one file. Any store takes it, even from a user whom it does not trust. */
+export function singleFilePath(storeDir: string, name: string, text: string): PathData {
+  const nar = message(...[...BEFORE_CONTENTS, text, ")"].map((token) => str(token)));
+  const hash = createHash("sha256").update(nar).digest();
+  const placeholder = parseStorePath(`${storeDir}/${"0".repeat(32)}-${name}`);
+  const address = { path: placeholder, ca: `fixed:r:sha256:${nix32(hash)}`, references: [] };
+  const path = contentAddressedPath(address) ?? placeholder;
+  const info = {
+    ...address,
+    path,
+    deriver: undefined,
+    narHash: hash.toString("hex"),
+    narSize: nar.length,
+    signatures: [],
+  };
+  return { info, nar: Readable.from([nar]) };
+}
+
+/** Consumes the NAR of a plain file, such as a .drv, and returns the file's contents. */
+export async function readSingleFile(nar: AsyncIterable<Buffer>): Promise<Buffer> {
+  const reader = new WireReader(Readable.from(nar));
+  for (const token of BEFORE_CONTENTS) {
+    if ((await reader.text()) !== token) throw new WireError("the path is not a plain file");
+  }
+  const contents = await reader.bytes();
+  await reader.text();
+  await reader.atEnd();
+  return contents;
+}

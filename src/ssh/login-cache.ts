@@ -1,0 +1,128 @@
+import { statSync } from "node:fs";
+import { AutoTransport } from "./auto-transport.ts";
+import { directTransport } from "./direct.ts";
+import { identityFiles, knownHostsFiles, readSshConfig, type SshConfig } from "./ssh-config.ts";
+import type { Channel, Destination, SshOptions, Timeouts, Transport } from "./transport.ts";
+
+/** A change on the host, such as a key taken out of authorized_keys, cannot be seen from here. It applies after this long. */
+const MAX_LOGIN_AGE_MS = 5 * 60_000;
+/** A shell changes these from one command to the next, and they mean nothing to ssh. */
+const SHELL_VARIABLES = /^(_|PWD|OLDPWD|SHLVL)$/;
+
+/** Runs commands on a host, through logins that somebody else owns. */
+export type CommandRunner = Omit<Transport, "close">;
+
+interface Entry {
+  readonly key: string;
+  readonly transport: Transport;
+  readonly expiry: NodeJS.Timeout;
+  /** Commands that are starting or running on it. */
+  users: number;
+}
+
+/** Owns the logins to one host. Clients share one only if ssh would have had exactly the same input for both. */
+export class LoginCache {
+  readonly #current = new Map<string, Entry>();
+  /** Those that take no new commands, and are closed when their last one ends. */
+  readonly #expired = new Set<Entry>();
+
+  /** Logs in as the user's `ssh` would. Its configuration is read once, at the first command. */
+  configured(destination: Destination, options: SshOptions): CommandRunner {
+    let config: Promise<SshConfig | undefined> | undefined;
+    const key = async (): Promise<string> => {
+      config ??= readSshConfig(destination, options);
+      return loginKey(destination, options, await config);
+    };
+    return this.#runner(key, () => new AutoTransport(destination, options, config));
+  }
+
+  /** Logs in with exactly the destination's two keys. */
+  direct(destination: Destination, timeouts: Timeouts): CommandRunner {
+    const key = async (): Promise<string> => JSON.stringify([destination, timeouts]);
+    return this.#runner(key, () => directTransport(destination, timeouts));
+  }
+
+  /** Makes the next command log in afresh. Running commands go on. */
+  expire(): void {
+    for (const entry of this.#current.values()) this.#expire(entry);
+  }
+
+  /** Ends every login, with the commands on it. */
+  close(): void {
+    this.expire();
+    for (const { transport } of this.#expired) transport.close();
+    this.#expired.clear();
+  }
+
+  #runner(key: () => Promise<string>, create: () => Transport): CommandRunner {
+    let latest: Transport | undefined;
+    return {
+      get client(): string {
+        return latest?.client ?? "SSH";
+      },
+      run: async (command, greet) => {
+        const entry = this.#entry(await key(), create);
+        latest = entry.transport;
+        const release = this.#hold(entry);
+        const holdAndGreet = (channel: Channel): ReturnType<typeof greet> => {
+          void channel.ended.then(this.#hold(entry));
+          return greet(channel);
+        };
+        return entry.transport.run(command, holdAndGreet).finally(release);
+      },
+    };
+  }
+
+  #entry(key: string, create: () => Transport): Entry {
+    const entry: Entry = this.#current.get(key) ?? {
+      key,
+      transport: create(),
+      expiry: setTimeout(() => this.#expire(entry), MAX_LOGIN_AGE_MS).unref(),
+      users: 0,
+    };
+    this.#current.set(key, entry);
+    return entry;
+  }
+
+  #hold(entry: Entry): () => void {
+    entry.users++;
+    return () => {
+      entry.users--;
+      this.#closeIfUnused(entry);
+    };
+  }
+
+  #expire(entry: Entry): void {
+    clearTimeout(entry.expiry);
+    this.#current.delete(entry.key);
+    this.#expired.add(entry);
+    this.#closeIfUnused(entry);
+  }
+
+  #closeIfUnused(entry: Entry): void {
+    if (entry.users === 0 && this.#expired.delete(entry)) entry.transport.close();
+  }
+}
+
+/** The whole environment counts, since a ProxyCommand or a `Match exec` may read any of it. */
+function loginKey(destination: Destination, { env, ...timeouts }: SshOptions, config: SshConfig | undefined): string {
+  const variables = Object.entries(env).filter(([name]) => !SHELL_VARIABLES.test(name));
+  const files = config
+    ? [
+        ...config.files,
+        ...identityFiles(config),
+        ...knownHostsFiles(config, "user"),
+        ...knownHostsFiles(config, "global"),
+      ]
+    : [];
+  return JSON.stringify([destination, timeouts, variables.sort(), [...(config?.values ?? [])], files.map(versionOf)]);
+}
+
+function versionOf(file: string): string {
+  try {
+    const stats = statSync(file, { throwIfNoEntry: false });
+    return `${stats?.ino} ${stats?.size} ${stats?.ctimeMs}`;
+  } catch {
+    return "unreadable";
+  }
+}

@@ -1,0 +1,34 @@
+import { createRequire } from "node:module";
+import type Ssh2 from "ssh2";
+
+let library: typeof Ssh2 | undefined;
+let usable: boolean | undefined;
+
+/**
+ * Whether `ssh2` can make connections in this process. It needs WebAssembly, for which Node reserves 10 GB of address
+ * space, and a lower `ulimit -v` forbids that.
+ */
+export function canUseSsh2(): boolean {
+  usable ??= canReserveWasmMemory();
+  return usable;
+}
+
+/** Loads `ssh2` on first use, so that commands that make no connection do not pay for it. */
+export function ssh2(): typeof Ssh2 {
+  if (!library) {
+    const require = createRequire(import.meta.url);
+    library = require("ssh2") as typeof Ssh2;
+    // Its key functions work without WebAssembly, but a failure to set that up would end the process.
+    require("ssh2/lib/protocol/crypto.js").init.catch(() => {});
+  }
+  return library;
+}
+
+function canReserveWasmMemory(): boolean {
+  const { WebAssembly } = globalThis as { WebAssembly?: { Memory: new (pages: { initial: number }) => object } };
+  try {
+    return WebAssembly !== undefined && Boolean(new WebAssembly.Memory({ initial: 1 }));
+  } catch {
+    return false;
+  }
+}
