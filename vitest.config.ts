@@ -9,5 +9,7 @@ export default defineConfig({
     // The end-to-end tests mostly wait on other processes.
     maxWorkers: 4,
     expect: { requireAssertions: true },
+    // Only the unit tests count, because the end-to-end tests run dist/ in other processes.
+    coverage: { provider: "v8", include: ["src/**/*.ts"], reporter: ["text", "html"] },
   },
 });
