@@ -18,14 +18,26 @@ function burstyDay(seed) {
 }
 
 async function drover(builds, pool) {
-  const simulation = new Simulation({ pool, random: seeded(1), bootMs: BOOT_MS, lag: () => 2 * SECOND });
+  const simulation = new Simulation({
+    pool,
+    random: seeded(1),
+    bootMs: BOOT_MS,
+    lag: () => 2 * SECOND,
+  });
   let [next, machineMs] = [0, 0];
-  for (let now = 0; simulation.finished.length < builds.length || simulation.model.alive.length > 0; now += SECOND) {
+  for (
+    let now = 0;
+    simulation.finished.length < builds.length || simulation.model.alive.length > 0;
+    now += SECOND
+  ) {
     for (; builds[next]?.at <= now; next++) simulation.submit(builds[next].durationMs);
     await simulation.step(SECOND);
     machineMs += simulation.model.alive.length * SECOND;
   }
-  return { waits: simulation.finished.map(({ startedAt, submittedAt }) => startedAt - submittedAt), machineMs };
+  return {
+    waits: simulation.finished.map(({ startedAt, submittedAt }) => startedAt - submittedAt),
+    machineMs,
+  };
 }
 
 /** Every 5 minutes: one new machine if more are wanted, and removal of idle ones in the last 10 minutes of their hour. */
@@ -33,11 +45,19 @@ function hydraProvisioner(builds, pool) {
   const { maxMachines, runnablesPerMachine, maxJobs, gracePeriod } = pool;
   const waits = [];
   let [machines, machineMs] = [[], 0];
-  for (let now = 0, arrived = 0; waits.length < builds.length || machines.length > 0; now += SECOND) {
+  for (
+    let now = 0, arrived = 0;
+    waits.length < builds.length || machines.length > 0;
+    now += SECOND
+  ) {
     while (builds[arrived]?.at <= now) arrived++;
     for (const machine of machines) {
       machine.jobs = machine.jobs.filter((endsAt) => endsAt > now);
-      while (now - machine.bornAt >= BOOT_MS && machine.jobs.length < maxJobs && waits.length < arrived) {
+      while (
+        now - machine.bornAt >= BOOT_MS &&
+        machine.jobs.length < maxJobs &&
+        waits.length < arrived
+      ) {
         machine.jobs.push(now + builds[waits.length].durationMs);
         waits.push(now - builds[waits.length].at);
       }
@@ -50,7 +70,9 @@ function hydraProvisioner(builds, pool) {
     const expired = machines.filter(
       ({ bornAt, usedAt }) => (now - bornAt) % HOUR >= 50 * MINUTE && now - usedAt >= gracePeriod,
     );
-    machines = machines.filter((machine) => !expired.slice(0, Math.max(0, machines.length - wanted)).includes(machine));
+    machines = machines.filter(
+      (machine) => !expired.slice(0, Math.max(0, machines.length - wanted)).includes(machine),
+    );
   }
   return { waits, machineMs };
 }
@@ -60,7 +82,10 @@ async function compare(days, pool) {
     `Simulated: ${days.length} bursty days, ${days.flat().length} builds, gracePeriod ${pool.gracePeriod / MINUTE} min`,
   );
   const results = [];
-  for (const [name, policy] of Object.entries({ Drover: drover, "hydra-provisioner": hydraProvisioner })) {
+  for (const [name, policy] of Object.entries({
+    Drover: drover,
+    "hydra-provisioner": hydraProvisioner,
+  })) {
     const runs = [];
     for (const day of days) runs.push(await policy(day, pool));
     const [p50, p95] = [0.5, 0.95].map(

@@ -4,7 +4,8 @@ import { family, readProc, until } from "../test/farm/process.ts";
 import { figure, target, title } from "./report.ts";
 
 const megabytes = (pid, file, field) =>
-  (Number(new RegExp(`^${field}:\\s+(\\d+)`, "m").exec(readProc(pid, file))?.[1] ?? 0) * 1024) / 1e6;
+  (Number(new RegExp(`^${field}:\\s+(\\d+)`, "m").exec(readProc(pid, file))?.[1] ?? 0) * 1024) /
+  1e6;
 export const pss = (pid) => megabytes(pid, "smaps_rollup", "Pss");
 const peakRss = (pid) => megabytes(pid, "status", "VmHWM");
 
@@ -25,7 +26,10 @@ export async function endurance(lab) {
     if (round !== 10 && round % 25 !== 0) continue;
     await sleep(500);
     const counts = `${readdirSync(`/proc/${pid}/fd`).length} descriptors, ${family(pid).length} processes`;
-    figure(`after ${round * 100}`, `${megabytes(pid, "status", "VmRSS").toFixed(0)} MB RSS, ${counts}`);
+    figure(
+      `after ${round * 100}`,
+      `${megabytes(pid, "status", "VmRSS").toFixed(0)} MB RSS, ${counts}`,
+    );
   }
   target("scheduler's peak RSS", peakRss(pid), "< 250", " MB");
 }
@@ -38,14 +42,23 @@ export async function crowd(lab) {
     const via = ["sh", "-c", 'ulimit -n 1024 && exec "$@"', "-"];
     const work = `many 1000 (i: job "x\${i}" "while [ ! -e /gate/${relay}.go ]; do sleep 0.1; done; echo > $out")`;
     const build = lab.build(work, lines, { via, env: { DROVER_RELAY: relay } });
-    await until("the look-ahead to fill", () => build.stderr.includes("waiting for a machine"), 120_000);
-    const hooks = family(build.pid).filter((pid) => /drover-relay|__hook/.test(readProc(pid, "cmdline")));
+    await until(
+      "the look-ahead to fill",
+      () => build.stderr.includes("waiting for a machine"),
+      120_000,
+    );
+    const hooks = family(build.pid).filter((pid) =>
+      /drover-relay|__hook/.test(readProc(pid, "cmdline")),
+    );
     const each = hooks.reduce((sum, pid) => sum + pss(pid), 0) / hooks.length;
     figure("builds accepted", hooks.length - 1);
     if (relay === "native") target("PSS per waiting build", each, "<= 1", " MB");
     else figure("PSS per waiting build", `${each.toFixed(1)} MB`);
     const startedAt = performance.now();
     lab.release(relay);
-    figure("built", `${(await build.ok()).lines.length} in ${((performance.now() - startedAt) / 1000).toFixed(0)} s`);
+    figure(
+      "built",
+      `${(await build.ok()).lines.length} in ${((performance.now() - startedAt) / 1000).toFixed(0)} s`,
+    );
   }
 }

@@ -11,15 +11,26 @@ const member = {
   trouble: (reason) => reason && console.error(reason),
 };
 await new Cluster(scheduler, new PostgresBackend(url), member).start();
-const roster = scheduler.farm.roster(Array.from({ length: 100 }, (_, n) => `m${n} s - 4`).join(";"), "s", { env: {} });
-const entry = { roster, needs: { system: "s", features: [] }, client: new Client("bench"), avoid: [], inputs: [] };
+const machineSet = scheduler.farm.machineSet(
+  Array.from({ length: 100 }, (_, n) => `m${n} s - 4`).join(";"),
+  "s",
+  { env: {} },
+);
+const entry = {
+  machineSet,
+  needs: { system: "s", features: [] },
+  client: new Client("bench"),
+  avoid: [],
+  inputs: [],
+};
 
 console.error("ready");
 await once(process, "SIGUSR2");
 const [deadline, { signal }] = [Date.now() + seconds * 1000, new AbortController()];
 let leases = 0;
 const lane = async () => {
-  for (; Date.now() < deadline; leases++) (await scheduler.dispatcher.acquire(entry, "back", signal, () => {})).leave();
+  for (; Date.now() < deadline; leases++)
+    (await scheduler.dispatcher.acquire(entry, "back", signal, () => {})).leave();
 };
 await Promise.all([lane(), lane(), lane(), lane()]);
 console.log(leases);

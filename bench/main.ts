@@ -26,14 +26,18 @@ const BENCHMARKS = {
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
 const unknown = names.find((name) => !BENCHMARKS[name]);
 if (unknown) {
-  console.error(`There is no benchmark "${unknown}". Choose from: ${Object.keys(BENCHMARKS).join(" ")}`);
+  console.error(
+    `There is no benchmark "${unknown}". Choose from: ${Object.keys(BENCHMARKS).join(" ")}`,
+  );
   process.exit(2);
 }
 
 console.log(`${cpus().length} x ${cpus()[0].model}, Node ${process.version}`);
 for (const name of names) {
   const lab = new Lab();
-  process.removeAllListeners("SIGINT").once("SIGINT", () => lab.close().finally(() => process.exit(130)));
+  process
+    .removeAllListeners("SIGINT")
+    .once("SIGINT", () => lab.close().finally(() => process.exit(130)));
   try {
     await BENCHMARKS[name](lab);
   } finally {

@@ -1,5 +1,5 @@
+import { MachineSlots } from "../src/scheduler/queue/machine-entry.ts";
 import { Client, Queue } from "../src/scheduler/queue/queue.ts";
-import { Slots } from "../src/scheduler/queue/seat.ts";
 import { figure, percentile, target, title } from "./report.ts";
 
 const SYSTEMS = ["x86_64-linux", "aarch64-linux", "aarch64-darwin"];
@@ -7,7 +7,7 @@ const FEATURES = [[], [], ["big-parallel"], ["kvm"], ["kvm", "big-parallel"]];
 
 /** Queues every build, and then places them all, finishing the oldest running one whenever nothing can start. */
 function simulate(builds) {
-  const seats = Array.from({ length: 1000 }, (_, n) => {
+  const entries = Array.from({ length: 1000 }, (_, n) => {
     const held = new Set([`input-${n % 50}`]);
     const machine = {
       uri: `m${n}`,
@@ -18,17 +18,17 @@ function simulate(builds) {
     };
     return {
       machine: { ...machine, supportedFeatures: FEATURES[n % 5] },
-      slots: new Slots(),
+      slots: new MachineSlots(),
       builder: { up: true, holds: (path) => held.has(path) },
     };
   });
-  const [queue, roster] = [new Queue(), { id: 0, seats }];
+  const [queue, machineSet] = [new Queue(), { id: 0, entries }];
   const clients = Array.from({ length: 20 }, (_, n) => new Client(`c${n}`));
   const startedAt = performance.now();
   for (let n = 0; n < builds; n++) {
     const inputs = [0, 1, 2, 3].map((k) => ({ path: `input-${(n + k) % 50}`, narSize: 5e7 }));
     queue.add({
-      roster,
+      machineSet,
       client: clients[(n >> 4) % 20],
       needs: { system: SYSTEMS[n % 3], features: FEATURES[n % 5] },
       avoid: [],

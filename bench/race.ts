@@ -19,7 +19,10 @@ export async function alias(lab, hosts) {
     `Host ${name} ${name}-master ${name}-openssh\nHostName 127.0.0.1\nPort ${port}\nIdentityFile ${lab.key}\n` +
     `Host ${name}-master\nControlPath ${lab.dir}/${name}.master\nHost ${name}-openssh\nAddressFamily inet\n`;
   lab.sshConfig(hosts.map(entry).join(""));
-  lab.write("known_hosts", hosts.map(({ port, publicKey }) => `[127.0.0.1]:${port} ${publicKey}\n`).join(""));
+  lab.write(
+    "known_hosts",
+    hosts.map(({ port, publicKey }) => `[127.0.0.1]:${port} ${publicKey}\n`).join(""),
+  );
   for (const { name } of hosts) {
     lab.client.run("ssh", ["-MN", `${name}-master`]);
     await until("a ControlMaster", () => existsSync(`${lab.dir}/${name}.master`));
@@ -35,7 +38,10 @@ async function realise(lab, drvs, { builders = "", maxJobs = 0, hook, env }) {
   const args = ["--realise", ...drvs, "--max-jobs", String(maxJobs), "--builders", builders];
   const startedAt = performance.now();
   await lab.client
-    .run("nix-store", [...args, ...(hook ? ["--option", "build-hook", hook] : [])], { ...lab.places, ...env })
+    .run("nix-store", [...args, ...(hook ? ["--option", "build-hook", hook] : [])], {
+      ...lab.places,
+      ...env,
+    })
     .ok();
   return (performance.now() - startedAt) / 1000;
 }
@@ -43,7 +49,8 @@ async function realise(lab, drvs, { builders = "", maxJobs = 0, hook, env }) {
 /** Times fresh copies of the same work with each entrant in turn, after one build to warm up. Returns the median seconds of each. */
 export async function alternate(lab, entrants, { work, before, after, runs = 3 }) {
   const times = Object.fromEntries(Object.keys(entrants).map((name) => [name, []]));
-  for (const options of Object.values(entrants)) await realise(lab, await instantiate(lab, `where "warm"`), options);
+  for (const options of Object.values(entrants))
+    await realise(lab, await instantiate(lab, `where "warm"`), options);
   for (let run = 0; run < Number(process.env.RUNS ?? runs); run++) {
     for (const [name, options] of Object.entries(entrants)) {
       const salt = `${Math.random()}`;
@@ -62,15 +69,29 @@ export async function alternate(lab, entrants, { work, before, after, runs = 3 }
 }
 
 /** `alternate` among the named contenders, on the same hosts. */
-export async function race(lab, contenders, { hosts, jobs = 1, maxJobs = 0, localJobs = 1, ...work }) {
+export async function race(
+  lab,
+  contenders,
+  { hosts, jobs = 1, maxJobs = 0, localJobs = 1, ...work },
+) {
   const entrant = (name) => {
     const { suffix = "", ...rest } = CONTENDERS[name];
-    const builders = hosts.map((host) => `ssh://${host.name}${suffix} ${SYSTEM} - ${jobs}`).join(";");
-    return [name, name === "local" ? { ...rest, maxJobs: localJobs } : { ...rest, builders, maxJobs }];
+    const builders = hosts
+      .map((host) => `ssh://${host.name}${suffix} ${SYSTEM} - ${jobs}`)
+      .join(";");
+    return [
+      name,
+      name === "local" ? { ...rest, maxJobs: localJobs } : { ...rest, builders, maxJobs },
+    ];
   };
   // Creates every builder's store, and puts busybox in it.
   for (const { name } of hosts)
-    await realise(lab, await instantiate(lab, `where "warm"`), { builders: `${name} ${SYSTEM}`, hook: HOOK });
-  const chosen = contenders.filter((name) => !process.env.CONTENDERS || process.env.CONTENDERS.includes(name));
+    await realise(lab, await instantiate(lab, `where "warm"`), {
+      builders: `${name} ${SYSTEM}`,
+      hook: HOOK,
+    });
+  const chosen = contenders.filter(
+    (name) => !process.env.CONTENDERS || process.env.CONTENDERS.includes(name),
+  );
   return alternate(lab, Object.fromEntries(chosen.map(entrant)), work);
 }

@@ -14,7 +14,11 @@ export function figure(label, value) {
 export function target(label, value, goal, unit = "") {
   if (Number.isNaN(value)) return;
   const [relation, bound] = goal.split(" ");
-  const met = { ">=": value >= Number(bound), "<=": value <= Number(bound), "<": value < Number(bound) }[relation];
+  const met = {
+    ">=": value >= Number(bound),
+    "<=": value <= Number(bound),
+    "<": value < Number(bound),
+  }[relation];
   figure(
     label,
     `${`${Number(value.toPrecision(3))}${unit}`.padEnd(12)}target ${goal}${unit}: ${met ? "met" : "MISSED"}`,

@@ -54,7 +54,8 @@ export async function bulk(lab) {
   const hosts = await farm(lab, "a");
   lab.write("gate/random", randomBytes(512 * 2 ** 20));
   const after = () => {
-    for (const host of [lab.client, ...hosts]) for (const name of host.list(/-huge$/)) rmSync(host.real(name));
+    for (const host of [lab.client, ...hosts])
+      for (const name of host.list(/-huge$/)) rmSync(host.real(name));
   };
   const input = { before: HALF_GIB, work: `job "reader" "echo > $out; : \${${HALF_GIB}}"` };
   for (const [name, work] of Object.entries({ output: { work: HALF_GIB }, input })) {
@@ -79,7 +80,8 @@ export async function latency(lab) {
   target("stock / Drover", far.stock / far.drover, ">= 1");
   for (const count of [10, 1000]) {
     title(`A closure of ${count} small paths, ${ROUND_TRIP_MS} ms away and then without delay`);
-    const time = async (host) => (await race(lab, ["drover"], { work: salted(count), hosts: [host] })).drover;
+    const time = async (host) =>
+      (await race(lab, ["drover"], { work: salted(count), hosts: [host] })).drover;
     figure(
       "round trips, from the difference",
       Math.round((((await time(hosts[0])) - (await time(builder))) * 1000) / ROUND_TRIP_MS),
@@ -103,5 +105,8 @@ export async function burst(lab) {
   };
   const drover = await seconds(lines, { via });
   target("Drover", drover, "<= 60", " s");
-  figure("Drover / local -j8", (drover / (await seconds([], { hook: null, maxJobs: 8 }))).toFixed(2));
+  figure(
+    "Drover / local -j8",
+    (drover / (await seconds([], { hook: null, maxJobs: 8 }))).toFixed(2),
+  );
 }

@@ -12,8 +12,13 @@ export async function gateway(lab) {
   const [builder, { ci, door }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
   const scheduler = await lab.serve(`builders = "${builder.line({ jobs: 4 })}"`);
   const hosts = [door, builder];
-  lab.sshConfig(hosts.map(({ name, port }) => `Host ${name}\nHostName 127.0.0.1\nPort ${port}\n`).join(""));
-  lab.write("known_hosts", hosts.map(({ port, publicKey }) => `[127.0.0.1]:${port} ${publicKey}\n`).join(""));
+  lab.sshConfig(
+    hosts.map(({ name, port }) => `Host ${name}\nHostName 127.0.0.1\nPort ${port}\n`).join(""),
+  );
+  lab.write(
+    "known_hosts",
+    hosts.map(({ port, publicKey }) => `[127.0.0.1]:${port} ${publicKey}\n`).join(""),
+  );
 
   title("40 dependent no-op builds by a stock client over ssh-ng");
   const entrants = {
@@ -26,16 +31,25 @@ export async function gateway(lab) {
   title("50 gateway connections at once");
   const build = lab.build(`many 50 (i: held "x\${i}")`, ci(), { hook: null });
   await until("50 builds", async () => (await lab.json("status")).builds.length === 50, 120_000);
-  const relays = family(door.sshd.pid).filter((pid) => readProc(pid, "cmdline").includes("gateway"));
+  const relays = family(door.sshd.pid).filter((pid) =>
+    readProc(pid, "cmdline").includes("gateway"),
+  );
   const total = (pids) => pids.reduce((sum, pid) => sum + pss(pid), 0);
   figure("PSS of each drover gateway", `${(total(relays) / 50).toFixed(1)} MB`);
-  figure("PSS of the scheduler with its Nix processes", `${total(family(scheduler.pid)).toFixed(0)} MB`);
+  figure(
+    "PSS of the scheduler with its Nix processes",
+    `${total(family(scheduler.pid)).toFixed(0)} MB`,
+  );
   lab.release();
   await build.ok();
 }
 
 export async function cluster(lab) {
-  const [builder, { url }] = await Promise.all([lab.builder("a"), Postgres.start(lab), lab.serve()]);
+  const [builder, { url }] = await Promise.all([
+    lab.builder("a"),
+    Postgres.start(lab),
+    lab.serve(),
+  ]);
   const schedulers = [
     await joinCluster(lab, "s0", `database = "${url}"`),
     await joinCluster(lab, "s1", `database = "${url}"`),
@@ -50,7 +64,9 @@ export async function cluster(lab) {
   title("Two schedulers taking turns at one slot");
   await Promise.all(
     schedulers.map((scheduler) =>
-      scheduler.build(`many 40 (i: job "turn-\${i}" "sleep 0.1; echo > $out")`, builder.line()).ok(),
+      scheduler
+        .build(`many 40 (i: job "turn-\${i}" "sleep 0.1; echo > $out")`, builder.line())
+        .ok(),
     ),
   );
   const statuses = await Promise.all(
@@ -63,11 +79,19 @@ export async function cluster(lab) {
         .map(({ spans }) => ({ owner, start: spans[1].start, end: spans[2].end })),
     )
     .sort((a, b) => a.start - b.start);
-  const gaps = turns.slice(1).flatMap((turn, n) => (turn.owner === turns[n].owner ? [] : turn.start - turns[n].end));
+  const gaps = turns
+    .slice(1)
+    .flatMap((turn, n) => (turn.owner === turns[n].owner ? [] : turn.start - turns[n].end));
   target(`median of ${gaps.length} handovers`, median(gaps), "<= 50", " ms");
 
   title("10 schedulers leasing and freeing the slots of 100 machines for 5 s");
-  const args = ["--import", import.meta.resolve("tsx"), join(ROOT, "bench/lease-loop.ts"), url, "5"];
+  const args = [
+    "--import",
+    import.meta.resolve("tsx"),
+    join(ROOT, "bench/lease-loop.ts"),
+    url,
+    "5",
+  ];
   const loops = Array.from({ length: 10 }, () => lab.client.run("node", args));
   await Promise.all(loops.map((loop) => loop.says(/ready/)));
   for (const loop of loops) loop.child.kill("SIGUSR2");

@@ -3,7 +3,8 @@ import { buildOnAFarm } from "./farm.ts";
 import { growAndShrink } from "./pool.ts";
 
 const lab = new Lab();
-for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => lab.close().finally(() => process.exit(130)));
+for (const signal of ["SIGINT", "SIGTERM"])
+  process.once(signal, () => lab.close().finally(() => process.exit(130)));
 try {
   await buildOnAFarm(lab);
   await growAndShrink(lab);

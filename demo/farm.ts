@@ -27,6 +27,8 @@ export async function buildOnAFarm(lab) {
   await lab.started("survivor");
   await ash.die();
   lab.release("survivor");
-  console.log(`\nIt started on ash and finished on ${lab.client.read((await survivor.ok()).lines[0])}.`);
+  console.log(
+    `\nIt started on ash and finished on ${lab.client.read((await survivor.ok()).lines[0])}.`,
+  );
   await lab.client.verify();
 }

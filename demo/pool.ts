@@ -6,7 +6,9 @@ export async function growAndShrink(lab) {
   const region = await Region.start(lab);
   const { onState } = region.model;
   region.model.onState = (instance) => {
-    console.log(`    EC2: ${instance.id} is ${instance.state} (${region.model.alive.length} in the pool)`);
+    console.log(
+      `    EC2: ${instance.id} is ${instance.state} (${region.model.alive.length} in the pool)`,
+    );
     onState(instance);
   };
   await lab.serve(region.config({ maxMachines: 3, maxJobs: 2, gracePeriod: 2 }));

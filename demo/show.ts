@@ -4,6 +4,8 @@ export function heading(text) {
 
 /** Passes on Nix's messages, less the hashes. */
 export function follow(build) {
-  build.child.stderr.on("data", (text) => process.stdout.write(text.replace(/\/nix\/store\/\w{32}-/g, "")));
+  build.child.stderr.on("data", (text) =>
+    process.stdout.write(text.replace(/\/nix\/store\/\w{32}-/g, "")),
+  );
   return build;
 }

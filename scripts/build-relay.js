@@ -11,13 +11,25 @@ mkdirSync("build", { recursive: true });
 // The hook runs with nix-daemon's PATH, which seldom has this node on it.
 writeFileSync("build/node-path", `${process.execPath}\n`);
 
-const args = ["-O2", "-Wall", "-Wextra", `-DVERSION="${version}"`, "-o", unfinished, "src/relay/relay.c"];
-const compile = (...flags) => spawnSync(process.env.CC ?? "cc", [...flags, ...args], { encoding: "utf8" });
+const args = [
+  "-O2",
+  "-Wall",
+  "-Wextra",
+  `-DVERSION="${version}"`,
+  "-o",
+  unfinished,
+  "src/relay/relay.c",
+];
+const compile = (...flags) =>
+  spawnSync(process.env.CC ?? "cc", [...flags, ...args], { encoding: "utf8" });
 // A static program starts sooner, but not every system can link one.
-const { status, error, stderr } = [compile("-static")].find((result) => result.status === 0) ?? compile();
+const { status, error, stderr } =
+  [compile("-static")].find((result) => result.status === 0) ?? compile();
 
 if (status === 0) renameSync(unfinished, relay);
 else {
   rmSync(relay, { force: true });
-  console.warn(`drover: using the slower TypeScript relay, because compiling failed: ${error?.message ?? stderr}`);
+  console.warn(
+    `drover: using the slower TypeScript relay, because compiling failed: ${error?.message ?? stderr}`,
+  );
 }

@@ -12,8 +12,10 @@ const run = (program, ...args) => execFileSync(program, args, { encoding: "utf8"
 
 function debianMirror() {
   const targets = run("apt-get", "indextargets", "--no-release-info", "--format", "$(REPO_URI)");
-  const mirror = process.env.DEBIAN_MIRROR ?? targets.split("\n").find((uri) => /\/debian\/$/.test(uri));
-  if (!mirror) throw new Error("apt knows no Debian mirror. Set DEBIAN_MIRROR to the address of one.");
+  const mirror =
+    process.env.DEBIAN_MIRROR ?? targets.split("\n").find((uri) => /\/debian\/$/.test(uri));
+  if (!mirror)
+    throw new Error("apt knows no Debian mirror. Set DEBIAN_MIRROR to the address of one.");
   return mirror;
 }
 
@@ -22,7 +24,10 @@ function download(suite, work) {
     fs.mkdirSync(join(work, dir), { recursive: true });
   }
   fs.writeFileSync(join(work, "status"), "");
-  fs.writeFileSync(join(work, "sources.list"), `deb [signed-by=${KEYRING}] ${debianMirror()} ${suite} main\n`);
+  fs.writeFileSync(
+    join(work, "sources.list"),
+    `deb [signed-by=${KEYRING}] ${debianMirror()} ${suite} main\n`,
+  );
   const options = Object.entries({
     "Dir::State": work,
     "Dir::State::status": join(work, "status"),
@@ -34,9 +39,19 @@ function download(suite, work) {
     "Debug::NoLocking": "true",
   }).map(([name, value]) => `-o${name}=${value}`);
   run("apt-get", ...options, "update", "--error-on=any");
-  run("apt-get", ...options, "install", "-y", "--download-only", "--no-install-recommends", "nix-bin");
+  run(
+    "apt-get",
+    ...options,
+    "install",
+    "-y",
+    "--download-only",
+    "--no-install-recommends",
+    "nix-bin",
+  );
   const archives = join(work, "archives");
-  return fs.readdirSync(archives).flatMap((name) => (name.endsWith(".deb") ? [join(archives, name)] : []));
+  return fs
+    .readdirSync(archives)
+    .flatMap((name) => (name.endsWith(".deb") ? [join(archives, name)] : []));
 }
 
 /** Returns the directory that holds the suite's `nix`, fetching it on first use. */
@@ -61,4 +76,5 @@ export function fetchNix(suite) {
   return bin;
 }
 
-if (process.argv[1] === fileURLToPath(import.meta.url)) console.log(fetchNix(process.argv[2] ?? "sid"));
+if (process.argv[1] === fileURLToPath(import.meta.url))
+  console.log(fetchNix(process.argv[2] ?? "sid"));

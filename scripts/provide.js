@@ -3,8 +3,10 @@ import { execFileSync, spawnSync } from "node:child_process";
 import { existsSync, readdirSync, rmSync, statSync } from "node:fs";
 import { fetchNix } from "./fetch-nix.js";
 
-const onPath = (program) => `${process.env.PATH}:/usr/sbin`.split(":").some((dir) => existsSync(`${dir}/${program}`));
-const isStatic = (program) => spawnSync("sh", ["-c", `ldd "$(command -v ${program})"`]).status !== 0;
+const onPath = (program) =>
+  `${process.env.PATH}:/usr/sbin`.split(":").some((dir) => existsSync(`${dir}/${program}`));
+const isStatic = (program) =>
+  spawnSync("sh", ["-c", `ldd "$(command -v ${program})"`]).status !== 0;
 
 /** Each Debian package, and how to tell that it, or its like, is there. */
 const FARM = {
@@ -17,7 +19,9 @@ const NATIVE_RELAY = { gcc: () => onPath("cc"), "libc6-dev": () => onPath("cc") 
 const POSTGRES = {
   postgresql: () =>
     (existsSync("/usr/lib/postgresql") &&
-      readdirSync("/usr/lib/postgresql").some((version) => existsSync(`/usr/lib/postgresql/${version}/bin/initdb`))) ||
+      readdirSync("/usr/lib/postgresql").some((version) =>
+        existsSync(`/usr/lib/postgresql/${version}/bin/initdb`),
+      )) ||
     onPath("initdb"),
 };
 const PACKAGES = {
@@ -40,26 +44,38 @@ const PACKAGES = {
   },
 };
 
-const run = (program, ...args) => execFileSync(program, args, { stdio: ["ignore", "inherit", "inherit"] });
+const run = (program, ...args) =>
+  execFileSync(program, args, { stdio: ["ignore", "inherit", "inherit"] });
 
 function installPackages(wanted) {
   const missing = Object.keys(wanted).filter((name) => !wanted[name]());
   if (missing.length === 0) return;
   const asRoot = process.getuid() === 0 ? [] : ["sudo", "-n"];
   if (!onPath("apt-get") || (asRoot.length > 0 && spawnSync("sudo", ["-n", "true"]).status !== 0)) {
-    console.error(`Some programs are missing. On Debian or Ubuntu:\n\n  sudo apt-get install ${missing.join(" ")}\n`);
+    console.error(
+      `Some programs are missing. On Debian or Ubuntu:\n\n  sudo apt-get install ${missing.join(" ")}\n`,
+    );
     process.exit(1);
   }
   console.log(`Installing ${missing.join(" ")}`);
-  const apt = [...asRoot, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", "-oDpkg::Use-Pty=0"];
+  const apt = [
+    ...asRoot,
+    "env",
+    "DEBIAN_FRONTEND=noninteractive",
+    "apt-get",
+    "-qq",
+    "-oDpkg::Use-Pty=0",
+  ];
   run(...apt, "update");
   run(...apt, "install", "-y", "--no-install-recommends", ...missing);
 }
 
 const purpose = process.argv[2];
 installPackages(PACKAGES[purpose]);
-const installedAt = statSync("node_modules/.package-lock.json", { throwIfNoEntry: false })?.mtimeMs ?? 0;
-if (installedAt < statSync("package-lock.json").mtimeMs) run("npm", "ci", "--include=dev", "--no-audit", "--no-fund");
+const installedAt =
+  statSync("node_modules/.package-lock.json", { throwIfNoEntry: false })?.mtimeMs ?? 0;
+if (installedAt < statSync("package-lock.json").mtimeMs)
+  run("npm", "ci", "--include=dev", "--no-audit", "--no-fund");
 rmSync("dist", { recursive: true, force: true });
 run("npm", "run", "--silent", "build");
 if (purpose === "test") fetchNix("trixie");

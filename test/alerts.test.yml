@@ -13,7 +13,8 @@ tests:
         alertname: DroverQueueStuck
         exp_alerts:
           - exp_labels: { severity: warning, instance: stuck, system: s }
-            exp_annotations: { summary: "Builds for s are not starting. See: drover why --system s" }
+            exp_annotations:
+              { summary: "Builds for s are not starting. See: drover why --system s" }
 
   - name: a machine that is down alerts unless it was drained
     interval: 1m
@@ -52,7 +53,8 @@ tests:
         alertname: DroverProvisionerStale
         exp_alerts:
           - exp_labels: { severity: critical, pool: p }
-            exp_annotations: { summary: "Pool p has lost sight of EC2 or of its demand, and is not scaling in." }
+            exp_annotations:
+              { summary: "Pool p has lost sight of EC2 or of its demand, and is not scaling in." }
 
   - name: a scheduler that is gone alerts, and one that was upgraded does not
     interval: 1m

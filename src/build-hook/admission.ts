@@ -1,4 +1,4 @@
-import type { Outlook } from "../scheduler/index.ts";
+import type { Availability } from "../scheduler/index.ts";
 import type { Room } from "./file-budget.ts";
 import type { Reply } from "./protocol.ts";
 
@@ -6,7 +6,7 @@ import type { Reply } from "./protocol.ts";
 const RESERVE = 1 / 8;
 
 export interface Situation {
-  readonly outlook: Outlook;
+  readonly availability: Availability;
   /** Present if the asking Nix could build this itself, now or when it has a slot. */
   readonly local?: {
     readonly maxJobs: number;
@@ -22,14 +22,15 @@ export interface Situation {
 }
 
 /** Answers an offer. `accept` is final and `postpone` costs seconds, so it accepts ahead but leaves local slots fed. */
-export function answer({ outlook, local, room, lookAhead }: Situation): Reply {
-  const { fitting, capacity, queued, freeSpeed } = outlook;
+export function answer({ availability, local, room, lookAhead }: Situation): Reply {
+  const { fitting, capacity, queued, freeSpeed } = availability;
   if (fitting.length === 0) return "decline";
   if (local) {
     if (room.free <= 0) return "decline";
     // Nix claims a free slot throughout a round of offers, even once it has been left enough to fill them all.
     const unfed = local.slotFree && local.declined < local.maxJobs;
-    if (freeSpeed !== undefined) return unfed && local.speedFactor > freeSpeed ? "decline" : "accept";
+    if (freeSpeed !== undefined)
+      return unfed && local.speedFactor > freeSpeed ? "decline" : "accept";
     // Whatever Nix cannot start comes back as soon as any build ends, so one wave each is all that need be set aside.
     const localWave = local.declined >= local.maxJobs * (local.slotFree ? 2 : 1);
     return localWave && queued < Math.min(capacity, lookAhead) ? "accept" : "decline";

@@ -37,7 +37,10 @@ export class FileBudget {
     }
     const inHooks = this.#held * FILES_PER_BUILD;
     const spare = this.#limit - Math.max(this.#open, inHooks);
-    const setAside = Math.min(SET_ASIDE.most, Math.max(SET_ASIDE.least, (spare + inHooks) * SET_ASIDE.share));
+    const setAside = Math.min(
+      SET_ASIDE.most,
+      Math.max(SET_ASIDE.least, (spare + inHooks) * SET_ASIDE.share),
+    );
     // Once waiting can free nothing more, one build goes ahead. If even that is too many, Nix says so.
     const settled = this.#held === 0 && now - this.#returnedAt > SETTLE_MS;
     const free = Math.max(settled ? 1 : 0, Math.floor((spare - setAside) / FILES_PER_BUILD));

@@ -22,7 +22,8 @@ const NOT_INHERITED = ["store", "build-hook"];
 export function parseNixSettings(settings: ReadonlyMap<string, string>): NixSettings {
   const text = (name: string): string => settings.get(name) ?? "";
   const words = (name: string): string[] => text(name).split(/\s+/).filter(Boolean);
-  const number = (name: string, fallback: number): number => (/^\d+$/.test(text(name)) ? Number(text(name)) : fallback);
+  const number = (name: string, fallback: number): number =>
+    /^\d+$/.test(text(name)) ? Number(text(name)) : fallback;
   // Lix sends only the settings that were set.
   const system = text("system") || hostSystem();
   return {

@@ -14,7 +14,9 @@ export function programOf(pid: number, env: LocalNix["env"]): string | undefined
   const program = fromProc(() => readlinkSync(`/proc/${pid}/exe`));
   if (program) return program;
   // On macOS, ps prints the whole path. A shell leaves the path of what it runs in `_`.
-  const listed = spawnSync("/bin/ps", ["-o", "comm=", "-p", String(pid)], { encoding: "utf8" }).stdout?.trim();
+  const listed = spawnSync("/bin/ps", ["-o", "comm=", "-p", String(pid)], {
+    encoding: "utf8",
+  }).stdout?.trim();
   return [listed, env._].find((path) => path?.startsWith("/") && basename(path).startsWith("nix"));
 }
 
@@ -26,11 +28,15 @@ export function workingDirectoryOf(pid: number, env: LocalNix["env"]): string {
 export function fileLimitOf(pid: number, reported: () => string | undefined): number {
   const limits = fromProc(() => readFileSync(`/proc/${pid}/limits`, "utf8"));
   const limit = /^Max open files\s+(\w+)/m.exec(limits ?? "")?.[1] ?? reported();
-  return limit === "unlimited" ? MAX_FILE_LIMIT : Math.min(Number(limit) || USUAL_FILE_LIMIT, MAX_FILE_LIMIT);
+  return limit === "unlimited"
+    ? MAX_FILE_LIMIT
+    : Math.min(Number(limit) || USUAL_FILE_LIMIT, MAX_FILE_LIMIT);
 }
 
 export function ownFileLimit(): number {
-  return fileLimitOf(process.pid, () => spawnSync("/bin/sh", ["-c", "ulimit -n"], { encoding: "utf8" }).stdout?.trim());
+  return fileLimitOf(process.pid, () =>
+    spawnSync("/bin/sh", ["-c", "ulimit -n"], { encoding: "utf8" }).stdout?.trim(),
+  );
 }
 
 export function openFilesOf(pid: number): number | undefined {

@@ -15,7 +15,12 @@ export interface StoreLayout {
 }
 
 /** Finds the store that the `store` setting names, as seen from `cwd`. `example` is a valid path in it. */
-export function locateStore(store: string, example: StorePath, env: LocalNix["env"], cwd: string): StoreLayout {
+export function locateStore(
+  store: string,
+  example: StorePath,
+  env: LocalNix["env"],
+  cwd: string,
+): StoreLayout {
   const [, location = "", query = ""] = /^(?:local:\/\/)?([^?]*)\??(.*)$/s.exec(store) ?? [];
   const parameter = (name: string): string | undefined => {
     const value = new RegExp(`(?:^|&)${name}=([^&]+)`).exec(query)?.[1];
@@ -26,13 +31,18 @@ export function locateStore(store: string, example: StorePath, env: LocalNix["en
   root ??= parameter("root");
   // Where there is no /nix, Nix quietly keeps a user's store under their home.
   if (!root && location === "auto" && !existsSync(example)) {
-    root = join(env.NIX_DATA_HOME ?? join(env.XDG_DATA_HOME ?? `${env.HOME}/.local/share`, "nix"), "root");
+    root = join(
+      env.NIX_DATA_HOME ?? join(env.XDG_DATA_HOME ?? `${env.HOME}/.local/share`, "nix"),
+      "root",
+    );
   }
   return {
     uri,
     isLocal: !/^(file|https?|s3):\/\//.test(store),
     realDir: parameter("real") ?? (root ? join(root, "nix/store") : storeDirOf(example)),
-    stateDir: parameter("state") ?? (root ? join(root, "nix/var/nix") : (env.NIX_STATE_DIR ?? "/nix/var/nix")),
+    stateDir:
+      parameter("state") ??
+      (root ? join(root, "nix/var/nix") : (env.NIX_STATE_DIR ?? "/nix/var/nix")),
   };
 }
 
@@ -50,7 +60,11 @@ export function realPath({ realDir }: StoreLayout, path: StorePath): string {
  * Nix holds each output's lock while its hook runs, so any other process would wait for ever to write that output.
  * This retires the lock files as Nix itself does: unlinked, then marked stale for anyone who is blocked on them.
  */
-export function retireOutputLocks(layout: StoreLayout, drvPath: StorePath, { outputs }: BasicDerivation): void {
+export function retireOutputLocks(
+  layout: StoreLayout,
+  drvPath: StorePath,
+  { outputs }: BasicDerivation,
+): void {
   for (const { name, path } of layout.isLocal ? outputs : []) {
     const lock = `${path ? realPath(layout, path) : `${realPath(layout, drvPath)}.${name}`}.lock`;
     if (!existsSync(lock)) continue;

@@ -3,14 +3,15 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { stripVTControlCharacters } from "node:util";
 import { CHECK_SYSTEM } from "../build-hook/index.ts";
+import { type NixVersion, nixVersion } from "../daemon/index.ts";
 import { PACKAGE_DIR } from "../relay/index.ts";
 import { HOOK, ignoresSystemFile, whyNoHook } from "./commands/setup.ts";
-import { type NixVersion, nixVersion } from "./installed-nix.ts";
 import { type DaemonAccess, daemonAccess } from "./nix-daemon-access.ts";
 
 const TIMEOUT_MS = 45_000;
 /** What the versions of Nix say once every hook has declined the test build. */
-const NOBODY_CAN_BUILD = /is required to build|required system|unable to start any build|local builds are disabled/i;
+const NOBODY_CAN_BUILD =
+  /is required to build|required system|unable to start any build|local builds are disabled/i;
 
 export interface HookCheck {
   readonly path: string;
@@ -35,9 +36,17 @@ type Probe =
 /** Settings can mislead, above all behind a daemon. So this has Nix offer a build that nobody can do, and sees who answers. */
 export function checkHook(settings: ReadonlyMap<string, string>): HookCheck {
   const version = nixVersion();
-  const obstacle = version ? whyNoHook(version) : "No Nix is on the PATH. Note that sudo resets the PATH";
+  const obstacle = version
+    ? whyNoHook(version)
+    : "No Nix is on the PATH. Note that sudo resets the PATH";
   if (!version || obstacle)
-    return { path: HOOK, nixVersion: version?.text, inUse: false, relay: expectedRelay(), advice: [`${obstacle}.`] };
+    return {
+      path: HOOK,
+      nixVersion: version?.text,
+      inUse: false,
+      relay: expectedRelay(),
+      advice: [`${obstacle}.`],
+    };
 
   const access = daemonAccess(settings);
   const own = probeHook([], process.env);
@@ -66,9 +75,13 @@ function adviceOnOwnBuilds(
 ): string | undefined {
   if (probe.kind === "answered") return undefined;
   if (probe.kind === "complained") return probe.message;
-  if (probe.kind === "nix-failed") return `Nix could not try a build, so mend this first: ${probe.message}`;
-  const trap = ignoresSystemFile(version) ? ` Nix ${version.text} ignores build-hook in the system's nix.conf.` : "";
-  if (access.kind !== "used") return `Run "drover setup" for the lines that make Nix use the hook.${trap}`;
+  if (probe.kind === "nix-failed")
+    return `Nix could not try a build, so mend this first: ${probe.message}`;
+  const trap = ignoresSystemFile(version)
+    ? ` Nix ${version.text} ignores build-hook in the system's nix.conf.`
+    : "";
+  if (access.kind !== "used")
+    return `Run "drover setup" for the lines that make Nix use the hook.${trap}`;
   const ignored = settings.get("build-hook")?.includes("drover-hook")
     ? "Your settings name the hook, but nix-daemon takes that only from trusted-users, and reads its own settings only when it starts."
     : "Your builds go through nix-daemon.";
@@ -99,26 +112,48 @@ function relayAdvice(): string {
 /** A trusted client passes its own `build-hook` on, which would hide the one that the daemon runs for everyone else. */
 function probeDaemonsHook(): Probe {
   const NIX_CONFIG = process.env.NIX_CONFIG?.replace(/^\s*build-hook\s*=.*$/gm, "");
-  return probeHook(["--store", "daemon"], { ...process.env, NIX_CONFIG, NIX_USER_CONF_FILES: "/dev/null" });
+  return probeHook(["--store", "daemon"], {
+    ...process.env,
+    NIX_CONFIG,
+    NIX_USER_CONF_FILES: "/dev/null",
+  });
 }
 
 function probeHook(flags: readonly string[], env: NodeJS.ProcessEnv): Probe {
   const first = offerImpossibleBuild(flags, env);
   // A hook that has to start the scheduler always does so through Node.
-  return first.kind === "answered" && first.relay === "node" ? offerImpossibleBuild(flags, env) : first;
+  return first.kind === "answered" && first.relay === "node"
+    ? offerImpossibleBuild(flags, env)
+    : first;
 }
 
 function offerImpossibleBuild(flags: readonly string[], env: NodeJS.ProcessEnv): Probe {
   const expression = `derivation { name = "drover-check"; system = "${CHECK_SYSTEM}"; builder = "/none"; }`;
   // With no builders, Nix's own hook cannot fail on a line that only Drover reads.
-  const args = [...flags, "--no-out-link", "--option", "substitute", "false", "--builders", "", "-E", expression];
-  const { stderr, error } = spawnSync("nix-build", args, { encoding: "utf8", timeout: TIMEOUT_MS, env });
+  const args = [
+    ...flags,
+    "--no-out-link",
+    "--option",
+    "substitute",
+    "false",
+    "--builders",
+    "",
+    "-E",
+    expression,
+  ];
+  const { stderr, error } = spawnSync("nix-build", args, {
+    encoding: "utf8",
+    timeout: TIMEOUT_MS,
+    env,
+  });
   const said = stripVTControlCharacters(stderr ?? "");
   const relay = /drover: .* the (native|node) relay/.exec(said)?.[1];
   if (relay) return { kind: "answered", relay: relay as Relay };
   const complaint = /(?:^|\s)drover: (.*)/.exec(said)?.[1];
   if (complaint) return { kind: "complained", message: complaint };
   if (NOBODY_CAN_BUILD.test(said)) return { kind: "other-hook" };
-  const message = (/error:.*/s.exec(said)?.[0] ?? error?.message ?? said).replace(/\s+/g, " ").trim();
+  const message = (/error:.*/s.exec(said)?.[0] ?? error?.message ?? said)
+    .replace(/\s+/g, " ")
+    .trim();
   return { kind: "nix-failed", message };
 }

@@ -1,10 +1,10 @@
 import { existsSync, readFileSync, realpathSync } from "node:fs";
 import { basename } from "node:path";
 import { locateStore, realPath } from "../build-hook/index.ts";
+import { ownNix } from "../daemon/index.ts";
 import type { Needs } from "../machines/index.ts";
 import { type Derivation, parseDerivation, parseStorePath, type StorePath } from "../nix/index.ts";
-import { Home, heaviest, type Input, needsOf } from "../scheduler/index.ts";
-import { ownNix } from "./installed-nix.ts";
+import { ClientStore, heaviest, type Input, needsOf } from "../scheduler/index.ts";
 
 /** What a derivation needs, and the heaviest of its inputs that have been built. `name` is its store path or its file. */
 export async function inspectDerivation(
@@ -13,12 +13,22 @@ export async function inspectDerivation(
 ): Promise<{ needs: Needs; inputs: Input[] }> {
   try {
     const file = existsSync(name) ? realpathSync(name) : undefined;
-    const drvPath = parseStorePath(`${process.env.NIX_STORE_DIR ?? "/nix/store"}/${basename(file ?? name)}`);
-    const layout = locateStore(settings.get("store") ?? "auto", drvPath, process.env, process.cwd());
-    const read = (path: StorePath): Derivation => parseDerivation(readFileSync(realPath(layout, path)));
+    const drvPath = parseStorePath(
+      `${process.env.NIX_STORE_DIR ?? "/nix/store"}/${basename(file ?? name)}`,
+    );
+    const layout = locateStore(
+      settings.get("store") ?? "auto",
+      drvPath,
+      process.env,
+      process.cwd(),
+    );
+    const read = (path: StorePath): Derivation =>
+      parseDerivation(readFileSync(realPath(layout, path)));
     const derivation = file ? parseDerivation(readFileSync(file)) : read(drvPath);
     // The answer is of use without them, as when the file is in another store.
-    const inputs = await builtInputs(derivation, read, new Home(ownNix(), layout)).catch(() => []);
+    const inputs = await builtInputs(derivation, read, new ClientStore(ownNix(), layout)).catch(
+      () => [],
+    );
     return { needs: needsOf(derivation), inputs };
   } catch (error) {
     throw new Error(`cannot read ${name} as a .drv file: ${(error as Error).message}`);
@@ -28,15 +38,20 @@ export async function inspectDerivation(
 async function builtInputs(
   derivation: Derivation,
   read: (path: StorePath) => Derivation,
-  home: Home,
+  home: ClientStore,
 ): Promise<Input[]> {
   const { signal } = new AbortController();
   const outputs = [...derivation.inputDerivations].flatMap(([path, wanted]) =>
     read(path).outputs.flatMap((output) => (wanted.includes(output.name) && output.path) || []),
   );
   try {
-    const valid = await home.sessions.use(signal, ({ store }) => store.pin([...derivation.inputs, ...outputs]));
-    return heaviest(await home.closure([...valid], signal)).map(({ path, narSize }) => ({ path, narSize }));
+    const valid = await home.sessions.use(signal, ({ store }) =>
+      store.pin([...derivation.inputs, ...outputs]),
+    );
+    return heaviest(await home.closure([...valid], signal)).map(({ path, narSize }) => ({
+      path,
+      narSize,
+    }));
   } finally {
     home.close();
   }

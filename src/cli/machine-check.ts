@@ -23,13 +23,21 @@ export function judgeMachine({ uri, address }: Machine, examination: Examination
   const { via, nixVersion, trusted, error } = examination;
   const ssh = via === "a local process" ? undefined : sshAddress(address);
   const serve = sshAddress(address)?.protocol === "serve";
-  const arrived: Omit<Diagnosis, "advice"> = ssh ? LOGGED_IN : { reachable: true, hostKey: undefined };
-  let diagnosis: Diagnosis = { ...arrived, advice: trusted === false ? trustAdvice(ssh, serve) : undefined };
+  const arrived: Omit<Diagnosis, "advice"> = ssh
+    ? LOGGED_IN
+    : { reachable: true, hostKey: undefined };
+  let diagnosis: Diagnosis = {
+    ...arrived,
+    advice: trusted === false ? trustAdvice(ssh, serve) : undefined,
+  };
   if (error) {
     // The note at the end has the names of the host and the user, which could be mistaken for symptoms.
     const symptom = error.replace(/ \[SSH to .*\]$/, "");
     const advice = nixAdvice(symptom, sshAddress(address), ssh !== undefined);
-    diagnosis = advice || !ssh ? { ...arrived, advice: advice ?? localAdvice(uri) } : diagnoseSsh(symptom, ssh);
+    diagnosis =
+      advice || !ssh
+        ? { ...arrived, advice: advice ?? localAdvice(uri) }
+        : diagnoseSsh(symptom, ssh);
   }
   const ok = !error && !(trusted === false && serve);
   const { reachable, hostKey, advice } = diagnosis;
@@ -37,9 +45,14 @@ export function judgeMachine({ uri, address }: Machine, examination: Examination
 }
 
 /** The remedy for a failure of the account or of its Nix, which comes only after a login has worked. */
-function nixAdvice(error: string, address: SshAddress | undefined, remote: boolean): string | undefined {
+function nixAdvice(
+  error: string,
+  address: SshAddress | undefined,
+  remote: boolean,
+): string | undefined {
   const there = remote ? "there" : "on this host";
-  if (error.includes("drover gateway:")) return "That is a Drover gateway. Do what its message says, on its host.";
+  if (error.includes("drover gateway:"))
+    return "That is a Drover gateway. Do what its message says, on its host.";
   if (error.includes("Nix never started") && remote)
     return "Give the account a login shell such as /bin/sh, which a forced command needs too. A forced command or remote-program must run Nix.";
   if (error.includes("expected Nix's greeting")) {
@@ -56,7 +69,11 @@ function nixAdvice(error: string, address: SshAddress | undefined, remote: boole
   if (error.includes("it speaks protocol")) return `Upgrade Nix ${there}.`;
   if (/cannot connect to (socket|daemon)/.test(error))
     return `Start nix-daemon ${there}, and check that the user may open its socket.`;
-  if (/error: .*(creat|open|chang|sett|gett|read)ing .*'\/|is not writable|[Nn]ot a directory/.test(error))
+  if (
+    /error: .*(creat|open|chang|sett|gett|read)ing .*'\/|is not writable|[Nn]ot a directory/.test(
+      error,
+    )
+  )
     return `Check the store's path ${there}. The user must be able to write to it, or else go through nix-daemon.`;
   if (/\(exit code 12[67]\)|nix-daemon is not on the PATH/.test(error)) {
     if (address?.remoteProgram)
@@ -72,15 +89,25 @@ function diagnoseSsh(error: string, address: SshAddress): Diagnosis {
   if (error.includes("ssh is not on the PATH"))
     return { ...NOT_TRIED, advice: "Install OpenSSH's client on this host. This login needs it." };
   if (/NIX_SSHOPTS|[Bb]ad configuration option|Bad owner or permissions|unknown option/.test(error))
-    return { ...NOT_TRIED, advice: "Mend this user's SSH configuration on this host, or NIX_SSHOPTS." };
+    return {
+      ...NOT_TRIED,
+      advice: "Mend this user's SSH configuration on this host, or NIX_SSHOPTS.",
+    };
   if (error.includes("not a whole public-key line"))
-    return { ...NOT_TRIED, advice: `Put what this prints on the builder in column 8: ${HOST_KEY_COMMAND}` };
+    return {
+      ...NOT_TRIED,
+      advice: `Put what this prints on the builder in column 8: ${HOST_KEY_COMMAND}`,
+    };
   if (/resolve hostname|ENOTFOUND|EAI_AGAIN/.test(error)) {
-    const advice = "Check the spelling of the host. An alias must be in the SSH configuration of the user who logs in.";
+    const advice =
+      "Check the spelling of the host. An alias must be in the SSH configuration of the user who logs in.";
     return { reachable: false, hostKey: undefined, advice };
   }
-  if (/Connection refused|timed out|no answer in|No route|unreachable|E(HOST|NET)UNREACH/.test(error)) {
-    const advice = "Check that the host is up, that sshd listens on that port, and that no firewall is in the way.";
+  if (
+    /Connection refused|timed out|no answer in|No route|unreachable|E(HOST|NET)UNREACH/.test(error)
+  ) {
+    const advice =
+      "Check that the host is up, that sshd listens on that port, and that no firewall is in the way.";
     return { reachable: false, hostKey: undefined, advice };
   }
   if (/Host key verification failed|host key|Host denied/i.test(error)) {
@@ -90,16 +117,21 @@ function diagnoseSsh(error: string, address: SshAddress): Diagnosis {
     return { reachable: true, hostKey: "rejected", advice };
   }
   if (/ECONNRESET|handshake|kex_exchange_identification|banner exchange/.test(error)) {
-    const advice = "Something answers on that port, but not with SSH. Check the port, and sshd's log there.";
+    const advice =
+      "Something answers on that port, but not with SSH. Check the port, and sshd's log there.";
     return { reachable: true, hostKey: undefined, advice };
   }
-  if (/Permission denied \(|authentication/.test(error)) return { ...LOGGED_IN, advice: sshKeyAdvice(address.sshKey) };
+  if (/Permission denied \(|authentication/.test(error))
+    return { ...LOGGED_IN, advice: sshKeyAdvice(address.sshKey) };
   // ssh itself exits with 255, so any other code is that of the command.
   if (/\(exit code (?!255)\d+\)|no progress for/.test(error)) {
     const advice = `Nix did not answer there. The account needs a login shell (not /bin/false) and a place in allowed-users, and a forced command must run Nix. Try: ${sshCommand(address)} nix-store --version`;
     return { ...LOGGED_IN, advice };
   }
-  return { ...NOT_TRIED, advice: `To see how far the login gets, run: ${sshCommand(address)} -v true` };
+  return {
+    ...NOT_TRIED,
+    advice: `To see how far the login gets, run: ${sshCommand(address)} -v true`,
+  };
 }
 
 function localAdvice(uri: string): string {

@@ -1,4 +1,5 @@
 import { Command, InvalidArgumentError, Option } from "commander";
+import { parseDuration } from "../config/index.ts";
 import { relayGateway, VERSION } from "../relay/index.ts";
 import { printable, RESULTS } from "../scheduler/index.ts";
 import { builds } from "./commands/builds.ts";
@@ -10,7 +11,6 @@ import { serve } from "./commands/serve.ts";
 import { setup } from "./commands/setup.ts";
 import { status } from "./commands/status.ts";
 import { why } from "./commands/why.ts";
-import { parseDuration } from "./config/values.ts";
 
 const USAGE_ERROR = 2;
 
@@ -21,8 +21,14 @@ const BUILDERS_OPTION = [
   "a value of Nix's builders setting, instead of the configured one",
 ] as const;
 
-const SYSTEM_OPTION = ["--system <system>", "the system of the build; by default this machine's"] as const;
-const FEATURE_OPTION = ["--feature <name>", "a feature that the build requires; may be repeated"] as const;
+const SYSTEM_OPTION = [
+  "--system <system>",
+  "the system of the build; by default this machine's",
+] as const;
+const FEATURE_OPTION = [
+  "--feature <name>",
+  "a feature that the build requires; may be repeated",
+] as const;
 
 const program = new Command("drover")
   .description("A remote-build scheduler and EC2 provisioner for Nix")
@@ -40,7 +46,10 @@ function command<A extends unknown[]>(
   return program
     .command(usage)
     .description(description)
-    .addHelpText("after", `\nExamples:${examples.map((example) => `\n  drover ${example}`).join("")}`)
+    .addHelpText(
+      "after",
+      `\nExamples:${examples.map((example) => `\n  drover ${example}`).join("")}`,
+    )
     .action(async (...args) => {
       process.exitCode = await run(...(args as A));
     });
@@ -50,7 +59,9 @@ command("serve", "run the scheduler", ["serve", "serve --config /etc/drover/conf
   .option(...CONFIG_OPTION)
   .addOption(new Option("--on-demand", "leave when idle, as when started by a hook").hideHelp());
 
-command("setup", "print the lines that make Nix use the hook", ["setup"], setup).option(...JSON_OPTION);
+command("setup", "print the lines that make Nix use the hook", ["setup"], setup).option(
+  ...JSON_OPTION,
+);
 
 command(
   "machines",
@@ -119,7 +130,12 @@ command(
   .option(...CONFIG_OPTION)
   .option(...JSON_OPTION);
 
-command("resume <machine>", "let a drained machine take builds again", ["resume big.example"], resume)
+command(
+  "resume <machine>",
+  "let a drained machine take builds again",
+  ["resume big.example"],
+  resume,
+)
   .option(...CONFIG_OPTION)
   .option(...JSON_OPTION);
 
@@ -138,8 +154,11 @@ command(
 command(
   "gateway",
   "act as a remote builder for one client; run by sshd as a forced command",
-  ['gateway --client ci      # in authorized_keys: restrict,command="drover gateway --client ci" ssh-ed25519 …'],
-  async ({ client }: { client: string }, { args }: Command) => relayGateway(client, args).then(() => 0),
+  [
+    'gateway --client ci      # in authorized_keys: restrict,command="drover gateway --client ci" ssh-ed25519 …',
+  ],
+  async ({ client }: { client: string }, { args }: Command) =>
+    relayGateway(client, args).then(() => 0),
 )
   .requiredOption("--client <name>", "whose builds these are")
   .allowUnknownOption()
@@ -153,7 +172,9 @@ function wholeNumber(text: string): number {
 function pointInTime(text: string): number {
   const ago = /[a-z]$/.test(text) ? parseDuration(text) : undefined;
   // Date.parse takes nearly anything, and would take a bare date for UTC where the listing is in local time.
-  const date = /^\d{4}-\d\d-\d\d/.test(text) ? Date.parse(text.length === 10 ? `${text}T00:00` : text) : Number.NaN;
+  const date = /^\d{4}-\d\d-\d\d/.test(text)
+    ? Date.parse(text.length === 10 ? `${text}T00:00` : text)
+    : Number.NaN;
   const time = ago === undefined ? date : Math.floor(Date.now() - ago);
   if (Number.isNaN(time))
     throw new InvalidArgumentError("Expected a date such as 2026-03-01, or a duration such as 2h.");

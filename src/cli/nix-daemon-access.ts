@@ -13,10 +13,14 @@ export type DaemonAccess =
 export function daemonAccess(settings: ReadonlyMap<string, string>): DaemonAccess {
   const { NIX_STATE_DIR = "/nix/var/nix", NIX_DAEMON_SOCKET_PATH } = process.env;
   const [store = ""] = (settings.get("store") || "auto").split("?");
-  const socket = /^unix:\/\/(.+)/.exec(store)?.[1] ?? NIX_DAEMON_SOCKET_PATH ?? `${NIX_STATE_DIR}/daemon-socket/socket`;
+  const socket =
+    /^unix:\/\/(.+)/.exec(store)?.[1] ??
+    NIX_DAEMON_SOCKET_PATH ??
+    `${NIX_STATE_DIR}/daemon-socket/socket`;
   const owner = ownerOf(socket);
   if (owner === undefined) return { kind: "none" };
-  if (store === "local" || (store === "auto" && isWritable(NIX_STATE_DIR))) return { kind: "bypassed" };
+  if (store === "local" || (store === "auto" && isWritable(NIX_STATE_DIR)))
+    return { kind: "bypassed" };
   const used = store === "auto" || store === "daemon" || store.startsWith("unix://");
   return used ? { kind: "used", otherUser: owner !== process.geteuid?.() } : { kind: "none" };
 }

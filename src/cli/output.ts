@@ -13,12 +13,16 @@ const STYLES: [RegExp, Style][] = [
 
 export function paint(style: Style | undefined, text: string): string {
   const { NO_COLOR, TERM } = process.env;
-  return style && process.stdout.isTTY && !NO_COLOR && TERM !== "dumb" ? styleText(style, text) : text;
+  return style && process.stdout.isTTY && !NO_COLOR && TERM !== "dumb"
+    ? styleText(style, text)
+    : text;
 }
 
 /** Lays rows out in columns. The first row is the heading. */
 export function table(rows: readonly (readonly (string | number | undefined)[])[]): string {
-  const cells = rows.map((row) => row.map((cell) => printable(String(cell ?? "")).replace(/\s+/g, " ") || "-"));
+  const cells = rows.map((row) =>
+    row.map((cell) => printable(String(cell ?? "")).replace(/\s+/g, " ") || "-"),
+  );
   const widths = (cells[0] ?? []).map((_, column) =>
     cells.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0),
   );

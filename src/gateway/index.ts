@@ -1,2 +1,2 @@
-export { CLIENT_NAME, GatewayDoor } from "./door.ts";
+export { CLIENT_NAME, GatewayServer } from "./gateway-server.ts";
 export { GatewayStore } from "./store.ts";

@@ -17,68 +17,97 @@ import {
   strings,
   u64,
 } from "../nix/index.ts";
-import type { Audience } from "../scheduler/index.ts";
-import type { Visit } from "./visit.ts";
+import type { BuildSubscriber } from "../scheduler/index.ts";
+import type { GatewaySession } from "./gateway-session.ts";
 
 const NOTHING = Buffer.alloc(0);
 
 /** Speaks as `nix-store --serve --write`. That protocol has no error replies, so an error ends the conversation. */
-export async function speakServe(visit: Visit): Promise<void> {
-  const { reader } = visit;
+export async function speakServe(session: GatewaySession): Promise<void> {
+  const { reader } = session;
   // Older clients wait for the server's version before they send their own.
-  await visit.send(u64(SERVE.serverMagic), encodeVersion(SERVE.major, SERVE.minor));
-  const minor = Math.min(SERVE.minor, await readGreeting(reader, { ...SERVE, magic: SERVE.clientMagic }));
-  while (!(await reader.atEnd())) await visit.send(await perform(visit, await reader.u64(), minor));
+  await session.send(u64(SERVE.serverMagic), encodeVersion(SERVE.major, SERVE.minor));
+  const minor = Math.min(
+    SERVE.minor,
+    await readGreeting(reader, { ...SERVE, magic: SERVE.clientMagic }),
+  );
+  while (!(await reader.atEnd()))
+    await session.send(await perform(session, await reader.u64(), minor));
 }
 
-async function perform(visit: Visit, command: number, minor: number): Promise<Buffer> {
-  const { reader } = visit;
+async function perform(session: GatewaySession, command: number, minor: number): Promise<Buffer> {
+  const { reader } = session;
   switch (command) {
     case ServeCommand.QueryValidPaths: {
       await reader.bool(); // lock
       const substitute = await reader.bool();
-      return strings(await visit.valid(await readPaths(reader), substitute));
+      return strings(await session.valid(await readPaths(reader), substitute));
     }
     case ServeCommand.QueryPathInfos:
-      return Buffer.concat([...(await visit.infos(await readPaths(reader))).map(encodeInfo), str("")]);
+      return Buffer.concat([
+        ...(await session.infos(await readPaths(reader))).map(encodeInfo),
+        str(""),
+      ]);
     case ServeCommand.QueryClosure:
       await reader.bool(); // include outputs
-      return strings(await visit.closure(await readPaths(reader)));
+      return strings(await session.closure(await readPaths(reader)));
     case ServeCommand.DumpStorePath:
-      await visit.dump(await readPath(reader), NOTHING);
+      await session.dump(await readPath(reader), NOTHING);
       return NOTHING;
     case ServeCommand.AddToStoreNar: {
       const info = await readPathInfo(reader, await readPath(reader));
-      await visit.import([{ info, nar: readNar(reader, info.narSize) }]);
+      await session.import([{ info, nar: readNar(reader, info.narSize) }]);
       return u64(1);
     }
     case ServeCommand.BuildDerivation:
-      return build(visit, minor);
+      return build(session, minor);
     default:
-      throw new Error(`the gateway takes builds and nothing else: command ${command} is not supported`);
+      throw new Error(
+        `the gateway takes builds and nothing else: command ${command} is not supported`,
+      );
   }
 }
 
-async function build(visit: Visit, minor: number): Promise<Buffer> {
-  const { reader, caller } = visit;
+async function build(session: GatewaySession, minor: number): Promise<Buffer> {
+  const { reader, relay } = session;
   const [drvPath, derivation] = [await readPath(reader), await readDerivation(reader)];
-  const [maxSilentSeconds, timeoutSeconds, maxLogBytes] = [await reader.u64(), await reader.u64(), await reader.u64()];
+  const [maxSilentSeconds, timeoutSeconds, maxLogBytes] = [
+    await reader.u64(),
+    await reader.u64(),
+    await reader.u64(),
+  ];
   await reader.exactly(2 * 8); // repeats, enforce determinism
-  const options = { maxSilentSeconds, timeoutSeconds, maxLogBytes, keepFailed: minor >= 7 && (await reader.bool()) };
+  const options = {
+    maxSilentSeconds,
+    timeoutSeconds,
+    maxLogBytes,
+    keepFailed: minor >= 7 && (await reader.bool()),
+  };
 
   // Standard error is the client's build log, and the only way to tell it anything.
   const guard = new LogGuard();
-  const log = (bytes: Buffer): Promise<void> | void => caller.write(2, guard.pass(bytes));
-  const audience: Audience = {
+  const log = (bytes: Buffer): Promise<void> | void => relay.write(2, guard.pass(bytes));
+  const subscriber: BuildSubscriber = {
     log,
     tell: (event) => void (event.action === "msg" && log(Buffer.from(`${event.msg}\n`))),
   };
-  const result = await visit.build({ drvPath, derivation, options }, audience);
-  await caller.write(2, guard.end());
-  return message(encodeVerdict(result), minor >= 6 ? encodeBuiltOutputs(derivation, result) : NOTHING);
+  const result = await session.build({ drvPath, derivation, options }, subscriber);
+  await relay.write(2, guard.end());
+  return message(
+    encodeVerdict(result),
+    minor >= 6 ? encodeBuiltOutputs(derivation, result) : NOTHING,
+  );
 }
 
-function encodeInfo({ path, deriver, references, narSize, narHash, ca, signatures }: PathInfo): Buffer {
+function encodeInfo({
+  path,
+  deriver,
+  references,
+  narSize,
+  narHash,
+  ca,
+  signatures,
+}: PathInfo): Buffer {
   const hash = narHash.startsWith("sha256:") ? narHash : `sha256:${narHash}`;
   return message(
     str(path),

@@ -1,21 +1,21 @@
 import type { LogEvent } from "../nix/index.ts";
-import type { Audience, Outcome } from "../scheduler/index.ts";
+import type { BuildSubscriber, Outcome } from "../scheduler/index.ts";
 
 /** A client that joins late gets this much of the start of the log. */
 const MAX_REPLAY_BYTES = 4 * 1024 * 1024;
 
 /** One build that any number of clients are waiting for. It is cancelled when the last of them leaves. */
-export class SharedBuild implements Audience {
+export class SharedBuild implements BuildSubscriber {
   readonly outcome: Promise<Outcome>;
   readonly #controller = new AbortController();
   /** Each client, with what it has to catch up on before it takes more of the log. */
-  readonly #listeners = new Map<Audience, Promise<void> | undefined>();
+  readonly #listeners = new Map<BuildSubscriber, Promise<void> | undefined>();
   readonly #replay: Buffer[] = [];
   #loggedBytes = 0;
   /** The starts of the activities that are under way. */
   readonly #activities = new Map<number, LogEvent>();
 
-  constructor(run: (audience: Audience, signal: AbortSignal) => Promise<Outcome>) {
+  constructor(run: (subscriber: BuildSubscriber, signal: AbortSignal) => Promise<Outcome>) {
     this.outcome = run(this, this.#controller.signal);
   }
 
@@ -23,13 +23,13 @@ export class SharedBuild implements Audience {
     return this.#controller.signal.aborted;
   }
 
-  join(audience: Audience, signal: AbortSignal): Promise<Outcome> {
-    this.#listeners.set(audience, undefined);
-    for (const start of this.#activities.values()) audience.tell(start);
-    if (this.#replay.length > 0) void audience.log(Buffer.concat(this.#replay));
+  join(subscriber: BuildSubscriber, signal: AbortSignal): Promise<Outcome> {
+    this.#listeners.set(subscriber, undefined);
+    for (const start of this.#activities.values()) subscriber.tell(start);
+    if (this.#replay.length > 0) void subscriber.log(Buffer.concat(this.#replay));
     return new Promise((resolve, reject) => {
       const leave = (): void => {
-        this.#listeners.delete(audience);
+        this.#listeners.delete(subscriber);
         if (this.#listeners.size === 0) this.#controller.abort(signal.reason);
         reject(signal.reason);
       };
@@ -53,7 +53,9 @@ export class SharedBuild implements Audience {
       if (behind && this.#listeners.size > 1 && this.#loggedBytes > MAX_REPLAY_BYTES) continue;
       const caughtUp = listener
         .log(bytes)
-        ?.then(() => void (this.#listeners.has(listener) && this.#listeners.set(listener, undefined)));
+        ?.then(
+          () => void (this.#listeners.has(listener) && this.#listeners.set(listener, undefined)),
+        );
       this.#listeners.set(listener, caughtUp);
     }
     const waits = [...this.#listeners.values()];

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import type { PathData, PathInfo, StorePath, WorkerStore } from "../nix/index.ts";
-import { Home, type LocalNix } from "../scheduler/index.ts";
+import { ClientStore, type LocalNix } from "../scheduler/index.ts";
 
 /** Collecting goes below the limit, so that it does not start again with the next import. */
 const LOW_WATER = 0.8;
@@ -11,7 +11,7 @@ const FOREVER = new AbortController().signal;
 
 /** The chroot store in which clients' inputs and outputs rest. Nothing but a gateway writes to it or collects it. */
 export class GatewayStore {
-  readonly home: Home;
+  readonly home: ClientStore;
   /** One set of paths per connection. */
   readonly #holds = new Set<Set<StorePath>>();
   /** Pins a path for the collection that is under way. */
@@ -28,7 +28,7 @@ export class GatewayStore {
     readonly shared: () => boolean,
     readonly onError: (error: Error) => void,
   ) {
-    this.home = new Home(nix, { uri: root, stateDir: join(root, "nix/var/nix") });
+    this.home = new ClientStore(nix, { uri: root, stateDir: join(root, "nix/var/nix") });
   }
 
   /** Returns a function that keeps paths from being collected until `until` is aborted. */
@@ -46,7 +46,9 @@ export class GatewayStore {
   }
 
   async import(paths: AsyncIterable<PathData>, signal: AbortSignal): Promise<void> {
-    await this.home.sessions.use(signal, ({ store }) => store.importPaths(paths, ({ narSize }) => this.grew(narSize)));
+    await this.home.sessions.use(signal, ({ store }) =>
+      store.importPaths(paths, ({ narSize }) => this.grew(narSize)),
+    );
   }
 
   /** Leaves out invalid paths. */
@@ -80,7 +82,9 @@ export class GatewayStore {
     this.#tidy()
       .catch(this.onError)
       .then(() =>
-        this.#size !== undefined && this.#size <= this.maxSize() ? done() : setTimeout(done, RETRY_MS).unref(),
+        this.#size !== undefined && this.#size <= this.maxSize()
+          ? done()
+          : setTimeout(done, RETRY_MS).unref(),
       );
   }
 
@@ -94,7 +98,9 @@ export class GatewayStore {
     await sessions.use(FOREVER, async ({ store: guard }) => {
       guard.connection.reusable = false;
       await this.#shielded(guard, () =>
-        sessions.use(FOREVER, ({ store }) => store.collectGarbage(size - this.maxSize() * LOW_WATER)),
+        sessions.use(FOREVER, ({ store }) =>
+          store.collectGarbage(size - this.maxSize() * LOW_WATER),
+        ),
       );
     });
     await this.#measure();
@@ -119,7 +125,9 @@ export class GatewayStore {
   /** What arrives meanwhile may be counted twice, which only brings the next measurement forward. */
   async #measure(): Promise<number> {
     const before = this.#size ?? 0;
-    const infos = await this.home.sessions.use(FOREVER, async ({ store }) => store.pathInfos(await store.allPaths()));
+    const infos = await this.home.sessions.use(FOREVER, async ({ store }) =>
+      store.pathInfos(await store.allPaths()),
+    );
     const size = infos.reduce((sum, { narSize }) => sum + narSize, 0);
     this.#size = size + (this.#size ?? 0) - before;
     return size;

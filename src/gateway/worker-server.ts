@@ -25,8 +25,8 @@ import {
 } from "../nix/index.ts";
 import { VERSION } from "../relay/index.ts";
 import { printable } from "../scheduler/index.ts";
-import type { Visit } from "./visit.ts";
-import { WorkerAudience } from "./worker-audience.ts";
+import type { GatewaySession } from "./gateway-session.ts";
+import { WorkerLogWriter } from "./worker-log-writer.ts";
 
 /** The one version that every Nix and Lix takes. It is also the first that can tell a client that it is trusted. */
 const MINOR = 35;
@@ -36,56 +36,65 @@ const LAST = u64(Stderr.Last);
 
 /** Speaks as `nix-daemon --stdio`, as far as a remote builder has to. */
 export class WorkerServer {
-  #options: BuildOptions = { timeoutSeconds: 0, maxSilentSeconds: 0, maxLogBytes: 0, keepFailed: false };
+  #options: BuildOptions = {
+    timeoutSeconds: 0,
+    maxSilentSeconds: 0,
+    maxLogBytes: 0,
+    keepFailed: false,
+  };
 
-  constructor(readonly visit: Visit) {}
+  constructor(readonly session: GatewaySession) {}
 
   /** After an error the rest of a request may be unread, so it ends the conversation, as it does for Nix. */
   async speak(): Promise<void> {
-    const { visit } = this;
+    const { session } = this;
     await this.#greet();
     try {
-      while (!(await visit.reader.atEnd())) await this.#perform(await visit.reader.u64());
+      while (!(await session.reader.atEnd())) await this.#perform(await session.reader.u64());
     } catch (error) {
-      await visit.send(encodeError(`drover: ${printable((error as Error).message)}`));
+      await session.send(encodeError(`drover: ${printable((error as Error).message)}`));
       // Nix may still be sending, and reads the error only afterwards.
-      await visit.discardInput();
+      await session.discardInput();
     }
   }
 
   async #greet(): Promise<void> {
-    const { visit } = this;
-    const { reader } = visit;
-    await visit.send(u64(WORKER.serverMagic), encodeVersion(WORKER.major, MINOR));
+    const { session } = this;
+    const { reader } = session;
+    await session.send(u64(WORKER.serverMagic), encodeVersion(WORKER.major, MINOR));
     const minor = await readGreeting(reader, { ...WORKER, magic: WORKER.clientMagic });
     if (await reader.bool()) await reader.u64(); // CPU affinity
     await reader.u64(); // reserved space
-    await visit.send(...(minor >= 33 ? [str(`drover-${VERSION}`)] : []), ...(minor >= 35 ? [u64(TRUSTED)] : []), LAST);
+    await session.send(
+      ...(minor >= 33 ? [str(`drover-${VERSION}`)] : []),
+      ...(minor >= 35 ? [u64(TRUSTED)] : []),
+      LAST,
+    );
   }
 
   async #perform(op: number): Promise<void> {
-    const { visit } = this;
-    const { reader } = visit;
+    const { session } = this;
+    const { reader } = session;
     switch (op) {
       case WorkerOp.IsValidPath:
-        return visit.send(LAST, u64((await visit.valid([await readPath(reader)])).length));
+        return session.send(LAST, u64((await session.valid([await readPath(reader)])).length));
       case WorkerOp.AddTempRoot:
-        await visit.keep([await readPath(reader)]);
-        return visit.send(LAST, u64(1));
+        await session.keep([await readPath(reader)]);
+        return session.send(LAST, u64(1));
       case WorkerOp.SetOptions:
         this.#options = await readOptions(reader);
-        return visit.send(LAST);
+        return session.send(LAST);
       case WorkerOp.QueryPathInfo: {
-        const infos = await visit.infos([await readPath(reader)]);
-        return visit.send(LAST, u64(infos.length), ...infos.map(encodePathInfo));
+        const infos = await session.infos([await readPath(reader)]);
+        return session.send(LAST, u64(infos.length), ...infos.map(encodePathInfo));
       }
       case WorkerOp.QueryValidPaths: {
         const paths = await readPaths(reader);
         const substitute = await reader.bool();
-        return visit.send(LAST, strings(await visit.valid(paths, substitute)));
+        return session.send(LAST, strings(await session.valid(paths, substitute)));
       }
       case WorkerOp.NarFromPath:
-        return visit.dump(await readPath(reader), LAST);
+        return session.dump(await readPath(reader), LAST);
       case WorkerOp.AddToStoreNar: {
         const info = await readPathInfo(reader, await readPath(reader));
         return this.#import(async function* (framed) {
@@ -100,31 +109,37 @@ export class WorkerServer {
           }
         });
       case WorkerOp.BuildDerivation:
-        return visit.send(LAST, await this.#build());
+        return session.send(LAST, await this.#build());
       default:
-        throw new Error(`the gateway takes builds and nothing else: operation ${op} is not supported`);
+        throw new Error(
+          `the gateway takes builds and nothing else: operation ${op} is not supported`,
+        );
     }
   }
 
   /** Consumes two flags and a framed stream. */
   async #import(pathsIn: (framed: WireReader) => AsyncIterable<PathData>): Promise<void> {
-    const { reader } = this.visit;
+    const { reader } = this.session;
     if (await reader.bool()) throw new Error("the gateway does not repair paths");
     await reader.bool(); // do not check signatures
     const framed = new WireReader(Readable.from(reader.frames(), { objectMode: false }));
-    await this.visit.import(pathsIn(framed));
+    await this.session.import(pathsIn(framed));
     if (!(await framed.atEnd())) throw new WireError("there is more data than was announced");
-    await this.visit.send(LAST);
+    await this.session.send(LAST);
   }
 
   async #build(): Promise<Buffer> {
-    const { visit } = this;
-    const [drvPath, derivation] = [await readPath(visit.reader), await readDerivation(visit.reader)];
-    if ((await visit.reader.u64()) !== NORMAL_MODE) throw new Error("the gateway does not check or repair builds");
-    const audience = new WorkerAudience(visit, drvPath);
-    const result = await visit.build({ drvPath, derivation, options: this.#options }, audience);
-    audience.end();
-    const verdict = { ...result, message: audience.withTail(result.message) };
+    const { session } = this;
+    const [drvPath, derivation] = [
+      await readPath(session.reader),
+      await readDerivation(session.reader),
+    ];
+    if ((await session.reader.u64()) !== NORMAL_MODE)
+      throw new Error("the gateway does not check or repair builds");
+    const subscriber = new WorkerLogWriter(session, drvPath);
+    const result = await session.build({ drvPath, derivation, options: this.#options }, subscriber);
+    subscriber.end();
+    const verdict = { ...result, message: subscriber.withTail(result.message) };
     return message(encodeVerdict(verdict), encodeBuiltOutputs(derivation, result));
   }
 }
@@ -135,9 +150,13 @@ async function readOptions(reader: WireReader): Promise<BuildOptions> {
   const maxSilentSeconds = await reader.u64();
   await reader.exactly(6 * 8);
   const overrides = new Map(
-    await reader.list(async (): Promise<[string, string]> => [await reader.text(), await reader.text()], 10_000),
+    await reader.list(
+      async (): Promise<[string, string]> => [await reader.text(), await reader.text()],
+      10_000,
+    ),
   );
-  const limit = (name: string): number => Math.max(0, Number.parseInt(overrides.get(name) ?? "", 10) || 0);
+  const limit = (name: string): number =>
+    Math.max(0, Number.parseInt(overrides.get(name) ?? "", 10) || 0);
   return {
     maxSilentSeconds,
     timeoutSeconds: limit("timeout"),

@@ -1,6 +1,12 @@
 import { type ColumnComplaint, type Columns, quoted } from "./columns.ts";
 import { hostKeyWarning, looksLikeHostKey, sshKeyWarning } from "./key-warnings.ts";
-import { didYouMean, intendedName, intendedSystem, isKnownSystem, STANDARD_FEATURES } from "./known-names.ts";
+import {
+  didYouMean,
+  intendedName,
+  intendedSystem,
+  isKnownSystem,
+  STANDARD_FEATURES,
+} from "./known-names.ts";
 import { storeUriWarning } from "./store-uri-warnings.ts";
 
 const LIST_COLUMNS = [2, 6, 7];
@@ -12,7 +18,8 @@ const TOO_MANY_MANDATORY_FEATURES = 3;
 /** Finds the first column of a line that holds what belongs in another. The columns after it are then wrong too. */
 export function findShiftedColumn(columns: Columns): ColumnComplaint | undefined {
   for (const [index, found] of columns.entries()) {
-    const reason = found === undefined ? undefined : shiftReason(index + 1, found, columns[index + 1]);
+    const reason =
+      found === undefined ? undefined : shiftReason(index + 1, found, columns[index + 1]);
     if (found !== undefined && reason) return { column: index + 1, found, reason };
   }
   return undefined;
@@ -24,9 +31,12 @@ export function findDoubtfulValues(columns: Columns, localSystem: string): Colum
     storeUriWarning,
     (systems) => systemsWarning(systems, localSystem),
     sshKeyWarning,
-    (jobs) => (Number(jobs) === 0 ? 'so the machine gets no builds. 0 does not mean "no limit".' : undefined),
+    (jobs) =>
+      Number(jobs) === 0 ? 'so the machine gets no builds. 0 does not mean "no limit".' : undefined,
     (speed) =>
-      Number(speed) === 0 ? "which counts as 1. Give the other machines a higher factor instead." : undefined,
+      Number(speed) === 0
+        ? "which counts as 1. Give the other machines a higher factor instead."
+        : undefined,
     featuresWarning,
     (features) => featuresWarning(features) ?? mandatoryFeaturesWarning(features),
     hostKeyWarning,
@@ -44,16 +54,25 @@ function shiftReason(column: number, text: string, next: string | undefined): st
   const isFeature = items.some((item) => STANDARD_FEATURES.includes(item));
   if (column === 1) {
     // A host may well be named after its system, but then its systems follow.
-    const stray = (isSystem || (isFeature && text !== "kvm")) && !next?.split(",").some(isKnownSystem);
-    return stray ? `which is taken for a host name. A line break or ";" starts a new machine.` : undefined;
+    const stray =
+      (isSystem || (isFeature && text !== "kvm")) && !next?.split(",").some(isKnownSystem);
+    return stray
+      ? `which is taken for a host name. A line break or ";" starts a new machine.`
+      : undefined;
   }
-  if (column > 8) return `which is ignored, since there are only eight columns. A comment starts with "#".`;
+  if (column > 8)
+    return `which is ignored, since there are only eight columns. A comment starts with "#".`;
   if (column === 4 || column === 5) return undefined;
   if (text === "\\") return "but an entry cannot go on in the next line. Write it on one line.";
-  if (text === "=") return 'as if this were a line of nix.conf. Leave out the name of the setting and the "=".';
+  if (text === "=")
+    return 'as if this were a line of nix.conf. Leave out the name of the setting and the "=".';
   if (/^ssh(-ng)?:\/\/|^[\w.-]+@[\w.-]+$/.test(text))
     return 'which looks like another machine. Separate machines with ";" or a line break.';
-  if (LIST_COLUMNS.includes(column) && next !== undefined && (text.endsWith(",") || next.startsWith(","))) {
+  if (
+    LIST_COLUMNS.includes(column) &&
+    next !== undefined &&
+    (text.endsWith(",") || next.startsWith(","))
+  ) {
     const effect = column === 6 ? ", so the machine only takes builds that require it" : "";
     return `and the space after it puts ${quoted(next)} in column ${column + 1}${effect}. ${USE_COMMAS}`;
   }
@@ -63,9 +82,12 @@ function shiftReason(column: number, text: string, next: string | undefined): st
     return `which looks like a host key. That is column 8, with the whole line of the key in base64. ${USE_DASHES}`;
   if (column !== 3 && column !== 8 && /^[/~]/.test(text))
     return `which is a path. The SSH key is column 3. ${USE_DASHES}`;
-  if (column !== 2 && isSystem && column < 6) return `which is a system. Systems are column 2. ${USE_COMMAS}`;
-  if (column < 6 && isFeature) return `which is a feature. Supported features are column 6. ${USE_DASHES}`;
-  if (column === 8 && isFeature) return `which is a feature. Supported features are column 6. ${USE_COMMAS}`;
+  if (column !== 2 && isSystem && column < 6)
+    return `which is a system. Systems are column 2. ${USE_COMMAS}`;
+  if (column < 6 && isFeature)
+    return `which is a feature. Supported features are column 6. ${USE_DASHES}`;
+  if (column === 8 && isFeature)
+    return `which is a feature. Supported features are column 6. ${USE_COMMAS}`;
   return undefined;
 }
 
@@ -75,7 +97,9 @@ function systemsWarning(text: string, localSystem: string): string | undefined {
   const unknown = systems.find((system) => system !== localSystem && !isKnownSystem(system));
   if (unknown === undefined) return undefined;
   const subject = unknown === text ? "which" : `where ${quoted(unknown)}`;
-  const hint = didYouMean(intendedSystem(unknown)) || ' Expected names such as "x86_64-linux", separated by commas.';
+  const hint =
+    didYouMean(intendedSystem(unknown)) ||
+    ' Expected names such as "x86_64-linux", separated by commas.';
   return `${subject} is not a known system.${hint}`;
 }
 

@@ -37,6 +37,9 @@ export function quoted(text: string): string {
   return JSON.stringify(text.length > LONGEST_QUOTE ? `${text.slice(0, LONGEST_QUOTE)}…` : text);
 }
 
-export function describeComplaint({ column, found, reason }: ColumnComplaint, label = columnLabel(column)): string {
+export function describeComplaint(
+  { column, found, reason }: ColumnComplaint,
+  label = columnLabel(column),
+): string {
   return `${label} is ${quoted(found)}, ${reason}`;
 }

@@ -1,8 +1,8 @@
 export {
-  type Abilities,
+  type Capabilities,
   describeNeeds,
   type Machine,
-  misfit,
+  mismatchReason,
   type Needs,
   preferred,
   type Standing,

@@ -1,4 +1,5 @@
-const HOST_KEY_REMEDY = "Use what this prints on the builder: base64 -w0 /etc/ssh/ssh_host_ed25519_key.pub";
+const HOST_KEY_REMEDY =
+  "Use what this prints on the builder: base64 -w0 /etc/ssh/ssh_host_ed25519_key.pub";
 
 /** Says why a path is probably not the private key that its author meant. The file is not opened. */
 export function sshKeyWarning(path: string): string | undefined {
@@ -15,11 +16,15 @@ export function sshKeyWarning(path: string): string | undefined {
 /** Says why base64 text is not a whole public-key line, which is what Nix writes into a known_hosts file. */
 export function hostKeyWarning(base64: string): string | undefined {
   const decoded = Buffer.from(base64, "base64");
-  if (isKeyBlob(decoded)) return `which is only the middle word of a public key. ${HOST_KEY_REMEDY}.`;
+  if (isKeyBlob(decoded))
+    return `which is only the middle word of a public key. ${HOST_KEY_REMEDY}.`;
   if (decoded.includes("PRIVATE KEY")) return `which is a private key. ${HOST_KEY_REMEDY}.`;
-  const blob = /^\s*[a-z][\w@.-]+[ \t]+(AAAA[A-Za-z0-9+/]*=*)(?:\s|$)/.exec(decoded.toString())?.[1];
+  const blob = /^\s*[a-z][\w@.-]+[ \t]+(AAAA[A-Za-z0-9+/]*=*)(?:\s|$)/.exec(
+    decoded.toString(),
+  )?.[1];
   if (blob === undefined) return `which is not a public-key line in base64. ${HOST_KEY_REMEDY}.`;
-  if (!isKeyBlob(Buffer.from(blob, "base64"))) return `which is a public key that was cut short. ${HOST_KEY_REMEDY}.`;
+  if (!isKeyBlob(Buffer.from(blob, "base64")))
+    return `which is a public key that was cut short. ${HOST_KEY_REMEDY}.`;
   return undefined;
 }
 

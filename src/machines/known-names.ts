@@ -40,11 +40,26 @@ const COMMON_PARAMETERS = [
 export const STORE_PARAMETERS: Readonly<Record<"ssh" | "local", readonly string[]>> = {
   ssh: [
     ...COMMON_PARAMETERS,
-    ...["ssh-key", "base64-ssh-public-host-key", "compress", "port", "remote-program", "remote-store", "log-fd"],
+    ...[
+      "ssh-key",
+      "base64-ssh-public-host-key",
+      "compress",
+      "port",
+      "remote-program",
+      "remote-store",
+      "log-fd",
+    ],
   ],
   local: [
     ...COMMON_PARAMETERS,
-    ...["require-sigs", "read-only", "build-dir", "ignore-gc-delete-failure", "use-roots-daemon", "protocol"],
+    ...[
+      "require-sigs",
+      "read-only",
+      "build-dir",
+      "ignore-gc-delete-failure",
+      "use-roots-daemon",
+      "protocol",
+    ],
     ...["lower-store", "upper-layer", "check-mount", "remount-hook"],
   ],
 };
@@ -56,8 +71,16 @@ export function isKnownSystem(name: string): boolean {
 /** Finds Nix's name for a system that is misspelt, or spelt as Docker, Go or a compiler would. */
 export function intendedSystem(name: string): string | undefined {
   const lower = name.toLowerCase();
-  const processor = /x86.?64|amd64|x64/.test(lower) ? "x86_64" : /arm64|aarch64/.test(lower) ? "aarch64" : undefined;
-  const kernel = /darwin|mac|osx/.test(lower) ? "darwin" : /linux|nixos/.test(lower) ? "linux" : undefined;
+  const processor = /x86.?64|amd64|x64/.test(lower)
+    ? "x86_64"
+    : /arm64|aarch64/.test(lower)
+      ? "aarch64"
+      : undefined;
+  const kernel = /darwin|mac|osx/.test(lower)
+    ? "darwin"
+    : /linux|nixos/.test(lower)
+      ? "linux"
+      : undefined;
   return processor && kernel ? `${processor}-${kernel}` : intendedName(name, COMMON_SYSTEMS);
 }
 

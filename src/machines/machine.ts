@@ -1,7 +1,7 @@
 import type { StoreAddress } from "./store-address.ts";
 
 /** What a builder offers: the part of a machine that decides whether a build fits. */
-export interface Abilities {
+export interface Capabilities {
   readonly systems: readonly string[];
   readonly maxJobs: number;
   readonly supportedFeatures: readonly string[];
@@ -9,7 +9,7 @@ export interface Abilities {
 }
 
 /** One line of a machines list. Lines with the same `uri` share their slots. */
-export interface Machine extends Abilities {
+export interface Machine extends Capabilities {
   readonly uri: string;
   readonly address: StoreAddress;
   readonly speedFactor: number;
@@ -26,12 +26,16 @@ export function describeNeeds({ system, features }: Needs): string {
 }
 
 /** Says why the machine can never take such a build, or nothing if it can. */
-export function misfit(machine: Abilities, { system, features }: Needs): string | undefined {
+export function mismatchReason(
+  machine: Capabilities,
+  { system, features }: Needs,
+): string | undefined {
   if (system !== "builtin" && !machine.systems.includes(system)) {
     return `it builds ${machine.systems.join(", ") || "no system"}, not ${system}`;
   }
   const lacking = features.filter(
-    (feature) => !machine.supportedFeatures.includes(feature) && !machine.mandatoryFeatures.includes(feature),
+    (feature) =>
+      !machine.supportedFeatures.includes(feature) && !machine.mandatoryFeatures.includes(feature),
   );
   if (lacking.length > 0) return `it lacks the feature ${lacking.join(", ")}`;
   const unasked = machine.mandatoryFeatures.filter((feature) => !features.includes(feature));
@@ -47,5 +51,9 @@ export interface Standing {
 
 /** Whether `a` strictly beats `b` by the Nix manual: lower load ÷ speed, then higher speed, then lower load. */
 export function preferred(a: Standing, b: Standing): boolean {
-  return (a.load / a.speedFactor - b.load / b.speedFactor || b.speedFactor - a.speedFactor || a.load - b.load) < 0;
+  return (
+    (a.load / a.speedFactor - b.load / b.speedFactor ||
+      b.speedFactor - a.speedFactor ||
+      a.load - b.load) < 0
+  );
 }

@@ -1,6 +1,12 @@
 import { isAbsolute, resolve } from "node:path";
 import { findDoubtfulValues, findShiftedColumn } from "./column-warnings.ts";
-import { type ColumnComplaint, type Columns, describeComplaint, quoted, splitColumns } from "./columns.ts";
+import {
+  type ColumnComplaint,
+  type Columns,
+  describeComplaint,
+  quoted,
+  splitColumns,
+} from "./columns.ts";
 import { didYouMean, intendedName } from "./known-names.ts";
 import type { Machine } from "./machine.ts";
 import { BadColumnError, parseMachine } from "./parse-machine.ts";
@@ -51,7 +57,9 @@ export function parseBuilders(spec: string, options: Options): MachineList {
 
   function parseText(text: string, source: string, parents: readonly string[]): void {
     if (isTomlMachines(text)) parseToml(text, source);
-    else for (const [index, line] of text.split("\n").entries()) parseLine(line, `${source}:${index + 1}`, parents);
+    else
+      for (const [index, line] of text.split("\n").entries())
+        parseLine(line, `${source}:${index + 1}`, parents);
   }
 
   function parseLine(line: string, place: string, parents: readonly string[]): void {
@@ -62,7 +70,8 @@ export function parseBuilders(spec: string, options: Options): MachineList {
         for (const name of entry.slice(1).split(/\s@(?=\/)/)) include(name.trim(), place, parents);
       } else {
         const columns = splitColumns(entry);
-        const describe = (complaint: ColumnComplaint): string => `${place}: ${describeComplaint(complaint)}`;
+        const describe = (complaint: ColumnComplaint): string =>
+          `${place}: ${describeComplaint(complaint)}`;
         add({ columns, place, shifted: findShiftedColumn(columns), describe });
       }
     }
@@ -87,20 +96,36 @@ export function parseBuilders(spec: string, options: Options): MachineList {
     try {
       machine = parseMachine(columns, localSystem);
       if (machine.address.kind === "local" && found.includes("/") && isFile(found))
-        throw new BadColumnError({ column: 1, found, reason: `which is a file and not a store. ${addAtSign}` });
+        throw new BadColumnError({
+          column: 1,
+          found,
+          reason: `which is a file and not a store. ${addAtSign}`,
+        });
     } catch (error) {
       if (!(error instanceof BadColumnError)) throw error;
       const cause =
-        shifted && shifted.column < error.complaint.column ? ` Before it, ${describeComplaint(shifted)}` : "";
+        shifted && shifted.column < error.complaint.column
+          ? ` Before it, ${describeComplaint(shifted)}`
+          : "";
       problems.push(describe(error.complaint) + cause);
       return;
     }
     machines.push(machine);
 
-    const complaints = findDoubtfulValues(columns.slice(0, shifted && shifted.column - 1), localSystem);
+    const complaints = findDoubtfulValues(
+      columns.slice(0, shifted && shifted.column - 1),
+      localSystem,
+    );
     if (shifted) complaints.push(shifted);
-    if (columns.length === 1 && /^(?:[^:?]*\/)?(?:[\w-]+[.-])?machines(?:\.(?:conf|toml|txt))?$/.test(found))
-      complaints.splice(0, 1, { column: 1, found, reason: `which is taken for a store. ${addAtSign}` });
+    if (
+      columns.length === 1 &&
+      /^(?:[^:?]*\/)?(?:[\w-]+[.-])?machines(?:\.(?:conf|toml|txt))?$/.test(found)
+    )
+      complaints.splice(0, 1, {
+        column: 1,
+        found,
+        reason: `which is taken for a store. ${addAtSign}`,
+      });
     const earlier = placeOfDuplicate(machine, place);
     if (earlier) {
       const reason = `which ${earlier} already lists for the same builds. The two share their slots, so remove one.`;
@@ -136,14 +161,18 @@ export function parseBuilders(spec: string, options: Options): MachineList {
     try {
       if (includes > MAX_INCLUDES) throw new Error(`more than ${MAX_INCLUDES} files are included`);
       if (name === "") throw new Error('expected a file name after "@"');
-      if (parents.includes(path)) throw new Error(`it includes itself (${[...parents, path].join(" → ")})`);
+      if (parents.includes(path))
+        throw new Error(`it includes itself (${[...parents, path].join(" → ")})`);
       text = readFile(path);
     } catch (error) {
-      problems.push(`${place}: cannot include ${JSON.stringify(name)}: ${(error as Error).message}.`);
+      problems.push(
+        `${place}: cannot include ${JSON.stringify(name)}: ${(error as Error).message}.`,
+      );
       return;
     }
     const hint = text === undefined ? missingFileHint(name) : "";
-    if (hint) warnings.push(`${place}: there is no file ${quoted(name)}, so it adds no machines.${hint}`);
+    if (hint)
+      warnings.push(`${place}: there is no file ${quoted(name)}, so it adds no machines.${hint}`);
     if (text !== undefined) parseText(text, path, [...parents, path]);
   }
 
@@ -153,8 +182,10 @@ export function parseBuilders(spec: string, options: Options): MachineList {
 
 /** People include files that may not be there on purpose, so only a name that can hardly be right gets a hint. */
 function missingFileHint(name: string): string {
-  if (/^~|[$*"']/.test(name)) return ' Quotes, "~", variables and "*" have no special meaning here.';
-  if (/\s/.test(name)) return ' The rest of the entry is the name of the file. End it with ";" or a line break.';
+  if (/^~|[$*"']/.test(name))
+    return ' Quotes, "~", variables and "*" have no special meaning here.';
+  if (/\s/.test(name))
+    return ' The rest of the entry is the name of the file. End it with ";" or a line break.';
   if (!isAbsolute(name)) return ' Nix runs its hook in "/", so write the absolute path.';
   return name.startsWith(DEFAULT_FILE) ? "" : didYouMean(intendedName(name, [DEFAULT_FILE]));
 }

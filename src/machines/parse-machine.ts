@@ -29,10 +29,17 @@ export function parseMachine(columns: Columns, localSystem: string): Machine {
     mandatoryFeatures: parseList(mandatory ?? ""),
   };
   if (hostKey !== undefined && !/^[A-Za-z0-9+/]+=*$/.test(hostKey)) {
-    throw badColumn(8, hostKey, "base64, as printed by: base64 -w0 /etc/ssh/ssh_host_ed25519_key.pub");
+    throw badColumn(
+      8,
+      hostKey,
+      "base64, as printed by: base64 -w0 /etc/ssh/ssh_host_ed25519_key.pub",
+    );
   }
   if (address.kind === "local") return { ...machine, address };
-  return { ...machine, address: { ...address, sshKey: sshKey ?? address.sshKey, hostKey: hostKey ?? address.hostKey } };
+  return {
+    ...machine,
+    address: { ...address, sshKey: sshKey ?? address.sshKey, hostKey: hostKey ?? address.hostKey },
+  };
 }
 
 function parseLocation(text: string | undefined): ReturnType<typeof parseStoreUri> {
@@ -54,7 +61,8 @@ function parseMaxJobs(text: string): number {
 }
 
 function parseSpeedFactor(text: string): number {
-  if (/^\+?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i.test(text) && Number.isFinite(Number(text))) return Number(text) || 1;
+  if (/^\+?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i.test(text) && Number.isFinite(Number(text)))
+    return Number(text) || 1;
   throw badColumn(5, text, `a positive number such as 2 or 1.5${hint(text)}`);
 }
 

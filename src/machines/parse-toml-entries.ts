@@ -23,12 +23,19 @@ interface ValueType {
   accepts(value: unknown): boolean;
 }
 
-const TEXT: ValueType = { expected: "text in quotes", accepts: (value) => typeof value === "string" };
+const TEXT: ValueType = {
+  expected: "text in quotes",
+  accepts: (value) => typeof value === "string",
+};
 const NUMBER: ValueType = { expected: "a number", accepts: (value) => typeof value === "number" };
-const FLAG: ValueType = { expected: "true or false", accepts: (value) => typeof value === "boolean" };
+const FLAG: ValueType = {
+  expected: "true or false",
+  accepts: (value) => typeof value === "boolean",
+};
 const NAMES: ValueType = {
   expected: 'a list with one name in each pair of quotes, such as ["a", "b"]',
-  accepts: (value) => Array.isArray(value) && value.every((item) => typeof item === "string" && !item.includes(",")),
+  accepts: (value) =>
+    Array.isArray(value) && value.every((item) => typeof item === "string" && !item.includes(",")),
 };
 
 /** The first eight are in the order of the columns. Lix takes both spellings of the last. */
@@ -49,7 +56,9 @@ const COLUMN_KEYS = KEYS.slice(0, 8);
 
 /** Whether the text is meant as Lix's TOML form. No sensible entry of Nix's form starts like one of these lines. */
 export function isTomlMachines(text: string): boolean {
-  return /^[ \t]*(\[+[ \t]*"?machines\b|machines\.[^\s=]+[ \t]*=|(machines|version|uri)[ \t]*=)/m.test(text);
+  return /^[ \t]*(\[+[ \t]*"?machines\b|machines\.[^\s=]+[ \t]*=|(machines|version|uri)[ \t]*=)/m.test(
+    text,
+  );
 }
 
 /** Reads the TOML form of Lix 2.95 and later. A bad table costs only itself, and disabled machines are left out. */
@@ -73,10 +82,12 @@ export function parseTomlEntries(text: string): TomlEntries {
     return { entries: [], problems: [{ line: lineOf(undefined, "version"), message }] };
   }
   const entries: TomlEntry[] = [];
-  const problems = [...Object.keys(others), ...(isTable(machines) ? [] : ["machines"])].map((key) => ({
-    line: lineOf(undefined, key),
-    message: `${quoted(key)} is not a machine. In Lix's TOML form, each machine is a table [machines.NAME].`,
-  }));
+  const problems = [...Object.keys(others), ...(isTable(machines) ? [] : ["machines"])].map(
+    (key) => ({
+      line: lineOf(undefined, key),
+      message: `${quoted(key)} is not a machine. In Lix's TOML form, each machine is a table [machines.NAME].`,
+    }),
+  );
   for (const [name, table] of Object.entries(isTable(machines) ? machines : {})) {
     const fault = findFault(`machines.${name}`, table);
     if (fault) problems.push({ line: lineOf(name, fault.key), message: fault.message });
@@ -94,18 +105,27 @@ export function parseTomlEntries(text: string): TomlEntries {
 }
 
 function findFault(label: string, table: unknown): { key?: string; message: string } | undefined {
-  if (!isTable(table)) return { message: `${label} is ${show(table)}, expected a table [machines.NAME].` };
+  if (!isTable(table))
+    return { message: `${label} is ${show(table)}, expected a table [machines.NAME].` };
   for (const [key, value] of Object.entries(table)) {
     const type = KEY_TYPES.get(key);
     if (!type) {
-      const hint = didYouMean(intendedName(key, KEYS)) || ` The keys are ${COLUMN_KEYS.join(", ")} and enable.`;
+      const hint =
+        didYouMean(intendedName(key, KEYS)) ||
+        ` The keys are ${COLUMN_KEYS.join(", ")} and enable.`;
       return { key, message: `${label} has the unknown key ${quoted(key)}.${hint}` };
     }
-    if (!type.accepts(value)) return { key, message: `${label}.${key} is ${show(value)}, expected ${type.expected}.` };
+    if (!type.accepts(value))
+      return { key, message: `${label}.${key} is ${show(value)}, expected ${type.expected}.` };
     if (key === "ssh-public-host-key" && value && !/^\s*\S+\s+AAAA/.test(String(value)))
-      return { key, message: `${label}.${key} is ${show(value)}, expected the line of a .pub file, not in base64.` };
+      return {
+        key,
+        message: `${label}.${key} is ${show(value)}, expected the line of a .pub file, not in base64.`,
+      };
   }
-  return table.uri ? undefined : { message: `${label} has no uri. Add one, such as uri = "ssh://user@host".` };
+  return table.uri
+    ? undefined
+    : { message: `${label} has no uri. Add one, such as uri = "ssh://user@host".` };
 }
 
 function toColumn(key: string, value: unknown): string | undefined {
@@ -115,9 +135,12 @@ function toColumn(key: string, value: unknown): string | undefined {
 }
 
 /** The parser keeps no positions. This finds a key's line, or else that of its machine's header, or else line 1. */
-function lineFinder(text: string): (machine: string | undefined, key: string | undefined) => number {
+function lineFinder(
+  text: string,
+): (machine: string | undefined, key: string | undefined) => number {
   const lines = new Map<string, number>();
-  const id = (machine: string | undefined, key: string | undefined): string => JSON.stringify([machine, key]);
+  const id = (machine: string | undefined, key: string | undefined): string =>
+    JSON.stringify([machine, key]);
   let machine: string | undefined;
   for (const [index, line] of text.split("\n").entries()) {
     const header = /^\s*\[\s*machines\s*\.\s*["']?([^\]"']*)/.exec(line)?.[1]?.trim();
@@ -130,9 +153,15 @@ function lineFinder(text: string): (machine: string | undefined, key: string | u
 }
 
 function isTable(value: unknown): value is Table {
-  return typeof value === "object" && value !== null && !Array.isArray(value) && !(value instanceof Date);
+  return (
+    typeof value === "object" && value !== null && !Array.isArray(value) && !(value instanceof Date)
+  );
 }
 
 function show(value: unknown): string {
-  return typeof value === "string" ? quoted(value) : isTable(value) ? "a table" : JSON.stringify(value).slice(0, 80);
+  return typeof value === "string"
+    ? quoted(value)
+    : isTable(value)
+      ? "a table"
+      : JSON.stringify(value).slice(0, 80);
 }

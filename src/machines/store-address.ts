@@ -40,12 +40,18 @@ export function sshAddress(address: StoreAddress): SshAddress | undefined {
 
 /** Reads column 1. A bare host gets `ssh://` in front, which is the spelling that `uri` returns. */
 export function parseStoreUri(text: string): { uri: string; address: StoreAddress } {
-  const [, scheme, body = "", query = ""] = /^(?:([a-z][a-z0-9+.-]*):\/\/)?([^?]*)(?:\?(.*))?$/is.exec(text) ?? [];
-  const local = scheme ? LOCAL_SCHEMES.includes(scheme) : LOCAL_NAMES.includes(body) || body.includes("/");
+  const [, scheme, body = "", query = ""] =
+    /^(?:([a-z][a-z0-9+.-]*):\/\/)?([^?]*)(?:\?(.*))?$/is.exec(text) ?? [];
+  const local = scheme
+    ? LOCAL_SCHEMES.includes(scheme)
+    : LOCAL_NAMES.includes(body) || body.includes("/");
   if (local) return { uri: text, address: { kind: "local", store: text } };
 
   const protocol = SSH_SCHEMES.get(scheme ?? "ssh");
-  if (!protocol) throw new BadUriError("a store that can build: ssh://, ssh-ng://, a host name or a local store");
+  if (!protocol)
+    throw new BadUriError(
+      "a store that can build: ssh://, ssh-ng://, a host name or a local store",
+    );
   const parameters = parseQuery(query);
   const { user, host, port = parameters.get("port") } = parseAuthority(body.replace(/\/$/, ""));
   const address: SshAddress = {
@@ -74,10 +80,12 @@ function parseAuthority(authority: string): { user?: string; host: string; port?
   const user = at < 0 ? undefined : percentDecode(authority.slice(0, at));
   const rest = authority.slice(at + 1);
   // What matches neither form is a bare IPv6 address, which cannot carry a port.
-  const [, name = rest, port] = /^\[(.+)\](?::(.*))?$/.exec(rest) ?? /^([^:]*)(?::([^:]*))?$/.exec(rest) ?? [];
+  const [, name = rest, port] =
+    /^\[(.+)\](?::(.*))?$/.exec(rest) ?? /^([^:]*)(?::([^:]*))?$/.exec(rest) ?? [];
   const host = name.replace("%25", "%");
   // ssh would take a leading "-" for an option, and hands both names to a shell in ProxyCommand.
-  if (!/^[\p{L}\p{N}_:.][\p{L}\p{N}_:.%+=~-]*$/u.test(host)) throw new BadUriError("a host name, as in user@host");
+  if (!/^[\p{L}\p{N}_:.][\p{L}\p{N}_:.%+=~-]*$/u.test(host))
+    throw new BadUriError("a host name, as in user@host");
   if (user !== undefined && !/^[\p{L}\p{N}_.][\p{L}\p{N}_.@+=\\-]*$/u.test(user)) {
     throw new BadUriError('a user name before the "@"');
   }

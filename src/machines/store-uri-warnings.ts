@@ -32,10 +32,16 @@ function parameterWarning(pair: string, kind: StoreAddress["kind"]): string | un
   const known = STORE_PARAMETERS[kind];
   if (!known.includes(name))
     return `whose parameter ${quoted(name)} is unknown, and is ignored.${didYouMean(intendedName(name, known))}`;
-  if (!pair.includes("=")) return `whose parameter "${name}" has no value, and is ignored. Write "${name}=…".`;
+  if (!pair.includes("="))
+    return `whose parameter "${name}" has no value, and is ignored. Write "${name}=…".`;
   if (value.includes("?") && !NESTING_PARAMETERS.includes(name))
     return `whose second "?" becomes part of "${name}". Join parameters with "&".`;
-  const check = name === "ssh-key" ? sshKeyWarning : name === "base64-ssh-public-host-key" ? hostKeyWarning : undefined;
+  const check =
+    name === "ssh-key"
+      ? sshKeyWarning
+      : name === "base64-ssh-public-host-key"
+        ? hostKeyWarning
+        : undefined;
   const reason = value && check?.(percentDecode(value));
   return reason ? `where "${name}" is ${quoted(percentDecode(value))}, ${reason}` : undefined;
 }

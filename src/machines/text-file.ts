@@ -42,5 +42,7 @@ function encodingOf([first, second]: Buffer): string {
 /** A sentence to append to a TOML error, if its line has characters that come from pasting out of a web page. */
 export function pastedCharacterHint(text: string, line: number): string {
   const pasted = /[\u00a0‘’“”]/.test(text.split("\n")[line - 1] ?? "");
-  return pasted ? ". The line has a no-break space or a curly quote, where TOML needs a plain one" : "";
+  return pasted
+    ? ". The line has a no-break space or a curly quote, where TOML needs a plain one"
+    : "";
 }

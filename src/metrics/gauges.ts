@@ -29,8 +29,17 @@ export function gaugesOf({ version, machines, queue, clients, pools }: Status): 
   gauge("build_info", "The version of Drover.", [[{ version }, 1]]);
 
   const systems = new Set([...machines, ...pools].flatMap((source) => source.systems));
-  const empty = [...systems].map((system) => ({ system, features: [], queued: 0, postponed: 0, oldestWaitSeconds: 0 }));
-  const byKind = each([...empty, ...queue], ({ system, features }) => ({ system, features: features.join(",") }));
+  const empty = [...systems].map((system) => ({
+    system,
+    features: [],
+    queued: 0,
+    postponed: 0,
+    oldestWaitSeconds: 0,
+  }));
+  const byKind = each([...empty, ...queue], ({ system, features }) => ({
+    system,
+    features: features.join(","),
+  }));
   byKind(
     "queue_depth",
     "Builds that wait for a slot, whether queued or postponed.",
@@ -55,7 +64,11 @@ export function gaugesOf({ version, machines, queue, clients, pools }: Status): 
   const idle = { name: "local", queued: 0, running: 0 };
   const byClient = each([idle, ...clients], ({ name }) => ({ client: name }));
   byClient("client_queued", "Builds of the client that wait for a slot.", ({ queued }) => queued);
-  byClient("client_running", "Builds of the client that are on a machine.", ({ running }) => running);
+  byClient(
+    "client_running",
+    "Builds of the client that are on a machine.",
+    ({ running }) => running,
+  );
 
   const byPool = each(pools, ({ name }) => ({ pool: name }));
   byPool("pool_wanted_machines", "How many machines the pool should have.", ({ wanted }) => wanted);

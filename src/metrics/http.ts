@@ -37,7 +37,11 @@ export function httpServer({ scheduler, provisioner, status }: Sources): Server 
     switch (path) {
       case "/": {
         const { html, policy } = statusPage();
-        return { type: "text/html; charset=utf-8", headers: { "content-security-policy": policy }, body: html };
+        return {
+          type: "text/html; charset=utf-8",
+          headers: { "content-security-policy": policy },
+          body: html,
+        };
       }
       case "/healthz":
         return { body: "ok\n" };
@@ -50,7 +54,10 @@ export function httpServer({ scheduler, provisioner, status }: Sources): Server 
       case "/metrics": {
         const now = status(0);
         keepPools(now.pools.map(({ name }) => name));
-        return { type: counters.contentType, body: await Registry.merge([counters, gaugesOf(now)]).metrics() };
+        return {
+          type: counters.contentType,
+          body: await Registry.merge([counters, gaugesOf(now)]).metrics(),
+        };
       }
       default:
         return { code: 404, body: "not found\n" };

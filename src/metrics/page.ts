@@ -4,12 +4,14 @@ import { readFileSync } from "node:fs";
 const SCRIPTS = ["dom.js", "timeline.js", "main.js"];
 
 /** The compiler leaves these files where they are, so the path works from `dist` too. */
-const read = (name: string): string => readFileSync(new URL(`../../src/metrics/page/${name}`, import.meta.url), "utf8");
+const read = (name: string): string =>
+  readFileSync(new URL(`../../src/metrics/page/${name}`, import.meta.url), "utf8");
 
 /** One document with everything in it, and a policy that lets nothing else run. */
 export function statusPage(): { html: string; policy: string } {
   const [style, script] = [read("page.css"), `"use strict";\n${SCRIPTS.map(read).join("\n")}`];
-  const hash = (text: string): string => `'sha256-${createHash("sha256").update(text).digest("base64")}'`;
+  const hash = (text: string): string =>
+    `'sha256-${createHash("sha256").update(text).digest("base64")}'`;
   return {
     html: read("index.html")
       .replace("</head>", () => `<style>${style}</style></head>`)

@@ -7,7 +7,13 @@ import type { SchedulerEvents } from "../scheduler/index.ts";
 type Labels<T extends string> = Record<T, 0>;
 type Finished = SchedulerEvents["finished"][0];
 
-const RESULTS: Labels<Finished["result"]> = { built: 0, failed: 0, "timed-out": 0, cancelled: 0, error: 0 };
+const RESULTS: Labels<Finished["result"]> = {
+  built: 0,
+  failed: 0,
+  "timed-out": 0,
+  cancelled: 0,
+  error: 0,
+};
 const CAUSES: Labels<SchedulerEvents["retried"][0]["cause"]> = {
   unreachable: 0,
   lost: 0,
@@ -32,7 +38,13 @@ const ERROR_CLASSES: Labels<NonNullable<ProvisionerEvents["trouble"][0]["kind"]>
 const PHASE_BUCKETS = [0.01, 0.05, 0.25, 1, 5, 15, 60, 300, 900, 3600, 14_400];
 const BOOT_BUCKETS = [5, 15, 30, 45, 60, 90, 120, 180, 300, 600];
 
-function counter(registry: Registry, name: string, help: string, label?: string, values: object = {}): Counter {
+function counter(
+  registry: Registry,
+  name: string,
+  help: string,
+  label?: string,
+  values: object = {},
+): Counter {
   const metric = new Counter({
     name: `drover_${name}_total`,
     help,
@@ -46,15 +58,38 @@ function counter(registry: Registry, name: string, help: string, label?: string,
 /** Counters and histograms of builds. */
 export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEvents>): void {
   const builds = counter(registry, "builds", "Finished builds.", "result", RESULTS);
-  const byClient = counter(registry, "client_builds", "Finished builds of each client.", "client", { local: 0 });
-  const retries = counter(registry, "retries", "Attempts that a machine's fault ended.", "cause", CAUSES);
-  const copied = counter(registry, "copied_bytes", "NAR bytes copied for finished builds.", "direction", {
-    upload: 0,
-    download: 0,
+  const byClient = counter(registry, "client_builds", "Finished builds of each client.", "client", {
+    local: 0,
   });
-  const spared = counter(registry, "spared_bytes", "NAR bytes of inputs that did not have to be sent.");
+  const retries = counter(
+    registry,
+    "retries",
+    "Attempts that a machine's fault ended.",
+    "cause",
+    CAUSES,
+  );
+  const copied = counter(
+    registry,
+    "copied_bytes",
+    "NAR bytes copied for finished builds.",
+    "direction",
+    {
+      upload: 0,
+      download: 0,
+    },
+  );
+  const spared = counter(
+    registry,
+    "spared_bytes",
+    "NAR bytes of inputs that did not have to be sent.",
+  );
   const histogram = (phase: string, help: string): Histogram =>
-    new Histogram({ name: `drover_${phase}_duration_seconds`, help, buckets: PHASE_BUCKETS, registers: [registry] });
+    new Histogram({
+      name: `drover_${phase}_duration_seconds`,
+      help,
+      buckets: PHASE_BUCKETS,
+      registers: [registry],
+    });
   const phases = {
     queue: histogram("queue", "Waits for a slot."),
     upload: histogram("upload", "Connecting, and sending inputs."),
@@ -69,7 +104,8 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
     copied.inc({ direction: "upload" }, bytes.uploaded);
     copied.inc({ direction: "download" }, bytes.downloaded);
     spared.inc(bytes.spared);
-    for (const { phase, start, end = start } of spans) phases[phase].observe(Math.max(0, end - start) / 1000);
+    for (const { phase, start, end = start } of spans)
+      phases[phase].observe(Math.max(0, end - start) / 1000);
   });
 }
 
@@ -79,7 +115,12 @@ export function countInstances(
   events: EventEmitter<ProvisionerEvents>,
 ): (pools: readonly string[]) => void {
   const errors = counter(registry, "ec2_errors", "Failed calls to EC2.", "class", ERROR_CLASSES);
-  const billed = counter(registry, "instance_seconds", "Time that instances have been running.", "pool");
+  const billed = counter(
+    registry,
+    "instance_seconds",
+    "Time that instances have been running.",
+    "pool",
+  );
   const help = "From the launch or start of an instance until it is ready.";
   const boots = new Histogram({
     name: "drover_instance_boot_duration_seconds",
@@ -102,6 +143,7 @@ export function countInstances(
   return (pools) => {
     for (const pool of pools) introduce(pool);
     for (const pool of known)
-      if (!pools.includes(pool) && known.delete(pool)) for (const metric of [billed, boots]) metric.remove({ pool });
+      if (!pools.includes(pool) && known.delete(pool))
+        for (const metric of [billed, boots]) metric.remove({ pool });
   };
 }

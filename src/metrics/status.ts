@@ -15,6 +15,9 @@ export interface Status extends Snapshot {
 /** Store URIs can name keys and passwords, and so can the messages that quote them. */
 export function redact(text: string): string {
   return text
-    .replace(/\b(ssh-key=|base64-ssh-public-host-key=|secret-key=|[Ii]dentity file )[^&\s"'\\]*/g, "$1…")
+    .replace(
+      /\b(ssh-key=|base64-ssh-public-host-key=|secret-key=|[Ii]dentity file )[^&\s"'\\]*/g,
+      "$1…",
+    )
     .replace(/(:\/\/[^\s/:@]*:)[^\s/]*@/g, "$1…@");
 }

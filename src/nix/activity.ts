@@ -1,5 +1,12 @@
 /** Numbers of Nix's structured log, shared by the worker protocol and the hook's `@nix` lines. */
-export const Verbosity = { Error: 0, Warn: 1, Notice: 2, Info: 3, Talkative: 4, Chatty: 5 } as const;
+export const Verbosity = {
+  Error: 0,
+  Warn: 1,
+  Notice: 2,
+  Info: 3,
+  Talkative: 4,
+  Chatty: 5,
+} as const;
 export const ActivityType = {
   Unknown: 0,
   CopyPath: 100,
@@ -31,5 +38,10 @@ export type LogEvent =
       readonly text: string;
       readonly fields: Fields;
     }
-  | { readonly action: "result"; readonly id: number; readonly type: number; readonly fields: Fields }
+  | {
+      readonly action: "result";
+      readonly id: number;
+      readonly type: number;
+      readonly fields: Fields;
+    }
   | { readonly action: "stop"; readonly id: number };

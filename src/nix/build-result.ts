@@ -40,7 +40,10 @@ export interface BuildResult {
 
 export const MAX_OUTPUTS = 1024;
 
-const realisationJson = z.object({ outPath: z.string(), signatures: z.array(z.string()).default([]) });
+const realisationJson = z.object({
+  outPath: z.string(),
+  signatures: z.array(z.string()).default([]),
+});
 
 export function succeeded({ status }: Pick<BuildResult, "status">): boolean {
   return ["Built", "Substituted", "AlreadyValid", "ResolvesToAlreadyValid"].includes(status);
@@ -48,7 +51,10 @@ export function succeeded({ status }: Pick<BuildResult, "status">): boolean {
 
 /** Consumes the status and the message. */
 export async function readVerdict(reader: WireReader): Promise<Omit<BuildResult, "outputs">> {
-  return { status: BUILD_STATUSES[await reader.u64()] ?? "MiscFailure", message: await reader.text() };
+  return {
+    status: BUILD_STATUSES[await reader.u64()] ?? "MiscFailure",
+    message: await reader.text(),
+  };
 }
 
 /** Consumes times built, non-determinism, start time and stop time. */
@@ -57,7 +63,10 @@ export async function skipBuildTimes(reader: WireReader): Promise<void> {
 }
 
 /** Consumes a map from `sha256:<hex>!<output>` to a realisation in JSON. */
-export async function readBuiltOutputs(reader: WireReader, storeDir: string): Promise<Map<string, Realisation>> {
+export async function readBuiltOutputs(
+  reader: WireReader,
+  storeDir: string,
+): Promise<Map<string, Realisation>> {
   const readEntry = async (): Promise<[string, Realisation]> => {
     const [id, json] = [await reader.text(), await reader.text()];
     return [id.slice(id.indexOf("!") + 1), parseRealisation(json, storeDir)];

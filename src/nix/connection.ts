@@ -175,13 +175,17 @@ export class Connection {
   async #explain(error: Error): Promise<Error> {
     let explained = error;
     if (error instanceof WireError) explained = new StoreError(this.peer, "garbled", error.message);
-    else if (error instanceof EndOfStreamError) explained = new StoreError(this.peer, "lost", await this.#obituary());
+    else if (error instanceof EndOfStreamError)
+      explained = new StoreError(this.peer, "lost", await this.#obituary());
     this.close(explained);
     return explained;
   }
 
   async #obituary(): Promise<string> {
-    const ending = await Promise.race([this.#pipes.ended, sleep(LAST_WORDS_MS, "it hung up", { ref: false })]);
+    const ending = await Promise.race([
+      this.#pipes.ended,
+      sleep(LAST_WORDS_MS, "it hung up", { ref: false }),
+    ]);
     const lastWords = this.#stderrTail
       .toString()
       .trim()
@@ -200,9 +204,12 @@ export class Connection {
       idleChecks = waiting && now === progress ? idleChecks + 1 : 0;
       progress = now;
       // What has gone into buffers moves on unseen, so each full one earns the peer more time.
-      const allowance = 1 + Math.floor(Math.min(this.#unanswered, HIDDEN_BYTES) / SEND_BUFFER_BYTES);
+      const allowance =
+        1 + Math.floor(Math.min(this.#unanswered, HIDDEN_BYTES) / SEND_BUFFER_BYTES);
       if (idleChecks < checks * allowance) return;
-      this.close(new StoreError(this.peer, "stalled", `no progress for ${(allowance * stallMs) / 1000} s`));
+      this.close(
+        new StoreError(this.peer, "stalled", `no progress for ${(allowance * stallMs) / 1000} s`),
+      );
     }, stallMs / checks).unref();
   }
 }

@@ -17,7 +17,8 @@ export function contentAddressedPath({
   ca,
   references,
 }: Pick<PathInfo, "path" | "ca" | "references">): StorePath | undefined {
-  const [, method, digits] = /^(text:sha256|fixed:(?:r:|git:)?[a-z0-9]+):([0-9a-df-np-sv-z]+)$/.exec(ca) ?? [];
+  const [, method, digits] =
+    /^(text:sha256|fixed:(?:r:|git:)?[a-z0-9]+):([0-9a-df-np-sv-z]+)$/.exec(ca) ?? [];
   if (!method || !digits) return undefined;
   const hash = fromNix32(digits).toString("hex");
   const others = references.filter((reference) => reference !== path).sort();
@@ -25,10 +26,16 @@ export function contentAddressedPath({
   let origin: string[];
   if (method === "text:sha256") origin = ["text", ...others, "sha256", hash];
   else if (method === "fixed:r:sha256") origin = ["source", ...others, ...self, "sha256", hash];
-  else origin = ["output:out:sha256", sha256(`${method.replace(":", ":out:")}:${hash}:`).toString("hex")];
+  else
+    origin = [
+      "output:out:sha256",
+      sha256(`${method.replace(":", ":out:")}:${hash}:`).toString("hex"),
+    ];
 
   const folded = Buffer.alloc(PATH_HASH_BYTES);
-  for (const [index, byte] of sha256([...origin, storeDirOf(path), nameOf(path)].join(":")).entries()) {
+  for (const [index, byte] of sha256(
+    [...origin, storeDirOf(path), nameOf(path)].join(":"),
+  ).entries()) {
     folded.writeUInt8(folded.readUInt8(index % PATH_HASH_BYTES) ^ byte, index % PATH_HASH_BYTES);
   }
   return `${storeDirOf(path)}/${nix32(folded)}-${nameOf(path)}` as StorePath;

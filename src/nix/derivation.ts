@@ -42,7 +42,8 @@ export function parseDerivation(file: Buffer): Derivation {
   const head = /^(Derive|DrvWithVersion)(?=\()/.exec(text)?.[0];
   if (!head) throw malformed();
   const terms = asList(parseTerm(text, head.length));
-  const [outputs, inputDrvs, inputSrcs, system, builder, args, env] = head === "Derive" ? terms : terms.slice(1);
+  const [outputs, inputDrvs, inputSrcs, system, builder, args, env] =
+    head === "Derive" ? terms : terms.slice(1);
   return {
     outputs: asList(outputs).map((output) => parseOutput(asStrings(output))),
     inputDerivations: new Map(asList(inputDrvs).map((input) => parseInput(asList(input)))),
@@ -54,7 +55,12 @@ export function parseDerivation(file: Buffer): Derivation {
   };
 }
 
-function parseOutput([name = "", path, hashAlgorithm = "", hash = ""]: readonly string[]): DerivationOutput {
+function parseOutput([
+  name = "",
+  path,
+  hashAlgorithm = "",
+  hash = "",
+]: readonly string[]): DerivationOutput {
   return { name, path: path ? parseStorePath(path) : undefined, hashAlgorithm, hash };
 }
 
@@ -85,7 +91,11 @@ function parseTerm(text: string, start: number): Term | undefined {
       let end = delimiter.exec(text);
       for (; end?.[0] === "\\"; end = delimiter.exec(text)) delimiter.lastIndex++;
       if (!end) throw malformed();
-      current.push(text.slice(at + 1, end.index).replace(/\\(.)/gs, (_, byte: string) => UNESCAPED[byte] ?? byte));
+      current.push(
+        text
+          .slice(at + 1, end.index)
+          .replace(/\\(.)/gs, (_, byte: string) => UNESCAPED[byte] ?? byte),
+      );
       at = end.index;
     } else if (character !== ",") throw malformed();
   }
@@ -118,7 +128,9 @@ function outputFields({ name, path, hashAlgorithm, hash }: DerivationOutput): st
 export function encodeDerivation(derivation: BasicDerivation): Buffer {
   const raw = (bytes: ByteString): Buffer => str(bytes, "latin1");
   return message(
-    list(derivation.outputs, (output) => message(...outputFields(output).map((field) => str(field)))),
+    list(derivation.outputs, (output) =>
+      message(...outputFields(output).map((field) => str(field))),
+    ),
     strings(derivation.inputs),
     raw(derivation.system),
     raw(derivation.builder),
@@ -136,27 +148,38 @@ export async function readDerivation(reader: WireReader): Promise<BasicDerivatio
     return bytes.toString("latin1");
   };
   return {
-    outputs: await reader.list(async () => parseOutput([await raw(), await raw(), await raw(), await raw()])),
+    outputs: await reader.list(async () =>
+      parseOutput([await raw(), await raw(), await raw(), await raw()]),
+    ),
     inputs: await readPaths(reader),
     system: await raw(),
     builder: await raw(),
     args: await reader.list(raw),
-    env: new Map(await reader.list(async (): Promise<[ByteString, ByteString]> => [await raw(), await raw()])),
+    env: new Map(
+      await reader.list(async (): Promise<[ByteString, ByteString]> => [await raw(), await raw()]),
+    ),
   };
 }
 
 /** The content address that a fixed output must have, or nothing for any other kind. */
-export function fixedContentAddress({ path, hashAlgorithm, hash }: DerivationOutput): string | undefined {
+export function fixedContentAddress({
+  path,
+  hashAlgorithm,
+  hash,
+}: DerivationOutput): string | undefined {
   if (!path || !hash) return undefined;
   return `${hashAlgorithm.startsWith("text:") ? "" : "fixed:"}${hashAlgorithm}:${nix32(Buffer.from(hash, "hex"))}`;
 }
 
 /** How Nix before 2.35 names one output of a floating derivation that has no input derivations. */
 export function realisationId(derivation: BasicDerivation, output: string): string {
-  const quote = (bytes: ByteString): string => `"${bytes.replace(/["\\\n\r\t]/g, (c) => `\\${ESCAPED[c] ?? c}`)}"`;
+  const quote = (bytes: ByteString): string =>
+    `"${bytes.replace(/["\\\n\r\t]/g, (c) => `\\${ESCAPED[c] ?? c}`)}"`;
   const tuple = (fields: string[]): string => `(${fields.map(quote)})`;
   const outputNames = derivation.outputs.map(({ name }) => name);
-  const env = [...derivation.env].map(([name, value]) => tuple([name, outputNames.includes(name) ? "" : value]));
+  const env = [...derivation.env].map(([name, value]) =>
+    tuple([name, outputNames.includes(name) ? "" : value]),
+  );
   const masked =
     `Derive([${derivation.outputs.map(outputFields).map(tuple)}],[],[${derivation.inputs.map(quote)}],` +
     `${quote(derivation.system)},${quote(derivation.builder)},[${derivation.args.map(quote)}],[${env}])`;

@@ -17,12 +17,18 @@ export function encodeVersion(major: number, minor: number): Buffer {
 }
 
 /** Consumes the peer's magic number and version, and returns its minor version. */
-export async function readGreeting(reader: WireReader, { magic, major, oldestMinor }: Greeting): Promise<number> {
+export async function readGreeting(
+  reader: WireReader,
+  { magic, major, oldestMinor }: Greeting,
+): Promise<number> {
   const first = await reader.some(8);
   const expected = u64(magic);
-  const start = expected.subarray(0, first.length).equals(first) ? await reader.exactly(8 - first.length) : undefined;
+  const start = expected.subarray(0, first.length).equals(first)
+    ? await reader.exactly(8 - first.length)
+    : undefined;
   const found = start ? Buffer.concat([first, start]) : first;
-  if (!found.equals(expected)) throw new WireError(await describeStrayOutput(reader, found, expected));
+  if (!found.equals(expected))
+    throw new WireError(await describeStrayOutput(reader, found, expected));
   const version = await reader.u64();
   if (Math.floor(version / 256) !== major || version % 256 < oldestMinor) {
     throw new WireError(
@@ -33,7 +39,11 @@ export async function readGreeting(reader: WireReader, { magic, major, oldestMin
 }
 
 /** Consumes what the peer prints up to its real greeting, if one follows, and quotes it. */
-async function describeStrayOutput(reader: WireReader, start: Buffer, greeting: Buffer): Promise<string> {
+async function describeStrayOutput(
+  reader: WireReader,
+  start: Buffer,
+  greeting: Buffer,
+): Promise<string> {
   let output = start;
   async function readRest(): Promise<void> {
     while (output.length < MAX_QUOTED_BYTES && !output.includes(greeting))
@@ -46,7 +56,9 @@ async function describeStrayOutput(reader: WireReader, start: Buffer, greeting: 
     ),
     sleep(QUOTE_WAIT_MS, false, { ref: false }),
   ]);
-  const text = output.subarray(0, output.includes(greeting) ? output.indexOf(greeting) : undefined).toString();
+  const text = output
+    .subarray(0, output.includes(greeting) ? output.indexOf(greeting) : undefined)
+    .toString();
   const quote = JSON.stringify(text.trim() || text);
   return ended
     ? `expected Nix's greeting but got ${quote}, and Nix never started. Does a login script print that and exit, or has the account no shell?`

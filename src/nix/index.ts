@@ -21,7 +21,13 @@ export {
 export { encodeVersion, readGreeting } from "./greeting.ts";
 export { LogGuard } from "./log-guard.ts";
 export { readNar } from "./nar.ts";
-export { dependenciesFirst, encodePathInfo, type PathData, type PathInfo, readPathInfo } from "./path-info.ts";
+export {
+  dependenciesFirst,
+  encodePathInfo,
+  type PathData,
+  type PathInfo,
+  readPathInfo,
+} from "./path-info.ts";
 export { ServeStore } from "./serve/client.ts";
 export { SERVE, ServeCommand } from "./serve/protocol.ts";
 export { readSingleFile, singleFilePath } from "./single-file.ts";

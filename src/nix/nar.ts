@@ -19,8 +19,10 @@ export async function* readNar(reader: WireReader, narSize: number): AsyncGenera
     const chunk = await reader.some(left);
     left -= chunk.length;
     const used = scanner.feed(chunk);
-    if (scanner.done && (left > 0 || used < chunk.length)) throw new WireError("a NAR is shorter than announced");
-    if (!scanner.done && scanner.wanted > left) throw new WireError("a NAR is longer than announced");
+    if (scanner.done && (left > 0 || used < chunk.length))
+      throw new WireError("a NAR is shorter than announced");
+    if (!scanner.done && scanner.wanted > left)
+      throw new WireError("a NAR is longer than announced");
     yield chunk;
   }
   if (!scanner.done) throw new WireError("a NAR is empty");
@@ -49,7 +51,9 @@ class Scanner {
   }
 
   #advance(): void {
-    const step = this.#grammar.next(this.#parts.length === 1 ? (this.#parts[0] as Buffer) : Buffer.concat(this.#parts));
+    const step = this.#grammar.next(
+      this.#parts.length === 1 ? (this.#parts[0] as Buffer) : Buffer.concat(this.#parts),
+    );
     this.#parts = [];
     if (step.done) this.done = true;
     else [this.wanted, this.#skipping] = [Math.abs(step.value), step.value < 0];
@@ -94,7 +98,8 @@ function* nextEntry(open: string[]): Grammar<void> {
     if (tag === "entry") {
       yield* expect("(", "name");
       const name = yield* token();
-      if (name <= previous || /^\.\.?$|[/\0]/.test(name)) throw malformed("a forbidden or unsorted file name");
+      if (name <= previous || /^\.\.?$|[/\0]/.test(name))
+        throw malformed("a forbidden or unsorted file name");
       open.push(name);
       return yield* expect("node");
     }

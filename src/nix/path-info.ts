@@ -27,7 +27,8 @@ export interface PathData {
 
 export async function readNarHash(reader: WireReader): Promise<string> {
   const hash = await reader.text(MAX_FIELD);
-  if (!/^(sha256:)?([0-9a-f]{64}|[0-9a-z]{52})$/.test(hash)) throw new WireError("malformed NAR hash");
+  if (!/^(sha256:)?([0-9a-f]{64}|[0-9a-z]{52})$/.test(hash))
+    throw new WireError("malformed NAR hash");
   return hash;
 }
 
@@ -48,7 +49,15 @@ export async function readPathInfo(reader: WireReader, path: StorePath): Promise
   const narSize = await reader.u64(MAX_NAR_SIZE);
   await reader.bool(); // ultimate
   const signatures = await readSignatures(reader);
-  return { path, deriver, narHash, narSize, references, signatures, ca: await readContentAddress(reader) };
+  return {
+    path,
+    deriver,
+    narHash,
+    narSize,
+    references,
+    signatures,
+    ca: await readContentAddress(reader),
+  };
 }
 
 /** The inverse of `readPathInfo`. A copy has no registration time yet and is never "ultimately trusted". */

@@ -9,7 +9,8 @@ const HASH_LENGTH = 32;
 const NIX32 = "0123456789abcdfghijklmnpqrsvwxyz";
 
 export function parseStorePath(text: string): StorePath {
-  if (!STORE_PATH.test(text)) throw new WireError(`${JSON.stringify(text.slice(0, 200))} is not a store path`);
+  if (!STORE_PATH.test(text))
+    throw new WireError(`${JSON.stringify(text.slice(0, 200))} is not a store path`);
   return text as StorePath;
 }
 
@@ -49,5 +50,8 @@ export function nix32(bytes: Uint8Array): string {
 
 export function fromNix32(digits: string): Buffer {
   const number = [...digits].reduce((sum, digit) => sum * 32n + BigInt(NIX32.indexOf(digit)), 0n);
-  return Buffer.from(number.toString(16).padStart(Math.floor((digits.length * 5) / 8) * 2, "0"), "hex").reverse();
+  return Buffer.from(
+    number.toString(16).padStart(Math.floor((digits.length * 5) / 8) * 2, "0"),
+    "hex",
+  ).reverse();
 }

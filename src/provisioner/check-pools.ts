@@ -31,16 +31,23 @@ interface PoolConfig {
 /** Finds what is wrong with the pools without asking EC2. Every message names its pool or table. */
 export function checkPools({ pools, hydra }: PoolConfig): PoolFindings {
   const named = (checks: ((pool: Pool) => string | string[] | undefined)[]): string[] =>
-    pools.flatMap((pool) => checks.flatMap((check) => check(pool) ?? []).map((text) => `pool ${pool.name}: ${text}`));
+    pools.flatMap((pool) =>
+      checks.flatMap((check) => check(pool) ?? []).map((text) => `pool ${pool.name}: ${text}`),
+    );
   return {
-    problems: [...named([keyProblems, hostKeyProblem, userDataProblem, tagProblems]), ...hydraProblems(hydra)],
+    problems: [
+      ...named([keyProblems, hostKeyProblem, userDataProblem, tagProblems]),
+      ...hydraProblems(hydra),
+    ],
     warnings: named([loginWarnings, imageWarnings, nameWarnings, sizeWarnings]),
   };
 }
 
 function keyProblems({ sshKey }: Pool): string[] {
   if (!isAbsolute(sshKey) && !/^[~$]/.test(sshKey))
-    return [`sshKey ${sshKey} is a relative path, and a scheduler that Nix starts runs in /. Write the full path.`];
+    return [
+      `sshKey ${sshKey} is a relative path, and a scheduler that Nix starts runs in /. Write the full path.`,
+    ];
   const problem = sshKeyProblem(sshKey);
   return problem ? [problem.message] : [];
 }
@@ -49,9 +56,14 @@ function keyProblems({ sshKey }: Pool): string[] {
 function loginWarnings({ ec2, sshUser, sshPort }: Pool): string[] {
   if (!ec2.image?.startsWith("nixos/") || ec2.userData || ec2.launchTemplate) return [];
   const warnings: string[] = [];
-  if (!ec2.keyName) warnings.push(`nothing lets sshKey into ${ec2.image}. Set ec2.keyName to its EC2 key pair.`);
-  if (sshUser !== "root") warnings.push(`${ec2.image} has no user ${sshUser}. Remove sshUser, or add it in userData.`);
-  if (sshPort !== 22) warnings.push(`${ec2.image} listens on port 22. Remove sshPort, or open ${sshPort} in userData.`);
+  if (!ec2.keyName)
+    warnings.push(`nothing lets sshKey into ${ec2.image}. Set ec2.keyName to its EC2 key pair.`);
+  if (sshUser !== "root")
+    warnings.push(`${ec2.image} has no user ${sshUser}. Remove sshUser, or add it in userData.`);
+  if (sshPort !== 22)
+    warnings.push(
+      `${ec2.image} listens on port 22. Remove sshPort, or open ${sshPort} in userData.`,
+    );
   return warnings;
 }
 
@@ -75,14 +87,18 @@ function tagProblems({ ec2: { tags, hostKey } }: Pool): string[] {
         `the tag ${key} is too long. EC2 takes ${MAX_TAG_KEY} characters in a key and ${MAX_TAG_VALUE} in a value.`,
     );
   if (count > MAX_TAGS)
-    problems.push(`it has ${count} tags with Drover's own, and EC2 takes ${MAX_TAGS}. Remove some.`);
+    problems.push(
+      `it has ${count} tags with Drover's own, and EC2 takes ${MAX_TAGS}. Remove some.`,
+    );
   return problems;
 }
 
 function hydraProblems(hydra: HydraSettings | undefined): string[] {
   const file = hydra?.machinesFile;
   if (!file || existsSync(dirname(file))) return [];
-  return [`hydra.machinesFile: the directory ${dirname(file)} is not found. Create it, or write its full path.`];
+  return [
+    `hydra.machinesFile: the directory ${dirname(file)} is not found. Create it, or write its full path.`,
+  ];
 }
 
 function imageWarnings({ systems, deadManTimeout, ec2 }: Pool): string[] {
@@ -90,27 +106,49 @@ function imageWarnings({ systems, deadManTimeout, ec2 }: Pool): string[] {
   if (!image?.startsWith("nixos/")) return [];
   const architecture = nixosArchitecture(systems);
   const warnings = instanceTypes
-    .filter((type) => INSTANCE_TYPE.test(type) && ARM_TYPE.test(type) !== (architecture === "arm64"))
-    .map((type) => `${type} cannot boot the ${architecture} image that systems selects. Change one of them.`);
+    .filter(
+      (type) => INSTANCE_TYPE.test(type) && ARM_TYPE.test(type) !== (architecture === "arm64"),
+    )
+    .map(
+      (type) =>
+        `${type} cannot boot the ${architecture} image that systems selects. Change one of them.`,
+    );
   for (const system of systems.filter((name) => !name.endsWith("-linux") && name !== "builtin"))
     warnings.push(`${image} cannot build for ${system}. Correct systems, or use another image.`);
   const language = languageOf(userData);
   if (language === "cloud-init")
-    warnings.push(`userData is for cloud-init, which ${image} lacks. Write a script or a NixOS configuration.`);
+    warnings.push(
+      `userData is for cloud-init, which ${image} lacks. Write a script or a NixOS configuration.`,
+    );
   // User data that needs neither the timer nor a host key is sent as it is.
-  if (language === "nixos" && deadManTimeout === 0 && hostKey !== "user-data" && !importsAmazonImage(userData))
-    warnings.push("userData does not import virtualisation/amazon-image.nix, so it will not build. Add the import.");
+  if (
+    language === "nixos" &&
+    deadManTimeout === 0 &&
+    hostKey !== "user-data" &&
+    !importsAmazonImage(userData)
+  )
+    warnings.push(
+      "userData does not import virtualisation/amazon-image.nix, so it will not build. Add the import.",
+    );
   return warnings;
 }
 
 function nameWarnings({ ec2 }: Pool): string[] {
-  const misnamed = (key: "subnets" | "securityGroups" | "instanceTypes", form: RegExp, example: string): string[] =>
-    ec2[key].filter((name) => !form.test(name)).map((name) => `ec2.${key} has "${name}". Expected ${example}.`);
+  const misnamed = (
+    key: "subnets" | "securityGroups" | "instanceTypes",
+    form: RegExp,
+    example: string,
+  ): string[] =>
+    ec2[key]
+      .filter((name) => !form.test(name))
+      .map((name) => `ec2.${key} has "${name}". Expected ${example}.`);
   return [
     ...misnamed("subnets", /^subnet-/, "an id that starts with subnet-"),
     ...misnamed("securityGroups", /^sg-/, "an id that starts with sg-"),
     ...misnamed("instanceTypes", INSTANCE_TYPE, "a type such as c7i.xlarge"),
-    ...(/^[~/.][^\n]*$/.test(ec2.userData ?? "") ? ["ec2.userData looks like a path. Give the text itself."] : []),
+    ...(/^[~/.][^\n]*$/.test(ec2.userData ?? "")
+      ? ["ec2.userData looks like a path. Give the text itself."]
+      : []),
   ];
 }
 
@@ -122,6 +160,8 @@ function sizeWarnings({ windows, maxMachines, stopOnIdle, ec2 }: Pool): string[]
         `the window "${cron}" wants ${minMachines} machines. Raise maxMachines, which is ${maxMachines}.`,
     );
   if (stopOnIdle && ec2.spot && !ec2.onDemandFallback)
-    warnings.push("stopOnIdle has no effect, since spot instances cannot be stopped. Remove it, or turn spot off.");
+    warnings.push(
+      "stopOnIdle has no effect, since spot instances cannot be stopped. Remove it, or turn spot off.",
+    );
   return warnings;
 }

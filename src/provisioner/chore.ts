@@ -23,7 +23,8 @@ export class Chore {
   /** Does nothing if the last success is younger than `intervalMs`. Never rejects. */
   async run(intervalMs: number, call: (startedAt: number) => Promise<void>): Promise<void> {
     const startedAt = this.now();
-    const fresh = !this.failure && this.succeededAt !== undefined && startedAt - this.succeededAt < intervalMs;
+    const fresh =
+      !this.failure && this.succeededAt !== undefined && startedAt - this.succeededAt < intervalMs;
     if (this.#running || fresh || startedAt < this.#retryAt) return;
     this.#running = true;
     try {

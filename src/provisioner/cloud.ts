@@ -27,11 +27,18 @@ export const instanceSchema = z.object({
 });
 export type Instance = z.infer<typeof instanceSchema>;
 
-export const placementSchema = z.object({ type: z.string(), subnet: z.string().optional(), spot: z.boolean() });
+export const placementSchema = z.object({
+  type: z.string(),
+  subnet: z.string().optional(),
+  spot: z.boolean(),
+});
 export type Placement = z.infer<typeof placementSchema>;
 
 /** One launch, complete enough to be repeated word for word after a restart. */
-export const orderSchema = z.object({ token: z.string(), request: z.record(z.string(), z.unknown()) });
+export const orderSchema = z.object({
+  token: z.string(),
+  request: z.record(z.string(), z.unknown()),
+});
 export type Order = z.infer<typeof orderSchema>;
 
 /** `unknown` leaves open whether the call took effect. After any other, it did not. */

@@ -3,7 +3,12 @@ import { retryDelay } from "./chore.ts";
 import { type Cloud, CloudError, classOf } from "./cloud.ts";
 import type { Journal, Memory } from "./journal.ts";
 import { boot } from "./life/boot.ts";
-import { CONSISTENCY_MS, type Context, type Guests, type ProvisionerEvents } from "./life/context.ts";
+import {
+  CONSISTENCY_MS,
+  type Context,
+  type Guests,
+  type ProvisionerEvents,
+} from "./life/context.ts";
 import { heartbeat } from "./life/heartbeat.ts";
 import { enrol, launch } from "./life/launch.ts";
 import { stop, terminate } from "./life/remove.ts";
@@ -69,7 +74,8 @@ export class Fleet implements Context {
   /** A changed pool gets a clean record. */
   configure(pools: readonly Pool[]): void {
     for (const pool of pools) {
-      if (JSON.stringify(pool) !== JSON.stringify(this.#pools.get(pool.name))) this.#prospects.delete(pool.name);
+      if (JSON.stringify(pool) !== JSON.stringify(this.#pools.get(pool.name)))
+        this.#prospects.delete(pool.name);
       this.#pools.set(pool.name, pool);
     }
   }
@@ -91,21 +97,31 @@ export class Fleet implements Context {
     if (member.stage.name === "booting") member.since = this.now();
     const reusable = member.stage.name === "ready" || member.stage.name === "booting";
     if (reusable && member.served && this.pool(member.pool)?.maxBuilds !== undefined) {
-      enter(member, { name: "draining", reason: "it may have had its builds", surplus: false }, this.now());
+      enter(
+        member,
+        { name: "draining", reason: "it may have had its builds", surplus: false },
+        this.now(),
+      );
     }
   }
 
   move(member: Member, stage: Stage, reason?: string): void {
     if (member.stage.name === "gone") return;
     enter(member, stage, this.now());
-    this.events.emit("stage", { pool: member.pool, instance: member.instance?.id, stage: stage.name, reason });
+    this.events.emit("stage", {
+      pool: member.pool,
+      instance: member.instance?.id,
+      stage: stage.name,
+      reason,
+    });
   }
 
   async commit(): Promise<void> {
     const startedAt = this.now();
     if (!this.halted) await this.world.journal.write(this.memory, true);
     if (this.halted) throw new Error("this scheduler has stopped provisioning");
-    if (this.now() - startedAt > COMMIT_VALID_MS) throw new Error("writing the journal took too long");
+    if (this.now() - startedAt > COMMIT_VALID_MS)
+      throw new Error("writing the journal took too long");
   }
 
   takeTurn(): boolean {
@@ -120,11 +136,13 @@ export class Fleet implements Context {
     else {
       const { stage, since } = step.member;
       const overdue =
-        stage.name === "booting" && this.now() - since > (this.pool(pool)?.bootTimeout ?? Number.POSITIVE_INFINITY);
+        stage.name === "booting" &&
+        this.now() - since > (this.pool(pool)?.bootTimeout ?? Number.POSITIVE_INFINITY);
       if (overdue || (stage.name === "ready" && !step.member.proven && step.member.setbacks))
         this.prospects(pool).failedToBoot(`${step.member.instance?.id}: ${reason}`, this.now());
       if (stage.name === "stopped") this.move(step.member, { name: "terminating" }, reason);
-      else this.move(step.member, { name: "draining", reason, surplus: action === "release" }, reason);
+      else
+        this.move(step.member, { name: "draining", reason, surplus: action === "release" }, reason);
     }
   }
 
@@ -150,12 +168,14 @@ export class Fleet implements Context {
     if (this.#billedAt !== undefined && seconds < 1) return;
     this.#billedAt = now;
     for (const { pool, stage, instance } of this.memory.members) {
-      if (stage.name !== "gone" && instance?.state === "running") this.events.emit("billed", { pool, seconds });
+      if (stage.name !== "gone" && instance?.state === "running")
+        this.events.emit("billed", { pool, seconds });
     }
   }
 
   #callIfDue(member: Member, call: Call | undefined): void {
-    if (call && !member.calling && this.now() >= (member.nextCallAt ?? 0)) void this.#call(member, call);
+    if (call && !member.calling && this.now() >= (member.nextCallAt ?? 0))
+      void this.#call(member, call);
   }
 
   async #call(member: Member, call: Call): Promise<void> {
@@ -169,13 +189,15 @@ export class Fleet implements Context {
       const kind = error instanceof CloudError ? error.kind : undefined;
       const doing = `${stage.name === "ready" ? "reaching" : stage.name} ${member.instance?.id ?? "an instance"}`;
       // A booting machine is expected not to answer.
-      if (kind || stage.name !== "booting") this.events.emit("trouble", { doing, reason, pool: member.pool, kind });
+      if (kind || stage.name !== "booting")
+        this.events.emit("trouble", { doing, reason, pool: member.pool, kind });
       if (member.stage !== stage) return;
       member.complaint = reason;
       member.setbacks = (member.setbacks ?? 0) + 1;
       const delay = retryDelay(member.setbacks, this.world.random);
       member.nextCallAt =
-        this.now() + (stage.name === "booting" && !kind ? Math.min(delay, LONGEST_BOOT_RETRY_MS) : delay);
+        this.now() +
+        (stage.name === "booting" && !kind ? Math.min(delay, LONGEST_BOOT_RETRY_MS) : delay);
     } finally {
       member.calling = false;
     }
@@ -184,13 +206,16 @@ export class Fleet implements Context {
   async #enrol(name: string, count: number, reason: string): Promise<void> {
     const [pool, prospects] = [this.pool(name), this.prospects(name)];
     const placement = pool && prospects.nextPlacement(pool, this.now());
-    if (!pool || !placement || !prospects.mayPrepare(this.now()) || this.#enrolling.has(name)) return;
+    if (!pool || !placement || !prospects.mayPrepare(this.now()) || this.#enrolling.has(name))
+      return;
     this.#enrolling.add(name);
     try {
       for (let left = count; left > 0; left--) {
         const member = await enrol(this, this.memory.fleet, pool, placement);
         // An instance may have been adopted in the meantime.
-        const alive = this.memory.members.filter((other) => other.pool === name && other.stage.name !== "gone");
+        const alive = this.memory.members.filter(
+          (other) => other.pool === name && other.stage.name !== "gone",
+        );
         if (alive.length >= pool.maxMachines) return;
         this.memory.members.push(member);
         this.events.emit("stage", { pool: name, instance: undefined, stage: "launching", reason });

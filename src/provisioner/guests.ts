@@ -8,11 +8,14 @@ import { machineOf } from "./member.ts";
 
 export function sshGuests(settings: () => Settings): Guests {
   return {
-    identify: (member, pool, fingerprints) => findHostKey(machineOf(member, pool).address, fingerprints, settings()),
+    identify: (member, pool, fingerprints) =>
+      findHostKey(machineOf(member, pool).address, fingerprints, settings()),
 
     async greet(member, pool) {
       const machine = machineOf(member, pool);
-      const readiness = requireReady((await runScript(machine.address, READINESS_SCRIPT, settings())).stdout);
+      const readiness = requireReady(
+        (await runScript(machine.address, READINESS_SCRIPT, settings())).stdout,
+      );
       const route = pinnedRouteTo(machine, settings());
       try {
         (await route.open()).connection.close();
@@ -22,6 +25,7 @@ export function sshGuests(settings: () => Settings): Guests {
       return readiness;
     },
 
-    heartbeat: async (destination) => readHeartbeat(await runScript(destination, HEARTBEAT_SCRIPT, settings())),
+    heartbeat: async (destination) =>
+      readHeartbeat(await runScript(destination, HEARTBEAT_SCRIPT, settings())),
   };
 }

@@ -1,10 +1,14 @@
 import { z } from "zod";
-import type { Documents } from "../scheduler/index.ts";
+import type { Documents } from "../state/index.ts";
 import { type Member, recordSchema } from "./member.ts";
 
 const FORMAT = 1;
 const STORED = recordSchema.keyof().options;
-const journalSchema = z.object({ format: z.literal(FORMAT), fleet: z.string(), members: z.array(recordSchema) });
+const journalSchema = z.object({
+  format: z.literal(FORMAT),
+  fleet: z.string(),
+  members: z.array(recordSchema),
+});
 
 export interface Memory {
   readonly fleet: string;
@@ -30,16 +34,20 @@ export class Journal {
       .read(this.name)
       .catch((error) => (error instanceof SyntaxError ? undefined : Promise.reject(error)));
     const format = z.object({ format: z.number() }).safeParse(stored).data?.format ?? FORMAT;
-    if (format > FORMAT) throw new Error(`the ${this.name} journal was written by a later version of Drover`);
+    if (format > FORMAT)
+      throw new Error(`the ${this.name} journal was written by a later version of Drover`);
     const memory = journalSchema.safeParse(stored).data;
-    for (const { stage } of memory?.members ?? []) if (stage.name === "launching") stage.uncertain = true;
+    for (const { stage } of memory?.members ?? [])
+      if (stage.name === "launching") stage.uncertain = true;
     return memory;
   }
 
   /** Writes the state as it is when its turn comes. Unless `always`, an unchanged one is not written again. */
   write(memory: Memory, always: boolean): Promise<void> {
     const write = async (): Promise<void> => {
-      const members = memory.members.map((member) => Object.fromEntries(STORED.map((key) => [key, member[key]])));
+      const members = memory.members.map((member) =>
+        Object.fromEntries(STORED.map((key) => [key, member[key]])),
+      );
       const text = JSON.stringify({ format: FORMAT, fleet: memory.fleet, members });
       if (text === this.#written && !always) return;
       await this.documents.write(this.name, JSON.parse(text));

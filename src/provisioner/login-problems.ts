@@ -6,7 +6,10 @@ const RECHECK_MS = 2000;
 
 /** Remembers for a moment why no instance of a pool could be logged in to. */
 export class LoginProblems {
-  readonly #known = new WeakMap<Pool, { readonly problem: string | undefined; readonly until: number }>();
+  readonly #known = new WeakMap<
+    Pool,
+    { readonly problem: string | undefined; readonly until: number }
+  >();
 
   /** A process that only works out a plan passes `logsIn: false`, since its user need not be able to read the key. */
   constructor(readonly options: { readonly logsIn: boolean; now(): number }) {}
@@ -16,7 +19,8 @@ export class LoginProblems {
     const known = this.#known.get(pool);
     if (known && now < known.until) return known.problem;
     const key = sshKeyProblem(pool.sshKey);
-    const problem = key && (this.options.logsIn || key.kind !== "forbidden") ? key.message : hostKeyProblem(pool);
+    const problem =
+      key && (this.options.logsIn || key.kind !== "forbidden") ? key.message : hostKeyProblem(pool);
     this.#known.set(pool, { problem, until: now + RECHECK_MS });
     return problem;
   }

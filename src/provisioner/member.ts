@@ -63,7 +63,14 @@ export type Member = z.infer<typeof recordSchema> & {
 };
 
 export function enter(member: Member, stage: Stage, now: number): void {
-  Object.assign(member, { stage, since: now, nextCallAt: 0, setbacks: 0, idleSince: now, withdrawnAt: undefined });
+  Object.assign(member, {
+    stage,
+    since: now,
+    nextCallAt: 0,
+    setbacks: 0,
+    idleSince: now,
+    withdrawnAt: undefined,
+  });
 }
 
 /** It is taking builds, or will be. */
@@ -77,9 +84,11 @@ export function uriOf({ pool, instance }: Member): string {
 
 export function addressOf({ instance }: Member, pool: Pool | undefined): string | undefined {
   const { publicAddress, privateAddress } = instance ?? {};
-  return { public: publicAddress, private: privateAddress, either: publicAddress ?? privateAddress }[
-    pool?.ec2.address ?? "either"
-  ];
+  return {
+    public: publicAddress,
+    private: privateAddress,
+    either: publicAddress ?? privateAddress,
+  }[pool?.ec2.address ?? "either"];
 }
 
 /** The member as a builder. */
@@ -95,5 +104,13 @@ export function machineOf(member: Member, pool: Pool): Machine & { address: SshA
     hostKey: member.hostKey,
     compress: false,
   } as const;
-  return { uri: uriOf(member), address, systems, maxJobs, speedFactor, supportedFeatures, mandatoryFeatures };
+  return {
+    uri: uriOf(member),
+    address,
+    systems,
+    maxJobs,
+    speedFactor,
+    supportedFeatures,
+    mandatoryFeatures,
+  };
 }

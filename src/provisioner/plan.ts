@@ -11,7 +11,11 @@ const FIRST_OFFER_MS = 10_000;
 
 export type Step =
   | { readonly action: "launch"; readonly count: number; readonly reason: string }
-  | { readonly action: "start" | "recall" | "release" | "retire"; readonly member: Member; readonly reason: string };
+  | {
+      readonly action: "start" | "recall" | "release" | "retire";
+      readonly member: Member;
+      readonly reason: string;
+    };
 
 export interface PoolPlan {
   readonly name: string;
@@ -38,7 +42,9 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
   const { pools, observation, now } = snapshot;
   const members = snapshot.members.filter(({ stage }) => stage.name !== "gone");
   const excess = new Set(pools.flatMap((pool) => beyondMaxMachines(pool, members)));
-  const retirements = new Map(members.map((member) => [member, whyRetire(member, excess, snapshot)]));
+  const retirements = new Map(
+    members.map((member) => [member, whyRetire(member, excess, snapshot)]),
+  );
   const retiring = (name: string): Step[] =>
     members.flatMap((member) => {
       const reason = member.pool === name && retirements.get(member);
@@ -50,7 +56,8 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
   const loads = pools.map((pool) => {
     const staying = keptIn(pool.name).filter(isStaying);
     // The last report of a scheduler that has frozen may count a slot that another has taken since.
-    const runningOn = (member: Member): number => Math.min(observation?.usage(member).running ?? 0, pool.maxJobs);
+    const runningOn = (member: Member): number =>
+      Math.min(observation?.usage(member).running ?? 0, pool.maxJobs);
     const running = staying.reduce((sum, member) => sum + runningOn(member), 0);
     const usable = keptIn(pool.name).filter(
       ({ stage }) => stage.name !== "terminating" && (stage.name !== "draining" || stage.surplus),
@@ -62,21 +69,37 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
       ceiling: snapshot.obstacle(pool) ? staying.length : Math.max(0, pool.maxMachines - leaving),
     };
   });
-  const configured = size(loads, observation?.demand ?? [], now).map(({ pool, waiting, running, wanted }) => {
-    const kept = keptIn(pool.name);
-    const have = kept.filter(isStaying).length;
-    const reason = `${waiting} waiting and ${running} running, at ${pool.runnablesPerMachine} per machine: wants ${wanted}, has ${have}`;
-    const room = pool.maxMachines - members.filter((member) => member.pool === pool.name).length;
-    const steps =
-      have < wanted
-        ? grow(pool, kept, wanted - have, room, reason, snapshot)
-        : shrink(pool, kept, have - wanted, snapshot);
-    return { name: pool.name, waiting, running, wanted, steps: [...retiring(pool.name), ...steps] };
-  });
-  const removed = new Set(members.map(({ pool }) => pool).filter((name) => !pools.some((pool) => pool.name === name)));
+  const configured = size(loads, observation?.demand ?? [], now).map(
+    ({ pool, waiting, running, wanted }) => {
+      const kept = keptIn(pool.name);
+      const have = kept.filter(isStaying).length;
+      const reason = `${waiting} waiting and ${running} running, at ${pool.runnablesPerMachine} per machine: wants ${wanted}, has ${have}`;
+      const room = pool.maxMachines - members.filter((member) => member.pool === pool.name).length;
+      const steps =
+        have < wanted
+          ? grow(pool, kept, wanted - have, room, reason, snapshot)
+          : shrink(pool, kept, have - wanted, snapshot);
+      return {
+        name: pool.name,
+        waiting,
+        running,
+        wanted,
+        steps: [...retiring(pool.name), ...steps],
+      };
+    },
+  );
+  const removed = new Set(
+    members.map(({ pool }) => pool).filter((name) => !pools.some((pool) => pool.name === name)),
+  );
   return [
     ...configured,
-    ...[...removed].map((name) => ({ name, waiting: 0, running: 0, wanted: 0, steps: retiring(name) })),
+    ...[...removed].map((name) => ({
+      name,
+      waiting: 0,
+      running: 0,
+      wanted: 0,
+      steps: retiring(name),
+    })),
   ];
 }
 
@@ -89,8 +112,12 @@ function grow(
   snapshot: Snapshot,
 ): Step[] {
   const prospects = snapshot.prospects(pool.name);
-  const draining = members.filter(({ stage }) => stage.name === "draining" && stage.surplus).slice(0, lacking);
-  const coming = members.filter(({ stage }) => stage.name === "launching" || stage.name === "booting").length;
+  const draining = members
+    .filter(({ stage }) => stage.name === "draining" && stage.surplus)
+    .slice(0, lacking);
+  const coming = members.filter(
+    ({ stage }) => stage.name === "launching" || stage.name === "booting",
+  ).length;
   let allowed = lacking - draining.length;
   if (prospects.wary) allowed = Math.min(allowed, Math.max(0, 1 - coming));
   if (snapshot.obstacle(pool)) allowed = 0;
@@ -104,7 +131,12 @@ function grow(
 }
 
 /** The newest go first, since placement packs work onto the oldest. */
-function shrink(pool: Pool, members: readonly Member[], surplus: number, { observation, now }: Snapshot): Step[] {
+function shrink(
+  pool: Pool,
+  members: readonly Member[],
+  surplus: number,
+  { observation, now }: Snapshot,
+): Step[] {
   const idle = members.filter(
     (member) =>
       member.stage.name === "ready" &&
@@ -120,7 +152,10 @@ function shrink(pool: Pool, members: readonly Member[], surplus: number, { obser
 
 function beyondMaxMachines(pool: Pool, members: readonly Member[]): Member[] {
   return members
-    .filter((member) => member.pool === pool.name && (isStaying(member) || member.stage.name === "stopped"))
+    .filter(
+      (member) =>
+        member.pool === pool.name && (isStaying(member) || member.stage.name === "stopped"),
+    )
     .slice(pool.maxMachines);
 }
 
@@ -142,10 +177,15 @@ function whyRetire(
   if (!observation) return undefined;
   const usage = member.served ? observation.usage(member) : UNUSED;
   if (usage.drained) return "it was drained";
-  if (pool.maxBuilds !== undefined && usage.builds >= pool.maxBuilds) return `it has had its ${pool.maxBuilds} builds`;
+  if (pool.maxBuilds !== undefined && usage.builds >= pool.maxBuilds)
+    return `it has had its ${pool.maxBuilds} builds`;
   // One that took longer than maxAge to boot would otherwise never be given a build.
-  const hadItsChance = stage.name === "ready" ? usage.builds > 0 || now - member.since > FIRST_OFFER_MS : member.served;
-  if (pool.maxAge !== undefined && hadItsChance && now - member.createdAt > pool.maxAge) return "it has reached maxAge";
+  const hadItsChance =
+    stage.name === "ready"
+      ? usage.builds > 0 || now - member.since > FIRST_OFFER_MS
+      : member.served;
+  if (pool.maxAge !== undefined && hadItsChance && now - member.createdAt > pool.maxAge)
+    return "it has reached maxAge";
   if (stage.name === "ready" && Math.max(usage.failures, member.setbacks ?? 0) >= MAX_FAILURES)
     return "it has stopped working";
   return excess.has(member) ? "its pool has more than maxMachines" : undefined;

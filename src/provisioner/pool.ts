@@ -1,7 +1,7 @@
-import type { Abilities } from "../machines/index.ts";
+import type { Capabilities } from "../machines/index.ts";
 
 /** A pool as configured; docs/configuration.md describes each key. Durations are in milliseconds. */
-export interface Pool extends Abilities {
+export interface Pool extends Capabilities {
   readonly name: string;
   readonly minMachines: number;
   readonly maxMachines: number;

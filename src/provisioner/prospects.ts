@@ -38,9 +38,13 @@ export class Prospects {
     const markets = ec2.spot ? [true, ...(ec2.onDemandFallback ? [false] : [])] : [false];
     const subnets = ec2.subnets.length > 0 ? ec2.subnets : [undefined];
     const allowed = markets
-      .flatMap((spot) => ec2.instanceTypes.flatMap((type) => subnets.map((subnet) => ({ type, subnet, spot }))))
+      .flatMap((spot) =>
+        ec2.instanceTypes.flatMap((type) => subnets.map((subnet) => ({ type, subnet, spot }))),
+      )
       .filter((placement) => this.allows(placement, now));
-    const calm = allowed.find((placement) => (this.#reclaimedUntil.get(scopes(placement).placement) ?? 0) <= now);
+    const calm = allowed.find(
+      (placement) => (this.#reclaimedUntil.get(scopes(placement).placement) ?? 0) <= now,
+    );
     return calm ?? allowed[0];
   }
 
@@ -51,12 +55,19 @@ export class Prospects {
 
   allows(placement: Placement, now: number): boolean {
     return (
-      !this.pausedFor(now) && Object.values(scopes(placement)).every((scope) => (this.#soldOut.get(scope) ?? 0) <= now)
+      !this.pausedFor(now) &&
+      Object.values(scopes(placement)).every((scope) => (this.#soldOut.get(scope) ?? 0) <= now)
     );
   }
 
   /** Takes note of a launch that EC2 turned down. */
-  refused(pool: Pool, placement: Placement | undefined, scope: RefusalScope, reason: string, now: number): void {
+  refused(
+    pool: Pool,
+    placement: Placement | undefined,
+    scope: RefusalScope,
+    reason: string,
+    now: number,
+  ): void {
     if (placement && scope !== "pool") {
       this.#soldOut.set(scopes(placement)[scope], now + SOLD_OUT_MS);
       if (this.nextPlacement(pool, now)) return;
@@ -84,7 +95,10 @@ export class Prospects {
   /** Failures that come during a pause are one incident. */
   pause(reason: string, now: number): void {
     if (this.pausedFor(now) === undefined) this.#failures++;
-    this.#pause = { reason, until: now + Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** (this.#failures - 1)) };
+    this.#pause = {
+      reason,
+      until: now + Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** (this.#failures - 1)),
+    };
   }
 
   /** A machine has booted, and answered a heartbeat. */

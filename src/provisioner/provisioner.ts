@@ -42,9 +42,17 @@ export class Provisioner {
     this.#saving = this.#chore("writing the journal");
   }
 
-  static async open(world: World, workload: Workload, pools: readonly Pool[], name: FleetName): Promise<Provisioner> {
+  static async open(
+    world: World,
+    workload: Workload,
+    pools: readonly Pool[],
+    name: FleetName,
+  ): Promise<Provisioner> {
     const stored = await world.journal.read();
-    const fleet = new Fleet(world, { fleet: name.configured ?? stored?.fleet ?? name.fallback, members: [] });
+    const fleet = new Fleet(world, {
+      fleet: name.configured ?? stored?.fleet ?? name.fallback,
+      members: [],
+    });
     const provisioner = new Provisioner(fleet, workload);
     provisioner.configure(pools);
     for (const member of stored?.members ?? []) fleet.inherit(member);
@@ -90,12 +98,15 @@ export class Provisioner {
 
     for (const { name, steps } of this.plan()) {
       // Until a region has been listed, it may hold instances that we do not know of.
-      const listed = this.#listings.get(fleet.pool(name)?.ec2.region ?? "")?.succeededAt !== undefined;
+      const listed =
+        this.#listings.get(fleet.pool(name)?.ec2.region ?? "")?.succeededAt !== undefined;
       // Machines are of no use to a workload that could never be told of them.
       const mayLaunch = listed && this.#publishing.succeededAt !== undefined;
-      for (const step of steps) if (mayLaunch || step.action !== "launch") fleet.carryOut(name, step);
+      for (const step of steps)
+        if (mayLaunch || step.action !== "launch") fleet.carryOut(name, step);
     }
-    for (const member of this.members) finishDraining(fleet, member, this.#freshSighting(), this.#workload.settleMs);
+    for (const member of this.members)
+      finishDraining(fleet, member, this.#freshSighting(), this.#workload.settleMs);
     void this.#publishing.run(0, () => this.#publish());
     fleet.advance();
     fleet.bill();
@@ -114,7 +125,9 @@ export class Provisioner {
       this.#observing.run(0, (at) => this.#observe(at)),
       ...this.#regions().map((region) => this.#list(region)),
     ]);
-    const failure = [this.#observing, ...this.#listings.values()].find((chore) => chore.failure)?.failure;
+    const failure = [this.#observing, ...this.#listings.values()].find(
+      (chore) => chore.failure,
+    )?.failure;
     if (failure) throw failure.error;
   }
 
@@ -144,13 +157,18 @@ export class Provisioner {
     const { failure, succeededAt } = this.#listing(ec2.region);
     const lasting =
       failure &&
-      (["auth", "config"].includes(classOf(failure.error)) || now - failure.since > Math.min(PATIENCE_MS, bootTimeout));
-    return lasting && succeededAt === undefined ? failure.error.message : this.#fleet.prospects(name).pausedFor(now);
+      (["auth", "config"].includes(classOf(failure.error)) ||
+        now - failure.since > Math.min(PATIENCE_MS, bootTimeout));
+    return lasting && succeededAt === undefined
+      ? failure.error.message
+      : this.#fleet.prospects(name).pausedFor(now);
   }
 
   #freshSighting(): Sighting | undefined {
     const sighting = this.#observing.failure ? undefined : this.#sighting;
-    return sighting && this.#fleet.now() - sighting.at <= this.#workload.pollMs + OVERDUE_MS ? sighting : undefined;
+    return sighting && this.#fleet.now() - sighting.at <= this.#workload.pollMs + OVERDUE_MS
+      ? sighting
+      : undefined;
   }
 
   async #observe(at: number): Promise<void> {
@@ -199,11 +217,17 @@ export class Provisioner {
       await this.#workload.publish(supply);
       this.#published = text;
     }
-    for (const { member, stage } of draining) if (member.stage === stage) member.withdrawnAt ??= fleet.now();
+    for (const { member, stage } of draining)
+      if (member.stage === stage) member.withdrawnAt ??= fleet.now();
   }
 
   #regions(): string[] {
-    return [...new Set([...this.#pools.map(({ ec2 }) => ec2.region), ...this.members.map(({ region }) => region)])];
+    return [
+      ...new Set([
+        ...this.#pools.map(({ ec2 }) => ec2.region),
+        ...this.members.map(({ region }) => region),
+      ]),
+    ];
   }
 
   #listing(region: string): Chore {

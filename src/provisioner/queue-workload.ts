@@ -1,4 +1,4 @@
-import type { Cluster } from "../scheduler/index.ts";
+import type { Cluster } from "../cluster/index.ts";
 import { uriOf } from "./member.ts";
 import type { Workload } from "./workload.ts";
 

@@ -38,26 +38,31 @@ interface StepReport {
 }
 
 /** Each pool's state and plan, with no key in it. `supposed` is demand to add to what there is. */
-export function reportPools(provisioner: Provisioner, supposed: readonly Demand[] = []): PoolReport[] {
+export function reportPools(
+  provisioner: Provisioner,
+  supposed: readonly Demand[] = [],
+): PoolReport[] {
   const { observation, informedAt } = provisioner;
   const imagined = {
     demand: [...(observation?.demand ?? []), ...supposed],
     usage: observation?.usage ?? (() => UNUSED),
   };
-  return provisioner.plan(supposed.length > 0 ? imagined : observation).map(({ steps, ...size }) => {
-    const pool = provisioner.pools.find(({ name }) => name === size.name);
-    return {
-      ...size,
-      systems: pool?.systems ?? [],
-      maxMachines: pool?.maxMachines ?? 0,
-      problem: pool && provisioner.obstacle(pool),
-      informedAt,
-      instances: provisioner.members
-        .filter((member) => member.pool === size.name)
-        .map((member) => reportInstance(member, pool)),
-      steps: steps.map(reportStep),
-    };
-  });
+  return provisioner
+    .plan(supposed.length > 0 ? imagined : observation)
+    .map(({ steps, ...size }) => {
+      const pool = provisioner.pools.find(({ name }) => name === size.name);
+      return {
+        ...size,
+        systems: pool?.systems ?? [],
+        maxMachines: pool?.maxMachines ?? 0,
+        problem: pool && provisioner.obstacle(pool),
+        informedAt,
+        instances: provisioner.members
+          .filter((member) => member.pool === size.name)
+          .map((member) => reportInstance(member, pool)),
+        steps: steps.map(reportStep),
+      };
+    });
 }
 
 /** A pool that no provisioner looks after still shows, so that alerts can fire. */
@@ -69,8 +74,21 @@ export function reportUntended({ name, systems, maxMachines, problem }: PoolOffe
 function reportInstance(member: Member, pool: Pool | undefined): InstanceReport {
   const { stage, since, instance, placement, complaint, setbacks } = member;
   const { type, spot } = instance ?? placement ?? {};
-  const note = stage.name === "draining" ? stage.reason : setbacks || stage.name === "booting" ? complaint : undefined;
-  return { id: instance?.id, state: stage.name, since, type, spot, address: addressOf(member, pool), note };
+  const note =
+    stage.name === "draining"
+      ? stage.reason
+      : setbacks || stage.name === "booting"
+        ? complaint
+        : undefined;
+  return {
+    id: instance?.id,
+    state: stage.name,
+    since,
+    type,
+    spot,
+    address: addressOf(member, pool),
+    note,
+  };
 }
 
 function reportStep(step: Step): StepReport {

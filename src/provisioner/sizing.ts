@@ -1,4 +1,4 @@
-import { misfit } from "../machines/index.ts";
+import { mismatchReason } from "../machines/index.ts";
 import type { Pool } from "./pool.ts";
 import { minMachinesAt } from "./windows.ts";
 import type { PoolDemand } from "./workload.ts";
@@ -19,13 +19,17 @@ export interface Size {
 }
 
 /** How many machines each pool should have. A waiting build counts toward the first pool that fits and has room. */
-export function size(loads: readonly PoolLoad[], demand: readonly PoolDemand[], now: number): Size[] {
+export function size(
+  loads: readonly PoolLoad[],
+  demand: readonly PoolDemand[],
+  now: number,
+): Size[] {
   const shares = loads.map((load) => ({ ...load, waiting: 0, indispensable: false }));
   const kinds = demand.map((kind) => ({
     kind,
     fitting: shares.filter(
       ({ pool }) =>
-        [kind.needs, ...(kind.alternatives ?? [])].some((needs) => !misfit(pool, needs)) &&
+        [kind.needs, ...(kind.alternatives ?? [])].some((needs) => !mismatchReason(pool, needs)) &&
         !kind.avoid.includes(pool.name) &&
         pool.maxMachines > 0,
     ),
@@ -37,7 +41,9 @@ export function size(loads: readonly PoolLoad[], demand: readonly PoolDemand[], 
       const { runnablesPerMachine, maxMachines, ignoredRunnables } = share.pool;
       const machines = share.ceiling ?? maxMachines;
       const room =
-        machines === 0 ? 0 : machines * runnablesPerMachine + ignoredRunnables - share.running - share.waiting;
+        machines === 0
+          ? 0
+          : machines * runnablesPerMachine + ignoredRunnables - share.running - share.waiting;
       const taken = Math.max(0, Math.min(left, room));
       share.waiting += taken;
       share.indispensable ||= taken > 0 && kind.poolsOnly;
@@ -47,9 +53,14 @@ export function size(loads: readonly PoolLoad[], demand: readonly PoolDemand[], 
   }
 
   return shares.map(({ pool, waiting, running, indispensable }) => {
-    const needed = Math.ceil(Math.max(waiting + running - pool.ignoredRunnables, 0) / pool.runnablesPerMachine);
+    const needed = Math.ceil(
+      Math.max(waiting + running - pool.ignoredRunnables, 0) / pool.runnablesPerMachine,
+    );
     // ignoredRunnables leaves builds to other machines. Where there are none, they would wait for ever.
-    const wanted = Math.min(pool.maxMachines, Math.max(needed, Number(indispensable), minMachinesAt(pool, now)));
+    const wanted = Math.min(
+      pool.maxMachines,
+      Math.max(needed, Number(indispensable), minMachinesAt(pool, now)),
+    );
     return { pool, waiting, running, wanted };
   });
 }

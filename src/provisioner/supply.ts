@@ -7,7 +7,11 @@ import type { Pool } from "./pool.ts";
 const SUCCESSION_MS = 2 * 60_000;
 
 /** What the workload is told. `obstacle` says why a pool cannot get another machine. */
-export function supplyOf(pools: readonly Pool[], fleet: Fleet, obstacle: (pool: Pool) => string | undefined): Supply {
+export function supplyOf(
+  pools: readonly Pool[],
+  fleet: Fleet,
+  obstacle: (pool: Pool) => string | undefined,
+): Supply {
   const { members } = fleet.memory;
   const hopeful = ({ stage, setbacks, proven, since }: Member): boolean => {
     if (stage.name === "launching") return !setbacks;
@@ -18,12 +22,14 @@ export function supplyOf(pools: readonly Pool[], fleet: Fleet, obstacle: (pool: 
     pools: pools.map((pool) => {
       const { name, systems, maxJobs, maxMachines, supportedFeatures, mandatoryFeatures } = pool;
       const hope = members.some((member) => member.pool === name && hopeful(member));
-      const problem = maxMachines === 0 ? "its maxMachines is 0" : hope ? undefined : obstacle(pool);
+      const problem =
+        maxMachines === 0 ? "its maxMachines is 0" : hope ? undefined : obstacle(pool);
       return { name, systems, maxJobs, maxMachines, supportedFeatures, mandatoryFeatures, problem };
     }),
     machines: members.flatMap((member) => {
       const [pool, stage] = [fleet.pool(member.pool), member.stage.name];
-      if (!pool || !member.served || !member.hostKey || (stage !== "ready" && stage !== "draining")) return [];
+      if (!pool || !member.served || !member.hostKey || (stage !== "ready" && stage !== "draining"))
+        return [];
       return {
         machine: machineOf(member, pool),
         pool: pool.name,

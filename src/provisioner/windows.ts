@@ -6,7 +6,10 @@ const MINUTE_MS = 60_000;
 const verdicts = new WeakMap<Window, { minute: number; open: boolean }>();
 
 export function minMachinesAt({ minMachines, windows }: Pool, now: number): number {
-  return Math.max(minMachines, ...windows.filter((window) => isOpen(window, now)).map((window) => window.minMachines));
+  return Math.max(
+    minMachines,
+    ...windows.filter((window) => isOpen(window, now)).map((window) => window.minMachines),
+  );
 }
 
 function isOpen(window: Window, now: number): boolean {

@@ -2,15 +2,15 @@ import { statSync } from "node:fs";
 import { connect, type Socket } from "node:net";
 import { Frame, PROTOCOL, readFrames, writeFrame } from "./frames.ts";
 import { encodeHello } from "./hello.ts";
-import { VERSION } from "./places.ts";
+import { VERSION } from "./paths.ts";
 
 /** The size of `sun_path` on macOS, less its terminator. Linux allows four more, and Node cuts a longer name short. */
 const MAX_SOCKET_PATH = process.platform === "linux" ? 107 : 103;
 const GREETING_TIMEOUT_MS = 20_000;
 const NOBODY_THERE = ["ENOENT", "ECONNREFUSED", "ECONNRESET", "EPIPE", "EAGAIN"];
 
-export interface Call {
-  readonly door: string;
+export interface DialRequest {
+  readonly service: string;
   readonly name?: string;
   readonly env?: NodeJS.ProcessEnv;
   /** Receives everything after the greeting. */
@@ -29,19 +29,37 @@ export function checkSocketPath(path: string): void {
 export function checkSocketOwner(path: string): void {
   const owner = statSync(path, { throwIfNoEntry: false })?.uid;
   if (owner !== undefined && owner !== process.geteuid?.()) {
-    throw new Error(`${path} belongs to another user (uid ${owner}). Set DROVER_SOCKET to a place of your own`);
+    throw new Error(
+      `${path} belongs to another user (uid ${owner}). Set DROVER_SOCKET to a place of your own`,
+    );
   }
 }
 
 /** Calls the scheduler. Returns nothing if none is listening, or if the one that was has just stepped down. */
-export function dial(path: string, { door, name = "", env = {}, onFrame }: Call): Promise<Socket | undefined> {
+export function dial(
+  path: string,
+  { service, name = "", env = {}, onFrame }: DialRequest,
+): Promise<Socket | undefined> {
   checkSocketPath(path);
   return new Promise((resolve, reject) => {
     const socket = connect(path);
-    const hello = { protocol: PROTOCOL, version: VERSION, door, relay: "node", parentPid: process.ppid, name, env };
+    const hello = {
+      protocol: PROTOCOL,
+      version: VERSION,
+      service,
+      relay: "node",
+      parentPid: process.ppid,
+      name,
+      env,
+    };
     writeFrame(socket, Frame.Hello, encodeHello(hello));
-    socket.setTimeout(GREETING_TIMEOUT_MS, () => socket.destroy(new Error(`the scheduler at ${path} does not answer`)));
-    socket.on("error", (error: NodeJS.ErrnoException) => NOBODY_THERE.includes(error.code ?? "") || reject(error));
+    socket.setTimeout(GREETING_TIMEOUT_MS, () =>
+      socket.destroy(new Error(`the scheduler at ${path} does not answer`)),
+    );
+    socket.on(
+      "error",
+      (error: NodeJS.ErrnoException) => NOBODY_THERE.includes(error.code ?? "") || reject(error),
+    );
     socket.on("close", () => resolve(undefined));
     readFrames(socket, (kind, payload) => {
       if (kind === Frame.Refused) socket.destroy(new Error(payload.toString()));

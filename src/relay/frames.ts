@@ -39,7 +39,8 @@ export function writeFrame(socket: Socket, kind: number, payload: Buffer = Buffe
 }
 
 export function writeData(socket: Socket, kind: number, bytes: Buffer): void {
-  for (let at = 0; at < bytes.length; at += MAX_DATA) writeFrame(socket, kind, bytes.subarray(at, at + MAX_DATA));
+  for (let at = 0; at < bytes.length; at += MAX_DATA)
+    writeFrame(socket, kind, bytes.subarray(at, at + MAX_DATA));
 }
 
 export function readFrames(socket: Socket, onFrame: (kind: number, payload: Buffer) => void): void {

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { dial } from "./dial.ts";
-import { forwardInput, obey } from "./pipes.ts";
-import { gatewaySocketPath, SYSTEM_SOCKET, socketPath } from "./places.ts";
+import { gatewaySocketPath, SYSTEM_SOCKET, socketPath } from "./paths.ts";
+import { applyFrame, forwardInput } from "./pipes.ts";
 
 /**
  * Joins a client's connection to the gateway's socket. The client's command line only chooses the protocol, and is never run.
@@ -10,19 +10,28 @@ import { gatewaySocketPath, SYSTEM_SOCKET, socketPath } from "./places.ts";
 export async function relayGateway(client: string, flags: readonly string[]): Promise<void> {
   const { SSH_ORIGINAL_COMMAND = "", DROVER_SOCKET } = process.env;
   const words = flags.length > 0 ? flags : SSH_ORIGINAL_COMMAND.split(/\s+/);
-  const protocol = words.includes("--stdio") ? "worker" : words.includes("--serve") ? "serve" : undefined;
+  const protocol = words.includes("--stdio")
+    ? "worker"
+    : words.includes("--serve")
+      ? "serve"
+      : undefined;
   if (!protocol)
-    fail("this account only takes Nix builds. Name it in Nix's builders setting, with ssh-ng:// or ssh://");
+    fail(
+      "this account only takes Nix builds. Name it in Nix's builders setting, with ssh-ng:// or ssh://",
+    );
 
   const own = gatewaySocketPath(socketPath());
   const path = DROVER_SOCKET || existsSync(own) ? own : gatewaySocketPath(SYSTEM_SOCKET);
-  const socket = await dial(path, { door: "gateway", name: `${protocol} ${client}`, onFrame: obey }).catch(
-    (error: NodeJS.ErrnoException) =>
-      fail(
-        error.code === "EACCES"
-          ? `this user may not open ${path}. Put it in the group that gateway.group names`
-          : error.message,
-      ),
+  const socket = await dial(path, {
+    service: "gateway",
+    name: `${protocol} ${client}`,
+    onFrame: applyFrame,
+  }).catch((error: NodeJS.ErrnoException) =>
+    fail(
+      error.code === "EACCES"
+        ? `this user may not open ${path}. Put it in the group that gateway.group names`
+        : error.message,
+    ),
   );
   if (!socket) fail(`no scheduler is listening at ${path}. The gateway needs "drover serve"`);
   forwardInput(socket, () => fail("the scheduler went away"));

@@ -3,7 +3,7 @@ export interface Hello {
   readonly protocol: string;
   readonly version: string;
   /** What it wants to talk to. */
-  readonly door: string;
+  readonly service: string;
   readonly relay: string;
   readonly parentPid: number;
   /** Means what the door says. */
@@ -13,19 +13,28 @@ export interface Hello {
   readonly fileLimit?: string;
 }
 
-export function encodeHello({ protocol, version, door, relay, parentPid, name, env }: Hello): Buffer {
+export function encodeHello({
+  protocol,
+  version,
+  service,
+  relay,
+  parentPid,
+  name,
+  env,
+}: Hello): Buffer {
   const variables = Object.entries(env).map(([variable, value]) => `${variable}=${value}`);
-  return Buffer.from([protocol, version, door, relay, parentPid, name, ...variables, ""].join("\0"));
+  return Buffer.from(
+    [protocol, version, service, relay, parentPid, name, ...variables, ""].join("\0"),
+  );
 }
 
 export function decodeHello(payload: Buffer): Hello {
-  const [protocol = "", version = "", door = "", relay = "", parent, name = "", ...rest] = payload
-    .toString()
-    .split("\0");
+  const [protocol = "", version = "", service = "", relay = "", parent, name = "", ...rest] =
+    payload.toString().split("\0");
   const variables = rest.flatMap((entry) => {
     const at = entry.indexOf("=");
     return at > 0 ? [[entry.slice(0, at), entry.slice(at + 1)]] : [];
   });
   const { DROVER_FILE_LIMIT: fileLimit, ...env } = Object.fromEntries(variables);
-  return { protocol, version, door, relay, parentPid: Number(parent), name, env, fileLimit };
+  return { protocol, version, service, relay, parentPid: Number(parent), name, env, fileLimit };
 }

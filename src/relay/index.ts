@@ -1,4 +1,3 @@
-export type { Caller } from "./caller.ts";
 export { dial } from "./dial.ts";
 export { Frame, PROTOCOL, writeData, writeFrame } from "./frames.ts";
 export { relayGateway } from "./gateway-relay.ts";
@@ -13,4 +12,5 @@ export {
   socketPath,
   stateDir,
   VERSION,
-} from "./places.ts";
+} from "./paths.ts";
+export type { RelayConnection } from "./relay-connection.ts";

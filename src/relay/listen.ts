@@ -3,8 +3,8 @@ import { lstatSync, mkdirSync, rmSync, statSync } from "node:fs";
 import { connect, createServer, type Server } from "node:net";
 import { dirname } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Caller } from "./caller.ts";
 import { checkSocketPath } from "./dial.ts";
+import { RelayConnection } from "./relay-connection.ts";
 
 /** The lock is held for a few system calls. An older one was left by a process that was killed. */
 const STALE_LOCK_MS = 5000;
@@ -13,16 +13,17 @@ const STALE_LOCK_MS = 5000;
 export async function listen(
   path: string,
   mode: number,
-  onCall: (caller: Caller) => void,
+  onConnection: (relay: RelayConnection) => void,
 ): Promise<Server | undefined> {
   checkSocketPath(path);
   mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
   const lock = await acquire(`${path}.lock`);
   try {
     if (await isLive(path)) return undefined;
-    if (lstatSync(path, { throwIfNoEntry: false })?.isSocket() === false) throw new Error(`${path} is not a socket`);
+    if (lstatSync(path, { throwIfNoEntry: false })?.isSocket() === false)
+      throw new Error(`${path} is not a socket`);
     rmSync(path, { force: true });
-    const server = createServer((socket) => Caller.listen(socket, onCall));
+    const server = createServer((socket) => RelayConnection.listen(socket, onConnection));
     // The file is made within `listen`, so it is never open to anyone else.
     const umask = process.umask(0o777 & ~mode);
     server.listen({ path, backlog: 4096 });
@@ -42,7 +43,8 @@ async function acquire(lock: string): Promise<string> {
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== "EEXIST") throw error;
       const since = statSync(lock, { throwIfNoEntry: false })?.mtimeMs ?? Date.now();
-      if (Math.abs(Date.now() - since) > STALE_LOCK_MS) rmSync(lock, { recursive: true, force: true });
+      if (Math.abs(Date.now() - since) > STALE_LOCK_MS)
+        rmSync(lock, { recursive: true, force: true });
     }
   }
 }

@@ -18,7 +18,7 @@ export function forwardInput(socket: Socket, onLost: () => void): void {
   });
 }
 
-export function obey(kind: number, payload: Buffer): void {
+export function applyFrame(kind: number, payload: Buffer): void {
   if (kind === Frame.Exit) process.exit(payload.readUInt8(0));
   writeAll(kind, payload);
 }

@@ -79,7 +79,7 @@ static const char *variable(const char *name) {
   return value && *value ? value : NULL;
 }
 
-/* The same rule as places.ts. */
+/* The same rule as paths.ts. */
 static int find_socket(char *path, size_t size) {
   const char *base, *rest = "";
   if ((base = variable("DROVER_SOCKET"))) rest = "";

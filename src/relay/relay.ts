@@ -2,8 +2,8 @@ import { once } from "node:events";
 import type { Socket } from "node:net";
 import { Frame, writeData, writeFrame } from "./frames.ts";
 import { HookTranscript } from "./hook-transcript.ts";
-import { obey, writeAll } from "./pipes.ts";
-import { socketPath } from "./places.ts";
+import { socketPath } from "./paths.ts";
+import { applyFrame, writeAll } from "./pipes.ts";
 import { dialOrStart } from "./self-start.ts";
 
 /** A build that crashes every scheduler must not go on for ever. */
@@ -17,12 +17,12 @@ export async function relayHook(): Promise<void> {
   const transcript = new HookTranscript();
   const onFrame = (kind: number, payload: Buffer): void => {
     if (kind === 2) transcript.noteReply(payload);
-    obey(kind, payload);
+    applyFrame(kind, payload);
   };
   const call = { env: process.env, onFrame };
   let socket: Socket;
   try {
-    socket = await dialOrStart(socketPath(), { ...call, door: "hook" });
+    socket = await dialOrStart(socketPath(), { ...call, service: "hook" });
   } catch (error) {
     return decline(error as Error);
   }
@@ -42,7 +42,11 @@ export async function relayHook(): Promise<void> {
       if (resumes === MAX_RESUMES) throw new Error(`that has happened ${MAX_RESUMES + 1} times`);
       // The scheduler may have died in the middle of a line.
       writeAll(2, Buffer.from("\n"));
-      socket = await dialOrStart(socketPath(), { ...call, door: "resume", name: transcript.resumePoint }, SUCCESSOR_MS);
+      socket = await dialOrStart(
+        socketPath(),
+        { ...call, service: "resume", name: transcript.resumePoint },
+        SUCCESSOR_MS,
+      );
       writeData(socket, Frame.Input, Buffer.concat(transcript.chunks));
       if (transcript.ended) writeFrame(socket, Frame.Input);
     }
@@ -55,7 +59,9 @@ export async function relayHook(): Promise<void> {
 /** Starts a scheduler for relay.c, unless one is listening. */
 export async function startSuccessor(): Promise<void> {
   try {
-    (await dialOrStart(socketPath(), { door: "control", name: "status", onFrame() {} })).destroy();
+    (
+      await dialOrStart(socketPath(), { service: "control", name: "status", onFrame() {} })
+    ).destroy();
   } catch (error) {
     tellNix(0, `cannot start a scheduler: ${(error as Error).message}`);
     process.exit(1);
@@ -76,5 +82,8 @@ function exitWithParent(): void {
 }
 
 function tellNix(level: number, text: string): void {
-  writeAll(2, Buffer.from(`\n@nix ${JSON.stringify({ action: "msg", level, msg: `drover: ${text}` })}\n`));
+  writeAll(
+    2,
+    Buffer.from(`\n@nix ${JSON.stringify({ action: "msg", level, msg: `drover: ${text}` })}\n`),
+  );
 }

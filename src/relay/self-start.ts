@@ -1,10 +1,18 @@
 import { spawn } from "node:child_process";
-import { closeSync, fstatSync, mkdirSync, openSync, readdirSync, readFileSync, statSync } from "node:fs";
+import {
+  closeSync,
+  fstatSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+} from "node:fs";
 import type { Socket } from "node:net";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { type Call, checkSocketOwner, dial } from "./dial.ts";
-import { PACKAGE_DIR, stateDir } from "./places.ts";
+import { checkSocketOwner, type DialRequest, dial } from "./dial.ts";
+import { PACKAGE_DIR, stateDir } from "./paths.ts";
 
 const START_TIMEOUT_MS = 30_000;
 const POLL_MS = 15;
@@ -21,7 +29,11 @@ interface Started {
  * Calls the scheduler, and starts one if none is listening after `patienceMs`. Of several started at once, all but one
  * leave again.
  */
-export async function dialOrStart(path: string, call: Call, patienceMs = 0): Promise<Socket> {
+export async function dialOrStart(
+  path: string,
+  call: DialRequest,
+  patienceMs = 0,
+): Promise<Socket> {
   // Hooks that have lost the same scheduler spread their starts, so that most of them find the first one's.
   const startAt = Date.now() + patienceMs * (1 + 2 * Math.random());
   const deadline = Date.now() + START_TIMEOUT_MS;
@@ -30,7 +42,8 @@ export async function dialOrStart(path: string, call: Call, patienceMs = 0): Pro
     const socket = await dial(path, call);
     if (socket) return socket;
     if (started?.complaint) throw new Error(started.complaint);
-    if ((!started && Date.now() >= startAt) || started?.complaint === "") started = startScheduler();
+    if ((!started && Date.now() >= startAt) || started?.complaint === "")
+      started = startScheduler();
   }
   throw new Error(`none came up at ${path} within ${START_TIMEOUT_MS / 1000} s`);
 }
@@ -47,7 +60,11 @@ function startScheduler(): Started {
     open.includes(index + 3) ? nothing : "ignore",
   );
   const args = [join(PACKAGE_DIR, "bin/drover.js"), "serve", "--on-demand"];
-  const child = spawn(process.execPath, args, { detached: true, cwd: "/", stdio: ["ignore", log, log, ...covered] });
+  const child = spawn(process.execPath, args, {
+    detached: true,
+    cwd: "/",
+    stdio: ["ignore", log, log, ...covered],
+  });
   closeSync(log);
   closeSync(nothing);
   child.unref();

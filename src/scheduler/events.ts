@@ -1,6 +1,6 @@
-import type { BuildRecord } from "./build/build.ts";
-import type { FaultCause } from "./farm/fault.ts";
-import type { Health } from "./farm/health.ts";
+import type { FaultCause } from "./builders/fault.ts";
+import type { Health } from "./builders/health.ts";
+import type { BuildRecord } from "./task/build-task.ts";
 
 export interface SchedulerEvents {
   finished: [build: BuildRecord];

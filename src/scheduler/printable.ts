@@ -16,6 +16,11 @@ const MAX_LISTED_REASONS = 20;
 export function listReasons(lines: readonly string[]): string {
   const more = lines.length - MAX_LISTED_REASONS;
   const shown =
-    more > 1 ? [...lines.slice(0, MAX_LISTED_REASONS), `and ${more} more; "drover why" lists every machine`] : lines;
+    more > 1
+      ? [
+          ...lines.slice(0, MAX_LISTED_REASONS),
+          `and ${more} more; "drover why" lists every machine`,
+        ]
+      : lines;
   return shown.map((line) => `\n  ${line}`).join("");
 }

@@ -1,4 +1,7 @@
+import type { Clock } from "../time/index.ts";
+
 export interface Settings {
+  readonly clock: Clock;
   /** How many machines a build may be started on. Machines that cannot be reached at all do not count. */
   readonly maxAttempts: number;
   readonly connectTimeoutMs: number;

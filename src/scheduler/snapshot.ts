@@ -1,10 +1,10 @@
-import { describeNeeds, misfit, type Needs } from "../machines/index.ts";
+import { describeNeeds, mismatchReason, type Needs } from "../machines/index.ts";
 import { nameOf, type StorePath } from "../nix/index.ts";
-import type { Build, BuildRecord, Phase, Span } from "./build/build.ts";
-import type { FarmSeat } from "./farm/farm.ts";
-import { loadOf } from "./queue/seat.ts";
-import type { Result } from "./request.ts";
+import type { BuilderEntry } from "./builders/machine-registry.ts";
+import { loadOf } from "./queue/machine-entry.ts";
 import type { Scheduler } from "./scheduler.ts";
+import type { Result } from "./task/build-spec.ts";
+import type { Build, BuildRecord, Phase, Span } from "./task/build-task.ts";
 
 const MAX_GIST = 200;
 
@@ -69,7 +69,7 @@ export interface Snapshot {
 export function snapshotOf(scheduler: Scheduler, now: number): Snapshot {
   const builds = [...scheduler.builds];
   return {
-    machines: distinctSeats(scheduler.farm.seats()).map(machineStatus),
+    machines: distinctEntries(scheduler.registry.entries()).map(machineStatus),
     builds: builds.map(activeBuild),
     queue: queueStatus(scheduler, now),
     clients: clientStatus(builds),
@@ -77,11 +77,12 @@ export function snapshotOf(scheduler: Scheduler, now: number): Snapshot {
 }
 
 /** One seat per URI. Lists that reach a machine with different keys can differ on its health, and the best news wins. */
-export function distinctSeats(seats: readonly FarmSeat[], needs?: Needs): FarmSeat[] {
-  const rank = ({ builder, machine }: FarmSeat): number =>
-    (needs && !misfit(machine, needs) ? 3 : 0) + (builder.tried ? 1 + Number(builder.up) : 0);
-  const best = new Map<string, FarmSeat>();
-  for (const seat of seats) {
+export function distinctEntries(entries: readonly BuilderEntry[], needs?: Needs): BuilderEntry[] {
+  const rank = ({ builder, machine }: BuilderEntry): number =>
+    (needs && !mismatchReason(machine, needs) ? 3 : 0) +
+    (builder.tried ? 1 + Number(builder.up) : 0);
+  const best = new Map<string, BuilderEntry>();
+  for (const seat of entries) {
     const rival = best.get(seat.machine.uri);
     if (!rival || (rank(seat) - rank(rival) || seat.machine.maxJobs - rival.machine.maxJobs) > 0)
       best.set(seat.machine.uri, seat);
@@ -89,7 +90,7 @@ export function distinctSeats(seats: readonly FarmSeat[], needs?: Needs): FarmSe
   return [...best.values()];
 }
 
-export function machineStatus(seat: FarmSeat): MachineStatus {
+export function machineStatus(seat: BuilderEntry): MachineStatus {
   const { machine, builder, slots, pool } = seat;
   const { uri, systems, speedFactor, maxJobs, supportedFeatures, mandatoryFeatures } = machine;
   const { reason, probeAt } =
@@ -97,7 +98,18 @@ export function machineStatus(seat: FarmSeat): MachineStatus {
   const health = builder.up ? (builder.tried || pool ? "up" : "untried") : "benched";
   const state = slots.leaving ? "leaving" : slots.drained ? "drained" : health;
   const features = [...new Set([...supportedFeatures, ...mandatoryFeatures])];
-  return { uri, pool, systems, features, speedFactor, slots: maxJobs, load: loadOf(seat), state, reason, probeAt };
+  return {
+    uri,
+    pool,
+    systems,
+    features,
+    speedFactor,
+    slots: maxJobs,
+    load: loadOf(seat),
+    state,
+    reason,
+    probeAt,
+  };
 }
 
 export function finishedBuild({
@@ -134,7 +146,13 @@ export function buildName(drvPath: string): string {
   return nameOf(drvPath as StorePath).replace(/\.drv$/, "");
 }
 
-function activeBuild({ request: { drvPath, client }, span, attempts, spans, narrator }: Build): ActiveBuild {
+function activeBuild({
+  request: { drvPath, client },
+  span,
+  attempts,
+  spans,
+  progress,
+}: Build): ActiveBuild {
   const { phase, machine, start: since } = span;
   return {
     drvPath,
@@ -145,14 +163,19 @@ function activeBuild({ request: { drvPath, client }, span, attempts, spans, narr
     spans,
     phase,
     since,
-    progress: narrator.progress,
+    progress: progress.progress,
   };
 }
 
-function queueStatus({ builds, backlog }: Scheduler, now: number): QueueStatus[] {
+function queueStatus({ builds, postponed }: Scheduler, now: number): QueueStatus[] {
   const kinds = new Map<string, QueueStatus>();
   const kindOf = (needs: Needs): QueueStatus => {
-    const kind = kinds.get(describeNeeds(needs)) ?? { ...needs, queued: 0, postponed: 0, oldestWaitSeconds: 0 };
+    const kind = kinds.get(describeNeeds(needs)) ?? {
+      ...needs,
+      queued: 0,
+      postponed: 0,
+      oldestWaitSeconds: 0,
+    };
     kinds.set(describeNeeds(needs), kind);
     return kind;
   };
@@ -162,7 +185,7 @@ function queueStatus({ builds, backlog }: Scheduler, now: number): QueueStatus[]
     kind.queued++;
     kind.oldestWaitSeconds = Math.max(kind.oldestWaitSeconds, (now - span.start) / 1000);
   }
-  for (const { needs, count } of backlog.kinds(now)) kindOf(needs).postponed += count;
+  for (const { needs, count } of postponed.kinds(now)) kindOf(needs).postponed += count;
   return [...kinds.values()];
 }
 

@@ -1,8 +1,8 @@
-import type { Abilities, Machine, Needs } from "../machines/index.ts";
-import { freeSlots, isOpen, type Seat, type Slots } from "./queue/seat.ts";
+import type { Capabilities, Machine, Needs } from "../machines/index.ts";
+import { freeSlots, isOpen, type MachineEntry, type MachineSlots } from "./queue/machine-entry.ts";
 
 /** Machines that can be had on demand. Builds that fit wait for them. */
-export interface PoolOffer extends Abilities {
+export interface PoolOffer extends Capabilities {
   readonly name: string;
   readonly maxMachines: number;
   /** Why it has no machine and cannot get one. */
@@ -46,15 +46,19 @@ export interface Usage {
 }
 
 interface Wanting {
-  readonly group: { readonly needs: Needs; readonly avoid: readonly string[]; readonly seats: readonly Seat[] };
+  readonly group: {
+    readonly needs: Needs;
+    readonly avoid: readonly string[];
+    readonly entries: readonly MachineEntry[];
+  };
   readonly count: number;
 }
 
 /** Leaves to listed machines what their free slots can take, using each slot once. */
 export function unmetDemand(kinds: readonly Wanting[]): Demand[] {
-  const promised = new Map<Slots, number>();
-  return kinds.flatMap(({ group: { needs, avoid, seats }, count: wanted }) => {
-    const listed = seats.filter((seat) => seat.pool === undefined && isOpen(seat));
+  const promised = new Map<MachineSlots, number>();
+  return kinds.flatMap(({ group: { needs, avoid, entries }, count: wanted }) => {
+    const listed = entries.filter((seat) => seat.pool === undefined && isOpen(seat));
     let count = wanted;
     for (const seat of listed) {
       const earlier = promised.get(seat.slots) ?? 0;

@@ -1,7 +1,7 @@
-import { misfit, type Needs } from "../machines/index.ts";
-import type { FarmSeat } from "./farm/farm.ts";
+import { mismatchReason, type Needs } from "../machines/index.ts";
+import type { BuilderEntry } from "./builders/machine-registry.ts";
+import { freeSlots } from "./queue/machine-entry.ts";
 import { type Input, place, rate } from "./queue/placement.ts";
-import { freeSlots } from "./queue/seat.ts";
 import { machineStatus } from "./snapshot.ts";
 import type { PoolOffer } from "./supply.ts";
 
@@ -18,24 +18,28 @@ export interface WhyReport extends Needs {
     /** Why it does not fit, or cannot take the build now. */
     readonly reason: string | undefined;
   }[];
-  readonly pools: readonly { readonly name: string; readonly fits: boolean; readonly reason: string | undefined }[];
+  readonly pools: readonly {
+    readonly name: string;
+    readonly fits: boolean;
+    readonly reason: string | undefined;
+  }[];
 }
 
 /** Shows how placement sees a build. */
 export function why(
-  seats: readonly FarmSeat[],
+  entries: readonly BuilderEntry[],
   pools: readonly PoolOffer[],
   needs: Needs,
   inputs: readonly Input[],
 ): WhyReport {
   const chosen = place(
-    seats.filter(({ machine }) => !misfit(machine, needs)),
+    entries.filter(({ machine }) => !mismatchReason(machine, needs)),
     inputs,
   );
   return {
     ...needs,
-    machines: seats.map((seat) => {
-      const unfit = misfit(seat.machine, needs);
+    machines: entries.map((seat) => {
+      const unfit = mismatchReason(seat.machine, needs);
       const rating = unfit ? undefined : rate(seat, inputs);
       const score = rating && rating.load / rating.speedFactor;
       return {
@@ -49,13 +53,13 @@ export function why(
     }),
     pools: pools.map((pool) => ({
       name: pool.name,
-      fits: !misfit(pool, needs),
-      reason: misfit(pool, needs) ?? pool.problem,
+      fits: !mismatchReason(pool, needs),
+      reason: mismatchReason(pool, needs) ?? pool.problem,
     })),
   };
 }
 
-function hindrance(seat: FarmSeat): string | undefined {
+function hindrance(seat: BuilderEntry): string | undefined {
   const { state, reason } = machineStatus(seat);
   if (freeSlots(seat) > 0) return undefined;
   if (state === "benched") return `it is down: ${reason}`;

@@ -23,7 +23,11 @@ export class AutoTransport implements Transport {
   #ssh2Refused = false;
 
   /** `config` spares asking ssh for its configuration, if the caller has done that already. */
-  constructor(destination: Destination, options: SshOptions, config?: Promise<SshConfig | undefined>) {
+  constructor(
+    destination: Destination,
+    options: SshOptions,
+    config?: Promise<SshConfig | undefined>,
+  ) {
     this.#destination = destination;
     this.#options = options;
     this.#config = config;
@@ -55,9 +59,13 @@ export class AutoTransport implements Transport {
 
   async #chooseClients(): Promise<Clients> {
     const config = await (this.#config ?? readSshConfig(this.#destination, this.#options));
-    const login = config ? await resolveLogin(this.#destination, config, this.#options.env) : "ssh -G failed";
+    const login = config
+      ? await resolveLogin(this.#destination, config, this.#options.env)
+      : "ssh -G failed";
     const openSsh = new OpenSshTransport(this.#destination, config, this.#options);
     this.client = typeof login === "string" ? `OpenSSH, because ${login}` : "ssh2";
-    return typeof login === "string" ? { openSsh } : { openSsh, ssh2: new Ssh2Transport(login, this.#options) };
+    return typeof login === "string"
+      ? { openSsh }
+      : { openSsh, ssh2: new Ssh2Transport(login, this.#options) };
   }
 }

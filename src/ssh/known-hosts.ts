@@ -12,7 +12,8 @@ export function knownKeys(text: string, name: string): KnownKeys {
   const keys: PublicKey[] = [];
   let marked = false;
   for (const line of text.split("\n")) {
-    const [, marker, hosts, type, blob] = /^\s*(?:(@\S+)\s+)?([^#\s]\S*)\s+(\S+)\s+(\S+)/.exec(line) ?? [];
+    const [, marker, hosts, type, blob] =
+      /^\s*(?:(@\S+)\s+)?([^#\s]\S*)\s+(\S+)\s+(\S+)/.exec(line) ?? [];
     if (!hosts || !type || !blob || !matches(hosts, name.toLowerCase())) continue;
     if (marker) marked = true;
     else keys.push({ type, blob: Buffer.from(blob, "base64") });
@@ -22,13 +23,18 @@ export function knownKeys(text: string, name: string): KnownKeys {
 
 function matches(hosts: string, name: string): boolean {
   const [, salt, hash] = /^\|1\|(.+)\|(.+)$/.exec(hosts) ?? [];
-  if (salt) return createHmac("sha1", Buffer.from(salt, "base64")).update(name).digest("base64") === hash;
-  const matching = hosts.split(",").filter((pattern) => glob(pattern.replace(/^!/, ""), "i").test(name));
+  if (salt)
+    return createHmac("sha1", Buffer.from(salt, "base64")).update(name).digest("base64") === hash;
+  const matching = hosts
+    .split(",")
+    .filter((pattern) => glob(pattern.replace(/^!/, ""), "i").test(name));
   return matching.length > 0 && !matching.some((pattern) => pattern.startsWith("!"));
 }
 
 /** One of ssh's patterns, in which `*` and `?` are wildcards. */
 export function glob(pattern: string, flags: "i" | ""): RegExp {
-  const source = pattern.replace(/\*+|\W/g, (part) => (part.startsWith("*") ? ".*" : part === "?" ? "." : `\\${part}`));
+  const source = pattern.replace(/\*+|\W/g, (part) =>
+    part.startsWith("*") ? ".*" : part === "?" ? "." : `\\${part}`,
+  );
   return new RegExp(`^${source}$`, flags);
 }

@@ -105,7 +105,11 @@ export class LoginCache {
 }
 
 /** The whole environment counts, since a ProxyCommand or a `Match exec` may read any of it. */
-function loginKey(destination: Destination, { env, ...timeouts }: SshOptions, config: SshConfig | undefined): string {
+function loginKey(
+  destination: Destination,
+  { env, ...timeouts }: SshOptions,
+  config: SshConfig | undefined,
+): string {
   const variables = Object.entries(env).filter(([name]) => !SHELL_VARIABLES.test(name));
   const files = config
     ? [
@@ -115,7 +119,13 @@ function loginKey(destination: Destination, { env, ...timeouts }: SshOptions, co
         ...knownHostsFiles(config, "global"),
       ]
     : [];
-  return JSON.stringify([destination, timeouts, variables.sort(), [...(config?.values ?? [])], files.map(versionOf)]);
+  return JSON.stringify([
+    destination,
+    timeouts,
+    variables.sort(),
+    [...(config?.values ?? [])],
+    files.map(versionOf),
+  ]);
 }
 
 function versionOf(file: string): string {

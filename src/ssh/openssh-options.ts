@@ -6,15 +6,27 @@ const FAST_CIPHER = "aes128-gcm@openssh.com";
 const MULTIPLEXING = ["controlmaster", "controlpath", "controlpersist"];
 
 /** Drover's defaults, for what the user has not set. An option on the command line would beat their configuration. */
-export function defaultOptions(config: SshConfig | undefined, { connectTimeoutMs, deadAfterMs }: Timeouts): string[] {
-  const unless = (keywords: string[], option: string): string[] => (statesAny(config, keywords) ? [] : [option]);
+export function defaultOptions(
+  config: SshConfig | undefined,
+  { connectTimeoutMs, deadAfterMs }: Timeouts,
+): string[] {
+  const unless = (keywords: string[], option: string): string[] =>
+    statesAny(config, keywords) ? [] : [option];
   const ciphers = config?.values.get("ciphers")?.[0] ?? "";
   return [
     ...unless(["connecttimeout"], `ConnectTimeout=${Math.ceil(connectTimeoutMs / 1000)}`),
-    ...unless(["serveraliveinterval"], `ServerAliveInterval=${Math.ceil(deadAfterMs / KEEPALIVES / 1000)}`),
-    ...unless(["serveraliveinterval", "serveralivecountmax"], `ServerAliveCountMax=${KEEPALIVES - 1}`),
+    ...unless(
+      ["serveraliveinterval"],
+      `ServerAliveInterval=${Math.ceil(deadAfterMs / KEEPALIVES / 1000)}`,
+    ),
+    ...unless(
+      ["serveraliveinterval", "serveralivecountmax"],
+      `ServerAliveCountMax=${KEEPALIVES - 1}`,
+    ),
     // Processors have instructions for AES-GCM, so it takes a fraction of the time of ssh's first choice.
-    ...(ciphers.includes(FAST_CIPHER) ? unless(["ciphers"], `Ciphers=${FAST_CIPHER},${ciphers}`) : []),
+    ...(ciphers.includes(FAST_CIPHER)
+      ? unless(["ciphers"], `Ciphers=${FAST_CIPHER},${ciphers}`)
+      : []),
   ];
 }
 
@@ -32,7 +44,11 @@ export function forwardsPorts(config: SshConfig | undefined): boolean {
 /** Whether the user's settings make a session's own `ssh` process the master of other sessions. */
 export function servesOtherSessions(config: SshConfig | undefined): boolean {
   const value = (keyword: string): string | undefined => config?.values.get(keyword)?.[0];
-  return statesAny(config, ["controlpath"]) && value("controlmaster") !== "false" && value("controlpersist") === "no";
+  return (
+    statesAny(config, ["controlpath"]) &&
+    value("controlmaster") !== "false" &&
+    value("controlpersist") === "no"
+  );
 }
 
 /** How long the user has told ssh to wait for a silent host. Drover must not give up sooner. */

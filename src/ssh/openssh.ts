@@ -1,5 +1,6 @@
 import { spawn } from "node:child_process";
 import { existsSync, rmSync, writeFileSync } from "node:fs";
+import { LoginLimiter } from "./login-limiter.ts";
 import {
   defaultOptions,
   forwardsPorts,
@@ -11,7 +12,6 @@ import { privatePath } from "./private-path.ts";
 import { decodeHostKey } from "./public-key.ts";
 import { spawnChannel } from "./spawn-channel.ts";
 import { destinationFlags, destinationName, nixSshOptions, type SshConfig } from "./ssh-config.ts";
-import { StartupGate } from "./startup-gate.ts";
 import type { Channel, Destination, Environment, SshOptions, Transport } from "./transport.ts";
 
 /** A control master that nobody closes, as when the scheduler is killed, leaves after this long without sessions. */
@@ -23,7 +23,7 @@ export class OpenSshTransport implements Transport {
   readonly #destination: Destination;
   readonly #config: SshConfig | undefined;
   readonly #options: SshOptions;
-  readonly #gate = new StartupGate();
+  readonly #gate = new LoginLimiter();
   readonly #channels = new Set<Channel>();
   #controlPath: string | undefined;
 
@@ -70,7 +70,13 @@ export class OpenSshTransport implements Transport {
   #environment(): Environment {
     const { env } = this.#options;
     const shell = this.#localCommand ? "/bin/sh" : env.SHELL;
-    return { SSH_ASKPASS_REQUIRE: "never", ...env, DISPLAY: undefined, SSH_ASKPASS: undefined, SHELL: shell };
+    return {
+      SSH_ASKPASS_REQUIRE: "never",
+      ...env,
+      DISPLAY: undefined,
+      SSH_ASKPASS: undefined,
+      SHELL: shell,
+    };
   }
 
   get #localCommand(): string | undefined {
@@ -104,7 +110,11 @@ export class OpenSshTransport implements Transport {
   #multiplexing(): string[] {
     if (!mayMultiplex(this.#config)) return [];
     this.#controlPath ??= privatePath();
-    return ["ControlMaster=auto", `ControlPath="${this.#controlPath}"`, `ControlPersist=${MASTER_IDLE_SECONDS}`];
+    return [
+      "ControlMaster=auto",
+      `ControlPath="${this.#controlPath}"`,
+      `ControlPersist=${MASTER_IDLE_SECONDS}`,
+    ];
   }
 }
 

@@ -8,7 +8,9 @@ const MAX_PARENT_BYTES = 48;
 /** Holds control sockets and pinned host keys. */
 function privateDirectory(): string {
   const uid = process.geteuid?.();
-  for (const parent of [tmpdir(), "/tmp"].filter((path) => Buffer.byteLength(path) <= MAX_PARENT_BYTES)) {
+  for (const parent of [tmpdir(), "/tmp"].filter(
+    (path) => Buffer.byteLength(path) <= MAX_PARENT_BYTES,
+  )) {
     const directory = join(parent, `drover-ssh-${uid}`);
     try {
       if (!lstatSync(directory, { throwIfNoEntry: false })) mkdirSync(directory, { mode: 0o700 });

@@ -39,21 +39,36 @@ export async function resolveLogin(
   const [user = userInfo().username] = values.get("user") ?? [];
   const port = Number(values.get("port")?.[0] ?? 22);
   // As in Nix, column 8 takes the place of the user's known_hosts, and the system's still applies.
-  const lists = [...(destination.hostKey ? [] : knownHostsFiles(config, "user")), ...knownHostsFiles(config, "global")];
+  const lists = [
+    ...(destination.hostKey ? [] : knownHostsFiles(config, "user")),
+    ...knownHostsFiles(config, "global"),
+  ];
   const name = values.get("hostkeyalias")?.[0] ?? (port === 22 ? host : `[${host}]:${port}`);
   const known = knownKeys((await readExisting(lists)).join("\n"), name);
   if (known.marked) return "known_hosts has a certificate authority or a revoked key for the host";
   const hostKeys = destination.hostKey ? [decodeHostKey(destination.hostKey)] : known.keys;
   const hostKeyTypes = hostKeys.map(({ type }) => type);
-  if (hostKeyAlgorithms(hostKeyTypes).length === 0) return "known_hosts has no plain key for the host";
-  const acceptsHostKey = (offered: Buffer): boolean => hostKeys.some(({ blob }) => blob.equals(offered));
-  return { host, port, user, privateKeys, hostKeyTypes, acceptsHostKey, env: sentVariables(config, env) };
+  if (hostKeyAlgorithms(hostKeyTypes).length === 0)
+    return "known_hosts has no plain key for the host";
+  const acceptsHostKey = (offered: Buffer): boolean =>
+    hostKeys.some(({ blob }) => blob.equals(offered));
+  return {
+    host,
+    port,
+    user,
+    privateKeys,
+    hostKeyTypes,
+    acceptsHostKey,
+    env: sentVariables(config, env),
+  };
 }
 
 function keywordForOpenSsh({ values, stated }: SshConfig): string | undefined {
   // ssh turns UpdateHostKeys off by itself when other settings are made, and `ssh2` never updates them.
-  const isOff = (keyword: string): boolean => keyword === "updatehostkeys" && values.get(keyword)?.[0] === "false";
-  const updatesKeys = stated.has("userknownhostsfile") && values.get("updatehostkeys")?.[0] === "true";
+  const isOff = (keyword: string): boolean =>
+    keyword === "updatehostkeys" && values.get(keyword)?.[0] === "false";
+  const updatesKeys =
+    stated.has("userknownhostsfile") && values.get("updatehostkeys")?.[0] === "true";
   const special = [...stated].find((keyword) => !UNDERSTOOD.has(keyword) && !isOff(keyword));
   return special ?? (updatesKeys ? "updatehostkeys" : undefined);
 }
@@ -61,7 +76,8 @@ function keywordForOpenSsh({ values, stated }: SshConfig): string | undefined {
 /** The keys that ssh would offer, in its order. Which key logs in matters, since each may have its own forced command. */
 async function readIdentities(config: SshConfig, env: Environment): Promise<Buffer[] | string> {
   const identities = identityFiles(config);
-  if (identities.some((file) => /%|\$\{|^[^/]/.test(file))) return "a key's path needs ssh to expand it";
+  if (identities.some((file) => /%|\$\{|^[^/]/.test(file)))
+    return "a key's path needs ssh to expand it";
   if (identities.some((file) => existsSync(`${file}-cert.pub`))) return "a key has a certificate";
   const files = await readExisting(identities);
   const privateKeys = files.filter(isPlainPrivateKey);
@@ -73,7 +89,9 @@ async function readIdentities(config: SshConfig, env: Environment): Promise<Buff
 
 function sentVariables({ values }: SshConfig, env: Environment): Environment {
   const patterns = (values.get("sendenv") ?? []).map((pattern) => glob(pattern, ""));
-  return Object.fromEntries(Object.entries(env).filter(([name]) => patterns.some((pattern) => pattern.test(name))));
+  return Object.fromEntries(
+    Object.entries(env).filter(([name]) => patterns.some((pattern) => pattern.test(name))),
+  );
 }
 
 async function readExisting(paths: string[]): Promise<Buffer[]> {

@@ -24,7 +24,9 @@ export function spawnChannel(
     child.on("error", (error: NodeJS.ErrnoException) => {
       resolve(error.code === "ENOENT" ? `${program} is not on the PATH` : error.message);
     });
-    child.on("close", (code, signal) => resolve(signal ? `killed by ${signal}` : `exit code ${code}`));
+    child.on("close", (code, signal) =>
+      resolve(signal ? `killed by ${signal}` : `exit code ${code}`),
+    );
   });
   const close = (): void => {
     for (const stream of [stdin, stdout, stderr]) stream.destroy();

@@ -33,26 +33,41 @@ const UNSET: Record<string, string | undefined> = {
 };
 
 /** Setting one of these to ssh's own default turns a default of Drover's off. Each has a value that nobody would use. */
-const PLACEHOLDERS = { serveraliveinterval: "98765", controlpath: "/drover-placeholder", controlmaster: "autoask" };
-const SET_TO_DEFAULT = /(ServerAliveInterval[\s=]+"?0\b|ControlPath[\s=]+"?none|ControlMaster[\s=]+"?(no|false))/i;
+const PLACEHOLDERS = {
+  serveraliveinterval: "98765",
+  controlpath: "/drover-placeholder",
+  controlmaster: "autoask",
+};
+const SET_TO_DEFAULT =
+  /(ServerAliveInterval[\s=]+"?0\b|ControlPath[\s=]+"?none|ControlMaster[\s=]+"?(no|false))/i;
 
 /** Asks `ssh -G`. Returns nothing if the `ssh` on the PATH does not understand the question. */
-export async function readSshConfig(destination: Destination, options: SshOptions): Promise<SshConfig | undefined> {
+export async function readSshConfig(
+  destination: Destination,
+  options: SshOptions,
+): Promise<SshConfig | undefined> {
   const userFlags = nixSshOptions(options.env);
-  const ask = (...flags: string[]): ReturnType<typeof askSsh> => askSsh(flags, destination, options);
+  const ask = (...flags: string[]): ReturnType<typeof askSsh> =>
+    askSsh(flags, destination, options);
   try {
-    const [{ values, files }, defaults] = await Promise.all([ask(...userFlags), ask("-F", "/dev/null")]);
+    const [{ values, files }, defaults] = await Promise.all([
+      ask(...userFlags),
+      ask("-F", "/dev/null"),
+    ]);
     const isStated = (keyword: string): boolean =>
       Object.hasOwn(UNSET, keyword)
         ? values.get(keyword)?.[0] !== UNSET[keyword]
         : String(values.get(keyword)) !== String(defaults.values.get(keyword));
     const stated = new Set([...values.keys()].filter(isStated));
     if ([userFlags.join(" "), ...files.map(textOf)].some((text) => SET_TO_DEFAULT.test(text))) {
-      for (const keyword of await statedDefaults(files, (file) => ask(...userFlags, "-F", file))) stated.add(keyword);
+      for (const keyword of await statedDefaults(files, (file) => ask(...userFlags, "-F", file)))
+        stated.add(keyword);
     }
     return { values, stated, files };
   } catch (error) {
-    return (error as NodeJS.ErrnoException).code === "ENOENT" ? configWithoutSsh(destination) : undefined;
+    return (error as NodeJS.ErrnoException).code === "ENOENT"
+      ? configWithoutSsh(destination)
+      : undefined;
   }
 }
 
@@ -71,7 +86,11 @@ export function destinationName({ host, user }: Destination): string {
 
 /** What a machines line says besides the host, as stock Nix passes it. */
 export function destinationFlags({ port, sshKey, compress }: Destination): string[] {
-  return [...(sshKey ? ["-i", sshKey] : []), ...(compress ? ["-C"] : []), ...(port ? ["-p", String(port)] : [])];
+  return [
+    ...(sshKey ? ["-i", sshKey] : []),
+    ...(compress ? ["-C"] : []),
+    ...(port ? ["-p", String(port)] : []),
+  ];
 }
 
 export function identityFiles({ values }: SshConfig): string[] {
@@ -79,7 +98,9 @@ export function identityFiles({ values }: SshConfig): string[] {
 }
 
 export function knownHostsFiles({ values }: SshConfig, kind: "user" | "global"): string[] {
-  return (values.get(`${kind}knownhostsfile`) ?? []).flatMap((paths) => paths.split(" ")).map(expandHome);
+  return (values.get(`${kind}knownhostsfile`) ?? [])
+    .flatMap((paths) => paths.split(" "))
+    .map(expandHome);
 }
 
 /** ssh takes the home directory from the user database, not from HOME. */
@@ -94,14 +115,20 @@ async function askSsh(
 ): Promise<Pick<SshConfig, "values" | "files">> {
   // In batch mode, Debian's ssh makes up a ServerAliveInterval that the user never wrote.
   const args = ["-G", "-T", "-v", "-oBatchMode=no", ...flags, ...destinationFlags(destination)];
-  const run = promisify(execFile)("ssh", [...args, "--", destinationName(destination)], { env, timeout, cwd: "/" });
+  const run = promisify(execFile)("ssh", [...args, "--", destinationName(destination)], {
+    env,
+    timeout,
+    cwd: "/",
+  });
   const { stdout, stderr } = await run;
   const values = new Map<string, string[]>();
   for (const [, keyword = "", value = ""] of stdout.matchAll(/^(\S+) (.*)$/gm)) {
     values.set(keyword, [...(values.get(keyword) ?? []), value]);
   }
   if (!values.has("hostname")) throw new Error("ssh -G named no host");
-  const files = [...stderr.matchAll(/Reading configuration data (\/.*?)\r?$/gm)].map(([, file = ""]) => file);
+  const files = [...stderr.matchAll(/Reading configuration data (\/.*?)\r?$/gm)].map(
+    ([, file = ""]) => file,
+  );
   return { values, files: [...new Set(files)].filter((file) => !file.endsWith("(parse only)")) };
 }
 
@@ -111,12 +138,17 @@ async function statedDefaults(
   askWith: (file: string) => Promise<Pick<SshConfig, "values">>,
 ): Promise<string[]> {
   const placeholders = Object.entries(PLACEHOLDERS);
-  const lines = [...files.map((file) => `Include "${file}"`), ...placeholders.map((pair) => pair.join(" "))];
+  const lines = [
+    ...files.map((file) => `Include "${file}"`),
+    ...placeholders.map((pair) => pair.join(" ")),
+  ];
   const path = privatePath();
   writeFileSync(path, `${lines.join("\n")}\n`, { mode: 0o600 });
   try {
     const { values } = await askWith(path);
-    return placeholders.flatMap(([keyword, value]) => (values.get(keyword)?.[0] === value ? [] : keyword));
+    return placeholders.flatMap(([keyword, value]) =>
+      values.get(keyword)?.[0] === value ? [] : keyword,
+    );
   } catch {
     // ssh is stricter about the permissions of an included file than about those of one named by -F.
     return [];

@@ -32,7 +32,9 @@ const HOST_KEY_ALGORITHMS: [type: string, ServerHostKeyAlgorithm][] = [
 ];
 
 export function hostKeyAlgorithms(types: readonly string[]): ServerHostKeyAlgorithm[] {
-  return HOST_KEY_ALGORITHMS.filter(([type]) => types.includes(type)).map(([, algorithm]) => algorithm);
+  return HOST_KEY_ALGORITHMS.filter(([type]) => types.includes(type)).map(
+    ([, algorithm]) => algorithm,
+  );
 }
 
 /** ssh2 writes each packet of 32 KiB by itself. This makes one system call of all that are written together. */
@@ -62,7 +64,9 @@ export class Ssh2Connection {
   }
 
   static async open(login: Login, options: Timeouts): Promise<Ssh2Connection> {
-    const connection = new Ssh2Connection(new BatchingSocket().setNoDelay().connect(login.port, login.host));
+    const connection = new Ssh2Connection(
+      new BatchingSocket().setNoDelay().connect(login.port, login.host),
+    );
     await connection.#logIn(login, options);
     connection.#watch(options.deadAfterMs);
     return connection;
@@ -72,7 +76,8 @@ export class Ssh2Connection {
     return new Promise((resolve, reject) => {
       this.#client.exec(command, { env }, (error, stream) => {
         if (!error) resolve(this.#channel(stream));
-        else if ("reason" in error && !this.#socket.destroyed) reject(new SessionRefusedError(error.message));
+        else if ("reason" in error && !this.#socket.destroyed)
+          reject(new SessionRefusedError(error.message));
         else reject(this.#failure ?? error);
       });
     });
@@ -98,11 +103,17 @@ export class Ssh2Connection {
       () => this.#fail(new Error(`no answer in ${connectTimeoutMs / 1000} s`)),
       connectTimeoutMs,
     );
-    const ready = new Promise<boolean>((resolve) => this.#client.once("ready", () => resolve(true)));
+    const ready = new Promise<boolean>((resolve) =>
+      this.#client.once("ready", () => resolve(true)),
+    );
     this.#client.connect({
       sock: this.#socket,
       username: login.user,
-      authHandler: login.privateKeys.map((key) => ({ type: "publickey", username: login.user, key })),
+      authHandler: login.privateKeys.map((key) => ({
+        type: "publickey",
+        username: login.user,
+        key,
+      })),
       // ssh2 accepts the host on anything but a literal false.
       hostVerifier: (blob: Buffer) => login.acceptsHostKey(blob) === true,
       algorithms: { serverHostKey: hostKeyAlgorithms(login.hostKeyTypes) },
@@ -114,7 +125,8 @@ export class Ssh2Connection {
     clearTimeout(timer);
     if (loggedIn) return;
     const level = this.#failure && "level" in this.#failure ? this.#failure.level : undefined;
-    if (level === "handshake" || level === "client-authentication") throw new LoginRefusedError(this.#reason);
+    if (level === "handshake" || level === "client-authentication")
+      throw new LoginRefusedError(this.#reason);
     const code = (this.#failure as NodeJS.ErrnoException | undefined)?.code;
     const reason = code === "ECONNREFUSED" ? "Connection refused" : this.#failure?.message || code;
     throw new Error(
@@ -129,7 +141,8 @@ export class Ssh2Connection {
     const timer = setInterval(() => {
       silentChecks = this.#socket.bytesRead === heard ? silentChecks + 1 : 0;
       heard = this.#socket.bytesRead;
-      if (silentChecks >= checks) this.#fail(new Error(`no answer to SSH keep-alives for ${deadAfterMs / 1000} s`));
+      if (silentChecks >= checks)
+        this.#fail(new Error(`no answer to SSH keep-alives for ${deadAfterMs / 1000} s`));
     }, deadAfterMs / checks);
     void this.closed.then(() => clearInterval(timer));
   }
@@ -137,7 +150,12 @@ export class Ssh2Connection {
   #channel(stream: ClientChannel): Channel {
     const ended = new Promise<string>((resolve) => {
       stream.on("close", (code?: number | null, signal?: string) => {
-        const ending = typeof code === "number" ? `exit code ${code}` : signal ? `killed by ${signal}` : this.#reason;
+        const ending =
+          typeof code === "number"
+            ? `exit code ${code}`
+            : signal
+              ? `killed by ${signal}`
+              : this.#reason;
         // The close of a channel does not wait for its stderr.
         setImmediate(resolve, ending);
       });

@@ -25,7 +25,9 @@ export function ssh2(): typeof Ssh2 {
 }
 
 function canReserveWasmMemory(): boolean {
-  const { WebAssembly } = globalThis as { WebAssembly?: { Memory: new (pages: { initial: number }) => object } };
+  const { WebAssembly } = globalThis as {
+    WebAssembly?: { Memory: new (pages: { initial: number }) => object };
+  };
   try {
     return WebAssembly !== undefined && Boolean(new WebAssembly.Memory({ initial: 1 }));
   } catch {

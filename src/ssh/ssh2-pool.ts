@@ -1,5 +1,5 @@
+import { LoginLimiter } from "./login-limiter.ts";
 import { type Login, SessionRefusedError, Ssh2Connection } from "./ssh2-connection.ts";
-import { StartupGate } from "./startup-gate.ts";
 import type { Channel, Timeouts, Transport } from "./transport.ts";
 
 /** sshd's default MaxSessions. A server that allows fewer teaches us by refusing one. */
@@ -17,7 +17,7 @@ export class Ssh2Transport implements Transport {
   readonly client = "ssh2";
   readonly #login: Login;
   readonly #options: Timeouts;
-  readonly #gate = new StartupGate();
+  readonly #gate = new LoginLimiter();
   readonly #pool = new Set<Pooled>();
   #maxSessions = MAX_SESSIONS;
 
@@ -35,7 +35,8 @@ export class Ssh2Transport implements Transport {
   }
 
   async #exec(command: string): Promise<Channel> {
-    const pooled = [...this.#pool].find(({ sessions }) => sessions < this.#maxSessions) ?? this.#connect();
+    const pooled =
+      [...this.#pool].find(({ sessions }) => sessions < this.#maxSessions) ?? this.#connect();
     clearTimeout(pooled.idleTimer);
     const nth = ++pooled.sessions;
     try {
@@ -60,7 +61,8 @@ export class Ssh2Transport implements Transport {
   }
 
   #release(pooled: Pooled): void {
-    if (--pooled.sessions === 0) pooled.idleTimer = setTimeout(() => this.#discard(pooled), IDLE_MS).unref();
+    if (--pooled.sessions === 0)
+      pooled.idleTimer = setTimeout(() => this.#discard(pooled), IDLE_MS).unref();
   }
 
   #discard(pooled: Pooled): void {

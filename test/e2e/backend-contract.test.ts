@@ -6,7 +6,15 @@ import { Postgres } from "../farm/postgres.ts";
 import { until } from "../farm/process.ts";
 
 const DEAF = { load() {}, drainsChanged() {}, lost() {} };
-const ACTIVITY = { serial: 1, stopping: true, loads: { m: 2 }, waiting: [], demand: [], usage: {}, supplyVersion: 0 };
+const ACTIVITY = {
+  serial: 1,
+  stopping: true,
+  loads: { m: 2 },
+  waiting: [],
+  demand: [],
+  usage: {},
+  supplyVersion: 0,
+};
 
 const entry = (name, rest) => ({
   drvPath: `/nix/store/hash-${name}.drv`,
@@ -22,7 +30,10 @@ const entry = (name, rest) => ({
 });
 const trade = (link, terms) =>
   link
-    .trade([{ machine: "m", free: [], keep: [], load: 0, retake: 0, take: 0, maxJobs: 3, ...terms }], 1)
+    .trade(
+      [{ machine: "m", free: [], keep: [], load: 0, retake: 0, take: 0, maxJobs: 3, ...terms }],
+      1,
+    )
     .then(([got]) => got);
 
 describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
@@ -35,7 +46,9 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
 
   /** Each call is as a new process would see it. */
   function open() {
-    const backend = shared.url ? new PostgresBackend(shared.url) : new EmbeddedBackend(join(lab.dir, "state"));
+    const backend = shared.url
+      ? new PostgresBackend(shared.url)
+      : new EmbeddedBackend(join(lab.dir, "state"));
     lab.defer(() => backend.close());
     return backend;
   }
@@ -56,10 +69,12 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
     await open().history.append(entries.slice(2), 2);
     const { history } = open();
     expect(await history.search({ limit: 9 })).toEqual([entries[2], entries[1]]);
-    expect(await history.search({ limit: 9, name: "a_b", machine: "//m", system: "s" })).toEqual([entries[1]]);
-    expect(await history.search({ limit: 9, result: "error", client: "ci", since: 1_850_000_000_000 })).toEqual([
-      entries[2],
+    expect(await history.search({ limit: 9, name: "a_b", machine: "//m", system: "s" })).toEqual([
+      entries[1],
     ]);
+    expect(
+      await history.search({ limit: 9, result: "error", client: "ci", since: 1_850_000_000_000 }),
+    ).toEqual([entries[2]]);
     expect(await history.search({ limit: 1 })).toHaveLength(1);
     expect(await history.search({ limit: 9, name: "nix" })).toEqual([]);
     expect(await history.search({ limit: 9, name: entries[1].drvPath })).toEqual([entries[1]]);
@@ -67,7 +82,11 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
 
   test("keeps drains, however often they are set", async () => {
     const backend = open();
-    await Promise.all([backend.setDrained("a", true), backend.setDrained("b", true), backend.setDrained("a", true)]);
+    await Promise.all([
+      backend.setDrained("a", true),
+      backend.setDrained("b", true),
+      backend.setDrained("a", true),
+    ]);
     await backend.setDrained("b", false);
     expect(await open().drained()).toEqual(["a"]);
   });
@@ -98,10 +117,19 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
 
   test("shows a stopping scheduler's builds to the next, until it is gone", async () => {
     const [first, next] = [await connect(), await connect()];
-    expect([await first.lead(true), await first.lead(false), await next.lead(true)]).toEqual([true, false, true]);
+    expect([await first.lead(true), await first.lead(false), await next.lead(true)]).toEqual([
+      true,
+      false,
+      true,
+    ]);
     expect((await first.sync(ACTIVITY, 0)).peers).toEqual({});
-    expect(Object.values((await next.sync(undefined, 0)).peers)).toMatchObject([{ loads: { m: 2 } }]);
+    expect(Object.values((await next.sync(undefined, 0)).peers)).toMatchObject([
+      { loads: { m: 2 } },
+    ]);
     first.close();
-    await until("it to be gone", async () => Object.keys((await next.sync(undefined, 0)).peers).length === 0);
+    await until(
+      "it to be gone",
+      async () => Object.keys((await next.sync(undefined, 0)).peers).length === 0,
+    );
   });
 });

@@ -9,12 +9,18 @@ import { until } from "../farm/process.ts";
 import { generateKey, USER } from "../farm/ssh-builder.ts";
 
 const check = async (lab, lines, env) =>
-  JSON.parse((await lab.drover(["check", "--json", "--builders", [lines].flat().join(";")], env).done).stdout);
+  JSON.parse(
+    (await lab.drover(["check", "--json", "--builders", [lines].flat().join(";")], env).done)
+      .stdout,
+  );
 
 /** A host like root's: its Nix can write to the store, so `store = auto` does without the daemon that runs there. */
 async function hostWithDaemon(lab, daemonEnv) {
   const host = lab.host("multi-user", { conf: `store = auto\ntrusted-users = ${USER}` });
-  const directories = ["STORE", "STATE", "LOG"].map((name) => [`NIX_${name}_DIR`, join(host.store, name)]);
+  const directories = ["STORE", "STATE", "LOG"].map((name) => [
+    `NIX_${name}_DIR`,
+    join(host.store, name),
+  ]);
   Object.assign(host.env, Object.fromEntries(directories));
   await host.run("nix-store", ["--init"]).ok();
   host.run("nix-daemon", [], { ...lab.places, NIX_USER_CONF_FILES: "/dev/null", ...daemonEnv });
@@ -28,11 +34,19 @@ describe.each(NIXES)("with $label", ({ test }) => {
   }) => {
     const { steps } = await lab.json("setup");
     const dropIn = steps.find(({ file }) => file?.includes("nix-daemon.service.d")).lines;
-    const assignments = dropIn.flatMap((line) => /^Environment="(\w+)=(.*)"$/.exec(line)?.slice(1).join("\0") ?? []);
-    const host = await hostWithDaemon(lab, Object.fromEntries(assignments.map((pair) => pair.split("\0"))));
+    const assignments = dropIn.flatMap(
+      (line) => /^Environment="(\w+)=(.*)"$/.exec(line)?.slice(1).join("\0") ?? [],
+    );
+    const host = await hostWithDaemon(
+      lab,
+      Object.fromEntries(assignments.map((pair) => pair.split("\0"))),
+    );
 
     const { hook } = await check(lab, "", host.env);
-    expect(hook).toMatchObject({ inUse: true, advice: [expect.not.stringContaining("drover setup")] });
+    expect(hook).toMatchObject({
+      inUse: true,
+      advice: [expect.not.stringContaining("drover setup")],
+    });
     const [, line, file] = /put "(.*)" in ~\/(\S+)\.$/.exec(hook.advice[0]);
     expect(steps).toContainEqual(expect.objectContaining({ file: `~root/${file}`, lines: [line] }));
     mkdirSync(join(host.dir, file, ".."), { recursive: true });
@@ -46,15 +60,29 @@ describe.each(NIXES)("with $label", ({ test }) => {
     expect(hook.advice).toEqual([expect.stringMatching(/^nix-daemon, .* does not use it/)]);
   });
 
-  test("an untrusted user who names the hook is told that the daemon ignores it", async ({ lab }) => {
+  test("an untrusted user who names the hook is told that the daemon ignores it", async ({
+    lab,
+  }) => {
     const env = await startDaemon(lab.client);
-    const { hook } = await check(lab, "", { ...env, NIX_CONFIG: `${env.NIX_CONFIG}\nbuild-hook = ${HOOK}` });
-    expect(hook).toMatchObject({ inUse: false, advice: [expect.stringContaining("only from trusted-users")] });
+    const { hook } = await check(lab, "", {
+      ...env,
+      NIX_CONFIG: `${env.NIX_CONFIG}\nbuild-hook = ${HOOK}`,
+    });
+    expect(hook).toMatchObject({
+      inUse: false,
+      advice: [expect.stringContaining("only from trusted-users")],
+    });
   });
 });
 
-test("a stopped daemon and a forced relay are named, instead of setup and a compiler", async ({ lab }) => {
-  const env = { NIX_CONFIG: "store = daemon", NIX_DAEMON_SOCKET_PATH: join(lab.dir, "none"), DROVER_RELAY: "node" };
+test("a stopped daemon and a forced relay are named, instead of setup and a compiler", async ({
+  lab,
+}) => {
+  const env = {
+    NIX_CONFIG: "store = daemon",
+    NIX_DAEMON_SOCKET_PATH: join(lab.dir, "none"),
+    DROVER_RELAY: "node",
+  };
   expect((await check(lab, "", env)).hook.advice).toEqual([
     expect.stringMatching(/could not try a build.*cannot connect/),
     expect.stringContaining("DROVER_RELAY"),
@@ -65,7 +93,12 @@ test("each kind of account and forced command gets its own remedy", async ({ lab
   const cases = [
     ["/usr/sbin/nologin", "ssh", "login shell", '"This account is currently not available."'],
     ["/bin/false", "ssh-ng", "login shell", "exit code 1"],
-    ["echo Welcome to the build farm; $SSH_ORIGINAL_COMMAND", "ssh", "silent", '"Welcome to the build farm"'],
+    [
+      "echo Welcome to the build farm; $SSH_ORIGINAL_COMMAND",
+      "ssh",
+      "silent",
+      '"Welcome to the build farm"',
+    ],
     ["nix-store --serve --write", "ssh-ng", "Use ssh:// ", "protocol mismatch"],
     ["nix-daemon --stdio", "ssh", "Use ssh-ng:// ", "protocol mismatch"],
     ["nix-store --serve", "ssh", "--serve --write", "not allowed"],
@@ -79,7 +112,9 @@ test("each kind of account and forced command gets its own remedy", async ({ lab
   ];
   const lines = [];
   for (const [index, [command, scheme]] of cases.entries())
-    lines.push((await lab.builder(`b${index}`, { sshd: `ForceCommand ${command}` })).line({ scheme }));
+    lines.push(
+      (await lab.builder(`b${index}`, { sshd: `ForceCommand ${command}` })).line({ scheme }),
+    );
   expect((await check(lab, lines)).machines).toMatchObject(
     cases.map(([, , advice, error]) => ({
       ok: false,
@@ -108,13 +143,21 @@ test("a refused login is traced to the state of the key", async ({ lab }) => {
     lab,
     cases.map(([key]) => builder.line().replace(lab.key, key)),
   );
-  expect(machines).toMatchObject(cases.map(([, advice]) => ({ advice: expect.stringContaining(advice) })));
+  expect(machines).toMatchObject(
+    cases.map(([, advice]) => ({ advice: expect.stringContaining(advice) })),
+  );
   expect(warnings).toContainEqual({ message: expect.stringContaining("which is a public key") });
 });
 
-test("builders on this host get no advice about SSH, and an untrusted user is named", async ({ lab }) => {
+test("builders on this host get no advice about SSH, and an untrusted user is named", async ({
+  lab,
+}) => {
   const untrusting = await untrustingBuilder(lab);
-  const lines = [`${lab.write("file", "")}/store`, "localhost?remote-program=nope", `unix://${lab.dir}/none`];
+  const lines = [
+    `${lab.write("file", "")}/store`,
+    "localhost?remote-program=nope",
+    `unix://${lab.dir}/none`,
+  ];
   const { machines } = await check(lab, [...lines, untrusting.line()]);
   expect(machines).toMatchObject([
     { hostKey: null, advice: expect.stringContaining("store's path on this host") },

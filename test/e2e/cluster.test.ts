@@ -13,20 +13,34 @@ async function cluster(lab, count, config = "") {
   return Object.assign(schedulers, { postgres });
 }
 
-test("three schedulers fill a builder's slots and never exceed them, and share history and drains", async ({ lab }) => {
+test("three schedulers fill a builder's slots and never exceed them, and share history and drains", async ({
+  lab,
+}) => {
   const [builder, schedulers] = await Promise.all([lab.builder("a"), cluster(lab, 3)]);
   const script =
     "mkdir /gate/in-$n; ls -d /gate/in-* | wc -l >> /gate/load.started; sleep 0.15; rm -r /gate/in-$n; echo > $out";
   const work = (name) => `many 8 (i: jobWith { n = "${name}\${i}"; } "x" "${script}")`;
-  await Promise.all(schedulers.map((scheduler, n) => scheduler.build(work(`s${n}`), builder.line({ jobs: 2 })).ok()));
+  await Promise.all(
+    schedulers.map((scheduler, n) =>
+      scheduler.build(work(`s${n}`), builder.line({ jobs: 2 })).ok(),
+    ),
+  );
   expect(Math.max(...lab.starts("load"))).toBe(2);
-  await until("the whole history", async () => (await schedulers[0].json("builds")).builds.length === 24);
+  await until(
+    "the whole history",
+    async () => (await schedulers[0].json("builds")).builds.length === 24,
+  );
 
   await schedulers[0].json("drain", builder.uri());
-  await until("the drain to spread", async () => (await schedulers[1].json("status")).machines[0].state === "drained");
+  await until(
+    "the drain to spread",
+    async () => (await schedulers[1].json("status")).machines[0].state === "drained",
+  );
 });
 
-test("a scheduler with a long queue lets another have its turn, and a killed one's slots return", async ({ lab }) => {
+test("a scheduler with a long queue lets another have its turn, and a killed one's slots return", async ({
+  lab,
+}) => {
   const [builder, [greedy, modest, third]] = await Promise.all([lab.builder("a"), cluster(lab, 3)]);
   greedy.build(
     `many 30 (i: job "x" "cat /whoami >> /gate/greedy.started; sleep 0.3; echo \${i} > $out")`,
@@ -68,7 +82,11 @@ test("one scheduler provisions for all, and when it is killed in mid-launch anot
 
 test("a frozen leader is replaced, and does no harm when it wakes", async ({ lab }) => {
   const region = await Region.start(lab);
-  const [leader, follower] = await cluster(lab, 2, region.config({ gracePeriod: 6, maxMachines: 3 }));
+  const [leader, follower] = await cluster(
+    lab,
+    2,
+    region.config({ gracePeriod: 6, maxMachines: 3 }),
+  );
   await leader.build(`where "x"`, []).ok();
   leader.child.kill("SIGSTOP");
   const build = follower.build(`held "y"`, []);
@@ -82,14 +100,20 @@ test("a frozen leader is replaced, and does no harm when it wakes", async ({ lab
     .toMatchObject([{ running: 1, instances: [{ state: "ready" }] }]);
   lab.release();
   await build.ok();
-  expect(region.api.requests.filter(({ Action }) => /^(Run|Terminate)/.test(Action))).toHaveLength(1);
+  expect(region.api.requests.filter(({ Action }) => /^(Run|Terminate)/.test(Action))).toHaveLength(
+    1,
+  );
 });
 
 test("while the database is away, builds finish, new ones wait and then go on alone, and nothing is scaled in", async ({
   lab,
 }) => {
   const region = await Region.start(lab);
-  const schedulers = await cluster(lab, 1, region.config({ gracePeriod: 0 }, {}, { databaseGrace: 4 }));
+  const schedulers = await cluster(
+    lab,
+    1,
+    region.config({ gracePeriod: 0 }, {}, { databaseGrace: 4 }),
+  );
   const [scheduler] = schedulers;
   const running = scheduler.build(`held "x"`, []);
   await lab.started("x");
@@ -98,9 +122,13 @@ test("while the database is away, builds finish, new ones wait and then go on al
   lab.release();
   await running.ok();
 
-  expect((await scheduler.build(`where "y"`, []).ok()).stderr).toContain("waiting for the database");
+  expect((await scheduler.build(`where "y"`, []).ok()).stderr).toContain(
+    "waiting for the database",
+  );
   expect(region.states).toEqual(["running"]);
-  expect(scheduler.stderr + JSON.stringify(await scheduler.json("status"))).not.toContain("hunter2");
+  expect(scheduler.stderr + JSON.stringify(await scheduler.json("status"))).not.toContain(
+    "hunter2",
+  );
 
   await schedulers.postgres.resume();
   await region.empty();
@@ -130,7 +158,9 @@ test("after the database restarts, a running build keeps its slot", ({ lab }) =>
 
 test("a scheduler whose session is cut gets its slots back before another takes them", ({ lab }) =>
   expectSlotKeptThrough(lab, async (postgres, holder) => {
-    await postgres.query("select pg_terminate_backend(pid) from pg_locks where locktype = 'advisory' and objsubid = 1");
+    await postgres.query(
+      "select pg_terminate_backend(pid) from pg_locks where locktype = 'advisory' and objsubid = 1",
+    );
     await holder.says(/database is away[\s\S]*all is well again/);
   }));
 
@@ -148,7 +178,11 @@ test("when nobody can provision, listed machines still build, and a build for th
   const older = await joinCluster(lab, "older", `database = "${postgres.url}"\n${config}`);
   await older.says(/cannot provision.*later version/);
   await older.build(`where "x"`, builder.line()).ok();
-  expect((await older.build(`where "y"`, []).done).stderr).toContain("no scheduler is provisioning");
-  expect((await older.json("status")).pools).toMatchObject([{ problem: "no scheduler is provisioning" }]);
+  expect((await older.build(`where "y"`, []).done).stderr).toContain(
+    "no scheduler is provisioning",
+  );
+  expect((await older.json("status")).pools).toMatchObject([
+    { problem: "no scheduler is provisioning" },
+  ]);
   expect(region.model.instances).toEqual([]);
 });

@@ -25,16 +25,22 @@ function pauseAfter(link, counter, bytes) {
 }
 
 test("every command has examples in its help", async ({ lab }) => {
-  const names = [...(await lab.drover(["--help"]).ok()).stdout.matchAll(/^ {2}(?!help)([a-z]+) /gm)].map(
-    ([, name]) => name,
+  const names = [
+    ...(await lab.drover(["--help"]).ok()).stdout.matchAll(/^ {2}(?!help)([a-z]+) /gm),
+  ].map(([, name]) => name);
+  expect(names).toEqual(
+    expect.arrayContaining(["status", "check", "why", "builds", "drain", "resume"]),
   );
-  expect(names).toEqual(expect.arrayContaining(["status", "check", "why", "builds", "drain", "resume"]));
   for (const name of names)
-    expect((await lab.drover([name, "--help"]).ok()).stdout).toContain(`Examples:\n  drover ${name}`);
+    expect((await lab.drover([name, "--help"]).ok()).stdout).toContain(
+      `Examples:\n  drover ${name}`,
+    );
   expect((await lab.drover(["builds", "--since", "yesteryear"]).done).code).toBe(2);
 });
 
-test("status shows machines, phases, progress and the queue, in colour only on a terminal", async ({ lab }) => {
+test("status shows machines, phases, progress and the queue, in colour only on a terminal", async ({
+  lab,
+}) => {
   expect((await lab.drover(["status"]).done).code).toBe(3);
   const builder = await lab.builder("a");
   const link = await lab.link(builder);
@@ -52,7 +58,10 @@ test("status shows machines, phases, progress and the queue, in colour only on a
     queue: [{ system: SYSTEM, queued: 2 }],
   });
   const watch = lab.drover(["status", "--watch"]);
-  await until("two reports", () => watch.stdout.match(/x0 .* upload .* of 1\.\d MiB/g)?.length >= 2);
+  await until(
+    "two reports",
+    () => watch.stdout.match(/x0 .* upload .* of 1\.\d MiB/g)?.length >= 2,
+  );
   expect(watch.stdout).not.toContain(ESCAPE);
   expect((await onTerminal(lab, `${DROVER} status`).ok()).stdout).toContain(`${ESCAPE}[32mup`);
   resume();
@@ -72,12 +81,19 @@ test("check tells what is wrong with each machine and what to do", async ({ lab 
     other.line({ query: "remote-program=/no/nix" }),
     good.line({ port: slammer.address().port }),
   ];
-  const { code, stdout } = await lab.drover(["check", "--json", "--builders", lines.join(";")]).done;
+  const { code, stdout } = await lab.drover(["check", "--json", "--builders", lines.join(";")])
+    .done;
   expect(code).toBe(1);
   expect(JSON.parse(stdout)).toMatchObject({
     hook: { inUse: false, advice: [expect.stringContaining("drover setup")] },
     machines: [
-      { ok: true, hostKey: "verified", trusted: true, via: "ssh2", nixVersion: expect.stringMatching(/^2\.\d+/) },
+      {
+        ok: true,
+        hostKey: "verified",
+        trusted: true,
+        via: "ssh2",
+        nixVersion: expect.stringMatching(/^2\.\d+/),
+      },
       { ok: false, reachable: false, advice: expect.stringContaining("sshd") },
       { ok: false, hostKey: "rejected", advice: expect.stringContaining("column 8") },
       { ok: false, hostKey: "verified", advice: expect.stringContaining("authorized_keys") },
@@ -85,7 +101,9 @@ test("check tells what is wrong with each machine and what to do", async ({ lab 
       { ok: false, hostKey: null, advice: expect.stringContaining("not with SSH") },
     ],
   });
-  const hooked = await lab.drover(["check", "--builders", lines[0]], { NIX_CONFIG: `build-hook = ${HOOK}` }).ok();
+  const hooked = await lab
+    .drover(["check", "--builders", lines[0]], { NIX_CONFIG: `build-hook = ${HOOK}` })
+    .ok();
   expect(hooked.stdout).toContain("uses the hook. The relay is the fast, native one.");
   expect(await lab.json("check", "--builders", "@/no/such/file")).toMatchObject({ ok: false });
 });
@@ -94,7 +112,8 @@ test("why explains a derivation, with a scheduler and without", async ({ lab }) 
   lab.configure(`builders = "plain; slow - - 1 1 kvm; fast - - 1 2 kvm"`);
   await lab.build(BIG, [], { maxJobs: 1, salt: "x" }).ok();
   const body = `jobWith { __structuredAttrs = true; requiredSystemFeatures = [ "kvm" ]; } "x" "\${${BIG}}"`;
-  const [drv] = (await lab.client.run("nix-instantiate", ["-E", lab.expression(body, "x")]).ok()).lines;
+  const [drv] = (await lab.client.run("nix-instantiate", ["-E", lab.expression(body, "x")]).ok())
+    .lines;
   const alone = await lab.json("why", drv);
   expect(alone.machines).toMatchObject([
     { fits: false, reason: "it lacks the feature kvm" },
@@ -109,25 +128,42 @@ test("why explains a derivation, with a scheduler and without", async ({ lab }) 
   expect([code, stdout]).toEqual([1, expect.stringContaining("not mips-linux")]);
 
   lab.write("supposed", "imagined");
-  expect((await lab.json("why", "--builders", "@supposed")).machines).toMatchObject([{ uri: "ssh://imagined" }]);
+  expect((await lab.json("why", "--builders", "@supposed")).machines).toMatchObject([
+    { uri: "ssh://imagined" },
+  ]);
   expect((await lab.json("status")).machines).toHaveLength(3);
 });
 
 describe("builds", () => {
-  const names = async (lab, ...filter) => (await lab.json("builds", ...filter)).builds.map(({ name }) => name);
+  const names = async (lab, ...filter) =>
+    (await lab.json("builds", ...filter)).builds.map(({ name }) => name);
 
-  test("lists history with filters, keeps it over a restart, and forgets the oldest", async ({ lab }) => {
-    const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve("historyLimit = 3")]);
+  test("lists history with filters, keeps it over a restart, and forgets the oldest", async ({
+    lab,
+  }) => {
+    const [builder, scheduler] = await Promise.all([
+      lab.builder("a"),
+      lab.serve("historyLimit = 3"),
+    ]);
     await lab.build(`job "bad" "sleep 0.2; : \${chain 3}; exit 1"`, builder.line()).done;
     const [latest] = (await lab.json("builds")).builds;
-    expect(latest).toMatchObject({ name: "bad", result: "failed", machine: builder.uri(), attempts: 1 });
+    expect(latest).toMatchObject({
+      name: "bad",
+      result: "failed",
+      machine: builder.uri(),
+      attempts: 1,
+    });
     expect(latest.seconds.build).toBeGreaterThan(0);
-    expect((await lab.drover(["builds", "bad"]).ok()).stdout).toMatch(/s +\D*builder failed with exit code 1/);
+    expect((await lab.drover(["builds", "bad"]).ok()).stdout).toMatch(
+      /s +\D*builder failed with exit code 1/,
+    );
 
     scheduler.child.kill("SIGTERM");
     await scheduler.ok();
     expect(await names(lab)).toEqual(["bad", "link-2", "link-1"]);
-    expect(await names(lab, "link", "--result", "built", "--since", "1h", "-n", "1")).toEqual(["link-2"]);
+    expect(await names(lab, "link", "--result", "built", "--since", "1h", "-n", "1")).toEqual([
+      "link-2",
+    ]);
     expect(await names(lab, "--machine", "%' or true --")).toEqual([]);
   });
 
@@ -150,11 +186,15 @@ describe("builds", () => {
   });
 });
 
-test("a drain lets the running build finish, survives a restart, and ends with resume", async ({ lab }) => {
+test("a drain lets the running build finish, survives a restart, and ends with resume", async ({
+  lab,
+}) => {
   const [builder, first] = await Promise.all([lab.builder("a"), lab.serve()]);
   const running = lab.build(`held "x"`, builder.line());
   await lab.started("x");
-  expect((await lab.drover(["drain", "nobody"]).done).stderr).toContain(`no machine is called "nobody"`);
+  expect((await lab.drover(["drain", "nobody"]).done).stderr).toContain(
+    `no machine is called "nobody"`,
+  );
   const drain = lab.drover(["drain", "127.0.0.1", "--wait"]);
   await until("the drain", async () => (await lab.json("status")).machines[0].state === "drained");
   expect(drain.code).toBeUndefined();
@@ -185,14 +225,19 @@ test("a stopping scheduler still answers, and drain --wait waits for its builds 
 
   await (await lab.serve()).destroy();
   const drain = lab.drover(["drain", builder.uri(), "--wait"]);
-  await until("the drain", async () => (await lab.json("why")).machines[0].reason === "it is drained");
+  await until(
+    "the drain",
+    async () => (await lab.json("why")).machines[0].reason === "it is drained",
+  );
   await sleep(2000);
   expect(drain.code).toBeUndefined();
   lab.release();
   await Promise.all([running.ok(), drain.ok()]);
 });
 
-test("a machine can be drained before it is listed, and stays drained when its parameters change", async ({ lab }) => {
+test("a machine can be drained before it is listed, and stays drained when its parameters change", async ({
+  lab,
+}) => {
   await lab.drover(["drain", "new", "--force"]).ok();
   await lab.serve('builders = "ssh://new?compress=true; ssh://new?remote-store=/other"');
   const states = async () => (await lab.json("status")).machines.map(({ state }) => state);
@@ -220,15 +265,20 @@ test("SIGHUP takes a good configuration and keeps the old one over a bad", async
   expect(await machines()).toBe("ssh://two");
   const [, port] = /.*"port":(\d+)/s.exec(scheduler.stderr);
   expect((await fetch(`http://127.0.0.1:${port}/healthz`)).status).toBe(200);
-  for (const line of scheduler.stderr.trim().split("\n")) expect(JSON.parse(line)).toHaveProperty("level");
+  for (const line of scheduler.stderr.trim().split("\n"))
+    expect(JSON.parse(line)).toHaveProperty("level");
 });
 
 test("the unit and the drop-in pass systemd-analyze verify", async ({ lab }) => {
   const { steps } = await lab.json("setup");
   mkdirSync(join(lab.dir, "nix-daemon.service.d"));
-  const units = [lab.write("nix-daemon.service", "[Service]\nExecStart=/bin/true\n"), join(lab.dir, "drover.service")];
+  const units = [
+    lab.write("nix-daemon.service", "[Service]\nExecStart=/bin/true\n"),
+    join(lab.dir, "drover.service"),
+  ];
   for (const { file, lines } of steps)
-    if (file?.startsWith("/etc/systemd")) lab.write(file.replace("/etc/systemd/system/", ""), lines.join("\n"));
+    if (file?.startsWith("/etc/systemd"))
+      lab.write(file.replace("/etc/systemd/system/", ""), lines.join("\n"));
   for (const files of [units, [join(ROOT, "deploy/drover.service")]]) {
     const { stdout, stderr } = await lab.client.run("systemd-analyze", ["verify", ...files]).ok();
     expect(stdout + stderr).not.toMatch(/drover/);
@@ -236,7 +286,9 @@ test("the unit and the drop-in pass systemd-analyze verify", async ({ lab }) => 
 });
 
 describe.each(NIXES)("on $label", ({ test }) => {
-  test("Nix's progress bar shows copying with bytes, the real machine, and queueing", async ({ lab }) => {
+  test("Nix's progress bar shows copying with bytes, the real machine, and queueing", async ({
+    lab,
+  }) => {
     const [a, b] = await lab.builders("a", "b");
     const link = await lab.link(a);
     const paused = pauseAfter(link, "sent", 10_000_000);

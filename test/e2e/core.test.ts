@@ -31,7 +31,9 @@ describe.each(cases)("$label over $scheme", ({ test, scheme }) => {
       (job "after-float" "cat \${${floating} "inner" "echo in > $out"} > $out")
     ]`;
     const line = builder.line({ scheme, jobs: 2, features: "ca-derivations" });
-    const [multi, fixed, attrs, bytes, float, afterFloat] = (await lab.build(kinds, line, { salt: "x" }).ok()).lines;
+    const [multi, fixed, attrs, bytes, float, afterFloat] = (
+      await lab.build(kinds, line, { salt: "x" }).ok()
+    ).lines;
 
     const { client } = lab;
     expect(client.read(client.read(client.read(multi)))).toBe("l");
@@ -56,7 +58,9 @@ describe.each(cases)("$label over $scheme", ({ test, scheme }) => {
     await build.ok();
 
     const expected = Array.from({ length: 50_000 }, (_, i) => `${i + 1}\n`).join("");
-    expect((await lab.client.run("nix", ["log", build.lines[0]]).ok()).stdout === expected).toBe(true);
+    expect((await lab.client.run("nix", ["log", build.lines[0]]).ok()).stdout === expected).toBe(
+      true,
+    );
     expect(build.stderr.includes(expected)).toBe(true);
   });
 

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import pg from "pg";
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
 import { PostgresBackend } from "../../src/scheduler/index.ts";
-import { connectToPrimary } from "../../src/scheduler/state/postgres/connect.ts";
+import { connectToPrimary } from "../../src/state/postgres/connect.ts";
 import { Lab } from "../farm/lab.ts";
 import { Postgres } from "../farm/postgres.ts";
 
@@ -14,9 +14,14 @@ const servers = {};
 /** Makes a self-signed certificate for localhost, and returns the files that make a server use it. */
 function certificate(name) {
   const [crt, key] = ["crt", "key"].map((suffix) => join(lab.dir, `${name}.${suffix}`));
-  const args = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost".split(" ");
+  const args =
+    "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost".split(" ");
   execFileSync("openssl", [...args, "-out", crt, "-keyout", key], { stdio: "ignore" });
-  return { "server.crt": readFileSync(crt), "server.key": readFileSync(key), "postgresql.auto.conf": "ssl = on" };
+  return {
+    "server.crt": readFileSync(crt),
+    "server.key": readFileSync(key),
+    "postgresql.auto.conf": "ssl = on",
+  };
 }
 
 async function connect(url) {
@@ -30,7 +35,11 @@ beforeAll(async () => {
   servers.plain = await Postgres.start(lab, "plain");
   servers.tls = await Postgres.start(lab, "tls");
   await servers.tls.query("create role only_tls login; create role only_plain login");
-  const rules = ["hostnossl all only_tls all reject", "hostssl all only_plain all reject", "host all all all trust"];
+  const rules = [
+    "hostnossl all only_tls all reject",
+    "hostssl all only_plain all reject",
+    "host all all all trust",
+  ];
   certificate("other");
   await servers.tls.restartWith({ ...certificate("server"), "pg_hba.conf": rules.join("\n") });
 });
@@ -53,15 +62,20 @@ test.each([
   ["tls", "drover@localhost", "sslmode=verify-full&sslrootcert=DIR/server.crt", "encrypted"],
   ["tls", "drover@localhost", "sslmode=verify-full", "refused"],
   ["tls", "drover@localhost", "sslmode=required", "refused"],
-])("on the %s server, %s with %j is %s, as it is for psql", async (server, login, query, expected) => {
-  const url = `postgres://${login}:${servers[server].port}/postgres?${query.replace("DIR", lab.dir)}`;
-  const sql =
-    "select case when ssl then 'encrypted' else 'plain' end as how from pg_stat_ssl where pid = pg_backend_pid()";
-  const client = await connectToPrimary(url).catch(() => undefined);
-  const ours = client ? (await client.query(sql).finally(() => client.end())).rows[0].how : "refused";
-  const psql = await servers[server].psql(url, sql).done;
-  expect([ours, psql.stdout.trim() || "refused"]).toEqual([expected, expected]);
-});
+])(
+  "on the %s server, %s with %j is %s, as it is for psql",
+  async (server, login, query, expected) => {
+    const url = `postgres://${login}:${servers[server].port}/postgres?${query.replace("DIR", lab.dir)}`;
+    const sql =
+      "select case when ssl then 'encrypted' else 'plain' end as how from pg_stat_ssl where pid = pg_backend_pid()";
+    const client = await connectToPrimary(url).catch(() => undefined);
+    const ours = client
+      ? (await client.query(sql).finally(() => client.end())).rows[0].how
+      : "refused";
+    const psql = await servers[server].psql(url, sql).done;
+    expect([ours, psql.stdout.trim() || "refused"]).toEqual([expected, expected]);
+  },
+);
 
 describe("behind PgBouncer", () => {
   test.each([
@@ -93,12 +107,15 @@ describe("behind PgBouncer", () => {
 test("of several hosts, those that are down or standbys are skipped", async () => {
   const standby = await Postgres.start(lab, "standby");
   await standby.restartWith({ "standby.signal": "" });
-  const url = (...ports) => `postgres://drover@${ports.map((port) => `127.0.0.1:${port}`).join(",")}/postgres`;
+  const url = (...ports) =>
+    `postgres://drover@${ports.map((port) => `127.0.0.1:${port}`).join(",")}/postgres`;
   const client = await connectToPrimary(url(1, standby.port, servers.plain.port));
   expect((await client.query("show port").finally(() => client.end())).rows).toEqual([
     { port: `${servers.plain.port}` },
   ]);
-  await expect(connect(url(1, standby.port))).rejects.toThrow(/:1: .*ECONNREFUSED.*; .* is a standby/);
+  await expect(connect(url(1, standby.port))).rejects.toThrow(
+    /:1: .*ECONNREFUSED.*; .* is a standby/,
+  );
 });
 
 test("a user without CREATE on the database is told the statement that makes it work", async () => {

@@ -13,26 +13,45 @@ const builtOn = (lab, { lines }) => lines.map((path) => lab.client.read(path).sp
 const benchings = (scheduler) => scheduler.stderr.match(/"machine benched"/g)?.length ?? 0;
 
 describe.each(["dies", "freezes"])("a builder that %s", (fate) => {
-  const cases = ["upload", "build", "download"].map((phase, i) => ({ phase, scheme: SCHEMES[(i + fate.length) % 2] }));
-  test.for(cases)("during $phase over $scheme loses its build to another", async ({ phase, scheme }, { lab }) => {
-    const [a, b, scheduler] = await Promise.all([lab.builder("a"), lab.builder("b"), lab.serve(IMPATIENT)]);
-    const link = await lab.link(a);
-    const strike = () => (fate === "dies" ? a.die() : a.freeze());
-    if (phase !== "build") link.after(phase === "upload" ? "sent" : "received", MB, strike);
-    const script = `cat /whoami >> /gate/x.started; while [ ! -e /gate/all.go ]; do sleep 0.03; done
+  const cases = ["upload", "build", "download"].map((phase, i) => ({
+    phase,
+    scheme: SCHEMES[(i + fate.length) % 2],
+  }));
+  test.for(cases)(
+    "during $phase over $scheme loses its build to another",
+    async ({ phase, scheme }, { lab }) => {
+      const [a, b, scheduler] = await Promise.all([
+        lab.builder("a"),
+        lab.builder("b"),
+        lab.serve(IMPATIENT),
+      ]);
+      const link = await lab.link(a);
+      const strike = () => (fate === "dies" ? a.die() : a.freeze());
+      if (phase !== "build") link.after(phase === "upload" ? "sent" : "received", MB, strike);
+      const script = `cat /whoami >> /gate/x.started; while [ ! -e /gate/all.go ]; do sleep 0.03; done
       cat /whoami > $out; head -c ${20 * MB} /dev/zero >> $out`;
-    const build = lab.build(`job "x" "${script}"`, [a.line({ scheme, port: link.port }), b.line({ scheme })]);
-    if (phase === "build") await lab.started("x").then(strike);
-    lab.release();
+      const build = lab.build(`job "x" "${script}"`, [
+        a.line({ scheme, port: link.port }),
+        b.line({ scheme }),
+      ]);
+      if (phase === "build") await lab.started("x").then(strike);
+      lab.release();
 
-    expect(builtOn(lab, await build.ok())).toEqual(["b"]);
-    expect(build.stderr).toContain(`'${a.uri({ scheme, port: link.port })}' could not build`);
-    expect(benchings(scheduler)).toBeGreaterThan(0);
-  });
+      expect(builtOn(lab, await build.ok())).toEqual(["b"]);
+      expect(build.stderr).toContain(`'${a.uri({ scheme, port: link.port })}' could not build`);
+      expect(benchings(scheduler)).toBeGreaterThan(0);
+    },
+  );
 });
 
-test("a builder that drops packets costs one timeout, and returns when it answers again", async ({ lab }) => {
-  const [a, b, scheduler] = await Promise.all([lab.builder("a"), lab.builder("b"), lab.serve(IMPATIENT)]);
+test("a builder that drops packets costs one timeout, and returns when it answers again", async ({
+  lab,
+}) => {
+  const [a, b, scheduler] = await Promise.all([
+    lab.builder("a"),
+    lab.builder("b"),
+    lab.serve(IMPATIENT),
+  ]);
   const link = await lab.link(a);
   link.dropping = true;
   const lines = [a.line({ port: link.port, speed: 9 }), b.line()];
@@ -44,7 +63,9 @@ test("a builder that drops packets costs one timeout, and returns when it answer
   expect(builtOn(lab, await lab.build(`where "x"`, lines).ok())).toEqual(["a"]);
 });
 
-test("with every builder down or broken, the build fails with each one's reason", async ({ lab }) => {
+test("with every builder down or broken, the build fails with each one's reason", async ({
+  lab,
+}) => {
   const [down, up] = await lab.builders("down", "up");
   await down.die();
   const programs = [
@@ -52,12 +73,20 @@ test("with every builder down or broken, the build fails with each one's reason"
     lab.script("chatty", "echo Welcome!"),
     lab.script("crashing", "echo segfault >&2; exit 7"),
   ];
-  const lines = [down.line(), ...programs.map((program) => up.line({ query: `remote-program=${program}` }))];
+  const lines = [
+    down.line(),
+    ...programs.map((program) => up.line({ query: `remote-program=${program}` })),
+  ];
   const { code, stderr } = await lab.build(`where "x"`, lines).done;
 
   expect(code).toBe(1);
   const verdict = stderr.slice(stderr.indexOf("no machine can build"));
-  for (const reason of ["Connection refused", "No such file", "Does a login script print", "segfault (exit code 7)"]) {
+  for (const reason of [
+    "Connection refused",
+    "No such file",
+    "Does a login script print",
+    "segfault (exit code 7)",
+  ]) {
     expect(verdict).toContain(reason);
   }
 });
@@ -84,7 +113,10 @@ test("a builder that keeps breaking off is given up on", async ({ lab }) => {
 });
 
 test("a machine whose Nix turns a build down passes it on, and stays in use", async ({ lab }) => {
-  const [a, b] = await Promise.all([lab.builder("a", { conf: "system-features =" }), lab.builder("b")]);
+  const [a, b] = await Promise.all([
+    lab.builder("a", { conf: "system-features =" }),
+    lab.builder("b"),
+  ]);
   const lines = [a.line({ features: "kvm", speed: 2 }), b.line({ features: "kvm" })];
   const top = `job "top" "echo $(cat \${whereWith { requiredSystemFeatures = [ "kvm" ]; } "x"} /whoami) > $out"`;
   expect(builtOn(lab, await lab.build(top, lines).ok())).toEqual(["b a"]);
@@ -96,17 +128,27 @@ describe.each(SCHEMES)("over %s", (scheme) => {
   test.for([
     ["upload", "1m"],
     ["build", "12m"],
-  ])("a builder that runs out of disk during %s loses its build to another", async ([, size], { lab }) => {
-    const [a, b, scheduler] = await Promise.all([lab.builder("a"), lab.builder("b"), lab.serve()]);
-    const program = lab.script(
-      "cramped",
-      `exec unshare -Urm sh -c 'mount -t tmpfs -o size=${size} none ${a.store} && exec unshare -U --map-user=1 --map-group=1 ${nix} "$@"' - "$@"`,
-    );
-    const script = `cat /whoami > $out; head -c ${20 * MB} /dev/zero >> $out`;
-    const build = lab.build(`job "x" "${script}"`, [a.line({ scheme, query: `remote-program=${program}` }), b.line()]);
-    expect(builtOn(lab, await build.ok())).toEqual(["b"]);
-    expect(scheduler.stderr).toContain('"cause":"disk-full"');
-  });
+  ])(
+    "a builder that runs out of disk during %s loses its build to another",
+    async ([, size], { lab }) => {
+      const [a, b, scheduler] = await Promise.all([
+        lab.builder("a"),
+        lab.builder("b"),
+        lab.serve(),
+      ]);
+      const program = lab.script(
+        "cramped",
+        `exec unshare -Urm sh -c 'mount -t tmpfs -o size=${size} none ${a.store} && exec unshare -U --map-user=1 --map-group=1 ${nix} "$@"' - "$@"`,
+      );
+      const script = `cat /whoami > $out; head -c ${20 * MB} /dev/zero >> $out`;
+      const build = lab.build(`job "x" "${script}"`, [
+        a.line({ scheme, query: `remote-program=${program}` }),
+        b.line(),
+      ]);
+      expect(builtOn(lab, await build.ok())).toEqual(["b"]);
+      expect(scheduler.stderr).toContain('"cause":"disk-full"');
+    },
+  );
 
   test("a builder that collects garbage all the time loses nothing", async ({ lab }) => {
     const builder = await lab.builder("a");
@@ -119,34 +161,47 @@ describe.each(SCHEMES)("over %s", (scheme) => {
     expect(stderr).not.toContain("could not build");
   });
 
-  test("a silent build outlasts every timeout, and a transfer without progress does not", async ({ lab }) => {
+  test("a silent build outlasts every timeout, and a transfer without progress does not", async ({
+    lab,
+  }) => {
     const [a, b] = await Promise.all([
       lab.builder("a"),
       lab.builder("b"),
       lab.serve('keepAliveTimeout = "2s"\nstallTimeout = "2s"'),
     ]);
-    const program = lab.script("stuck", `{ dd bs=1 count=2000; sleep 60; } 2>/dev/null | ${nix} "$@"`);
+    const program = lab.script(
+      "stuck",
+      `{ dd bs=1 count=2000; sleep 60; } 2>/dev/null | ${nix} "$@"`,
+    );
     const lines = [a.line({ scheme, query: `remote-program=${program}` }), b.line({ scheme })];
     const build = await lab.build(`job "x" "sleep 3; cat /whoami > $out"`, lines).ok();
     expect(builtOn(lab, build)).toEqual(["b"]);
-    expect(build.stderr.match(/could not build.*/g)).toEqual([expect.stringContaining("no progress for")]);
+    expect(build.stderr.match(/could not build.*/g)).toEqual([
+      expect.stringContaining("no progress for"),
+    ]);
   });
 
   test.for([
     ["timeout", "1", "while :; do echo tick; sleep 0.1; done", /timed out after 1 seconds/],
     ["max-silent-time", "1", "sleep 600", /1 seconds of silence/],
     ["max-build-log-size", "1000", "yes", /more than 1000 bytes/],
-  ])("%s stops the build, which is not retried", async ([option, value, script, message], { lab }) => {
-    const [a, b] = await lab.builders("a", "b");
-    const body = `job "x" "cat /whoami >> /gate/x.started; ${script}"`;
-    const { code, stderr } = await lab.build(body, [a.line({ scheme }), b.line()], {
-      args: ["--option", option, value],
-    }).done;
-    expect(code).not.toBe(0);
-    expect(stderr).toMatch(message);
-    expect(lab.starts("x")).toEqual(["a"]);
-    await until("the builder to stop", () => !a.commands.some((command) => command.includes("x.started")));
-  });
+  ])(
+    "%s stops the build, which is not retried",
+    async ([option, value, script, message], { lab }) => {
+      const [a, b] = await lab.builders("a", "b");
+      const body = `job "x" "cat /whoami >> /gate/x.started; ${script}"`;
+      const { code, stderr } = await lab.build(body, [a.line({ scheme }), b.line()], {
+        args: ["--option", option, value],
+      }).done;
+      expect(code).not.toBe(0);
+      expect(stderr).toMatch(message);
+      expect(lab.starts("x")).toEqual(["a"]);
+      await until(
+        "the builder to stop",
+        () => !a.commands.some((command) => command.includes("x.started")),
+      );
+    },
+  );
 
   test.for(["SIGINT", "SIGKILL"])(
     "%s to the client stops the remote build and frees its slot",
@@ -158,7 +213,10 @@ describe.each(SCHEMES)("over %s", (scheme) => {
       await second.says(/building/);
       first.child.kill(signal);
       expect(builtOn(lab, await second.ok())).toEqual(["a"]);
-      await until("the builder to stop", () => !builder.commands.some((command) => command.includes("x.started")));
+      await until(
+        "the builder to stop",
+        () => !builder.commands.some((command) => command.includes("x.started")),
+      );
     },
   );
 });
@@ -166,7 +224,9 @@ describe.each(SCHEMES)("over %s", (scheme) => {
 test("time in the queue does not count toward the timeout", async ({ lab }) => {
   const builder = await lab.builder("a");
   const { lines } = await lab
-    .build(`many 5 (i: job "x\${i}" "sleep 0.6; echo > $out")`, builder.line(), { args: ["--timeout", "2"] })
+    .build(`many 5 (i: job "x\${i}" "sleep 0.6; echo > $out")`, builder.line(), {
+      args: ["--timeout", "2"],
+    })
     .ok();
   expect(lines).toHaveLength(5);
 });
@@ -183,7 +243,10 @@ test("SIGKILL of the scheduler in mid-import leaves no valid half of a path", as
   const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
   const link = await lab.link(builder);
   link.after("received", 10 * MB, () => scheduler.child.kill("SIGKILL"));
-  const build = lab.build(`job "x" "head -c ${30 * MB} /dev/zero > $out"`, builder.line({ port: link.port }));
+  const build = lab.build(
+    `job "x" "head -c ${30 * MB} /dev/zero > $out"`,
+    builder.line({ port: link.port }),
+  );
   expect(lab.client.read((await build.ok()).lines[0])).toHaveLength(30 * MB);
   expect(scheduler.code).toBe("SIGKILL");
 });
@@ -243,12 +306,20 @@ describe("a lying builder", () => {
 
     expect(code).not.toBe(0);
     expect(stderr).toMatch(complaint);
-    expect((await lab.client.run("nix", ["path-info", "--all"]).ok()).stdout).not.toMatch(/-prize$/m);
+    expect((await lab.client.run("nix", ["path-info", "--all"]).ok()).stdout).not.toMatch(
+      /-prize$/m,
+    );
   });
 });
 
-test("a retry waits for another machine rather than go back to the one that broke it off", async ({ lab }) => {
-  const [good, bad, scheduler] = await Promise.all([lab.builder("good"), lab.builder("bad"), lab.serve()]);
+test("a retry waits for another machine rather than go back to the one that broke it off", async ({
+  lab,
+}) => {
+  const [good, bad, scheduler] = await Promise.all([
+    lab.builder("good"),
+    lab.builder("bad"),
+    lab.serve(),
+  ]);
   const build = lab.build(`[ (held "x0") (held "x1") ]`, [good.line(), bad.line()]);
   await lab.started("x1");
   bad.dropSessions();
@@ -260,7 +331,10 @@ test("a retry waits for another machine rather than go back to the one that brok
 
 test("an output that Nix cannot store is not built again", async ({ lab }) => {
   const lines = (await lab.builders("a", "b")).map((builder) => builder.line());
-  const { stderr } = await lab.build(`job "x" "cat /whoami >> /gate/x.started; busybox mkfifo $out"`, lines).done;
+  const { stderr } = await lab.build(
+    `job "x" "cat /whoami >> /gate/x.started; busybox mkfifo $out"`,
+    lines,
+  ).done;
   expect([stderr, lab.starts("x")]).toEqual([expect.stringContaining("unsupported type"), ["a"]]);
 });
 
@@ -276,10 +350,14 @@ test("a client whose store is the builder does not deadlock with another that wa
     await builds.at(-1).says(/waiting for a free slot/);
   }
   lab.release();
-  expect((await Promise.all(builds.map(({ done }) => done))).map(({ code }) => code)).toEqual([0, 0, 0]);
+  expect((await Promise.all(builds.map(({ done }) => done))).map(({ code }) => code)).toEqual([
+    0, 0, 0,
+  ]);
 });
 
-test("a scheduler that takes over counts the builds of the one that is draining", async ({ lab }) => {
+test("a scheduler that takes over counts the builds of the one that is draining", async ({
+  lab,
+}) => {
   const [builder, first] = await Promise.all([lab.builder("a"), lab.serve()]);
   const running = lab.build(`held "x"`, builder.line());
   await lab.started("x");

@@ -12,14 +12,21 @@ import { until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
 /** Builds from a host that has nothing of Drover's. */
-const stock = (lab, from, body, line, options) => lab.build(body, line, { hook: null, from, ...options });
+const stock = (lab, from, body, line, options) =>
+  lab.build(body, line, { hook: null, from, ...options });
 
-const gatewayStore = (lab) => Object.assign(lab.host("view"), { store: join(lab.places.DROVER_STATE_DIR, "gateway") });
+const gatewayStore = (lab) =>
+  Object.assign(lab.host("view"), { store: join(lab.places.DROVER_STATE_DIR, "gateway") });
 
 async function farm(lab, { builders = ["a"], jobs = 1, config = "" } = {}) {
-  const [hosts, gateway] = await Promise.all([lab.builders(...builders), startGateway(lab, "ci", "ann")]);
+  const [hosts, gateway] = await Promise.all([
+    lab.builders(...builders),
+    startGateway(lab, "ci", "ann"),
+  ]);
   const lines = hosts.map((host) => host.line({ jobs, features: "ca-derivations" }));
-  const scheduler = await lab.serve(`builders = "@${lab.write("machines", lines.join("\n"))}"\n${config}`);
+  const scheduler = await lab.serve(
+    `builders = "@${lab.write("machines", lines.join("\n"))}"\n${config}`,
+  );
   return { hosts, scheduler, laptop: lab.host("laptop"), ...gateway };
 }
 
@@ -31,7 +38,12 @@ describe.each(NIXES.flatMap((nix) => SCHEMES.map((scheme) => ({ ...nix, scheme }
     }) => {
       const { hosts, laptop, ci, scheduler } = await farm(lab, { builders: ["a", "b"] });
       const floating = `jobWith { __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; } "float" "echo f > $out"`;
-      const build = stock(lab, laptop, `job "top" "cat \${held "x"} \${${floating}} > $out"`, ci(scheme));
+      const build = stock(
+        lab,
+        laptop,
+        `job "top" "cat \${held "x"} \${${floating}} > $out"`,
+        ci(scheme),
+      );
       const victim = await lab.started("x");
       await hosts.find(({ name }) => name === victim).die();
       lab.release();
@@ -44,17 +56,23 @@ describe.each(NIXES.flatMap((nix) => SCHEMES.map((scheme) => ({ ...nix, scheme }
         `job "logged" "echo a log line; sleep 0.2; echo > $out"`,
         ci(scheme),
       ).ok();
-      expect((await laptop.run("nix", ["log", logged.lines[0]]).ok()).stdout).toContain("a log line\n");
+      expect((await laptop.run("nix", ["log", logged.lines[0]]).ok()).stdout).toContain(
+        "a log line\n",
+      );
       await laptop.verify();
 
-      const failed = await stock(lab, laptop, `job "bad" "echo the reason; exit 3"`, ci(scheme)).done;
+      const failed = await stock(lab, laptop, `job "bad" "echo the reason; exit 3"`, ci(scheme))
+        .done;
       expect(failed.stderr).toMatch(/on 'ssh:.* failed: .*exit code 3/s);
       expect(failed.stderr).toContain(scheme === "ssh-ng" ? "> the reason" : "the reason");
-      expect((await stock(lab, laptop, `whereWith { system = "mips-linux"; } "x"`, ci(scheme)).done).stderr).toContain(
-        "not mips-linux",
-      );
+      expect(
+        (await stock(lab, laptop, `whereWith { system = "mips-linux"; } "x"`, ci(scheme)).done)
+          .stderr,
+      ).toContain("not mips-linux");
       expect(lab.client.list(/-(top|busybox)$/)).toEqual([]);
-      expect((await lab.json("builds", "--client", "ci", "--result", "built")).builds).toHaveLength(4);
+      expect((await lab.json("builds", "--client", "ci", "--result", "built")).builds).toHaveLength(
+        4,
+      );
       expect(await (await fetch(`${scheduler.url}/metrics`)).text()).toContain(
         'drover_client_builds_total{client="ci"} 5',
       );
@@ -86,7 +104,10 @@ test("two clients share one build, which outlives the first to leave and is canc
   const alone = stock(lab, laptop, `held "y"`, ci());
   await lab.started("y");
   alone.child.kill("SIGKILL");
-  await until("the build to stop", () => !hosts[0].commands.some((command) => command.includes("y.started")));
+  await until(
+    "the build to stop",
+    () => !hosts[0].commands.some((command) => command.includes("y.started")),
+  );
 });
 
 test("slots follow the clients' shares", async ({ lab }) => {
@@ -99,7 +120,9 @@ test("slots follow the clients' shares", async ({ lab }) => {
   await blocker.destroy();
   await until("four more starts", () => lab.allStarted.length === 8);
   const { clients } = await lab.json("status");
-  expect(Object.fromEntries(clients.map(({ name, shares, running }) => [name, [shares, running]]))).toEqual({
+  expect(
+    Object.fromEntries(clients.map(({ name, shares, running }) => [name, [shares, running]])),
+  ).toEqual({
     ci: [300, 3],
     ann: [100, 1],
   });
@@ -107,16 +130,18 @@ test("slots follow the clients' shares", async ({ lab }) => {
 
 test("a client's time limit holds, and so does the operator's", async ({ lab }) => {
   const { laptop, ci } = await farm(lab, { config: "[gateway]\nbuildTimeout = 2" });
-  expect((await stock(lab, laptop, `held "x"`, ci("ssh"), { args: ["--timeout", "1"] }).done).stderr).toContain(
-    "after 1 seconds",
-  );
+  expect(
+    (await stock(lab, laptop, `held "x"`, ci("ssh"), { args: ["--timeout", "1"] }).done).stderr,
+  ).toContain("after 1 seconds");
   expect((await stock(lab, laptop, `held "y"`, ci()).done).stderr).toContain("after 2 seconds");
 });
 
 test("a client gets builds and nothing else", async ({ lab }) => {
   const { laptop } = await farm(lab, { config: `[gateway]\ngroup = "${userInfo().gid}"` });
-  const ssh = (...command) => laptop.run("ssh", ["-i", join(lab.dir, "ci.key"), "door", ...command]).done;
-  for (const command of [[], ["id"]]) expect((await ssh(...command)).stderr).toContain("only takes Nix builds");
+  const ssh = (...command) =>
+    laptop.run("ssh", ["-i", join(lab.dir, "ci.key"), "door", ...command]).done;
+  for (const command of [[], ["id"]])
+    expect((await ssh(...command)).stderr).toContain("only takes Nix builds");
   await ssh(`touch ${lab.gate}/hacked.started; nix-daemon --stdio --store ${lab.client.store}`);
   expect(lab.allStarted).toEqual([]);
 
@@ -126,14 +151,18 @@ test("a client gets builds and nothing else", async ({ lab }) => {
   );
 
   const socket = `${lab.places.DROVER_SOCKET}.gateway`;
-  for (const door of ["hook", "control"])
-    await expect(dial(socket, { door, name: "status", onFrame() {} })).rejects.toThrow();
-  expect([socket, lab.places.DROVER_SOCKET].map((path) => statSync(path).mode & 0o777)).toEqual([0o660, 0o600]);
+  for (const service of ["hook", "control"])
+    await expect(dial(socket, { service, name: "status", onFrame() {} })).rejects.toThrow();
+  expect([socket, lab.places.DROVER_SOCKET].map((path) => statSync(path).mode & 0o777)).toEqual([
+    0o660, 0o600,
+  ]);
 });
 
 test("the host's own store and the gateway itself are refused as builders", async ({ lab }) => {
   const [builder, { ci, door }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
-  const itself = door.line({ scheme: "ssh-ng", speed: 8 }).replace(lab.key, join(lab.dir, "ci.key"));
+  const itself = door
+    .line({ scheme: "ssh-ng", speed: 8 })
+    .replace(lab.key, join(lab.dir, "ci.key"));
   await lab.serve(`builders = "localhost - - 1 9; ${itself}; ${builder.line()}"`);
   const { stderr } = await stock(lab, lab.host("laptop"), `where "x"`, ci()).ok();
   expect(stderr).toMatch(/this host's own store[\s\S]*gateway of the very scheduler/);
@@ -147,19 +176,27 @@ test("the store is collected under its limit, but not from under a build, and re
   const store = gatewayStore(lab);
   const running = stock(lab, laptop, `heldWith { input = blob "needed" 3; } "x"`, ci());
   await lab.started("x");
-  for (const name of ["one", "two", "three"]) await stock(lab, laptop, `blob "${name}-junk" 4`, ci()).ok();
+  for (const name of ["one", "two", "three"])
+    await stock(lab, laptop, `blob "${name}-junk" 4`, ci()).ok();
   await until("a collection", () => store.list(/-junk$/).length <= 1);
   expect(store.list(/-needed$/)).toHaveLength(1);
   lab.release();
   await running.ok();
 
   await lab.build(`blob "huge" 20`, [], { from: laptop, maxJobs: 1, salt: "x", hook: null }).ok();
-  const { stderr } = await stock(lab, laptop, `heldWith { input = blob "huge" 20; } "y"`, ci(), { salt: "x" }).done;
+  const { stderr } = await stock(lab, laptop, `heldWith { input = blob "huge" 20; } "y"`, ci(), {
+    salt: "x",
+  }).done;
   expect(stderr).toContain("larger than the gateway's store of 12.0 MiB");
 });
 
-test("a scheduler that takes over does not collect what the stopping one's clients need", async ({ lab }) => {
-  const { laptop, ci, scheduler } = await farm(lab, { jobs: 2, config: '[gateway]\nmaxSize = "8MiB"' });
+test("a scheduler that takes over does not collect what the stopping one's clients need", async ({
+  lab,
+}) => {
+  const { laptop, ci, scheduler } = await farm(lab, {
+    jobs: 2,
+    config: '[gateway]\nmaxSize = "8MiB"',
+  });
   const store = gatewayStore(lab);
   const running = stock(lab, laptop, `heldWith { input = blob "needed" 4; } "x"`, ci());
   await lab.started("x");
@@ -173,18 +210,26 @@ test("a scheduler that takes over does not collect what the stopping one's clien
   await until("a collection", () => store.list(/-(junk|needed)$/).length <= 1);
 });
 
-test("a client that falls silent in mid-upload does not hold up another with the same input", async ({ lab }) => {
+test("a client that falls silent in mid-upload does not hold up another with the same input", async ({
+  lab,
+}) => {
   const { laptop, ci, door } = await farm(lab, { config: "stallTimeout = 2" });
   const link = await lab.link(door);
   lab.sshConfig(
     `Host door\nHostName 127.0.0.1\nPort ${door.port}\nHost sleepy\nHostName 127.0.0.1\nPort ${link.port}\nHostKeyAlias [127.0.0.1]:${door.port}`,
   );
-  const asleep = new Promise((resolve) => link.after("sent", 8_000_000, () => new Promise(resolve)));
+  const asleep = new Promise((resolve) =>
+    link.after("sent", 8_000_000, () => new Promise(resolve)),
+  );
   const big = `job "big" "head -c 20000000 /dev/zero > $out"`;
   await stock(lab, laptop, big, [], { maxJobs: 1, salt: "x" }).ok();
-  stock(lab, laptop, `whereWith { input = ${big}; } "first"`, ci().replace("@door", "@sleepy"), { salt: "x" });
+  stock(lab, laptop, `whereWith { input = ${big}; } "first"`, ci().replace("@door", "@sleepy"), {
+    salt: "x",
+  });
   await asleep;
-  const { lines } = await stock(lab, laptop, `whereWith { input = ${big}; } "second"`, ci(), { salt: "x" }).ok();
+  const { lines } = await stock(lab, laptop, `whereWith { input = ${big}; } "second"`, ci(), {
+    salt: "x",
+  }).ok();
   expect(laptop.read(lines[0])).toBe("a");
 });
 
@@ -209,29 +254,46 @@ test("a gateway build grows a pool", async ({ lab }) => {
   const [region, { ci }] = await Promise.all([Region.start(lab), startGateway(lab, "ci")]);
   await lab.serve(region.config());
   const laptop = lab.host("laptop");
-  expect(laptop.read((await stock(lab, laptop, `where "x"`, ci()).ok()).lines[0])).toBe("i-00000001");
+  expect(laptop.read((await stock(lab, laptop, `where "x"`, ci()).ok()).lines[0])).toBe(
+    "i-00000001",
+  );
 });
 
-test.for(SCHEMES)("over %s, builders-use-substitutes spares the client its upload", async (scheme, { lab }) => {
-  const cache = `file://${lab.dir}/cache?compression=none`;
-  const [builder, { ci, door }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
-  await lab.serve(`builders = "${builder.line()}"`, { NIX_CONFIG: `substituters = ${cache}\nrequire-sigs = false` });
-  const link = await lab.link(door);
-  lab.alias([{ ...door, port: link.port }]);
-  const laptop = lab.host("laptop");
-  const input = await stock(lab, laptop, `blob "big" 5`, [], { maxJobs: 1, salt: "x" }).ok();
-  await laptop.run("nix", ["copy", "--to", cache, ...input.lines]).ok();
-  const args = ["--option", "builders-use-substitutes", "true"];
-  await stock(lab, laptop, `whereWith { input = blob "big" 5; } "x"`, ci(scheme), { args, salt: "x" }).ok();
-  expect(link.sent).toBeLessThan(4_000_000);
-});
+test.for(SCHEMES)(
+  "over %s, builders-use-substitutes spares the client its upload",
+  async (scheme, { lab }) => {
+    const cache = `file://${lab.dir}/cache?compression=none`;
+    const [builder, { ci, door }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
+    await lab.serve(`builders = "${builder.line()}"`, {
+      NIX_CONFIG: `substituters = ${cache}\nrequire-sigs = false`,
+    });
+    const link = await lab.link(door);
+    lab.alias([{ ...door, port: link.port }]);
+    const laptop = lab.host("laptop");
+    const input = await stock(lab, laptop, `blob "big" 5`, [], { maxJobs: 1, salt: "x" }).ok();
+    await laptop.run("nix", ["copy", "--to", cache, ...input.lines]).ok();
+    const args = ["--option", "builders-use-substitutes", "true"];
+    await stock(lab, laptop, `whereWith { input = blob "big" 5; } "x"`, ci(scheme), {
+      args,
+      salt: "x",
+    }).ok();
+    expect(link.sent).toBeLessThan(4_000_000);
+  },
+);
 
-test("the host's own store is refused even where its temporary roots cannot be read", async ({ lab }) => {
+test("the host's own store is refused even where its temporary roots cannot be read", async ({
+  lab,
+}) => {
   const [builder, { ci }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
   // To the scheduler, this store's state directory is not a directory, which even root cannot list.
   const store = `${lab.client.store}?state=${lab.write("no-directory", "")}`;
-  await lab.serve(`builders = "${lab.client.store} - - 1 9; ${builder.line()}"`, { NIX_CONFIG: `store = ${store}` });
+  await lab.serve(`builders = "${lab.client.store} - - 1 9; ${builder.line()}"`, {
+    NIX_CONFIG: `store = ${store}`,
+  });
   const laptop = lab.host("laptop");
   const { lines, stderr } = await stock(lab, laptop, `where "x"`, ci()).ok();
-  expect([laptop.read(lines[0]), stderr]).toEqual(["a", expect.stringContaining("this host's own store")]);
+  expect([laptop.read(lines[0]), stderr]).toEqual([
+    "a",
+    expect.stringContaining("this host's own store"),
+  ]);
 });

@@ -6,27 +6,39 @@ const IMPATIENT = "stallTimeout = 4";
 const builtOn = (lab, { lines }) => lab.client.read(lines[0]);
 
 describe.each(SCHEMES)("over %s", (scheme) => {
-  test.for(TRANSPORTS)("and $transport, a build leaves the lock of its own orphan", async ({ sshConfig }, { lab }) => {
-    const [a, b] = await Promise.all([lab.builder("a"), lab.builder("b"), lab.serve(`${IMPATIENT}\nmaxAttempts = 1`)]);
-    lab.sshConfig(sshConfig);
-    const link = await lab.link(a);
-    const lines = [a.line({ scheme, port: link.port, speed: 2 }), b.line({ scheme })];
-    const first = lab.build(`held "x"`, lines, { salt: "x" });
-    await lab.started("x");
-    link.cut();
-    await first.done;
+  test.for(TRANSPORTS)(
+    "and $transport, a build leaves the lock of its own orphan",
+    async ({ sshConfig }, { lab }) => {
+      const [a, b] = await Promise.all([
+        lab.builder("a"),
+        lab.builder("b"),
+        lab.serve(`${IMPATIENT}\nmaxAttempts = 1`),
+      ]);
+      lab.sshConfig(sshConfig);
+      const link = await lab.link(a);
+      const lines = [a.line({ scheme, port: link.port, speed: 2 }), b.line({ scheme })];
+      const first = lab.build(`held "x"`, lines, { salt: "x" });
+      await lab.started("x");
+      link.cut();
+      await first.done;
 
-    // A new scheduler knows nothing of the orphan.
-    const env = { DROVER_SOCKET: `${lab.dir}/second.sock` };
-    await lab.serve(undefined, env);
-    const second = lab.build(`held "x"`, lines, { salt: "x", env });
-    expect(await lab.started("x", 2)).toBe("b");
-    lab.release();
-    expect((await second.ok()).stderr).toContain("x is waiting for a lock on");
-  });
+      // A new scheduler knows nothing of the orphan.
+      const env = { DROVER_SOCKET: `${lab.dir}/second.sock` };
+      await lab.serve(undefined, env);
+      const second = lab.build(`held "x"`, lines, { salt: "x", env });
+      expect(await lab.started("x", 2)).toBe("b");
+      lab.release();
+      expect((await second.ok()).stderr).toContain("x is waiting for a lock on");
+    },
+  );
 
-  test("waiting for a lock on the only machine is neither silence nor build time", async ({ lab }) => {
-    const [builder] = await Promise.all([lab.builder("a", { conf: "build-poll-interval = 1" }), lab.serve(IMPATIENT)]);
+  test("waiting for a lock on the only machine is neither silence nor build time", async ({
+    lab,
+  }) => {
+    const [builder] = await Promise.all([
+      lab.builder("a", { conf: "build-poll-interval = 1" }),
+      lab.serve(IMPATIENT),
+    ]);
     lab.build(`held "x"`, [], { from: builder, hook: null, maxJobs: 1, salt: "x" });
     await lab.started("x");
     const args = ["--max-silent-time", "1", "--timeout", "1"];
@@ -51,24 +63,37 @@ describe.each(SCHEMES)("over %s", (scheme) => {
     expect((await build.ok()).stderr).toContain("its Nix has stopped working");
   });
 
-  test.for(["a shell", "a forced command"])("a silent build stays on a machine with %s", async (kind, { lab }) => {
-    const [a, b] = await Promise.all([lab.builder("a"), lab.builder("b"), lab.serve("stallTimeout = 2")]);
-    if (kind !== "a shell") await a.forceCommand(scheme);
-    const build = await lab
-      .build(`job "x" "sleep 8; cat /whoami > $out"`, [a.line({ scheme }), b.line({ scheme })])
-      .ok();
-    expect([builtOn(lab, build), build.stderr]).toEqual(["a", expect.not.stringMatching(/lock|could not build/)]);
-  });
+  test.for(["a shell", "a forced command"])(
+    "a silent build stays on a machine with %s",
+    async (kind, { lab }) => {
+      const [a, b] = await Promise.all([
+        lab.builder("a"),
+        lab.builder("b"),
+        lab.serve("stallTimeout = 2"),
+      ]);
+      if (kind !== "a shell") await a.forceCommand(scheme);
+      const build = await lab
+        .build(`job "x" "sleep 8; cat /whoami > $out"`, [a.line({ scheme }), b.line({ scheme })])
+        .ok();
+      expect([builtOn(lab, build), build.stderr]).toEqual([
+        "a",
+        expect.not.stringMatching(/lock|could not build/),
+      ]);
+    },
+  );
 });
 
-test("without a shell there, a silent build is taken to wait for its own orphan", async ({ lab }) => {
+test("without a shell there, a silent build is taken to wait for its own orphan", async ({
+  lab,
+}) => {
   const [a, b, scheduler] = await Promise.all([
     lab.builder("a"),
     lab.builder("b"),
     lab.serve(`${IMPATIENT}\nmaxAttempts = 1`),
   ]);
   const link = await lab.link(await a.forceCommand("ssh"));
-  const build = () => lab.build(`held "x"`, [a.line({ port: link.port, speed: 2 }), b.line()], { salt: "x" });
+  const build = () =>
+    lab.build(`held "x"`, [a.line({ port: link.port, speed: 2 }), b.line()], { salt: "x" });
   const first = build();
   await lab.started("x");
   link.cut();
@@ -93,7 +118,9 @@ test("that time is limited by reconnectGrace", async ({ lab }) => {
   const build = lab.build(`held "x"`, builder.line());
   await lab.started("x");
   await builder.die();
-  expect((await build.done).stderr).toMatch(/for up to 2 s.*no machine can build.*Connection refused/s);
+  expect((await build.done).stderr).toMatch(
+    /for up to 2 s.*no machine can build.*Connection refused/s,
+  );
 });
 
 test("120 unreachable machines do not hide a live one", async ({ lab }) => {
@@ -102,6 +129,11 @@ test("120 unreachable machines do not hide a live one", async ({ lab }) => {
     builder.line({ port, speed: 2 }).replace("127.0.0.1", `127.0.1.${n + 1}`),
   );
   expect(
-    builtOn(lab, await lab.build(`where "x"`, `@${lab.write("machines", [...dead, builder.line()].join("\n"))}`).ok()),
+    builtOn(
+      lab,
+      await lab
+        .build(`where "x"`, `@${lab.write("machines", [...dead, builder.line()].join("\n"))}`)
+        .ok(),
+    ),
   ).toBe("a");
 });

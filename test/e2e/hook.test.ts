@@ -12,10 +12,13 @@ describe.each(["native", "node"])("the %s relay", (relay) => {
 
   test("carries a build and its live log", async ({ lab }) => {
     const [builder] = await Promise.all([lab.builder("a"), lab.serve()]);
-    const script = "echo early; while [ ! -e /gate/all.go ]; do sleep 0.03; done; seq 30000; echo > $out";
+    const script =
+      "echo early; while [ ! -e /gate/all.go ]; do sleep 0.03; done; seq 30000; echo > $out";
     const build = lab.build(`job "x" "${script}"`, builder.line(), { env });
     await build.says(/^early$/m);
-    expect(readProc(family(build.pid)[1], "cmdline")).toContain(relay === "native" ? "drover-relay" : "__hook");
+    expect(readProc(family(build.pid)[1], "cmdline")).toContain(
+      relay === "native" ? "drover-relay" : "__hook",
+    );
     lab.release();
     expect((await build.ok()).stderr).toContain("\n30000\n");
   });
@@ -26,15 +29,20 @@ describe.each(["native", "node"])("the %s relay", (relay) => {
     lab.configure('idleTimeout = "1s"');
     const builder = await lab.builder("a");
     await lab.client.verify();
-    const builds = [1, 2, 3, 4].map((n) => lab.build(`held "x${n}"`, builder.line({ jobs: 4 }), { env }));
+    const builds = [1, 2, 3, 4].map((n) =>
+      lab.build(`held "x${n}"`, builder.line({ jobs: 4 }), { env }),
+    );
     await until("all to start", () => lab.allStarted.length === 4);
     expect(lab.selfStarted).toHaveLength(1);
     expect(statSync(lab.places.DROVER_SOCKET).mode & 0o777).toBe(0o600);
 
-    const pipesOf = (pid) => readdirSync(`/proc/${pid}/fd`).map((fd) => readlinkSync(`/proc/${pid}/fd/${fd}`));
+    const pipesOf = (pid) =>
+      readdirSync(`/proc/${pid}/fd`).map((fd) => readlinkSync(`/proc/${pid}/fd/${fd}`));
     const held = pipesOf(lab.selfStarted[0]);
     expect(
-      builds.flatMap(({ pid }) => pipesOf(pid)).filter((file) => /^pipe/.test(file) && held.includes(file)),
+      builds
+        .flatMap(({ pid }) => pipesOf(pid))
+        .filter((file) => /^pipe/.test(file) && held.includes(file)),
     ).toEqual([]);
 
     lab.release();
@@ -47,7 +55,10 @@ describe.each(["native", "node"])("the %s relay", (relay) => {
     "finishes running and queued builds over %s after the scheduler is killed",
     async (scheme, { lab }) => {
       const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
-      const build = lab.build(`many 2 (i: held "x\${i}")`, builder.line({ scheme }), { env, args: ["-v"] });
+      const build = lab.build(`many 2 (i: held "x\${i}")`, builder.line({ scheme }), {
+        env,
+        args: ["-v"],
+      });
       await Promise.all([lab.started("x0"), build.says(/waiting for a free slot/)]);
       scheduler.child.kill("SIGKILL");
       await build.says(/went away. Another one is starting/);
@@ -92,7 +103,9 @@ describe.each(["native", "node"])("the %s relay", (relay) => {
 
   test("says why and declines when no scheduler can be had", async ({ lab }) => {
     lab.configure("lookAhaed = 3");
-    const { lines, stderr } = await lab.build(`where "x"`, "ssh://unused", { env, maxJobs: 1 }).ok();
+    const { lines, stderr } = await lab
+      .build(`where "x"`, "ssh://unused", { env, maxJobs: 1 })
+      .ok();
     expect(lab.client.read(lines[0])).toBe("client");
     expect(stderr).toMatch(/no scheduler.*unknown key "lookAhaed". Did you mean "lookAhead"/);
   });
@@ -102,14 +115,24 @@ describe.each(["native", "node"])("the %s relay", (relay) => {
 async function callAs(lab, protocol) {
   const socket = connect(lab.places.DROVER_SOCKET);
   const frames = [];
-  const hello = { protocol, version: "99.0.0", door: "hook", relay: "node", parentPid: 1, name: "", env: {} };
+  const hello = {
+    protocol,
+    version: "99.0.0",
+    service: "hook",
+    relay: "node",
+    parentPid: 1,
+    name: "",
+    env: {},
+  };
   writeFrame(socket, Frame.Hello, encodeHello(hello));
   readFrames(socket, (kind, payload) => frames.push([kind, String(payload)]) && socket.destroy());
   await once(socket, "close");
   return frames;
 }
 
-test("a self-started scheduler steps down for another version, and finishes its builds", async ({ lab }) => {
+test("a self-started scheduler steps down for another version, and finishes its builds", async ({
+  lab,
+}) => {
   const builder = await lab.builder("a");
   const build = lab.build(`held "x"`, builder.line());
   await lab.started("x");
@@ -137,13 +160,17 @@ test("one SIGTERM and a successor, in either order, cancel nothing", async ({ la
   }
 });
 
-test("drover serve serves other versions where it can, and says so where it cannot", async ({ lab }) => {
+test("drover serve serves other versions where it can, and says so where it cannot", async ({
+  lab,
+}) => {
   await lab.serve();
   expect(await callAs(lab, PROTOCOL)).toEqual([[Frame.Ready, ""]]);
   expect(await callAs(lab, "0")).toEqual([[Frame.Refused, expect.stringContaining("Restart it")]]);
 });
 
-test("drover serve replaces a self-started scheduler, but not one of its own kind", async ({ lab }) => {
+test("drover serve replaces a self-started scheduler, but not one of its own kind", async ({
+  lab,
+}) => {
   await lab.build(`where "x"`, (await lab.builder("a")).line()).ok();
   await lab.serve();
   await until("the first to leave", () => lab.selfStarted.length === 0);
@@ -152,9 +179,14 @@ test("drover serve replaces a self-started scheduler, but not one of its own kin
 });
 
 test("a bad line is reported once, and the good lines serve", async ({ lab }) => {
-  const file = lab.write("machines", `ssh://other x86_64-linux - kvm\n${(await lab.builder("a")).line()}\n`);
+  const file = lab.write(
+    "machines",
+    `ssh://other x86_64-linux - kvm\n${(await lab.builder("a")).line()}\n`,
+  );
   const { stderr } = await lab.build(`[ (where "x") (where "y") ]`, `@${file}`).ok();
-  expect(stderr.match(/machines:1: column 4 \(max jobs\) is "kvm", expected a whole number/g)).toHaveLength(1);
+  expect(
+    stderr.match(/machines:1: column 4 \(max jobs\) is "kvm", expected a whole number/g),
+  ).toHaveLength(1);
 });
 
 test("an edit to the machines file reaches a build that is already waiting", async ({ lab }) => {
@@ -185,7 +217,10 @@ test("builds go by system, features and speed", async ({ lab }) => {
 
 test("when nothing fits, each machine's reason is given", async ({ lab }) => {
   const lines = ["arm riscv64-linux", "plain", "picky - - 1 1 kvm benchmark"];
-  const { code, stderr } = await lab.build(`whereWith { requiredSystemFeatures = [ "kvm" ]; } "x"`, lines).done;
+  const { code, stderr } = await lab.build(
+    `whereWith { requiredSystemFeatures = [ "kvm" ]; } "x"`,
+    lines,
+  ).done;
   expect(code).not.toBe(0);
   expect(stderr).toContain("ssh://arm: it builds riscv64-linux, not");
   expect(stderr).toContain("ssh://plain: it lacks the feature kvm");
@@ -193,7 +228,10 @@ test("when nothing fits, each machine's reason is given", async ({ lab }) => {
 });
 
 test("the reasons of 10,000 machines are cut short", async ({ lab }) => {
-  const file = lab.write("machines", Array.from({ length: 10_000 }, (_, n) => `m${n} riscv64-linux`).join("\n"));
+  const file = lab.write(
+    "machines",
+    Array.from({ length: 10_000 }, (_, n) => `m${n} riscv64-linux`).join("\n"),
+  );
   const { stderr } = await lab.build(`where "x"`, `@${file}`).done;
   expect(stderr).toContain("and 9980 more");
   expect(stderr.split("\n").length).toBeLessThan(60);
@@ -209,7 +247,9 @@ test("--keep-going and post-build-hook work as with stock Nix", async ({ lab }) 
   const builder = await lab.builder("a");
   const hook = lab.script("after", `echo "$DRV_PATH" >> ${lab.dir}/built`);
   const args = ["--keep-going", "--option", "post-build-hook", hook];
-  const { code } = await lab.build(`[ (job "a-bad" "exit 1") (where "good") ]`, builder.line(), { args }).done;
+  const { code } = await lab.build(`[ (job "a-bad" "exit 1") (where "good") ]`, builder.line(), {
+    args,
+  }).done;
   expect(code).not.toBe(0);
   expect(readFileSync(`${lab.dir}/built`, "utf8")).toMatch(/^\S+-good.drv\n$/);
 });
@@ -217,7 +257,10 @@ test("--keep-going and post-build-hook work as with stock Nix", async ({ lab }) 
 describe.each(SCHEMES)("over %s", (scheme) => {
   test("build output cannot speak for the hook", async ({ lab }) => {
     const builder = await lab.builder("a");
-    const text = lab.write("text", '# decline\n# nonsense\n@nix {"action":"start"}\nxnix {"action":"stop"}\r@\n');
+    const text = lab.write(
+      "text",
+      '# decline\n# nonsense\n@nix {"action":"start"}\nxnix {"action":"stop"}\r@\n',
+    );
     // Nix consumes a build's own "@nix" lines, so these also come from the builder's side of the connection.
     const program = lab.script(
       "noisy",
@@ -232,9 +275,14 @@ describe.each(SCHEMES)("over %s", (scheme) => {
 
   test("--keep-failed keeps the directory on the builder", async ({ lab }) => {
     const builder = await lab.builder("a");
-    const { stderr } = await lab.build(`job "bad" "touch evidence; exit 1"`, builder.line({ scheme }), { args: ["-K"] })
-      .done;
+    const { stderr } = await lab.build(
+      `job "bad" "touch evidence; exit 1"`,
+      builder.line({ scheme }),
+      { args: ["-K"] },
+    ).done;
     expect(stderr).toContain("--keep-failed");
-    expect(readdirSync(lab.dir, { recursive: true }).filter((file) => file.endsWith("/evidence"))).toHaveLength(1);
+    expect(
+      readdirSync(lab.dir, { recursive: true }).filter((file) => file.endsWith("/evidence")),
+    ).toHaveLength(1);
   });
 });

@@ -5,19 +5,37 @@ import { expect } from "vitest";
 import { test } from "../farm/fixture.ts";
 import { ROOT } from "../farm/lab.ts";
 
-const run = (cwd, program, ...args) => execFileSync(program, args, { cwd, encoding: "utf8", stdio: "pipe" });
+const run = (cwd, program, ...args) =>
+  execFileSync(program, args, { cwd, encoding: "utf8", stdio: "pipe" });
 
 /** The work tree as a repository of its own, with neither `dist` nor `build`. */
 function cleanCopy(lab) {
   const copy = join(lab.dir, "repository");
-  const files = run(ROOT, "git", "-c", "safe.directory=*", "ls-files", "-coz", "--exclude-standard").split("\0");
-  for (const file of files) if (file && existsSync(join(ROOT, file))) cpSync(join(ROOT, file), join(copy, file));
+  const files = run(
+    ROOT,
+    "git",
+    "-c",
+    "safe.directory=*",
+    "ls-files",
+    "-coz",
+    "--exclude-standard",
+  ).split("\0");
+  for (const file of files)
+    if (file && existsSync(join(ROOT, file))) cpSync(join(ROOT, file), join(copy, file));
   return copy;
 }
 
 /** Unpacks the package as npm would. Its dependencies come from the checkout, so that no test needs the network. */
 function install(lab, source) {
-  const tarball = run(source, "npm", "pack", "--silent", "--ignore-scripts", "--pack-destination", lab.dir)
+  const tarball = run(
+    source,
+    "npm",
+    "pack",
+    "--silent",
+    "--ignore-scripts",
+    "--pack-destination",
+    lab.dir,
+  )
     .trim()
     .split("\n")
     .at(-1);
@@ -31,7 +49,9 @@ function install(lab, source) {
 
 async function builtOn(lab) {
   const line = (await lab.builder("a")).line();
-  return lab.client.read((await lab.build(`where "x"`, line, { hook: join(lab.dir, "drover-hook") }).ok()).lines[0]);
+  return lab.client.read(
+    (await lab.build(`where "x"`, line, { hook: join(lab.dir, "drover-hook") }).ok()).lines[0],
+  );
 }
 
 test("the packed package compiles its relay and builds, through a symlink", async ({ lab }) => {

@@ -16,17 +16,24 @@ const likeLaunchd = (lab, fileLimit) => [
 ];
 
 describe.each(NIXES)("with $label, no /proc and no Nix on the PATH", ({ test }) => {
-  test.for(["native", "node"])("the %s relay starts a scheduler and builds", async (DROVER_RELAY, { lab }) => {
-    const builder = await lab.builder("a");
-    const options = { via: likeLaunchd(lab, 1024), env: { DROVER_RELAY } };
-    const { lines } = await lab.build(`job "top" "cat \${where "x"} > $out"`, builder.line(), options).ok();
-    expect(lab.client.read(lines[0])).toBe("a");
-  });
+  test.for(["native", "node"])(
+    "the %s relay starts a scheduler and builds",
+    async (DROVER_RELAY, { lab }) => {
+      const builder = await lab.builder("a");
+      const options = { via: likeLaunchd(lab, 1024), env: { DROVER_RELAY } };
+      const { lines } = await lab
+        .build(`job "top" "cat \${where "x"} > $out"`, builder.line(), options)
+        .ok();
+      expect(lab.client.read(lines[0])).toBe("a");
+    },
+  );
 });
 
 test("without /proc, the look-ahead follows Nix's real limit on open files", async ({ lab }) => {
   const builder = await lab.builder("a");
-  const build = lab.build(`many 220 (i: held "x\${i}")`, builder.line(), { via: likeLaunchd(lab, 4096) });
+  const build = lab.build(`many 220 (i: held "x\${i}")`, builder.line(), {
+    via: likeLaunchd(lab, 4096),
+  });
   await until("all to be accepted", () => build.stderr.match(/^building/gm)?.length === 220);
   expect(build.stderr).not.toContain("waiting for a machine");
 });
@@ -43,7 +50,7 @@ test("on macOS both relays look for root's socket under /var/run", async ({ lab 
     join(ROOT, "src/relay/relay.c"),
   ]);
   const script = `Object.defineProperty(process, "platform", { value: "darwin" });
-    console.log((await import("${ROOT}dist/relay/places.js")).SYSTEM_SOCKET);`;
+    console.log((await import("${ROOT}dist/relay/paths.js")).SYSTEM_SOCKET);`;
   const { lines } = await lab.client.run("node", ["--input-type=module", "-e", script]).ok();
   expect(lines).toEqual(["/var/run/drover/drover.sock"]);
   expect(readFileSync(relay, "latin1")).toContain(lines[0]);

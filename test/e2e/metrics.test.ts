@@ -13,7 +13,9 @@ const get = async (url) => (await fetch(url)).text();
 async function startPrometheus(lab, scheduler) {
   const config = {
     global: { scrape_interval: "200ms" },
-    scrape_configs: [{ job_name: "drover", static_configs: [{ targets: [new URL(scheduler.url).host] }] }],
+    scrape_configs: [
+      { job_name: "drover", static_configs: [{ targets: [new URL(scheduler.url).host] }] },
+    ],
   };
   const address = `127.0.0.1:${await freePort()}`;
   const flags = [
@@ -23,24 +25,34 @@ async function startPrometheus(lab, scheduler) {
   ];
   await lab.client.run("prometheus", flags).says(/ready to receive web requests/);
   return async (query) =>
-    JSON.parse(await get(`http://${address}/api/v1/query?${new URLSearchParams({ query })}`)).data.result.map(
-      ({ value }) => Number(value[1]),
-    );
+    JSON.parse(
+      await get(`http://${address}/api/v1/query?${new URLSearchParams({ query })}`),
+    ).data.result.map(({ value }) => Number(value[1]));
 }
 
-test("Prometheus scrapes a working farm, and every query of the dashboard has data", async ({ lab }) => {
+test("Prometheus scrapes a working farm, and every query of the dashboard has data", async ({
+  lab,
+}) => {
   const [region, builder] = await Promise.all([Region.start(lab), lab.builder("a")]);
-  const scheduler = await lab.serve(region.config({ supportedFeatures: ["kvm"], gracePeriod: "1h" }));
+  const scheduler = await lab.serve(
+    region.config({ supportedFeatures: ["kvm"], gracePeriod: "1h" }),
+  );
   const query = await startPrometheus(lab, scheduler);
   await until("a scrape", async () => (await query("up"))[0] === 1);
 
   const builds = `[ (job "bad" "exit 1") (chain 2) (whereWith { requiredSystemFeatures = [ "kvm" ]; } "pooled") ]`;
-  await lab.build(builds, ["ssh://127.0.0.1:1 - - 1 9", builder.line()], { args: ["--keep-going"] }).done;
-  await until("the builds to show", async () => (await query('drover_builds_total{result="built"}'))[0] === 3);
+  await lab.build(builds, ["ssh://127.0.0.1:1 - - 1 9", builder.line()], { args: ["--keep-going"] })
+    .done;
+  await until(
+    "the builds to show",
+    async () => (await query('drover_builds_total{result="built"}'))[0] === 3,
+  );
 
   const panels = JSON.parse(read("deploy/grafana-dashboard.json")).panels;
   for (const { expr } of panels.flatMap(({ targets }) => targets)) {
-    const values = await query(expr.replaceAll("$instance", ".*").replaceAll("$__rate_interval", "1m"));
+    const values = await query(
+      expr.replaceAll("$instance", ".*").replaceAll("$__rate_interval", "1m"),
+    );
     expect(values.filter(Number.isFinite), expr).not.toEqual([]);
   }
   const positive = [
@@ -51,7 +63,8 @@ test("Prometheus scrapes a working farm, and every query of the dashboard has da
     "instance_boot_duration_seconds_count",
     'instances{state="ready"}',
   ];
-  for (const series of positive) expect((await query(`drover_${series}`))[0], series).toBeGreaterThan(0);
+  for (const series of positive)
+    expect((await query(`drover_${series}`))[0], series).toBeGreaterThan(0);
 
   const exposition = await get(`${scheduler.url}/metrics`);
   execFileSync("promtool", ["check", "metrics"], { input: exposition });
@@ -63,11 +76,15 @@ test("Prometheus scrapes a working farm, and every query of the dashboard has da
 });
 
 test("the alert rules pass their own tests", async ({ lab }) => {
-  const { stdout } = await lab.client.run("promtool", ["test", "rules", join(ROOT, "test/alerts.test.yml")]).ok();
+  const { stdout } = await lab.client
+    .run("promtool", ["test", "rules", join(ROOT, "test/alerts.test.yml")])
+    .ok();
   expect(stdout).toContain("SUCCESS");
 });
 
-test("a removed machine's series go away, no key is shown, and nothing can be changed", async ({ lab }) => {
+test("a removed machine's series go away, no key is shown, and nothing can be changed", async ({
+  lab,
+}) => {
   const file = lab.write(
     "machines",
     "one - /secret/column 1 1 - - U0VDUkVU\nssh://two?ssh-key=/secret/query&base64-ssh-public-host-key=U0VDUkVU\nssh://u:secret@three",
@@ -87,5 +104,7 @@ test("a removed machine's series go away, no key is shown, and nothing can be ch
 test("HTTP listens on loopback unless it is configured otherwise", async ({ lab }) => {
   lab.write("config.toml", "");
   // If the port is taken on this machine, the complaint names the same address.
-  expect((await lab.serve()).stderr).toMatch(/"127\.0\.0\.1".*"port":9465|EADDRINUSE.*127\.0\.0\.1:9465/);
+  expect((await lab.serve()).stderr).toMatch(
+    /"127\.0\.0\.1".*"port":9465|EADDRINUSE.*127\.0\.0\.1:9465/,
+  );
 });

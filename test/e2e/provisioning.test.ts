@@ -11,7 +11,8 @@ const builtOn = (lab, { lines }) => lines.map((path) => lab.client.read(path));
 
 /** Waits for the provisioner to have listed the instances a few more times. */
 async function severalRounds({ api }) {
-  const firstPages = () => api.calls("DescribeInstances").filter(({ NextToken }) => !NextToken).length;
+  const firstPages = () =>
+    api.calls("DescribeInstances").filter(({ NextToken }) => !NextToken).length;
   const before = firstPages();
   await until("more listings", () => firstPages() >= before + 3);
 }
@@ -20,7 +21,13 @@ test("a build takes a pool from nothing to its maximum and back, and the self-st
   lab,
 }) => {
   const region = await Region.start(lab, { lag: () => 300 });
-  lab.configure(region.config({ maxMachines: 3, maxJobs: 2 }, { keyName: "key", diskSize: 50 }, { idleTimeout: 0.5 }));
+  lab.configure(
+    region.config(
+      { maxMachines: 3, maxJobs: 2 },
+      { keyName: "key", diskSize: 50 },
+      { idleTimeout: 0.5 },
+    ),
+  );
   const build = lab.build(`many 9 (i: held "x\${i}")`, `@${lab.write("machines", "")}`);
   await until("six builds at once", () => lab.allStarted.length === 6);
   expect(build.stderr).toContain("waiting for a machine of pool 'burst' to boot");
@@ -40,36 +47,54 @@ test("a build takes a pool from nothing to its maximum and back, and the self-st
   });
 });
 
-test("what free static slots can take launches nothing, and drover plan changes nothing", async ({ lab }) => {
+test("what free static slots can take launches nothing, and drover plan changes nothing", async ({
+  lab,
+}) => {
   const [region, builder] = await Promise.all([Region.start(lab), lab.builder("static")]);
   lab.configure(region.config({ maxMachines: 4, maxJobs: 2 }));
   const { pools } = await lab.json("plan", "--queued", "5");
-  expect(pools).toMatchObject([{ name: "burst", wanted: 3, steps: [{ action: "launch", count: 3 }] }]);
+  expect(pools).toMatchObject([
+    { name: "burst", wanted: 3, steps: [{ action: "launch", count: 3 }] },
+  ]);
 
   await lab.serve();
-  expect(builtOn(lab, await lab.build(`many 2 (i: where "x\${i}")`, builder.line({ jobs: 2 })).ok())).toEqual([
-    "static",
-    "static",
-  ]);
+  expect(
+    builtOn(lab, await lab.build(`many 2 (i: where "x\${i}")`, builder.line({ jobs: 2 })).ok()),
+  ).toEqual(["static", "static"]);
   expect((await lab.drover(["plan", "--queued", "1"]).ok()).stdout).toContain("would launch 1");
-  expect(new Set(region.api.requests.map(({ Action }) => Action))).toEqual(new Set(["DescribeInstances"]));
+  expect(new Set(region.api.requests.map(({ Action }) => Action))).toEqual(
+    new Set(["DescribeInstances"]),
+  );
 });
 
-test("launches fall back across subnets, types and markets, each with a token of its own", async ({ lab }) => {
+test("launches fall back across subnets, types and markets, each with a token of its own", async ({
+  lab,
+}) => {
   const region = await Region.start(lab);
   region.model.refuse = ({ spot, subnet }) => {
     if (subnet === "full") return "InsufficientFreeAddressesInSubnet";
     return spot ? "InsufficientInstanceCapacity" : undefined;
   };
-  region.model.doom = ({ type }) => (type === "big" ? "Server.InsufficientInstanceCapacity" : undefined);
+  region.model.doom = ({ type }) =>
+    type === "big" ? "Server.InsufficientInstanceCapacity" : undefined;
   await lab.serve(
-    region.config({}, { spot: true, instanceTypes: ["big", "small"], subnets: ["full", "roomy"], address: "public" }),
+    region.config(
+      {},
+      {
+        spot: true,
+        instanceTypes: ["big", "small"],
+        subnets: ["full", "roomy"],
+        address: "public",
+      },
+    ),
   );
   await lab.build(`where "x"`, []).ok();
 
   const tries = region.api.calls("RunInstances");
   const describe = ({ InstanceType, NetworkInterface, InstanceMarketOptions }) =>
-    [InstanceType, NetworkInterface[1].SubnetId, InstanceMarketOptions?.MarketType].join(" ").trim();
+    [InstanceType, NetworkInterface[1].SubnetId, InstanceMarketOptions?.MarketType]
+      .join(" ")
+      .trim();
   expect(tries.map(describe)).toEqual([
     "big full spot",
     "big roomy spot",
@@ -111,11 +136,14 @@ test("a pool whose key is missing fails check and its builds, launches nothing, 
 
 /** Waits for the pool's only instance to be booting for the given reason. */
 async function bootingBecause(lab, reason) {
-  await until(reason, async () => (await lab.json("plan")).pools[0].instances[0]?.note?.includes(reason));
+  await until(reason, async () =>
+    (await lab.json("plan")).pools[0].instances[0]?.note?.includes(reason),
+  );
 }
 
 describe("a booting machine", () => {
-  const amazonInit = (lab, properties) => lab.script("systemctl", `printf 'Id=amazon-init.service\\n${properties}\\n'`);
+  const amazonInit = (lab, properties) =>
+    lab.script("systemctl", `printf 'Id=amazon-init.service\\n${properties}\\n'`);
 
   test("takes no build while its user data runs", async ({ lab }) => {
     const region = await Region.start(lab);
@@ -162,7 +190,9 @@ describe("host keys", () => {
     await build.ok();
   });
 
-  test("the metadata service stays on for a role that the launch template attaches", async ({ lab }) => {
+  test("the metadata service stays on for a role that the launch template attaches", async ({
+    lab,
+  }) => {
     const region = await Region.start(lab);
     region.api.template = { iamInstanceProfile: { arn: "arn:role" } };
     await lab.serve(region.config({}, { hostKey: "user-data", launchTemplate: "mine" }));
@@ -170,15 +200,24 @@ describe("host keys", () => {
     expect(region.api.calls("ModifyInstanceMetadataOptions")).toEqual([]);
   });
 
-  test("one from the user data is used, and then hidden; the template's own script comes along", async ({ lab }) => {
+  test("one from the user data is used, and then hidden; the template's own script comes along", async ({
+    lab,
+  }) => {
     const region = await Region.start(lab);
     region.api.templateUserData = "#!/bin/sh\nmy-setup | logger\n";
     await lab.serve(
-      region.config({ protocol: "ssh-ng" }, { hostKey: "user-data", image: undefined, launchTemplate: "mine:3" }),
+      region.config(
+        { protocol: "ssh-ng" },
+        { hostKey: "user-data", image: undefined, launchTemplate: "mine:3" },
+      ),
     );
     await lab.build(`where "x"`, []).ok();
     expect(region.model.instances).toMatchObject([
-      { image: "ami-old", metadata: "disabled", userData: expect.stringContaining("my-setup | logger") },
+      {
+        image: "ami-old",
+        metadata: "disabled",
+        userData: expect.stringContaining("my-setup | logger"),
+      },
     ]);
     expect(region.api.calls("GetConsoleOutput")).toEqual([]);
   });
@@ -186,7 +225,9 @@ describe("host keys", () => {
   test("a pinned one is used", async ({ lab }) => {
     const region = await Region.start(lab);
     region.hostKeyFile = generateKey(join(lab.dir, "pinned"));
-    await lab.serve(region.config({}, { hostKey: readFileSync(`${region.hostKeyFile}.pub`, "base64") }));
+    await lab.serve(
+      region.config({}, { hostKey: readFileSync(`${region.hostKeyFile}.pub`, "base64") }),
+    );
     expect(builtOn(lab, await lab.build(`where "x"`, []).ok())).toEqual(["i-00000001"]);
   });
 
@@ -196,13 +237,17 @@ describe("host keys", () => {
     const region = await Region.start(lab);
     region.consoleOf = () => `256 SHA256:${"A".repeat(43)} other (ED25519)\n`;
     await lab.serve(region.config({ bootTimeout: 3 }));
-    expect((await lab.build(`where "x"`, []).done).stderr).toMatch(/pool burst: .*not ready within 3 s/);
+    expect((await lab.build(`where "x"`, []).done).stderr).toMatch(
+      /pool burst: .*not ready within 3 s/,
+    );
     await region.empty();
     expect(region.model.instances.map(({ builder }) => builder.logins)).toEqual([0, 0]);
   });
 });
 
-test("a stopped machine is started before a new one is launched, and found at its new address", async ({ lab }) => {
+test("a stopped machine is started before a new one is launched, and found at its new address", async ({
+  lab,
+}) => {
   const region = await Region.start(lab);
   await lab.serve(region.config({ stopOnIdle: true, maxMachines: 2 }));
   for (const name of ["x", "y"]) {
@@ -214,7 +259,9 @@ test("a stopped machine is started before a new one is launched, and found at it
 test("maxBuilds = 1 gives each build a fresh machine", async ({ lab }) => {
   const region = await Region.start(lab);
   await lab.serve(region.config({ maxBuilds: 1, maxJobs: 4, maxMachines: 2, gracePeriod: "1h" }));
-  expect(new Set(builtOn(lab, await lab.build(`many 3 (i: where "x\${i}")`, []).ok())).size).toBe(3);
+  expect(new Set(builtOn(lab, await lab.build(`many 3 (i: where "x\${i}")`, []).ok())).size).toBe(
+    3,
+  );
   await region.empty();
   expect(region.model.peak).toBe(2);
 });
@@ -231,9 +278,13 @@ test("a machine past maxAge is not terminated under its build", async ({ lab }) 
   expect(lab.starts("x")).toHaveLength(1);
 });
 
-test("a spot warning brings a replacement, and the reclaim moves the build to it", async ({ lab }) => {
+test("a spot warning brings a replacement, and the reclaim moves the build to it", async ({
+  lab,
+}) => {
   const region = await Region.start(lab);
-  const scheduler = await lab.serve(region.config({ maxMachines: 2, minMachines: 1 }, { spot: true }));
+  const scheduler = await lab.serve(
+    region.config({ maxMachines: 2, minMachines: 1 }, { spot: true }),
+  );
   const build = lab.build(`held "x"`, []);
   await lab.started("x");
   const [victim] = region.model.instances;
@@ -257,10 +308,14 @@ test("lost replies and throttling launch no duplicate, and launches are paced", 
   const scheduler = await lab.serve(region.config({ minMachines: 7, maxMachines: 7 }));
   await until("seven launches", () => scheduler.stderr.match(/instance booting/g)?.length === 7);
   expect(region.model.instances).toHaveLength(7);
-  expect(region.api.requests.filter(({ error }) => error === "RequestLimitExceeded")).toHaveLength(1);
+  expect(region.api.requests.filter(({ error }) => error === "RequestLimitExceeded")).toHaveLength(
+    1,
+  );
 });
 
-test("after SIGKILL in mid-launch, a restart launches no duplicate although nothing is listed yet", async ({ lab }) => {
+test("after SIGKILL in mid-launch, a restart launches no duplicate although nothing is listed yet", async ({
+  lab,
+}) => {
   let lag = 60_000;
   const region = await Region.start(lab, { lag: () => lag });
   region.api.spoil = ({ Action }) => (Action === "RunInstances" ? "stall" : undefined);
@@ -306,7 +361,9 @@ test("a heartbeat whose touch fails is reported", async ({ lab }) => {
   const scheduler = await lab.serve(region.config({ minMachines: 1 }));
   await scheduler.says(/it has stopped working|no dead-man timer/);
   // Only root could have created the file. For any other user its absence means that there is no timer.
-  expect(scheduler.stderr).toContain(process.getuid() === 0 ? "No space left on device" : "no dead-man timer");
+  expect(scheduler.stderr).toContain(
+    process.getuid() === 0 ? "No space left on device" : "no dead-man timer",
+  );
 });
 
 describe("for Hydra", () => {
@@ -323,12 +380,16 @@ describe("for Hydra", () => {
     lab,
   }) => {
     const region = await Region.start(lab);
-    const report = (status) => lab.write("status.json", JSON.stringify({ status: "up", ...status }));
+    const report = (status) =>
+      lab.write("status.json", JSON.stringify({ status: "up", ...status }));
     const file = join(lab.dir, "hydra-machines");
-    const published = () => (existsSync(file) ? readFileSync(file, "utf8").split("\n").filter(Boolean) : []);
+    const published = () =>
+      existsSync(file) ? readFileSync(file, "utf8").split("\n").filter(Boolean) : [];
     const hydra = `[hydra]\nstatusCommand = ["cat", "${report({ machineTypes: { [`${SYSTEM}:kvm`]: { runnable: 2, running: 0 } } })}"]
       machinesFile = "${file}"\npollInterval = 0.1\ndrainDelay = 1`;
-    const scheduler = await lab.serve(region.config({ maxMachines: 2, supportedFeatures: ["kvm"] }) + hydra);
+    const scheduler = await lab.serve(
+      region.config({ maxMachines: 2, supportedFeatures: ["kvm"] }) + hydra,
+    );
     await until("two machines", () => published().length === 2);
     expect(published()[0].split(" ")).toHaveLength(8);
     expect(published()[0].includes("i686-linux")).toBe(SYSTEM === "x86_64-linux");
@@ -349,17 +410,27 @@ describe("for Hydra", () => {
     await region.empty();
   });
 
-  test("the Rust queue runner's status comes by URL, and the list goes to updateCommand", async ({ lab }) => {
+  test("the Rust queue runner's status comes by URL, and the list goes to updateCommand", async ({
+    lab,
+  }) => {
     const region = await Region.start(lab);
-    const status = { queueRunner: { queueStats: { [SYSTEM]: { totalRunnable: 3, activeRunnable: 2 } } }, machines: {} };
-    const server = createServer((_, response) => response.end(JSON.stringify(status))).listen(0, "127.0.0.1");
+    const status = {
+      queueRunner: { queueStats: { [SYSTEM]: { totalRunnable: 3, activeRunnable: 2 } } },
+      machines: {},
+    };
+    const server = createServer((_, response) => response.end(JSON.stringify(status))).listen(
+      0,
+      "127.0.0.1",
+    );
     lab.defer(() => server.close().closeAllConnections());
     await until("the server", () => server.address());
     const hydra = `[hydra]\nstatusUrl = "http://127.0.0.1:${server.address().port}/status"\nupdateCommand = "cat >> ${lab.dir}/updates"`;
     await lab.serve(region.config({ maxMachines: 5 }) + hydra);
     await until(
       "a machine",
-      () => existsSync(`${lab.dir}/updates`) && readFileSync(`${lab.dir}/updates`, "utf8").includes(SYSTEM),
+      () =>
+        existsSync(`${lab.dir}/updates`) &&
+        readFileSync(`${lab.dir}/updates`, "utf8").includes(SYSTEM),
     );
     expect(region.model.instances).toHaveLength(1);
   });

@@ -7,11 +7,15 @@ const BIG = `blob "big" 20`;
 const using = (input, name) => `job "${name}" "cat /whoami > $out; : \${${input}}"`;
 const NO_POLLING = ["--option", "build-poll-interval", "3600"];
 
-test("a freed slot is refilled without Nix's polling, and lines with one URI share it", async ({ lab }) => {
+test("a freed slot is refilled without Nix's polling, and lines with one URI share it", async ({
+  lab,
+}) => {
   const builder = await lab.builder("a");
   const script = "mkdir /gate/only-one; sleep 0.1; rm -r /gate/only-one; echo > $out";
   const { lines } = await lab
-    .build(`many 6 (i: job "x\${i}" "${script}")`, [builder.line(), builder.line()], { args: NO_POLLING })
+    .build(`many 6 (i: job "x\${i}" "${script}")`, [builder.line(), builder.line()], {
+      args: NO_POLLING,
+    })
     .ok();
   expect(lines).toHaveLength(6);
 });
@@ -21,7 +25,10 @@ test("builds beyond the look-ahead are postponed and still get built", async ({ 
   const build = lab.build(`many 6 (i: held "x\${i}")`, builder.line(), {
     args: ["--option", "build-poll-interval", "1"],
   });
-  await Promise.all([build.says(/waiting for a machine/), until("a start", () => lab.allStarted.length > 0)]);
+  await Promise.all([
+    build.says(/waiting for a machine/),
+    until("a start", () => lab.allStarted.length > 0),
+  ]);
   expect(build.stderr.match(/^building/gm)).toHaveLength(3);
   lab.release();
   expect((await build.ok()).lines).toHaveLength(6);
@@ -34,13 +41,18 @@ test("nearly as many builds as Nix may open files all get built", async ({ lab }
     via: ["sh", "-c", 'ulimit -n 64 && exec "$@"', "-"],
     args: ["--option", "build-poll-interval", "1"],
   };
-  expect((await lab.build(`many 36 (i: where "x\${i}")`, line, options).ok()).lines).toHaveLength(36);
+  expect((await lab.build(`many 36 (i: where "x\${i}")`, line, options).ok()).lines).toHaveLength(
+    36,
+  );
 });
 
 test("a small request gets the next slot ahead of a large one", async ({ lab }) => {
   const line = (await lab.builder("a")).line({ jobs: 2 });
   const large = lab.build(`many 12 (i: held "large\${i}")`, line);
-  await until("two starts", () => lab.allStarted.length === 2 && large.stderr.match(/^building/gm).length === 12);
+  await until(
+    "two starts",
+    () => lab.allStarted.length === 2 && large.stderr.match(/^building/gm).length === 12,
+  );
   const small = lab.build(`where "small"`, line, { args: ["-v"] });
   await small.says(/waiting for a free slot/);
   lab.release(lab.allStarted[0]);
@@ -67,10 +79,14 @@ test("local slots stay busy beside remote ones", async ({ lab }) => {
   await build.ok();
 });
 
-test("a strong local machine wins over a weak remote one, but not over a stronger", async ({ lab }) => {
+test("a strong local machine wins over a weak remote one, but not over a stronger", async ({
+  lab,
+}) => {
   const [builder] = await Promise.all([lab.builder("a"), lab.serve("localSpeedFactor = 4")]);
   const place = async (speed) =>
-    lab.client.read((await lab.build(`where "x"`, builder.line({ speed }), { maxJobs: 1 }).ok()).lines[0]);
+    lab.client.read(
+      (await lab.build(`where "x"`, builder.line({ speed }), { maxJobs: 1 }).ok()).lines[0],
+    );
   expect([await place(1), await place(8)]).toEqual(["client", "a"]);
 });
 
@@ -88,17 +104,24 @@ test("an input that many builds want goes to a machine once", async ({ lab }) =>
   const link = await lab.link(builder);
   await lab.build(BIG, [], { maxJobs: 1, salt: "x" }).ok();
   await lab
-    .build(`many 6 (i: ${using(BIG, `x\${i}`)})`, builder.line({ port: link.port, jobs: 6 }), { salt: "x" })
+    .build(`many 6 (i: ${using(BIG, `x\${i}`)})`, builder.line({ port: link.port, jobs: 6 }), {
+      salt: "x",
+    })
     .ok();
   expect(link.sent).toBeGreaterThan(20 * MB);
   expect(link.sent).toBeLessThan(24 * MB);
 });
 
-test("an upload that is stuck does not hold up an unrelated build on the same machine", async ({ lab }) => {
+test("an upload that is stuck does not hold up an unrelated build on the same machine", async ({
+  lab,
+}) => {
   const builder = await lab.builder("a");
   // Only a session that carries more than 10 MB stops.
   const filter = `{ stdbuf -o0 head -c ${10 * MB}; touch ${lab.gate}/stuck.started; sleep 600; }`;
-  const line = builder.line({ jobs: 2, query: `remote-program=${lab.script("narrow", `${filter} | nix-store "$@"`)}` });
+  const line = builder.line({
+    jobs: 2,
+    query: `remote-program=${lab.script("narrow", `${filter} | nix-store "$@"`)}`,
+  });
   await lab.build(BIG, [], { maxJobs: 1, salt: "x" }).ok();
   const huge = lab.build(using(BIG, "huge"), line, { salt: "x" });
   await until("the upload to stick", () => lab.allStarted.includes("stuck"));
@@ -120,15 +143,23 @@ test("queued builds outlast a machines file that is empty for a moment", async (
 test.for([
   { maxJobs: 0, limit: "4096" },
   { maxJobs: 1, limit: "64" },
-])("with max-jobs $maxJobs, Nix's soft limit on open files becomes $limit", async ({ maxJobs, limit }, { lab }) => {
-  const [builder] = await Promise.all([lab.builder("a", { conf: "system-features = remote" }), lab.serve()]);
-  const via = ["sh", "-c", 'ulimit -Sn 64 && ulimit -Hn 4096 && exec "$@"', "-"];
-  const work = `many 40 (i: heldWith { requiredSystemFeatures = [ "remote" ]; } "x\${i}")`;
-  const build = lab.build(work, builder.line({ features: "remote" }), { via, maxJobs });
-  await until(
-    "all offers",
-    () => /waiting for a machine/.test(build.stderr) || build.stderr.match(/^building/gm)?.length === 40,
-  );
-  expect(build.stderr.match(/^building/gm).length === 40).toBe(maxJobs === 0);
-  expect(/Max open files\s+(\d+)/.exec(readProc(build.pid, "limits"))[1]).toBe(limit);
-});
+])(
+  "with max-jobs $maxJobs, Nix's soft limit on open files becomes $limit",
+  async ({ maxJobs, limit }, { lab }) => {
+    const [builder] = await Promise.all([
+      lab.builder("a", { conf: "system-features = remote" }),
+      lab.serve(),
+    ]);
+    const via = ["sh", "-c", 'ulimit -Sn 64 && ulimit -Hn 4096 && exec "$@"', "-"];
+    const work = `many 40 (i: heldWith { requiredSystemFeatures = [ "remote" ]; } "x\${i}")`;
+    const build = lab.build(work, builder.line({ features: "remote" }), { via, maxJobs });
+    await until(
+      "all offers",
+      () =>
+        /waiting for a machine/.test(build.stderr) ||
+        build.stderr.match(/^building/gm)?.length === 40,
+    );
+    expect(build.stderr.match(/^building/gm).length === 40).toBe(maxJobs === 0);
+    expect(/Max open files\s+(\d+)/.exec(readProc(build.pid, "limits"))[1]).toBe(limit);
+  },
+);

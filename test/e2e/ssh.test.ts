@@ -17,7 +17,11 @@ function transportTo(lab, builder, overrides, env) {
     sshKey: lab.key,
     hostKey: builder.hostKey,
   };
-  const options = { env: { ...lab.client.env, ...env }, connectTimeoutMs: 10_000, deadAfterMs: 10_000 };
+  const options = {
+    env: { ...lab.client.env, ...env },
+    connectTimeoutMs: 10_000,
+    deadAfterMs: 10_000,
+  };
   const transport = new AutoTransport({ ...destination, ...overrides }, options);
   lab.defer(() => transport.close());
   return transport;
@@ -26,7 +30,11 @@ function transportTo(lab, builder, overrides, env) {
 const run = (transport, command, input = "") =>
   transport.run(command, async (channel) => {
     channel.stdin.on("error", () => {}).end(input);
-    const [stdout, stderr, ended] = await Promise.all([text(channel.stdout), text(channel.stderr), channel.ended]);
+    const [stdout, stderr, ended] = await Promise.all([
+      text(channel.stdout),
+      text(channel.stderr),
+      channel.ended,
+    ]);
     if (ended === "exit code 255") throw new Error(stderr);
     return { stdout, stderr, ended };
   });
@@ -43,7 +51,9 @@ describe.each([
     expect(transport.client).toMatch(new RegExp(`^${client}`));
   });
 
-  test("refuses a host whose key is not the pinned one, even if known_hosts has it", async ({ lab }) => {
+  test("refuses a host whose key is not the pinned one, even if known_hosts has it", async ({
+    lab,
+  }) => {
     const [a, b] = await lab.builders("a", "b");
     lab.write("known_hosts", `[127.0.0.1]:${a.port} ${a.publicKey}\n`);
     await expect(run(transportTo(lab, a, { hostKey: b.hostKey }, env), "true")).rejects.toThrow(
@@ -52,11 +62,17 @@ describe.each([
     expect(a.logins).toBe(0);
   });
 
-  test("finds a host in a hashed known_hosts, and refuses an unknown one without asking", async ({ lab }) => {
+  test("finds a host in a hashed known_hosts, and refuses an unknown one without asking", async ({
+    lab,
+  }) => {
     const [a, b] = await lab.builders("a", "b");
-    execFileSync("ssh-keygen", ["-qHf", lab.write("known_hosts", `[127.0.0.1]:${a.port} ${a.publicKey}\n`)], {
-      stdio: "ignore",
-    });
+    execFileSync(
+      "ssh-keygen",
+      ["-qHf", lab.write("known_hosts", `[127.0.0.1]:${a.port} ${a.publicKey}\n`)],
+      {
+        stdio: "ignore",
+      },
+    );
     const known = transportTo(lab, a, { hostKey: undefined }, env);
     expect((await run(known, "echo in")).stdout).toBe("in\n");
     expect(known.client).toMatch(new RegExp(`^${client}`));
@@ -66,13 +82,25 @@ describe.each([
   });
 
   test("passes on ssh's complaint about a wrong key", async ({ lab }) => {
-    const transport = transportTo(lab, await lab.builder("a"), { sshKey: generateKey(join(lab.dir, "wrong")) }, env);
+    const transport = transportTo(
+      lab,
+      await lab.builder("a"),
+      { sshKey: generateKey(join(lab.dir, "wrong")) },
+      env,
+    );
     await expect(run(transport, "true")).rejects.toThrow(/Permission denied \(publickey\)/);
   });
 
   test("stays within the server's limits on sessions and start-ups", async ({ lab }) => {
-    const transport = transportTo(lab, await lab.builder("a", { sshd: "MaxSessions 2\nMaxStartups 3" }), {}, env);
-    const results = await Promise.all(Array.from({ length: 10 }, (_, n) => run(transport, `sleep 0.1; echo ${n}`)));
+    const transport = transportTo(
+      lab,
+      await lab.builder("a", { sshd: "MaxSessions 2\nMaxStartups 3" }),
+      {},
+      env,
+    );
+    const results = await Promise.all(
+      Array.from({ length: 10 }, (_, n) => run(transport, `sleep 0.1; echo ${n}`)),
+    );
     expect(results.map(({ stdout }) => Number(stdout))).toEqual([0, 1, 2, 3, 4, 5, 6, 7, 8, 9]);
   });
 
@@ -86,16 +114,22 @@ describe.each([
 });
 
 describe("the user's own configuration", () => {
-  const builds = async (lab, line, env) => lab.client.read((await lab.build(`where "x"`, line, { env }).ok()).lines[0]);
+  const builds = async (lab, line, env) =>
+    lab.client.read((await lab.build(`where "x"`, line, { env }).ok()).lines[0]);
   const alias = (name, builder) =>
     `Host ${name}\nHostName 127.0.0.1\nPort ${builder.port}\nIdentityFile ${builder.lab.key}\n`;
   const know = (lab, ...hosts) =>
-    lab.write("known_hosts", hosts.map((host) => `[127.0.0.1]:${host.port} ${host.publicKey}\n`).join(""));
+    lab.write(
+      "known_hosts",
+      hosts.map((host) => `[127.0.0.1]:${host.port} ${host.publicKey}\n`).join(""),
+    );
 
   test("an alias from an Include, and a ProxyJump", async ({ lab }) => {
     const [a, b] = await lab.builders("a", "b");
     know(lab, a, b);
-    lab.sshConfig(`Include ${lab.write("included", `${alias("near", a)}${alias("far", b)}ProxyJump near\n`)}`);
+    lab.sshConfig(
+      `Include ${lab.write("included", `${alias("near", a)}${alias("far", b)}ProxyJump near\n`)}`,
+    );
     expect([await builds(lab, "near"), await builds(lab, "ssh-ng://far")]).toEqual(["a", "b"]);
     expect(a.logins).toBe(2);
   });
@@ -110,7 +144,9 @@ describe("the user's own configuration", () => {
   });
 
   test("user and host certificates", async ({ lab }) => {
-    const [authority, user, hostKeyFile] = ["ca", "user", "host"].map((name) => generateKey(join(lab.dir, name)));
+    const [authority, user, hostKeyFile] = ["ca", "user", "host"].map((name) =>
+      generateKey(join(lab.dir, name)),
+    );
     execFileSync("ssh-keygen", ["-qs", authority, "-I", "user", "-n", USER, `${user}.pub`]);
     execFileSync("ssh-keygen", ["-qs", authority, "-I", "host", "-h", `${hostKeyFile}.pub`]);
     const sshd = `TrustedUserCAKeys ${authority}.pub\nHostCertificate ${hostKeyFile}-cert.pub`;
@@ -131,7 +167,10 @@ describe("the user's own configuration", () => {
 
   test("a refused login names the host and the local user", async ({ lab }) => {
     const a = await lab.builder("a");
-    const { stderr } = await lab.build(`where "x"`, `${a.uri()} ${SYSTEM} /nonexistent 1 1 - - ${a.hostKey}`).done;
+    const { stderr } = await lab.build(
+      `where "x"`,
+      `${a.uri()} ${SYSTEM} /nonexistent 1 1 - - ${a.hostKey}`,
+    ).done;
     expect(stderr).toMatch(new RegExp(`Permission denied.*127.0.0.1 as local user ${USER}`));
   });
 });

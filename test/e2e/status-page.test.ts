@@ -18,7 +18,10 @@ async function open(lab, { url }, options, status) {
   const page = await chrome.browser.newPage({ viewport: { width: 1280, height: 860 }, ...options });
   const complaints = [];
   page.on("pageerror", (error) => complaints.push(error.message));
-  page.on("console", (message) => message.text().includes("Content Security") && complaints.push(message.text()));
+  page.on(
+    "console",
+    (message) => message.text().includes("Content Security") && complaints.push(message.text()),
+  );
   page.on("request", (request) => request.url().startsWith(url) || complaints.push(request.url()));
   if (status) await page.route("**/status.json*", (route) => route.fulfill({ json: status }));
   lab.defer(() => page.close());
@@ -43,7 +46,9 @@ test("the page follows a real build, shows hostile text as text, and says when t
   await page.locator("#queue td").first().waitFor();
   expect(await page.locator("#running").innerText()).toMatch(/x\d.*building/);
   expect(await page.locator("#alerts").textContent()).toContain(HOSTILE);
-  expect(await page.locator("main img, main script, #machines b, #machines small i").count()).toBe(0);
+  expect(await page.locator("main img, main script, #machines b, #machines small i").count()).toBe(
+    0,
+  );
 
   lab.release();
   await build.ok();
@@ -62,14 +67,21 @@ test.for([
   [5, "dark", 420],
   [200, "dark", 1280],
 ])("%d machines fit the page, in %s at %d pixels", async ([count, colorScheme, width], { lab }) => {
-  const page = await open(lab, await lab.serve(), { colorScheme, viewport: { width, height: 860 } }, busyFarm(count));
+  const page = await open(
+    lab,
+    await lab.serve(),
+    { colorScheme, viewport: { width, height: 860 } },
+    busyFarm(count),
+  );
   await page.locator(".machine").first().waitFor();
   if (process.env.SCREENSHOTS)
     await page.screenshot({ path: join(process.env.SCREENSHOTS, `${count}-${colorScheme}.png`) });
 
   expect(await page.locator(".machine").count()).toBe(count);
   expect(await page.evaluate("document.documentElement.scrollWidth")).toBeLessThanOrEqual(width);
-  const red = Number(/\d+/.exec(await page.evaluate("getComputedStyle(document.body).backgroundColor")));
+  const red = Number(
+    /\d+/.exec(await page.evaluate("getComputedStyle(document.body).backgroundColor")),
+  );
   expect(red < 128).toBe(colorScheme === "dark");
   await page.getByLabel("Filter machines").fill("builder-1.");
   expect([await page.locator(".machine").count(), page.complaints]).toEqual([1, []]);

@@ -18,11 +18,15 @@ const FLOATING = `__contentAddressed = true; outputHashMode = "recursive"; outpu
 const sha256 = (text) => createHash("sha256").update(text).digest("hex");
 
 describe.each(HOOKS)("with $name", ({ hook }) => {
-  test("a directory builder has the client's settings, and runs post-build-hook", async ({ lab }) => {
+  test("a directory builder has the client's settings, and runs post-build-hook", async ({
+    lab,
+  }) => {
     const after = lab.script("after", `echo "$DRV_PATH" >> ${lab.dir}/built`);
     const args = ["--option", "post-build-hook", after, "--cores", "7"];
     const body = `job "x" "echo $NIX_BUILD_CORES > $out"`;
-    const { lines } = await lab.build(body, `${lab.host("dir").store} ${SYSTEM}`, { hook, args }).ok();
+    const { lines } = await lab
+      .build(body, `${lab.host("dir").store} ${SYSTEM}`, { hook, args })
+      .ok();
     expect(lab.client.read(lines[0])).toBe("7");
     expect(readFileSync(`${lab.dir}/built`, "utf8")).toMatch(/^(\S+-x.drv\n){2}$/);
   });
@@ -31,22 +35,32 @@ describe.each(HOOKS)("with $name", ({ hook }) => {
     const attrs = `{ impureEnvVars = [ "TOKEN" ]; outputHashAlgo = "sha256"; outputHash = "${sha256("\n")}"; }`;
     for (const name of ["one", "two"]) {
       const body = `jobWith ${attrs} "${name}" "echo token=$TOKEN; echo > $out"`;
-      const build = lab.build(body, `${lab.host("dir").store} ${SYSTEM}`, { hook, env: { TOKEN: name } });
+      const build = lab.build(body, `${lab.host("dir").store} ${SYSTEM}`, {
+        hook,
+        env: { TOKEN: name },
+      });
       expect((await build.ok()).stderr).toContain(`token=${name}`);
     }
   });
 
-  test("a directory builder may be deleted between two commands, or two builds", async ({ lab }) => {
+  test("a directory builder may be deleted between two commands, or two builds", async ({
+    lab,
+  }) => {
     const { store } = lab.host("dir");
     const remove = () => execFileSync("sh", ["-c", 'chmod -R u+w "$0"; rm -rf "$0"', store]);
     const line = `${store} ${SYSTEM} - 1 1 - kvm`;
-    const remote = (input, name) => `whereWith { requiredSystemFeatures = [ "kvm" ]; input = ${input}; } "${name}"`;
+    const remote = (input, name) =>
+      `whereWith { requiredSystemFeatures = [ "kvm" ]; input = ${input}; } "${name}"`;
     await lab.build(remote("1", "first"), line, { hook }).ok();
     remove();
-    const build = lab.build(remote(`heldWith { input = ${remote("1", "second")}; } "local"`, "third"), line, {
-      hook,
-      maxJobs: 1,
-    });
+    const build = lab.build(
+      remote(`heldWith { input = ${remote("1", "second")}; } "local"`, "third"),
+      line,
+      {
+        hook,
+        maxJobs: 1,
+      },
+    );
     await lab.started("local");
     remove();
     lab.release();
@@ -60,25 +74,33 @@ describe.each(HOOKS)("with $name", ({ hook }) => {
     for (const cores of ["3", "5"]) {
       writeFileSync(conf, `${readFileSync(conf, "utf8")}cores = ${cores}\n`);
       const args = ["--keep-failed", "--max-silent-time", "100"];
-      const { lines } = await lab.build(`job "x" "echo $NIX_BUILD_CORES > $out"`, "ssh-ng://a", { hook, args }).ok();
+      const { lines } = await lab
+        .build(`job "x" "echo $NIX_BUILD_CORES > $out"`, "ssh-ng://a", { hook, args })
+        .ok();
       expect(lab.client.read(lines[0])).toBe(cores);
     }
   });
 
-  test("an output may refer to a path that only the builder's copy of its input names", async ({ lab }) => {
+  test("an output may refer to a path that only the builder's copy of its input names", async ({
+    lab,
+  }) => {
     const builder = await lab.builder("a");
     lab.alias([builder]);
     const extra = `job "extra" "echo > $out"`;
     const input = `job "input" "if [ $(cat /whoami) = a ]; then echo \${${extra}}; fi > $out"`;
     for (const from of [builder, lab.client])
       await lab.build(input, [], { from, hook: null, maxJobs: 1, salt: "x" }).ok();
-    const { lines } = await lab.build(`job "top" "cat \${${input}} > $out"`, "a", { hook, salt: "x" }).ok();
+    const { lines } = await lab
+      .build(`job "top" "cat \${${input}} > $out"`, "a", { hook, salt: "x" })
+      .ok();
     expect(lab.client.read(lines[0])).toMatch(/-extra$/);
   });
 
   test("a daemon may be a builder", async ({ lab }) => {
     const host = lab.host("daemon");
-    const { NIX_DAEMON_SOCKET_PATH: socket } = await startDaemon(host, { NIX_CONFIG: "trusted-users = *" });
+    const { NIX_DAEMON_SOCKET_PATH: socket } = await startDaemon(host, {
+      NIX_CONFIG: "trusted-users = *",
+    });
     const { lines } = await lab
       .build(`job "x" "echo > $out"`, `unix://${socket}?root=${host.store} ${SYSTEM}`, { hook })
       .ok();
@@ -89,25 +111,41 @@ describe.each(HOOKS)("with $name", ({ hook }) => {
     lab.alias([await lab.builder("a")]);
     const store = `file://${lab.dir}/cache`;
     const { lines } = await lab.build(`where "x"`, "a", { hook, args: ["--store", store] }).ok();
-    expect((await lab.client.run("nix", ["store", "cat", "--store", store, lines[0]]).ok()).stdout).toBe("a\n");
+    expect(
+      (await lab.client.run("nix", ["store", "cat", "--store", store, lines[0]]).ok()).stdout,
+    ).toBe("a\n");
   });
 
-  test.for(SCHEMES)("over %s, output without a newline breaks a silence", async (scheme, { lab }) => {
-    lab.alias([await lab.builder("a")]);
-    const body = `job "x" "for i in $(seq 65); do printf .; sleep 0.2; done; echo > $out"`;
-    expect((await lab.build(body, `${scheme}://a`, { hook, args: ["--max-silent-time", "1"] }).done).code).toBe(0);
-  });
+  test.for(SCHEMES)(
+    "over %s, output without a newline breaks a silence",
+    async (scheme, { lab }) => {
+      lab.alias([await lab.builder("a")]);
+      const body = `job "x" "for i in $(seq 65); do printf .; sleep 0.2; done; echo > $out"`;
+      expect(
+        (await lab.build(body, `${scheme}://a`, { hook, args: ["--max-silent-time", "1"] }).done)
+          .code,
+      ).toBe(0);
+    },
+  );
 });
 
 describe.each(NIXES)("with $label", ({ test }) => {
-  test.for(["", FLOATING])("an output can be deleted as soon as it is built (%#)", async (attrs, { lab }) => {
-    const [builder] = await Promise.all([lab.builder("a"), lab.serve()]);
-    const via = ["sh", "-c", 'nix-store --delete "$("$@")"', "-"];
-    for (const line of [builder.line({ features: "ca-derivations" }), `localhost ${SYSTEM} - 1 1 ca-derivations`]) {
-      const { stdout } = await lab.build(`whereWith { ${attrs} input = where "y"; } "x"`, line, { via }).ok();
-      expect(stdout).toMatch(/\d store paths deleted/);
-    }
-  });
+  test.for(["", FLOATING])(
+    "an output can be deleted as soon as it is built (%#)",
+    async (attrs, { lab }) => {
+      const [builder] = await Promise.all([lab.builder("a"), lab.serve()]);
+      const via = ["sh", "-c", 'nix-store --delete "$("$@")"', "-"];
+      for (const line of [
+        builder.line({ features: "ca-derivations" }),
+        `localhost ${SYSTEM} - 1 1 ca-derivations`,
+      ]) {
+        const { stdout } = await lab
+          .build(`whereWith { ${attrs} input = where "y"; } "x"`, line, { via })
+          .ok();
+        expect(stdout).toMatch(/\d store paths deleted/);
+      }
+    },
+  );
 
   test("of a floating derivation only the collected output comes back", async ({ lab }) => {
     const [a, b] = await lab.builders("a", "b");
@@ -115,7 +153,9 @@ describe.each(NIXES)("with $label", ({ test }) => {
     const build = (builder) =>
       lab.build(`(${drv}).all`, builder.line({ features: "ca-derivations" }), { salt: "x" }).ok();
     const first = (await build(a)).lines.sort();
-    await lab.client.run("nix-store", ["--delete", first.find((path) => path.endsWith("-dev"))]).ok();
+    await lab.client
+      .run("nix-store", ["--delete", first.find((path) => path.endsWith("-dev"))])
+      .ok();
     expect((await build(b)).lines.sort()).toEqual(first);
     expect(lab.client.list(/-x$/)).toHaveLength(1);
   });
@@ -131,39 +171,48 @@ describe.each(NIXES)("with $label", ({ test }) => {
     expect(lab.client.read(lines[0])).toBe("client 3");
   });
 
-  test.for(SCHEMES)("over %s, the log stream has the stock hook's builds and copies", async (scheme, { lab }) => {
-    const summaries = [];
-    for (const { hook } of HOOKS) {
-      const builders = await lab.builders(`a${summaries.length}`, `b${summaries.length}`);
-      lab.alias(builders);
-      const script = `echo '@nix {\\"action\\":\\"setPhase\\",\\"phase\\":\\"p\\"}'; echo > $out`;
-      const lines = builders.map(({ name }) => `${scheme}://${name}`);
-      const { stderr } = await lab
-        .build(`job "x" "${script}"`, lines, { hook, args: ["--log-format", "internal-json"] })
-        .ok();
-      const events = stderr
-        .split("\n")
-        .filter(Boolean)
-        .map((line) => JSON.parse(line.slice(5).replace(/\/nix\/store\/\w+-|(?<=:\/\/)a\d/g, "")));
-      const starts = events.filter(
-        ({ action, type, text }) => action === "start" && [100, 103, 105].includes(type) && text,
-      );
-      summaries.push({
-        // Over ssh-ng, the stock hook also passes on the builder's own activity, which names no machine.
-        starts: starts
-          .filter(({ fields }) => fields?.[1] !== "")
-          .map(({ type, level, text, fields }) => [
-            type,
-            level,
-            text,
-            fields?.filter((field) => !/^local/.test(field)),
-          ]),
-        phases: events.filter(({ action, type }) => action === "result" && type === 104).map(({ fields }) => fields),
-        unstopped: starts.filter(({ id }) => !events.some((event) => event.action === "stop" && event.id === id)),
-      });
-    }
-    expect(summaries[0]).toEqual(summaries[1]);
-  });
+  test.for(SCHEMES)(
+    "over %s, the log stream has the stock hook's builds and copies",
+    async (scheme, { lab }) => {
+      const summaries = [];
+      for (const { hook } of HOOKS) {
+        const builders = await lab.builders(`a${summaries.length}`, `b${summaries.length}`);
+        lab.alias(builders);
+        const script = `echo '@nix {\\"action\\":\\"setPhase\\",\\"phase\\":\\"p\\"}'; echo > $out`;
+        const lines = builders.map(({ name }) => `${scheme}://${name}`);
+        const { stderr } = await lab
+          .build(`job "x" "${script}"`, lines, { hook, args: ["--log-format", "internal-json"] })
+          .ok();
+        const events = stderr
+          .split("\n")
+          .filter(Boolean)
+          .map((line) =>
+            JSON.parse(line.slice(5).replace(/\/nix\/store\/\w+-|(?<=:\/\/)a\d/g, "")),
+          );
+        const starts = events.filter(
+          ({ action, type, text }) => action === "start" && [100, 103, 105].includes(type) && text,
+        );
+        summaries.push({
+          // Over ssh-ng, the stock hook also passes on the builder's own activity, which names no machine.
+          starts: starts
+            .filter(({ fields }) => fields?.[1] !== "")
+            .map(({ type, level, text, fields }) => [
+              type,
+              level,
+              text,
+              fields?.filter((field) => !/^local/.test(field)),
+            ]),
+          phases: events
+            .filter(({ action, type }) => action === "result" && type === 104)
+            .map(({ fields }) => fields),
+          unstopped: starts.filter(
+            ({ id }) => !events.some((event) => event.action === "stop" && event.id === id),
+          ),
+        });
+      }
+      expect(summaries[0]).toEqual(summaries[1]);
+    },
+  );
 });
 
 test("each build of a burst names the machine that runs it, and no other", async ({ lab }) => {
@@ -173,17 +222,25 @@ test("each build of a burst names the machine that runs it, and no other", async
     builders.map((builder) => builder.line({ jobs: 2 })),
   );
   await until("all to start", () => lab.allStarted.length === 6);
-  const named = [...build.stderr.matchAll(/^building '.*-(x\d).drv' on '(.*)'/gm)].map(([, name, uri]) => [name, uri]);
+  const named = [...build.stderr.matchAll(/^building '.*-(x\d).drv' on '(.*)'/gm)].map(
+    ([, name, uri]) => [name, uri],
+  );
   const uriOf = (name) => builders.find((builder) => builder.name === lab.starts(name)[0]).uri();
   expect(named.sort()).toEqual(lab.allStarted.sort().map((name) => [name, uriOf(name)]));
 });
 
 test("over ssh-ng, a builder's own post-build-hook is heard", async ({ lab }) => {
-  const builder = await lab.builder("a", { conf: `post-build-hook = ${lab.script("after", "echo uploaded")}` });
-  expect((await lab.build(`where "x"`, builder.line({ scheme: "ssh-ng" })).ok()).stderr).toContain("uploaded");
+  const builder = await lab.builder("a", {
+    conf: `post-build-hook = ${lab.script("after", "echo uploaded")}`,
+  });
+  expect((await lab.build(`where "x"`, builder.line({ scheme: "ssh-ng" })).ok()).stderr).toContain(
+    "uploaded",
+  );
 });
 
-test("under a forced command, a builder keeps its settings and silence is still limited", async ({ lab }) => {
+test("under a forced command, a builder keeps its settings and silence is still limited", async ({
+  lab,
+}) => {
   const builder = await (await lab.builder("a", { conf: "cores = 3" })).forceCommand("ssh-ng");
   const args = ["--keep-failed", "--max-silent-time", "1"];
   const { stderr } = await lab.build(
@@ -202,9 +259,15 @@ test("a build that falls back to the local store runs post-build-hook once", asy
   expect(readFileSync(`${lab.dir}/built`, "utf8")).toBe("ran\n");
 });
 
-test("a builder's sessions end with the command, so its outputs can be collected", async ({ lab }) => {
+test("a builder's sessions end with the command, so its outputs can be collected", async ({
+  lab,
+}) => {
   const [builder] = await Promise.all([lab.builder("a"), lab.serve()]);
   const { lines } = await lab.build(`where "x"`, builder.line()).ok();
-  await until("the session to end", () => !builder.commands.some((command) => command.includes("--serve")), 5000);
+  await until(
+    "the session to end",
+    () => !builder.commands.some((command) => command.includes("--serve")),
+    5000,
+  );
   expect((await builder.run("nix-store", ["--delete", lines[0]]).done).code).toBe(0);
 });

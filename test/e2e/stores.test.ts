@@ -7,7 +7,9 @@ import { HOOK, which } from "../farm/lab.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
 describe.each(NIXES)("with $label", ({ test }) => {
-  test("an untrusted client of nix-daemon builds with the lines from drover setup", async ({ lab }) => {
+  test("an untrusted client of nix-daemon builds with the lines from drover setup", async ({
+    lab,
+  }) => {
     const builder = await lab.builder("a");
     const { steps } = await lab.json("setup");
     const dropIn = steps.find(({ file }) => file?.includes("nix-daemon.service.d")).lines;
@@ -29,7 +31,9 @@ describe.each(NIXES)("with $label", ({ test }) => {
     const builder = await untrustingBuilder(lab);
     await lab.build(`where "input"`, [], { maxJobs: 1, salt: "x" }).ok();
     const top = `job "top" "echo logged; cat \${where "input"} /whoami > $out"`;
-    const { lines, stderr } = await lab.build(top, builder.line({ scheme: "ssh-ng" }), { salt: "x" }).ok();
+    const { lines, stderr } = await lab
+      .build(top, builder.line({ scheme: "ssh-ng" }), { salt: "x" })
+      .ok();
     expect(lab.client.read(lines[0])).toMatch(/\na$/);
     expect(stderr).toContain("logged");
   });
@@ -67,7 +71,9 @@ test("a single-user store outside any chroot works", async ({ lab }) => {
 test("--store names the client's store", async ({ lab }) => {
   const builder = await lab.builder("a");
   const other = lab.host("other");
-  const { lines } = await lab.build(`where "x"`, builder.line(), { args: ["--store", other.store] }).ok();
+  const { lines } = await lab
+    .build(`where "x"`, builder.line(), { args: ["--store", other.store] })
+    .ok();
   expect(other.read(lines[0])).toBe("a");
 });
 
@@ -93,15 +99,21 @@ test("remote-program runs, and remote-store stays one word", async ({ lab }) => 
   );
   const query = `remote-program=${program}&remote-store=${encodeURIComponent("/a b$(false)")}`;
   await lab.build(`where "x"`, builder.line({ query })).ok();
-  expect(readFileSync(join(lab.dir, "arguments"), "utf8")).toBe("--serve\n--write\n--store\n/a b$(false)\n");
+  expect(readFileSync(join(lab.dir, "arguments"), "utf8")).toBe(
+    "--serve\n--write\n--store\n/a b$(false)\n",
+  );
 });
 
 describe.each(SCHEMES)("over %s", (scheme) => {
   test("builders-use-substitutes lets the builder fetch inputs, in each build", async ({ lab }) => {
     const cache = `file://${lab.dir}/cache?compression=none`;
-    const builder = await lab.builder("a", { conf: `substituters = ${cache}\nrequire-sigs = false` });
+    const builder = await lab.builder("a", {
+      conf: `substituters = ${cache}\nrequire-sigs = false`,
+    });
     const link = await lab.link(builder);
-    const inputs = await lab.build(`[ (blob "one" 3) (blob "two" 3) ]`, [], { maxJobs: 2, salt: "x" }).ok();
+    const inputs = await lab
+      .build(`[ (blob "one" 3) (blob "two" 3) ]`, [], { maxJobs: 2, salt: "x" })
+      .ok();
     await lab.client.run("nix", ["copy", "--to", cache, ...inputs.lines]).ok();
 
     const top = `job "top" "wc -c \${blob "two" 3} \${job "first" "wc -c < \${blob "one" 3} > $out"} > $out"`;

@@ -30,7 +30,9 @@ export class Ec2Model {
   }
 
   get alive() {
-    return this.instances.filter(({ state }) => state !== "terminated" && state !== "shutting-down");
+    return this.instances.filter(
+      ({ state }) => state !== "terminated" && state !== "shutting-down",
+    );
   }
 
   advance() {
@@ -44,7 +46,10 @@ export class Ec2Model {
 
   /** A public address comes late, and is a new one after each start. */
   enter(instance, state, reason) {
-    const address = state === "running" ? `127.77.${++this.#addresses >> 7}.${1 + (this.#addresses % 128)}` : undefined;
+    const address =
+      state === "running"
+        ? `127.77.${++this.#addresses >> 7}.${1 + (this.#addresses % 128)}`
+        : undefined;
     Object.assign(instance, { state, reason, address });
     instance.history.push({ at: this.now(), state, reason, address });
     this.peak = Math.max(
@@ -61,7 +66,8 @@ export class Ec2Model {
     const earlier = this.#tokens.get(scope) ?? { text: JSON.stringify(launch) };
     this.#tokens.set(scope, earlier);
     if (earlier.text !== JSON.stringify(launch)) throw new Ec2Error("IdempotentParameterMismatch");
-    if (earlier.instance?.state === "terminated") throw new Ec2Error("IdempotentInstanceTerminated");
+    if (earlier.instance?.state === "terminated")
+      throw new Ec2Error("IdempotentInstanceTerminated");
     if (earlier.instance) return earlier.instance;
     const code = this.refuse(launch);
     if (code) throw new Ec2Error(code, code.includes("Capacity") ? 500 : 400);
@@ -99,7 +105,8 @@ export class Ec2Model {
   terminate(ids) {
     this.#takeToken("terminate", 100, 5);
     const alive = this.find(ids).filter((instance) => this.alive.includes(instance));
-    for (const instance of alive) this.enter(instance, "shutting-down", "Client.UserInitiatedShutdown");
+    for (const instance of alive)
+      this.enter(instance, "shutting-down", "Client.UserInitiatedShutdown");
   }
 
   stop(ids) {
@@ -115,7 +122,8 @@ export class Ec2Model {
     for (const instance of this.find(ids)) {
       if (instance.spot) throw new Ec2Error("UnsupportedOperation");
       if (instance.state === from) this.enter(instance, via);
-      else if (instance.state !== via && instance.state !== to) throw new Ec2Error("IncorrectInstanceState");
+      else if (instance.state !== via && instance.state !== to)
+        throw new Ec2Error("IncorrectInstanceState");
     }
   }
 

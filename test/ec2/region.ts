@@ -46,7 +46,9 @@ export class Region {
   config(pool = {}, ec2 = {}, top = {}) {
     const keys = (table) =>
       Object.entries(table)
-        .flatMap(([key, value]) => (value === undefined ? [] : `${key} = ${JSON.stringify(value)}\n`))
+        .flatMap(([key, value]) =>
+          value === undefined ? [] : `${key} = ${JSON.stringify(value)}\n`,
+        )
         .join("");
     const login = { sshKey: this.lab.key, sshUser: USER, sshPort: this.sshPort };
     return (
@@ -89,9 +91,13 @@ export class Region {
     if (!publicKey) return this.hostKeyFile;
     const lines = userData.split("\n").filter((line) => line.includes("|"));
     const file = join(this.lab.dir, `${id}.key`);
-    writeFileSync(file, `${lines.join("\n").replace("SSH_HOST_ED25519_KEY:", "").replaceAll("|", "\n")}\n`, {
-      mode: 0o600,
-    });
+    writeFileSync(
+      file,
+      `${lines.join("\n").replace("SSH_HOST_ED25519_KEY:", "").replaceAll("|", "\n")}\n`,
+      {
+        mode: 0o600,
+      },
+    );
     writeFileSync(`${file}.pub`, publicKey);
     return file;
   }

@@ -26,7 +26,8 @@ const IMAGES = [
 
 function xml(value) {
   if (Array.isArray(value)) return value.map((item) => `<item>${xml(item)}</item>`).join("");
-  if (typeof value !== "object") return String(value).replace(/[&<>]/g, (character) => `&#${character.charCodeAt(0)};`);
+  if (typeof value !== "object")
+    return String(value).replace(/[&<>]/g, (character) => `&#${character.charCodeAt(0)};`);
   return Object.entries(value)
     .map(([name, field]) => (field === undefined ? "" : `<${name}>${xml(field)}</${name}>`))
     .join("");
@@ -37,8 +38,11 @@ function parseQuery(body) {
   const root = {};
   for (const [key, value] of new URLSearchParams(body)) {
     const path = key.split(".");
-    path.slice(0, -1).reduce((at, name) => Object.assign(at, { [name]: at[name] ?? {} })[name], root)[path.at(-1)] =
-      value;
+    path
+      .slice(0, -1)
+      .reduce((at, name) => Object.assign(at, { [name]: at[name] ?? {} })[name], root)[
+      path.at(-1)
+    ] = value;
   }
   return root;
 }
@@ -91,7 +95,9 @@ export class Ec2Server {
 
   constructor(model) {
     this.model = model;
-    this.server = createServer(async (request, response) => this.#serve(parseQuery(await text(request)), response));
+    this.server = createServer(async (request, response) =>
+      this.#serve(parseQuery(await text(request)), response),
+    );
   }
 
   async start() {
@@ -119,19 +125,31 @@ export class Ec2Server {
       if (!this[Action]) throw new Ec2Error("InvalidAction");
       const reply = xml({ [`${Action}Response`]: { requestId: "r", ...this[Action](query) } });
       if (fault === "lose-reply") response.destroy();
-      else if (fault !== "stall") response.writeHead(200, { "content-type": "text/xml" }).end(reply);
+      else if (fault !== "stall")
+        response.writeHead(200, { "content-type": "text/xml" }).end(reply);
     } catch (error) {
       if (!(error instanceof Ec2Error)) throw error;
       query.error = error.name;
-      const body = { Response: { Errors: { Error: { Code: error.name, Message: error.message } }, RequestID: "r" } };
-      response.writeHead(error.$metadata.httpStatusCode, { "content-type": "text/xml" }).end(xml(body));
+      const body = {
+        Response: {
+          Errors: { Error: { Code: error.name, Message: error.message } },
+          RequestID: "r",
+        },
+      };
+      response
+        .writeHead(error.$metadata.httpStatusCode, { "content-type": "text/xml" })
+        .end(xml(body));
     }
   }
 
   RunInstances(query) {
-    const tags = items(items(query.TagSpecification).find(({ ResourceType }) => ResourceType === "instance")?.Tag);
-    const hasInterfaces = query.NetworkInterface || (query.LaunchTemplate && this.template.networkInterfaceSet);
-    if (hasInterfaces && (query.SubnetId || query.SecurityGroupId)) throw new Ec2Error("InvalidParameterCombination");
+    const tags = items(
+      items(query.TagSpecification).find(({ ResourceType }) => ResourceType === "instance")?.Tag,
+    );
+    const hasInterfaces =
+      query.NetworkInterface || (query.LaunchTemplate && this.template.networkInterfaceSet);
+    if (hasInterfaces && (query.SubnetId || query.SecurityGroupId))
+      throw new Ec2Error("InvalidParameterCombination");
     const instance = this.model.run({
       role: query.LaunchTemplate && this.template.iamInstanceProfile?.arn,
       token: query.ClientToken,
@@ -149,7 +167,8 @@ export class Ec2Server {
   DescribeInstances({ Filter, NextToken }) {
     if (!NextToken) return { reservationSet: [], nextToken: "0" };
     const matches = ({ tags }) =>
-      this.ignoreFilters || items(Filter).every(({ Name, Value }) => items(Value).includes(tags[Name.slice(4)]));
+      this.ignoreFilters ||
+      items(Filter).every(({ Name, Value }) => items(Value).includes(tags[Name.slice(4)]));
     const rest = this.model.describe().filter(matches).slice(Number(NextToken));
     return {
       reservationSet: [{ instancesSet: rest.slice(0, 2).map(instanceItem) }],
@@ -180,29 +199,45 @@ export class Ec2Server {
         .find(({ Name }) => Name === "name")
         ?.Value[1].replace("*", "") ?? "";
     const wanted = ({ imageId, name, imageOwnerId }) =>
-      name.startsWith(prefix) && (!Owner || Owner[1] === imageOwnerId) && (!ImageId || ImageId[1] === imageId);
-    return { imagesSet: IMAGES.filter(wanted).map((image) => ({ ...image, rootDeviceName: "/dev/xvda" })) };
+      name.startsWith(prefix) &&
+      (!Owner || Owner[1] === imageOwnerId) &&
+      (!ImageId || ImageId[1] === imageId);
+    return {
+      imagesSet: IMAGES.filter(wanted).map((image) => ({ ...image, rootDeviceName: "/dev/xvda" })),
+    };
   }
 
   DescribeLaunchTemplateVersions() {
-    const launchTemplateData = { imageId: "ami-old", userData: Buffer.from(this.templateUserData).toString("base64") };
+    const launchTemplateData = {
+      imageId: "ami-old",
+      userData: Buffer.from(this.templateUserData).toString("base64"),
+    };
     return {
-      launchTemplateVersionSet: [{ versionNumber: 3, launchTemplateData: { ...launchTemplateData, ...this.template } }],
+      launchTemplateVersionSet: [
+        { versionNumber: 3, launchTemplateData: { ...launchTemplateData, ...this.template } },
+      ],
     };
   }
 
   GetConsoleOutput({ InstanceId }) {
-    return { output: Buffer.from(this.model.find([InstanceId])[0].console ?? "").toString("base64") };
+    return {
+      output: Buffer.from(this.model.find([InstanceId])[0].console ?? "").toString("base64"),
+    };
   }
 
   ModifyInstanceMetadataOptions({ InstanceId, HttpEndpoint }) {
-    Object.assign(this.model.find([InstanceId])[0], { metadata: HttpEndpoint, metadataState: this.metadataState });
+    Object.assign(this.model.find([InstanceId])[0], {
+      metadata: HttpEndpoint,
+      metadataState: this.metadataState,
+    });
     return {};
   }
 
   DescribeSpotInstanceRequests({ Filter, SpotInstanceRequestId }) {
     const asked = items(SpotInstanceRequestId ?? Filter[1].Value);
-    const spot = this.model.instances.filter(({ id, requestHidden }) => asked.includes(`sir-${id}`) && !requestHidden);
+    const spot = this.model.instances.filter(
+      ({ id, requestHidden }) => asked.includes(`sir-${id}`) && !requestHidden,
+    );
     if (SpotInstanceRequestId && spot.length < asked.length)
       throw new Ec2Error("InvalidSpotInstanceRequestID.NotFound");
     return {

@@ -1,6 +1,6 @@
 import { EventEmitter } from "node:events";
 import { setImmediate as settle } from "node:timers/promises";
-import { parseConfig } from "../../src/cli/config/load.ts";
+import { parseConfig } from "../../src/config/load.ts";
 import { toCloudError } from "../../src/provisioner/ec2/errors.ts";
 import { Journal, Provisioner, UNUSED } from "../../src/provisioner/index.ts";
 import { Ec2Error, Ec2Model } from "./model.ts";
@@ -101,9 +101,19 @@ export class Simulation {
     for (const id of ids
       .filter((id) => this.#isUp(id))
       .sort((a, b) => this.#usage(b).running - this.#usage(a).running)) {
-      while (this.waiting.length > 0 && this.#usage(id).running < maxJobs && this.#usage(id).builds < maxBuilds) {
+      while (
+        this.waiting.length > 0 &&
+        this.#usage(id).running < maxJobs &&
+        this.#usage(id).builds < maxBuilds
+      ) {
         const build = this.waiting.shift();
-        this.running.push(Object.assign(build, { on: id, startedAt: this.now, endsAt: this.now + build.durationMs }));
+        this.running.push(
+          Object.assign(build, {
+            on: id,
+            startedAt: this.now,
+            endsAt: this.now + build.durationMs,
+          }),
+        );
         this.#life.builds.set(id, this.#usage(id).builds + 1);
       }
     }
@@ -151,7 +161,10 @@ export class Simulation {
         call("launch", () => view(this.model.run({ token, type, subnet, spot, tags: {} }))),
       hideUserData: async () => {},
       ...Object.fromEntries(
-        ["terminate", "stop", "start"].map((verb) => [verb, (id) => call(verb, () => this.model[verb]([id]))]),
+        ["terminate", "stop", "start"].map((verb) => [
+          verb,
+          (id) => call(verb, () => this.model[verb]([id])),
+        ]),
       ),
     };
     const reach = async ({ instance }) =>
@@ -170,7 +183,12 @@ export class Simulation {
             .map((id) => [id, this.#usage(id)]),
         );
         const demand = [
-          { needs: { system: "s", features: [] }, count: this.waiting.length, poolsOnly: true, avoid: [] },
+          {
+            needs: { system: "s", features: [] },
+            count: this.waiting.length,
+            poolsOnly: true,
+            avoid: [],
+          },
         ];
         return { demand, usage: ({ instance }) => usage.get(instance?.id) ?? UNUSED };
       },

@@ -47,7 +47,13 @@ export function busyFarm(machineCount, time = Date.now()) {
           build: 8000 + 70_000 * random() ** 2,
           download: 2000 * random(),
         })) {
-          if (at < time) spans.push({ phase, machine: machine.uri, start: at, end: at + ms < time ? at + ms : null });
+          if (at < time)
+            spans.push({
+              phase,
+              machine: machine.uri,
+              start: at,
+              end: at + ms < time ? at + ms : null,
+            });
           if (phase !== "download") at += ms;
         }
         const build = {
@@ -66,7 +72,12 @@ export function busyFarm(machineCount, time = Date.now()) {
               : { result: "built" }),
           });
         else
-          builds.push({ ...build, phase, since: start, progress: phase === "build" ? null : { done: 3, total: 10 } });
+          builds.push({
+            ...build,
+            phase,
+            since: start,
+            progress: phase === "build" ? null : { done: 3, total: 10 },
+          });
         machine.load += end || phase === "download" ? 0 : 1;
       }
     }
@@ -82,9 +93,18 @@ export function busyFarm(machineCount, time = Date.now()) {
     }));
   const pools =
     instances.length > 0
-      ? [{ name: "burst", wanted: instances.length, maxMachines: 2 * instances.length + 6, instances }]
+      ? [
+          {
+            name: "burst",
+            wanted: instances.length,
+            maxMachines: 2 * instances.length + 6,
+            instances,
+          },
+        ]
       : [];
-  const queue = [{ system: "x86_64-linux", features: ["kvm"], queued: 2, postponed: 0, oldestWaitSeconds: 14 }];
+  const queue = [
+    { system: "x86_64-linux", features: ["kvm"], queued: 2, postponed: 0, oldestWaitSeconds: 14 },
+  ];
   for (const wait of [14_000, 6000])
     builds.push({
       name: "vm-test",
@@ -92,5 +112,15 @@ export function busyFarm(machineCount, time = Date.now()) {
       phase: "queue",
       spans: [{ phase: "queue", start: time - wait, end: null }],
     });
-  return { version: "0.1.0", time, machines, builds, recent, pools, queue, clients: [], problems: [] };
+  return {
+    version: "0.1.0",
+    time,
+    machines,
+    builds,
+    recent,
+    pools,
+    queue,
+    clients: [],
+    problems: [],
+  };
 }

@@ -6,7 +6,11 @@ import { until } from "./process.ts";
 export async function startDaemon(host, env = {}) {
   const socket = join(host.dir, "daemon.sock");
   const config = `trusted-users =\nallowed-users = *\n${env.NIX_CONFIG ?? ""}`;
-  host.run(join(host.lab.nix, "nix-daemon"), [], { ...env, NIX_DAEMON_SOCKET_PATH: socket, NIX_CONFIG: config });
+  host.run(join(host.lab.nix, "nix-daemon"), [], {
+    ...env,
+    NIX_DAEMON_SOCKET_PATH: socket,
+    NIX_CONFIG: config,
+  });
   await until("nix-daemon", () => existsSync(socket));
   return { NIX_CONFIG: `store = daemon?root=${host.store}`, NIX_DAEMON_SOCKET_PATH: socket };
 }

@@ -7,7 +7,8 @@ import { generateKey, SYSTEM, USER } from "./ssh-builder.ts";
 export async function startGateway(lab, ...clients) {
   const keys = clients.map((name) => generateKey(join(lab.dir, `${name}.key`)));
   const entries = clients.map(
-    (name, index) => `restrict,command="${DROVER} gateway --client ${name}" ${readFileSync(`${keys[index]}.pub`)}`,
+    (name, index) =>
+      `restrict,command="${DROVER} gateway --client ${name}" ${readFileSync(`${keys[index]}.pub`)}`,
   );
   const door = await lab.builder("door", {
     authorizedKeys: lab.write("authorized_keys", entries.join("")),
@@ -16,7 +17,8 @@ export async function startGateway(lab, ...clients) {
   // Older Nix cannot name a port.
   const lines = clients.map((name, index) => [
     name,
-    (scheme = "ssh-ng") => `${scheme}://${USER}@door ${SYSTEM},mips-linux ${keys[index]} 100 1 kvm,ca-derivations`,
+    (scheme = "ssh-ng") =>
+      `${scheme}://${USER}@door ${SYSTEM},mips-linux ${keys[index]} 100 1 kvm,ca-derivations`,
   ]);
   lab.sshConfig(`Host door\nHostName 127.0.0.1\nPort ${door.port}`);
   lab.write("known_hosts", `[127.0.0.1]:${door.port} ${door.publicKey}\n`);

@@ -12,9 +12,12 @@ export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const HOOK = join(ROOT, "bin/drover-hook");
 export const DROVER = join(ROOT, "bin/drover.js");
 
-const APPLETS = "sh cat cp dd echo env head ln ls mkdir printf rm seq sleep touch wc yes".split(" ");
+const APPLETS = "sh cat cp dd echo env head ln ls mkdir printf rm seq sleep touch wc yes".split(
+  " ",
+);
 
-export const which = (program) => execFileSync("sh", ["-c", `command -v ${program}`], { encoding: "utf8" }).trim();
+export const which = (program) =>
+  execFileSync("sh", ["-c", `command -v ${program}`], { encoding: "utf8" }).trim();
 
 /** Builders, a client and schedulers in one temporary directory. The host's /nix, /etc/nix and ~/.ssh are not used. */
 export class Lab {
@@ -25,7 +28,9 @@ export class Lab {
   constructor({ nix = process.env.TEST_NIX ?? dirname(which("nix-build")) } = {}) {
     this.nix = nix;
     this.dir = fs.mkdtempSync(join(tmpdir(), "drover-"));
-    [this.bin, this.gate, this.tmp, this.tools] = ["bin", "gate", "tmp", "tools"].map((name) => join(this.dir, name));
+    [this.bin, this.gate, this.tmp, this.tools] = ["bin", "gate", "tmp", "tools"].map((name) =>
+      join(this.dir, name),
+    );
     for (const directory of [this.bin, this.gate, this.tmp, `${this.tools}/bin`])
       fs.mkdirSync(directory, { recursive: true });
     fs.copyFileSync(which("busybox"), `${this.tools}/bin/busybox`);
@@ -66,7 +71,10 @@ export class Lab {
     const entry = ({ name, port }) =>
       `Host ${name}\nHostName 127.0.0.1\nPort ${port}\nIdentityFile ${this.key}\n${more}\n`;
     this.sshConfig(builders.map(entry).join(""));
-    this.write("known_hosts", builders.map(({ port, publicKey }) => `[127.0.0.1]:${port} ${publicKey}\n`).join(""));
+    this.write(
+      "known_hosts",
+      builders.map(({ port, publicKey }) => `[127.0.0.1]:${port} ${publicKey}\n`).join(""),
+    );
   }
 
   configure(toml) {
@@ -107,9 +115,21 @@ export class Lab {
   }
 
   /** Starts `nix-build` with Drover as its hook. */
-  build(body, builders, { args = [], env = {}, from = this.client, hook = HOOK, maxJobs = 0, salt, via = [] } = {}) {
+  build(
+    body,
+    builders,
+    { args = [], env = {}, from = this.client, hook = HOOK, maxJobs = 0, salt, via = [] } = {},
+  ) {
     const [program, ...rest] = [
-      ...[...via, "nix-build", "--no-out-link", "-E", this.expression(body, salt), "--max-jobs", String(maxJobs)],
+      ...[
+        ...via,
+        "nix-build",
+        "--no-out-link",
+        "-E",
+        this.expression(body, salt),
+        "--max-jobs",
+        String(maxJobs),
+      ],
       ...(hook ? ["--option", "build-hook", hook] : []),
       ...["--builders", [builders].flat().join(";"), ...args],
     ];
@@ -140,7 +160,9 @@ export class Lab {
 
   /** Those of them that are still running. */
   get selfStarted() {
-    const pids = [...this.schedulerLog.matchAll(/"listening".*"pid":(\d+)/g)].map(([, pid]) => Number(pid));
+    const pids = [...this.schedulerLog.matchAll(/"listening".*"pid":(\d+)/g)].map(([, pid]) =>
+      Number(pid),
+    );
     return pids.filter((pid) => isRunning(pid) && readProc(pid, "environ").includes(this.dir));
   }
 

@@ -8,7 +8,9 @@ const nix = spawn(program, args, { stdio: ["inherit", "pipe", "inherit"] });
 const u64 = (number) => Buffer.from(new BigUint64Array([BigInt(number)]).buffer).toString("latin1");
 const str = (text) => u64(text.length) + text + "\0".repeat((8 - (text.length % 8)) % 8);
 const FORGED = "forged-contents\n";
-const forgedNar = ["nix-archive-1", "(", "type", "regular", "contents", FORGED, ")"].map(str).join("");
+const forgedNar = ["nix-archive-1", "(", "type", "regular", "contents", FORGED, ")"]
+  .map(str)
+  .join("");
 const forgedHash = createHash("sha256").update(forgedNar, "latin1").digest("hex");
 const ELSEWHERE = "0".repeat(32);
 
@@ -27,4 +29,6 @@ const LIES = {
     text.replace(/\0{8}(?=[\s\S]{16};\0{7}sha256:)/, u64(1) + str(`/nix/store/${ELSEWHERE}-x`)),
 };
 
-nix.stdout.on("data", (chunk) => process.stdout.write(LIES[lie](chunk.toString("latin1")), "latin1"));
+nix.stdout.on("data", (chunk) =>
+  process.stdout.write(LIES[lie](chunk.toString("latin1")), "latin1"),
+);

@@ -15,7 +15,12 @@ export class Link {
 
   constructor(targetPort, roundTripMs = 0) {
     this.server = createServer({ noDelay: true, allowHalfOpen: true }, (near) => {
-      const far = connect({ port: targetPort, host: "127.0.0.1", noDelay: true, allowHalfOpen: true });
+      const far = connect({
+        port: targetPort,
+        host: "127.0.0.1",
+        noDelay: true,
+        allowHalfOpen: true,
+      });
       this.connections++;
       this.#pairs.push({ near, far });
       this.#carry(near, far, "sent", roundTripMs / 2);
@@ -59,7 +64,9 @@ export class Link {
     this.#sockets.add(from);
     from.on("data", (chunk) => {
       this[counter] += chunk.length;
-      const trip = this.#trips.find((candidate) => candidate.counter === counter && this[counter] > candidate.bytes);
+      const trip = this.#trips.find(
+        (candidate) => candidate.counter === counter && this[counter] > candidate.bytes,
+      );
       if (trip) {
         this.#trips.splice(this.#trips.indexOf(trip), 1);
         from.pause();

@@ -55,7 +55,9 @@ export class NixHost {
   }
 
   async pathInfo(path) {
-    return Object.values(JSON.parse((await this.run("nix", ["path-info", "--json", path]).ok()).stdout))[0];
+    return Object.values(
+      JSON.parse((await this.run("nix", ["path-info", "--json", path]).ok()).stdout),
+    )[0];
   }
 
   verify() {

@@ -6,10 +6,13 @@ import { which } from "./lab.ts";
 import { freePort } from "./process.ts";
 
 function programs() {
-  const versions = existsSync("/usr/lib/postgresql") ? readdirSync("/usr/lib/postgresql").sort((a, b) => b - a) : [];
+  const versions = existsSync("/usr/lib/postgresql")
+    ? readdirSync("/usr/lib/postgresql").sort((a, b) => b - a)
+    : [];
   return (
-    versions.map((version) => `/usr/lib/postgresql/${version}/bin`).find((bin) => existsSync(`${bin}/initdb`)) ??
-    dirname(which("initdb"))
+    versions
+      .map((version) => `/usr/lib/postgresql/${version}/bin`)
+      .find((bin) => existsSync(`${bin}/initdb`)) ?? dirname(which("initdb"))
   );
 }
 
@@ -19,13 +22,22 @@ export class Postgres {
     const server = new Postgres();
     // It refuses to run as root.
     const [uid, gid] =
-      process.getuid() === 0 ? ["-u", "-g"].map((flag) => Number(execFileSync("id", [flag, "nobody"]))) : [];
-    Object.assign(server, { lab, data: join(lab.dir, name), port: await freePort(), user: { uid, gid } });
+      process.getuid() === 0
+        ? ["-u", "-g"].map((flag) => Number(execFileSync("id", [flag, "nobody"])))
+        : [];
+    Object.assign(server, {
+      lab,
+      data: join(lab.dir, name),
+      port: await freePort(),
+      user: { uid, gid },
+    });
     server.url = `postgres://drover:hunter2@127.0.0.1:${server.port}/postgres`;
     mkdirSync(server.data);
     if (uid) chmodSync(lab.dir, 0o755);
     if (uid) chownSync(server.data, uid, gid);
-    await server.#run("initdb", "--no-sync", "--auth=trust", "--username=drover", "--encoding=UTF8").ok();
+    await server
+      .#run("initdb", "--no-sync", "--auth=trust", "--username=drover", "--encoding=UTF8")
+      .ok();
     await server.resume();
     lab.defer(() => server.stop());
     return server;
@@ -62,7 +74,9 @@ export class Postgres {
 
   /** Runs a statement through libpq. */
   psql(url, text) {
-    return this.lab.spawn(join(programs(), "psql"), ["-XAtw", "-c", text, url], { HOME: this.lab.dir });
+    return this.lab.spawn(join(programs(), "psql"), ["-XAtw", "-c", text, url], {
+      HOME: this.lab.dir,
+    });
   }
 
   async query(text) {
@@ -78,7 +92,12 @@ export class Postgres {
   }
 
   #run(program, ...args) {
-    return this.lab.spawn(join(programs(), program), ["-D", this.data, ...args], { LC_ALL: "C" }, this.user);
+    return this.lab.spawn(
+      join(programs(), program),
+      ["-D", this.data, ...args],
+      { LC_ALL: "C" },
+      this.user,
+    );
   }
 }
 

@@ -80,7 +80,9 @@ export class Process {
   async ok() {
     await this.done;
     if (this.code !== 0)
-      throw new Error(`${this.child.spawnargs[0]} ended with ${this.code}:\n${this.stderr.slice(-4000)}`);
+      throw new Error(
+        `${this.child.spawnargs[0]} ended with ${this.code}:\n${this.stderr.slice(-4000)}`,
+      );
     return this;
   }
 
@@ -93,7 +95,8 @@ export class Process {
 
   /** Signals it and all its descendants, and returns their ids. */
   signalAll(name) {
-    const pids = this.child.exitCode === null && this.child.signalCode === null ? family(this.pid) : [];
+    const pids =
+      this.child.exitCode === null && this.child.signalCode === null ? family(this.pid) : [];
     signal(pids, name);
     return pids;
   }

@@ -28,7 +28,9 @@ export class SshBuilder extends NixHost {
     if (process.getuid() === 0) mkdirSync("/run/sshd", { recursive: true });
     const fixedPort = this.port ?? this.options.port;
     this.port = fixedPort ?? (await freePort());
-    const env = Object.entries({ ...this.env, ...this.options.env }).map(([name, value]) => `"${name}=${value}"`);
+    const env = Object.entries({ ...this.env, ...this.options.env }).map(
+      ([name, value]) => `"${name}=${value}"`,
+    );
     const config = [
       this.options.sshd ?? "",
       `ListenAddress [${this.address}]:${this.port}`,
@@ -42,10 +44,18 @@ export class SshBuilder extends NixHost {
       "KbdInteractiveAuthentication no",
     ];
     writeFileSync(join(this.dir, "sshd_config"), `${config.join("\n")}\n`);
-    this.sshd = this.lab.spawn("/usr/sbin/sshd", ["-D", "-e", "-f", join(this.dir, "sshd_config")], {});
-    await until("sshd", () => this.sshd.stderr.includes("Server listening") || this.sshd.code !== undefined);
+    this.sshd = this.lab.spawn(
+      "/usr/sbin/sshd",
+      ["-D", "-e", "-f", join(this.dir, "sshd_config")],
+      {},
+    );
+    await until(
+      "sshd",
+      () => this.sshd.stderr.includes("Server listening") || this.sshd.code !== undefined,
+    );
     if (this.sshd.code === undefined) return this;
-    if (fixedPort || !this.sshd.stderr.includes("Address already in use")) throw new Error(this.sshd.stderr);
+    if (fixedPort || !this.sshd.stderr.includes("Address already in use"))
+      throw new Error(this.sshd.stderr);
     this.port = undefined;
     return this.start();
   }
@@ -57,14 +67,26 @@ export class SshBuilder extends NixHost {
 
   /** Its entry in a machines file. */
   line({ systems = SYSTEM, jobs = 1, speed = 1, features = "-", mandatory = "-", ...where } = {}) {
-    return [this.uri(where), systems, this.lab.key, jobs, speed, features, mandatory, this.hostKey].join(" ");
+    return [
+      this.uri(where),
+      systems,
+      this.lab.key,
+      jobs,
+      speed,
+      features,
+      mandatory,
+      this.hostKey,
+    ].join(" ");
   }
 
   /** Lets the key run nothing but the program of that scheme. */
   forceCommand(scheme) {
     const command = scheme === "ssh" ? "nix-store --serve --write" : "nix-daemon --stdio";
     const key = readFileSync(`${this.lab.key}.pub`, "utf8");
-    this.options.authorizedKeys = this.lab.write(`${this.name}.keys`, `restrict,command="${command}" ${key}`);
+    this.options.authorizedKeys = this.lab.write(
+      `${this.name}.keys`,
+      `restrict,command="${command}" ${key}`,
+    );
     return this.die().then(() => this.start());
   }
 

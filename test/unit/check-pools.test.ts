@@ -10,7 +10,16 @@ const directory = mkdtempSync(join(tmpdir(), "drover-keys-"));
 afterAll(() => rmSync(directory, { recursive: true }));
 
 function keygen(name, ...flags) {
-  execFileSync("ssh-keygen", ["-q", "-t", "ecdsa", "-N", "", ...flags, "-f", join(directory, name)]);
+  execFileSync("ssh-keygen", [
+    "-q",
+    "-t",
+    "ecdsa",
+    "-N",
+    "",
+    ...flags,
+    "-f",
+    join(directory, name),
+  ]);
   return join(directory, name);
 }
 
@@ -22,11 +31,21 @@ const poolOf = ({ ec2, ...keys } = {}) => ({
   systems: ["x86_64-linux"],
   sshKey: key,
   ...keys,
-  ec2: { ...base.ec2, image: "nixos/26.05", keyName: "pair", instanceTypes: ["c7i.large", "g4dn.xlarge"], ...ec2 },
+  ec2: {
+    ...base.ec2,
+    image: "nixos/26.05",
+    keyName: "pair",
+    instanceTypes: ["c7i.large", "g4dn.xlarge"],
+    ...ec2,
+  },
 });
 
 test("a sound pool has no findings", () => {
-  const pools = [poolOf(), poolOf({ ec2: { hostKey: btoa(publicLine) } }), poolOf({ ec2: { hostKey: "user-data" } })];
+  const pools = [
+    poolOf(),
+    poolOf({ ec2: { hostKey: btoa(publicLine) } }),
+    poolOf({ ec2: { hostKey: "user-data" } }),
+  ];
   expect(checkPools({ pools })).toEqual({ problems: [], warnings: [] });
 });
 
@@ -44,13 +63,19 @@ test.each([
   ["not a whole public key", { ec2: { hostKey: btoa(publicLine.slice(0, 90)) } }],
   ["needs a NixOS image", { ec2: { hostKey: "user-data", userData: "#cloud-config" } }],
   ["is too long", { ec2: { tags: { team: "x".repeat(257) } } }],
-  ["51 tags", { ec2: { tags: Object.fromEntries(Array.from({ length: 48 }, (_, n) => [`t${n}`, ""])) } }],
+  [
+    "51 tags",
+    { ec2: { tags: Object.fromEntries(Array.from({ length: 48 }, (_, n) => [`t${n}`, ""])) } },
+  ],
 ])("a problem says %j", (text, keys) => {
   expect(checkPools({ pools: [poolOf(keys)] }).problems).toEqual([expect.stringContaining(text)]);
 });
 
 test("Hydra's machines file needs its directory", () => {
-  const { problems } = checkPools({ pools: [], hydra: { machinesFile: join(directory, "missing/machines") } });
+  const { problems } = checkPools({
+    pools: [],
+    hydra: { machinesFile: join(directory, "missing/machines") },
+  });
   expect(problems).toEqual([expect.stringContaining("hydra.machinesFile")]);
 });
 
@@ -67,7 +92,10 @@ test.each([
   ["Raise maxMachines", { windows: [{ cron: "* * * * *", minMachines: 2 }] }],
   ["stopOnIdle has no effect", { stopOnIdle: true, ec2: { spot: true, onDemandFallback: false } }],
 ])("a warning says %j", (text, keys) => {
-  expect(checkPools({ pools: [poolOf(keys)] })).toEqual({ problems: [], warnings: [expect.stringContaining(text)] });
+  expect(checkPools({ pools: [poolOf(keys)] })).toEqual({
+    problems: [],
+    warnings: [expect.stringContaining(text)],
+  });
 });
 
 test("a scheduler uses a relative key that it can read, and notices a key that is put in place later", () => {

@@ -1,8 +1,8 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { z } from "zod";
-import { parseConfig } from "../../src/cli/config/load.ts";
-import { configSchema } from "../../src/cli/config/schema.ts";
+import { parseConfig } from "../../src/config/load.ts";
+import { configSchema } from "../../src/config/schema.ts";
 
 const parse = (text) => parseConfig(text, "c.toml");
 
@@ -24,9 +24,15 @@ test.each([
     `stallTimeout = "${text}"`,
     "c.toml: stallTimeout: expected seconds",
   ]),
-  ...["1 30", "5 0G", "1,5G", "2048.5"].map((text) => [`gateway.maxSize = "${text}"`, "maxSize: expected bytes"]),
+  ...["1 30", "5 0G", "1,5G", "2048.5"].map((text) => [
+    `gateway.maxSize = "${text}"`,
+    "maxSize: expected bytes",
+  ]),
   ["gateway.maxSize = 50", '50 would be bytes. Add a unit, as in "50GiB"'],
-  ["[gateway]\nlookAhead = 1", '"lookAhead" belongs at the top of the file, before the first table.'],
+  [
+    "[gateway]\nlookAhead = 1",
+    '"lookAhead" belongs at the top of the file, before the first table.',
+  ],
   ["max_size = 1", '"maxSize" belongs in [gateway].'],
   ["[pools.big]\nspot = true", '"spot" belongs in [pools.big.ec2].'],
   ["[pools.big.ec2]\nmaxJobs = 1", '"maxJobs" belongs in [pools.big].'],
@@ -49,11 +55,15 @@ test("the reference has every key of the schema with its default, and no other",
       const [inner, step] = field.additionalProperties?.properties
         ? [field.additionalProperties, ".NAME."]
         : [field.items ?? field, "."];
-      return inner.properties ? leaves(inner, prefix + key + step) : [[prefix + key, field.default]];
+      return inner.properties
+        ? leaves(inner, prefix + key + step)
+        : [[prefix + key, field.default]];
     });
   const reference = readFileSync("docs/configuration.md", "utf8");
   const documented = [
-    ...reference.matchAll(/^## (?:Top-level keys|`\[+([\w.]+)\]+`)\n([\s\S]*?)(?=^## |$(?![\s\S]))/gm),
+    ...reference.matchAll(
+      /^## (?:Top-level keys|`\[+([\w.]+)\]+`)\n([\s\S]*?)(?=^## |$(?![\s\S]))/gm,
+    ),
   ].flatMap(([, table, rows]) =>
     [...rows.matchAll(/^\| `(\w+)` \| (?:`([^`]*)` \|)?/gm)].map(([, key, text]) => [
       table ? `${table}.${key}` : key,

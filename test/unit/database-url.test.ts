@@ -1,8 +1,9 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { parseDatabaseUrl } from "../../src/scheduler/state/postgres/database-url.ts";
+import { parseDatabaseUrl } from "../../src/state/postgres/database-url.ts";
 
-const servers = (url, env = {}) => parseDatabaseUrl(url, env).servers.map(({ host, port }) => `${host} ${port}`);
+const servers = (url, env = {}) =>
+  parseDatabaseUrl(url, env).servers.map(({ host, port }) => `${host} ${port}`);
 
 test.each([
   ["postgres://", ["undefined undefined"]],

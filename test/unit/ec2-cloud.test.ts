@@ -31,13 +31,21 @@ afterEach(() => {
 
 describe("spot warnings", () => {
   function runSpot(fleet, facts) {
-    api.model.enter(api.model.create({ spot: true, tags: { "drover:fleet": fleet }, ...facts }), "running");
+    api.model.enter(
+      api.model.create({ spot: true, tags: { "drover:fleet": fleet }, ...facts }),
+      "running",
+    );
   }
-  const reclaimed = async (fleet) => (await cloud.list(fleet)).map((instance) => instance.reclaimed);
+  const reclaimed = async (fleet) =>
+    (await cloud.list(fleet)).map((instance) => instance.reclaimed);
 
   test("reach both fleets that share a client", async () => {
     for (const fleet of ["one", "two"]) runSpot(fleet, { warned: true });
-    expect([await reclaimed("one"), await reclaimed("two"), await reclaimed("one")]).toEqual([[true], [true], [true]]);
+    expect([await reclaimed("one"), await reclaimed("two"), await reclaimed("one")]).toEqual([
+      [true],
+      [true],
+      [true],
+    ]);
   });
 
   test("are not hidden by a request that EC2 does not show yet", async () => {
@@ -48,7 +56,12 @@ describe("spot warnings", () => {
 });
 
 describe("a launch from a template", () => {
-  const primary = { deviceIndex: 0, subnetId: "subnet-t", groupSet: { groupId: "sg-t" }, ipv6AddressCount: 1 };
+  const primary = {
+    deviceIndex: 0,
+    subnetId: "subnet-t",
+    groupSet: { groupId: "sg-t" },
+    ipv6AddressCount: 1,
+  };
 
   async function launch(ec2, subnet) {
     const pool = poolWith("", `launchTemplate = "mine"\n${ec2}`);
@@ -59,7 +72,11 @@ describe("a launch from a template", () => {
   test.each([
     ["", "subnet-p", { SubnetId: "subnet-p", SecurityGroupId: { 1: "sg-t" } }],
     ['userData = "#!/bin/sh"', "subnet-p", { SubnetId: "subnet-p" }],
-    ['securityGroups = ["sg-p"]', undefined, { SubnetId: "subnet-t", SecurityGroupId: { 1: "sg-p" } }],
+    [
+      'securityGroups = ["sg-p"]',
+      undefined,
+      { SubnetId: "subnet-t", SecurityGroupId: { 1: "sg-p" } },
+    ],
     ['address = "public"', undefined, { SubnetId: "subnet-t", AssociatePublicIpAddress: "true" }],
   ])("puts %j and the subnet %s into the template's interface", async (ec2, subnet, expected) => {
     api.template = { networkInterfaceSet: [primary, { deviceIndex: 1, subnetId: "subnet-t" }] };
@@ -85,7 +102,10 @@ describe("a launch from a template", () => {
   test("names the version that was read, and undoes what would keep an instance from ending", async () => {
     api.template = {
       disableApiTermination: true,
-      instanceMarketOptions: { marketType: "spot", spotOptions: { spotInstanceType: "persistent" } },
+      instanceMarketOptions: {
+        marketType: "spot",
+        spotOptions: { spotInstanceType: "persistent" },
+      },
     };
     expect(await launch("")).toMatchObject({
       LaunchTemplate: { Version: "3" },
@@ -101,7 +121,10 @@ describe("a launch from a template", () => {
   });
 
   test("needs no permission to read the template when the pool has its own image and user data", async () => {
-    api.spoil = ({ Action }) => (Action === "DescribeLaunchTemplateVersions" ? "UnauthorizedOperation" : undefined);
-    expect((await launch('userData = "#!/bin/sh"')).LaunchTemplate).toMatchObject({ Version: "$Default" });
+    api.spoil = ({ Action }) =>
+      Action === "DescribeLaunchTemplateVersions" ? "UnauthorizedOperation" : undefined;
+    expect((await launch('userData = "#!/bin/sh"')).LaunchTemplate).toMatchObject({
+      Version: "$Default",
+    });
   });
 });

@@ -1,7 +1,14 @@
 import { expect, test } from "vitest";
 import { poolWith, Simulation, seeded } from "../ec2/simulation.ts";
 
-const FAULTS = ["crash-before", "crash-after", "lose-reply", "lose-reply", "RequestLimitExceeded", "InternalError"];
+const FAULTS = [
+  "crash-before",
+  "crash-after",
+  "lose-reply",
+  "lose-reply",
+  "RequestLimitExceeded",
+  "InternalError",
+];
 const POOLS = [
   poolWith(
     'maxMachines = 3\nmaxJobs = 2\ngracePeriod = "20s"\nbootTimeout = "2m"',
@@ -17,20 +24,30 @@ async function weather(seed) {
   const random = seeded(seed);
   const pick = (list) => list[Math.floor(random() * list.length)];
   const [pool, worstLag] = [pick(POOLS), pick([0, 5000, 45_000])];
-  const simulation = new Simulation({ pool, random, bootMs: 20_000, lag: () => random() * worstLag });
+  const simulation = new Simulation({
+    pool,
+    random,
+    bootMs: 20_000,
+    lag: () => random() * worstLag,
+  });
   const { model } = simulation;
   let [stormy, submitted] = [true, 0];
   simulation.fault = (call) =>
-    stormy && random() < (call === "list" || call === "write" ? 0.04 : 0.3) ? pick(FAULTS) : undefined;
+    stormy && random() < (call === "list" || call === "write" ? 0.04 : 0.3)
+      ? pick(FAULTS)
+      : undefined;
   model.refuse = () =>
-    stormy && random() < 0.15 ? pick(["InsufficientInstanceCapacity", "VcpuLimitExceeded"]) : undefined;
+    stormy && random() < 0.15
+      ? pick(["InsufficientInstanceCapacity", "VcpuLimitExceeded"])
+      : undefined;
   model.doom = () => (stormy && random() < 0.1 ? "Server.InternalError" : undefined);
 
   for (let step = 0; step < 60; step++) {
     for (let burst = random() < 0.08 ? 1 + random() * 4 : 0; burst >= 1; burst--, submitted++)
       simulation.submit(random() * 60_000);
     const victim = pick(model.alive);
-    if (victim && random() < 0.02) model.enter(victim, "terminated", "Server.SpotInstanceTermination");
+    if (victim && random() < 0.02)
+      model.enter(victim, "terminated", "Server.SpotInstanceTermination");
     if (victim?.state === "pending" && random() < 0.05) victim.dud = true;
     if (random() < 0.02) simulation.crash();
     await simulation.step(5000);
@@ -57,16 +74,22 @@ test("through crashes and API faults, 1,000 fleets leak nothing, lose no build a
   const runs = [];
   for (let seed = 0; seed < 1000; seed++) runs.push(await weather(seed));
   expect(
-    runs.filter(({ leaked, lost, excess, wrongKills }) => leaked + lost + excess + wrongKills > 0).slice(0, 8),
+    runs
+      .filter(({ leaked, lost, excess, wrongKills }) => leaked + lost + excess + wrongKills > 0)
+      .slice(0, 8),
   ).toEqual([]);
   expect(runs.reduce((sum, { launched }) => sum + launched, 0)).toBeGreaterThan(2000);
 });
 
 test("a large launch walks a long list of sold-out placements once, and reaches on-demand", async () => {
-  const pool = poolWith("maxMachines = 40", 'spot = true\nsubnets = ["u", "v", "w", "x", "y", "z"]');
+  const pool = poolWith(
+    "maxMachines = 40",
+    'spot = true\nsubnets = ["u", "v", "w", "x", "y", "z"]',
+  );
   const simulation = new Simulation({ pool, random: seeded(0), bootMs: 20_000, lag: () => 0 });
   let refusals = 0;
-  simulation.model.refuse = ({ spot }) => (spot && ++refusals ? "InsufficientInstanceCapacity" : undefined);
+  simulation.model.refuse = ({ spot }) =>
+    spot && ++refusals ? "InsufficientInstanceCapacity" : undefined;
   for (let n = 0; n < 40; n++) simulation.submit(600_000);
   for (let step = 0; step < 240; step++) await simulation.step(500);
   expect(simulation.running).toHaveLength(40);

@@ -3,11 +3,19 @@ import { readHeartbeat } from "../../src/provisioner/guest/heartbeat-command.ts"
 import { RebuildFailedError, requireReady } from "../../src/provisioner/guest/readiness.ts";
 
 const unit = (id, properties) =>
-  Object.entries({ ExecMainStatus: 0, Id: id, LoadState: "loaded", ActiveState: "inactive", Job: "", ...properties })
+  Object.entries({
+    ExecMainStatus: 0,
+    Id: id,
+    LoadState: "loaded",
+    ActiveState: "inactive",
+    Job: "",
+    ...properties,
+  })
     .map(([name, value]) => `${name}=${value}\n`)
     .join("");
 const ABSENT = { LoadState: "not-found" };
-const systemd = (amazon, cloud) => `${unit("amazon-init.service", amazon)}\n${unit("cloud-final.service", cloud)}\n`;
+const systemd = (amazon, cloud) =>
+  `${unit("amazon-init.service", amazon)}\n${unit("cloud-final.service", cloud)}\n`;
 
 describe("an instance", () => {
   test.each([
@@ -28,16 +36,22 @@ describe("an instance", () => {
     ["it has neither service", systemd(ABSENT, ABSENT)],
     ["it has no systemd", "\n"],
     ["cloud-init is installed but not enabled", `${systemd(ABSENT, {})}status: not run\n`],
-    ["cloud-init's last stage is masked", `${systemd(ABSENT, { LoadState: "masked" })}status: running\n`],
+    [
+      "cloud-init's last stage is masked",
+      `${systemd(ABSENT, { LoadState: "masked" })}status: running\n`,
+    ],
   ])("is ready when %s", (_, output) => {
     expect(requireReady(output)).toEqual({});
   });
 
   test("is given up when its NixOS configuration did not build, but only warned of when a script failed", () => {
-    const failedWith = (ExecMainStatus) => systemd({ ActiveState: "failed", ExecMainStatus }, ABSENT);
+    const failedWith = (ExecMainStatus) =>
+      systemd({ ActiveState: "failed", ExecMainStatus }, ABSENT);
     expect(() => requireReady(failedWith(97))).toThrow(RebuildFailedError);
     expect(requireReady(failedWith(1)).warning).toContain("journalctl");
-    expect(requireReady(systemd(ABSENT, { ActiveState: "failed" })).warning).toContain("cloud-init status");
+    expect(requireReady(systemd(ABSENT, { ActiveState: "failed" })).warning).toContain(
+      "cloud-init status",
+    );
   });
 });
 

@@ -9,10 +9,15 @@ function guarded(chunks) {
 
 /** The lines that Nix acts on: a carriage return goes back to the start, and later text overwrites. */
 const shown = (log) =>
-  log.split("\n").map((line) => line.split("\r").reduce((under, over) => over + under.slice(over.length)));
+  log
+    .split("\n")
+    .map((line) => line.split("\r").reduce((under, over) => over + under.slice(over.length)));
 
 test("no log, however cut up, shows Nix a line that starts with @nix", () => {
-  const chunk = fc.string({ unit: fc.constantFrom("@nix ", "@", "nix ", "x", "\r", "\n"), maxLength: 5 });
+  const chunk = fc.string({
+    unit: fc.constantFrom("@nix ", "@", "nix ", "x", "\r", "\n"),
+    maxLength: 5,
+  });
   fc.assert(
     fc.property(fc.array(chunk), (chunks) => {
       expect(shown(guarded(chunks)).filter((line) => line.startsWith("@nix "))).toEqual([]);

@@ -3,10 +3,16 @@ import { describe, expect, test } from "vitest";
 import { parseBuilders } from "../../src/machines/index.ts";
 
 const parse = (text) =>
-  parseBuilders("@/m", { localSystem: "x86_64-linux", readFile: (path) => (path === "/m" ? text : undefined) });
+  parseBuilders("@/m", {
+    localSystem: "x86_64-linux",
+    readFile: (path) => (path === "/m" ? text : undefined),
+  });
 const base64 = (text) => Buffer.from(text).toString("base64");
 
-const BLOB = Buffer.concat([Buffer.from("\0\0\0\x0bssh-ed25519\0\0\0\x20"), Buffer.alloc(32, 7)]).toString("base64");
+const BLOB = Buffer.concat([
+  Buffer.from("\0\0\0\x0bssh-ed25519\0\0\0\x20"),
+  Buffer.alloc(32, 7),
+]).toString("base64");
 const KEY_LINE = `ssh-ed25519 ${BLOB} root@a`;
 const HOST_KEY = base64(`${KEY_LINE}\n`);
 
@@ -55,7 +61,11 @@ describe("a line", () => {
     ["/etc/nix/machines", 1, 'write "@/etc/nix/machines"'],
   ])("%s is kept, with a warning about column %d", (line, column, advice) => {
     const { machines, problems, warnings } = parse(`\n${line}`);
-    expect([machines.length, problems, warnings]).toEqual([1, [], [expect.stringContaining(advice)]]);
+    expect([machines.length, problems, warnings]).toEqual([
+      1,
+      [],
+      [expect.stringContaining(advice)],
+    ]);
     expect(warnings[0]).toMatch(new RegExp(`^/m:2: column ${column} `));
   });
 
@@ -77,16 +87,25 @@ describe("a line", () => {
 
   test("with a slip is read as Nix reads it", () => {
     expect(parse("a x86_64-linux 8 - - kvm, big-parallel").machines).toMatchObject([
-      { address: { sshKey: "8" }, maxJobs: 1, supportedFeatures: ["kvm"], mandatoryFeatures: ["big-parallel"] },
+      {
+        address: { sshKey: "8" },
+        maxJobs: 1,
+        supportedFeatures: ["kvm"],
+        mandatoryFeatures: ["big-parallel"],
+      },
     ]);
   });
 
   test("that repeats another names it", () => {
-    expect(parse("a\nssh://a - - 4").warnings).toEqual([expect.stringMatching(/^\/m:2: .* \/m:1 already lists/)]);
+    expect(parse("a\nssh://a - - 4").warnings).toEqual([
+      expect.stringMatching(/^\/m:2: .* \/m:1 already lists/),
+    ]);
   });
 
   test("that is refused also names the earlier slip that caused it", () => {
-    expect(parse("a x86_64-linux, i686-linux /key 4").problems).toEqual([expect.stringMatching(/column 4.*column 2/)]);
+    expect(parse("a x86_64-linux, i686-linux /key 4").problems).toEqual([
+      expect.stringMatching(/column 4.*column 2/),
+    ]);
   });
 
   test.each(["@~/machines", "@/etc/nix/machine", "@machines", "@/a/*", "@/a ssh://b"])(
@@ -131,7 +150,10 @@ describe("Lix's TOML form", () => {
     ["jobs = 1", "/m:3: machines.a has no uri"],
   ])("leaves out only the table with %j", (keys, message) => {
     const list = parse(`[machines.b]\nuri = "b"\n[machines.a]\n${keys}`);
-    expect(list).toMatchObject({ machines: [{ uri: "ssh://b" }], problems: [expect.stringContaining(message)] });
+    expect(list).toMatchObject({
+      machines: [{ uri: "ssh://b" }],
+      problems: [expect.stringContaining(message)],
+    });
   });
 
   test.each([
@@ -141,7 +163,10 @@ describe("Lix's TOML form", () => {
     ['\n[machine.a]\nuri = "a"', '/m:2: "machine" is not a machine'],
     ['[[machines]]\nuri = "a"', '/m:1: "machines" is not a machine'],
   ])("does not take %j for lines", (text, message) => {
-    expect(parse(text)).toMatchObject({ machines: [], problems: [expect.stringContaining(message)] });
+    expect(parse(text)).toMatchObject({
+      machines: [],
+      problems: [expect.stringContaining(message)],
+    });
   });
 
   test("gets the same warnings, by key", () => {
@@ -152,10 +177,40 @@ describe("Lix's TOML form", () => {
 });
 
 test("every message about any text starts with its file and line", () => {
-  const words = ["a", "-", "0", "8", "kvm,", "x86_64-linux", "/k", "?x", "=", "%", BLOB, " ", " ", " ", "\n", "@", '"'];
-  const toml = ["[machines.a]\n", 'uri = "a"\n', "jobs = ", "1\n", "[]\n", "{}\n", "version = ", "ssh-key = ", "nan\n"];
+  const words = [
+    "a",
+    "-",
+    "0",
+    "8",
+    "kvm,",
+    "x86_64-linux",
+    "/k",
+    "?x",
+    "=",
+    "%",
+    BLOB,
+    " ",
+    " ",
+    " ",
+    "\n",
+    "@",
+    '"',
+  ];
+  const toml = [
+    "[machines.a]\n",
+    'uri = "a"\n',
+    "jobs = ",
+    "1\n",
+    "[]\n",
+    "{}\n",
+    "version = ",
+    "ssh-key = ",
+    "nan\n",
+  ];
   const texts = fc.oneof(
-    ...[words, toml].map((pieces) => fc.string({ unit: fc.constantFrom(...pieces), maxLength: 20 })),
+    ...[words, toml].map((pieces) =>
+      fc.string({ unit: fc.constantFrom(...pieces), maxLength: 20 }),
+    ),
   );
   fc.assert(
     fc.property(texts, (text) => {

@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { misfit, parseBuilders, preferred } from "../../src/machines/index.ts";
+import { mismatchReason, parseBuilders, preferred } from "../../src/machines/index.ts";
 
 const parse = (spec, files = {}) =>
   parseBuilders(spec, { localSystem: "x86_64-linux", readFile: (path) => files[path] });
@@ -24,7 +24,12 @@ describe("an entry", () => {
 
   test("takes defaults for dashes and missing columns, and speed 0 as 1", () => {
     expect(one("host - – — 0 - - -")).toEqual(one("host"));
-    expect(one("host")).toMatchObject({ uri: "ssh://host", systems: ["x86_64-linux"], maxJobs: 1, speedFactor: 1 });
+    expect(one("host")).toMatchObject({
+      uri: "ssh://host",
+      systems: ["x86_64-linux"],
+      maxJobs: 1,
+      speedFactor: 1,
+    });
   });
 
   test.each([
@@ -71,12 +76,17 @@ describe("a list", () => {
     expect(uris(parse("@/1 @/2", { "/1": "a", "/2": "b" }))).toEqual(["ssh://a", "ssh://b"]);
   });
 
-  test.each(["utf8", "utf16le"])("reads a file saved as %s with a BOM, CRLF and tabs", (encoding) => {
-    const directory = mkdtempSync(join(tmpdir(), "drover-"));
-    onTestFinished(() => rmSync(directory, { recursive: true }));
-    writeFileSync(join(directory, "m"), "\ufeffa\t-\t-\t2\r\nb\r\n", encoding);
-    expect(parseBuilders("@m", { localSystem: "x86_64-linux", directory })).toEqual(parse("a - - 2\nb"));
-  });
+  test.each(["utf8", "utf16le"])(
+    "reads a file saved as %s with a BOM, CRLF and tabs",
+    (encoding) => {
+      const directory = mkdtempSync(join(tmpdir(), "drover-"));
+      onTestFinished(() => rmSync(directory, { recursive: true }));
+      writeFileSync(join(directory, "m"), "\ufeffa\t-\t-\t2\r\nb\r\n", encoding);
+      expect(parseBuilders("@m", { localSystem: "x86_64-linux", directory })).toEqual(
+        parse("a - - 2\nb"),
+      );
+    },
+  );
 
   test("never throws, and never yields a host that ssh would take for an option", () => {
     const piece = fc.constantFrom(..."ab1-@:;#?=&/[]% \n.".split(""), "ssh://", "ssh-ng://");
@@ -97,7 +107,7 @@ test.each([
   ["x86_64-linux", ["kvm", "other"], false],
   ["aarch64-linux", ["kvm"], false],
 ])("%s with %j fits a machine that insists on kvm: %s", (system, features, fits) => {
-  expect(misfit(one("h - - 1 1 big kvm"), { system, features }) === undefined).toBe(fits);
+  expect(mismatchReason(one("h - - 1 1 big kvm"), { system, features }) === undefined).toBe(fits);
 });
 
 test("the manual prefers low load for the speed, then high speed", () => {

@@ -28,23 +28,35 @@ describe("sizing", () => {
     [8, 2],
     [500, 5],
   ])("follows hydra-provisioner's formula: %d runnables want %d", (count, machines) => {
-    const pool = poolWith("minMachines = 1\nmaxMachines = 5\nignoredRunnables = 3\nrunnablesPerMachine = 4");
+    const pool = poolWith(
+      "minMachines = 1\nmaxMachines = 5\nignoredRunnables = 3\nrunnablesPerMachine = 4",
+    );
     expect(wanted([{ pool }], [waiting(count)])).toEqual([machines]);
   });
 
   test("counts running work", () => {
-    expect(wanted([{ pool: poolWith("maxMachines = 9\nmaxJobs = 2"), running: 4 }], [waiting(1)])).toEqual([3]);
+    expect(
+      wanted([{ pool: poolWith("maxMachines = 9\nmaxJobs = 2"), running: 4 }], [waiting(1)]),
+    ).toEqual([3]);
   });
 
   test("does not ignore a build that nothing else can take", () => {
     const loads = [{ pool: poolWith("ignoredRunnables = 10") }];
-    expect([wanted(loads, [waiting(1)]), wanted(loads, [waiting(1, [], true)])]).toEqual([[0], [1]]);
+    expect([wanted(loads, [waiting(1)]), wanted(loads, [waiting(1, [], true)])]).toEqual([
+      [0],
+      [1],
+    ]);
   });
 
   test("counts each build once, keeps scarce pools for those who need them, and spills past a full or stuck pool", () => {
-    const [kvm, plain] = [poolWith('maxMachines = 2\nsupportedFeatures = ["kvm"]'), poolWith("maxMachines = 9")];
+    const [kvm, plain] = [
+      poolWith('maxMachines = 2\nsupportedFeatures = ["kvm"]'),
+      poolWith("maxMachines = 9"),
+    ];
     expect(wanted([{ pool: kvm }, { pool: plain }], [waiting(1)])).toEqual([1, 0]);
-    expect(wanted([{ pool: kvm }, { pool: plain }], [waiting(3), waiting(2, ["kvm"])])).toEqual([2, 3]);
+    expect(wanted([{ pool: kvm }, { pool: plain }], [waiting(3), waiting(2, ["kvm"])])).toEqual([
+      2, 3,
+    ]);
     expect(wanted([{ pool: kvm, ceiling: 0 }, { pool: plain }], [waiting(2)])).toEqual([0, 2]);
   });
 
@@ -52,7 +64,12 @@ describe("sizing", () => {
     const pool = poolWith(
       'maxMachines = 5\nwindows = [{ cron = "* 8-17 * * 1-5", timezone = "Europe/Berlin", minMachines = 3 }]',
     );
-    const times = ["2026-12-21T06:59:59Z", "2026-12-21T07:00:30Z", "2026-12-21T17:00:00Z", "2026-12-20T12:00:00Z"];
+    const times = [
+      "2026-12-21T06:59:59Z",
+      "2026-12-21T07:00:30Z",
+      "2026-12-21T17:00:00Z",
+      "2026-12-20T12:00:00Z",
+    ];
     expect(times.flatMap((time) => wanted([{ pool }], [], Date.parse(time)))).toEqual([0, 3, 0, 0]);
   });
 });
@@ -60,7 +77,10 @@ describe("sizing", () => {
 test.each([
   ["maxMachine = 2", 'unknown key "pools.p.maxMachine". Did you mean "maxMachines"?'],
   ["minMachines = 2", "pools.p.minMachines: it is above maxMachines"],
-  ['windows = [{ cron = "often", minMachines = 1 }]', "pools.p.windows.0.cron: expected a cron expression"],
+  [
+    'windows = [{ cron = "often", minMachines = 1 }]',
+    "pools.p.windows.0.cron: expected a cron expression",
+  ],
 ])("a pool with %s is refused", (keys, message) => {
   expect(() => poolWith(keys)).toThrow(message);
 });
@@ -91,33 +111,43 @@ describe("user data", () => {
   }
 
   test("a NixOS configuration is built after the timer has started, with its channels and the Amazon module", () => {
-    const own = '### https://example.org/channel nixos\n{ ... }: { networking.hostName = "mine"; } # no amazon-image';
+    const own =
+      '### https://example.org/channel nixos\n{ ... }: { networking.hostName = "mine"; } # no amazon-image';
     const text = compose(own, { hostKey });
     execFileSync("bash", ["-n"], { input: text });
-    expect(text).toMatch(/^#!.*systemd-run.*\nhttps:\S+ nixos\n.*nix-channel --update.*nixos-rebuild switch/s);
+    expect(text).toMatch(
+      /^#!.*systemd-run.*\nhttps:\S+ nixos\n.*nix-channel --update.*nixos-rebuild switch/s,
+    );
     expect(
-      evaluate(text, "map (i: if builtins.isFunction i then (i { }).networking.hostName else i) m.imports"),
+      evaluate(
+        text,
+        "map (i: if builtins.isFunction i then (i { }).networking.hostName else i) m.imports",
+      ),
     ).toEqual(["/modules/virtualisation/amazon-image.nix", "mine"]);
     expect(text.split("\n").filter((line) => line.includes("|"))).toHaveLength(1);
   });
 
   test("the Amazon module is not imported a second time", () => {
-    const text = compose("{ imports = [ <nixpkgs/nixos/modules/virtualisation/amazon-image.nix> ]; }");
+    const text = compose(
+      "{ imports = [ <nixpkgs/nixos/modules/virtualisation/amazon-image.nix> ]; }",
+    );
     expect(evaluate(text, "builtins.length m.imports")).toBe(1);
   });
 
   test("cloud-config that is not ASCII is encoded", () => {
     const own = `#cloud-config\nwrite_files: [{ content: "${"Grüße ✓".repeat(20)}" }]`;
-    const [, encoded] = /charset="utf-8"\nContent-Transfer-Encoding: base64\n\n([^-]*)/.exec(compose(own));
+    const [, encoded] = /charset="utf-8"\nContent-Transfer-Encoding: base64\n\n([^-]*)/.exec(
+      compose(own),
+    );
     expect(Buffer.from(encoded, "base64").toString()).toBe(own);
   });
 
-  test.each(["\n  #cloud-config\n", "From nobody Mon Jan  1\nContent-Type: multipart/mixed; boundary=b\n\n--b--"])(
-    "%j is for cloud-init",
-    (own) => {
-      expect(compose(own)).toMatch(/^Content-Type: multipart/);
-    },
-  );
+  test.each([
+    "\n  #cloud-config\n",
+    "From nobody Mon Jan  1\nContent-Type: multipart/mixed; boundary=b\n\n--b--",
+  ])("%j is for cloud-init", (own) => {
+    expect(compose(own)).toMatch(/^Content-Type: multipart/);
+  });
 
   test("cloud-config becomes one part of a multipart message", () => {
     expect(compose("#cloud-config\npackages: [nix]")).toMatch(
@@ -137,13 +167,18 @@ describe("Hydra's status", () => {
   const rust = (machines) => parse({ queueRunner: { queueStats: {} }, machines });
 
   test("counts i686 toward x86_64, and matches machines by their whole address", () => {
-    const machines = { "ssh://root@10.0.0.5": { currentJobs: 2 }, "root@10.0.0.55": { currentJobs: 9 } };
+    const machines = {
+      "ssh://root@10.0.0.5": { currentJobs: 2 },
+      "root@10.0.0.55": { currentJobs: 9 },
+    };
     const { demand, usage } = parse({
       status: "up",
       machineTypes: { "i686-linux:kvm,big": { runnable: 4, running: 1 } },
       machines,
     });
-    expect(demand).toMatchObject([{ needs: { system: "x86_64-linux", features: ["kvm", "big"] }, count: 4 }]);
+    expect(demand).toMatchObject([
+      { needs: { system: "x86_64-linux", features: ["kvm", "big"] }, count: 4 },
+    ]);
     expect(usage(ours).running).toBe(2);
   });
 
@@ -156,15 +191,21 @@ describe("Hydra's status", () => {
     ["i686-linux", { systems: ["i686-linux"] }, 1],
   ])("a step of type %s makes a pool with %j want %d", (type, keys, machines) => {
     const { demand } = parse({ status: "up", machineTypes: { [type]: { runnable: 1 } } });
-    expect(wanted([{ pool: { ...poolWith(""), systems: ["x86_64-linux"], ...keys } }], demand)).toEqual([machines]);
+    expect(
+      wanted([{ pool: { ...poolWith(""), systems: ["x86_64-linux"], ...keys } }], demand),
+    ).toEqual([machines]);
   });
 
   test("a machine is not charged with the steps of an earlier one at its address", () => {
     const inherited = new WeakMap();
     const member = { ...ours, served: false };
     const buildsAt = (nrStepsDone) => {
-      const status = { status: "up", machines: { "root@10.0.0.5": { currentJobs: 0, nrStepsDone } } };
-      return parseHydraStatus(JSON.stringify(status), () => [member], inherited).usage(member).builds;
+      const status = {
+        status: "up",
+        machines: { "root@10.0.0.5": { currentJobs: 0, nrStepsDone } },
+      };
+      return parseHydraStatus(JSON.stringify(status), () => [member], inherited).usage(member)
+        .builds;
     };
     buildsAt(7);
     member.served = true;
@@ -186,9 +227,10 @@ describe("Hydra's status", () => {
   test("a dial-in builder that is not recognised counts as busy while any stranger is", () => {
     const stranger = { stranger: { stats: { currentJobs: 1 } } };
     expect(rust(stranger).usage(ours).busy).toBe(true);
-    expect(rust({ ...stranger, "ip-10-0-0-5.ec2.internal": { stats: { currentJobs: 0 } } }).usage(ours).busy).toBe(
-      false,
-    );
+    expect(
+      rust({ ...stranger, "ip-10-0-0-5.ec2.internal": { stats: { currentJobs: 0 } } }).usage(ours)
+        .busy,
+    ).toBe(false);
   });
 
   test.each([{}, { status: "down" }, { status: "up", machines: { a: {} } }])(

@@ -1,17 +1,23 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { answer } from "../../src/build-hook/admission.ts";
-import { misfit } from "../../src/machines/index.ts";
-import { bench, HEALTHY, reinstate } from "../../src/scheduler/farm/health.ts";
-import { Backlog } from "../../src/scheduler/queue/backlog.ts";
+import { mismatchReason } from "../../src/machines/index.ts";
+import { bench, HEALTHY, reinstate } from "../../src/scheduler/builders/health.ts";
+import { MachineSlots } from "../../src/scheduler/queue/machine-entry.ts";
 import { place } from "../../src/scheduler/queue/placement.ts";
+import { PostponedBuilds } from "../../src/scheduler/queue/postponed-builds.ts";
 import { Client, Queue } from "../../src/scheduler/queue/queue.ts";
-import { Slots } from "../../src/scheduler/queue/seat.ts";
 
 const MIB = 2 ** 20;
 
-function seat(uri, { load = 0, held = [], slots = new Slots(), ...machine } = {}) {
-  const defaults = { systems: ["x"], maxJobs: 4, speedFactor: 1, supportedFeatures: [], mandatoryFeatures: [] };
+function seat(uri, { load = 0, held = [], slots = new MachineSlots(), ...machine } = {}) {
+  const defaults = {
+    systems: ["x"],
+    maxJobs: 4,
+    speedFactor: 1,
+    supportedFeatures: [],
+    mandatoryFeatures: [],
+  };
   slots.load += load;
   return {
     machine: { uri, ...defaults, ...machine },
@@ -20,8 +26,8 @@ function seat(uri, { load = 0, held = [], slots = new Slots(), ...machine } = {}
   };
 }
 
-const entry = (roster, client, features = [], system = "x") => ({
-  roster,
+const entry = (machineSet, client, features = [], system = "x") => ({
+  machineSet,
   client,
   needs: { system, features },
   avoid: [],
@@ -29,7 +35,8 @@ const entry = (roster, client, features = [], system = "x") => ({
 });
 
 describe("placement", () => {
-  const choice = (seats, narSize) => place(seats, narSize ? [{ path: "p", narSize }] : [])?.machine.uri;
+  const choice = (entries, narSize) =>
+    place(entries, narSize ? [{ path: "p", narSize }] : [])?.machine.uri;
 
   test("is the manual's when there is nothing to copy, with ties to the earlier line", () => {
     expect(choice([seat("a"), seat("b")])).toBe("a");
@@ -38,8 +45,8 @@ describe("placement", () => {
   });
 
   test("accepts more load to spare a large copy, but not a small one", () => {
-    const seats = [seat("idle"), seat("holder", { load: 1, held: ["p"] })];
-    expect([choice(seats, 1024 * MIB), choice(seats, 20 * MIB)]).toEqual(["holder", "idle"]);
+    const entries = [seat("idle"), seat("holder", { load: 1, held: ["p"] })];
+    expect([choice(entries, 1024 * MIB), choice(entries, 20 * MIB)]).toEqual(["holder", "idle"]);
   });
 });
 
@@ -56,22 +63,29 @@ describe("turns", () => {
   }
 
   test.each([1, 8])("clients get %d slots in proportion to their shares", (maxJobs) => {
-    const [queue, roster] = [new Queue(), { id: 0, seats: [seat("a", { maxJobs })] }];
+    const [queue, machineSet] = [new Queue(), { id: 0, entries: [seat("a", { maxJobs })] }];
     const [big, small] = [new Client("big", 3), new Client("small", 1)];
-    for (const client of [big, small]) for (let n = 0; n < 400; n++) queue.add(entry(roster, client));
-    expect(drain(queue, 400).filter(({ client }) => client === small).length / 400).toBeCloseTo(0.25, 1);
+    for (const client of [big, small])
+      for (let n = 0; n < 400; n++) queue.add(entry(machineSet, client));
+    expect(drain(queue, 400).filter(({ client }) => client === small).length / 400).toBeCloseTo(
+      0.25,
+      1,
+    );
   });
 
   test("a build that only one machine can take is not starved, even by a more deserving client", () => {
     const queue = new Queue();
-    const roster = {
+    const machineSet = {
       id: 0,
-      seats: [seat("kvm", { maxJobs: 1, supportedFeatures: ["kvm"] }), seat("plain", { maxJobs: 1 })],
+      entries: [
+        seat("kvm", { maxJobs: 1, supportedFeatures: ["kvm"] }),
+        seat("plain", { maxJobs: 1 }),
+      ],
     };
     const [favoured, other] = [new Client("favoured", 1000), new Client("other")];
     other.running = 50;
-    for (let n = 0; n < 100; n++) queue.add(entry(roster, favoured));
-    const scarce = entry(roster, other, ["kvm"]);
+    for (let n = 0; n < 100; n++) queue.add(entry(machineSet, favoured));
+    const scarce = entry(machineSet, other, ["kvm"]);
     queue.add(scarce);
     expect(drain(queue, 6)).toContain(scarce);
   });
@@ -87,13 +101,33 @@ test("under random arrivals, cancellations and faults, the queue keeps its promi
     supportedFeatures: features,
     mandatoryFeatures: fc.constantFrom([], [], ["kvm"]),
   });
-  const kind = fc.constantFrom("arrive", "arrive", "arrive", "finish", "cancel", "crash", "recover", "edit");
-  const step = fc.record({ kind, pick: fc.nat(), features, system: fc.constantFrom("x", "y", "builtin") });
+  const kind = fc.constantFrom(
+    "arrive",
+    "arrive",
+    "arrive",
+    "finish",
+    "cancel",
+    "crash",
+    "recover",
+    "edit",
+  );
+  const step = fc.record({
+    kind,
+    pick: fc.nat(),
+    features,
+    system: fc.constantFrom("x", "y", "builtin"),
+  });
 
   const simulate = (machines, steps) => {
-    const slots = Array.from({ length: 5 }, () => new Slots());
-    const seats = machines.map(({ host, ...rest }) => seat(`m${host}`, { ...rest, slots: slots[host] }));
-    const [queue, roster, clients] = [new Queue(), { id: 0, seats }, [new Client("a"), new Client("b", 200)]];
+    const slots = Array.from({ length: 5 }, () => new MachineSlots());
+    const entries = machines.map(({ host, ...rest }) =>
+      seat(`m${host}`, { ...rest, slots: slots[host] }),
+    );
+    const [queue, machineSet, clients] = [
+      new Queue(),
+      { id: 0, entries },
+      [new Client("a"), new Client("b", 200)],
+    ];
     const [all, ended] = [[], []];
     let [waiting, running] = [[], []];
     const take = (list, pick) => list.splice(pick % Math.max(1, list.length), 1);
@@ -101,43 +135,59 @@ test("under random arrivals, cancellations and faults, the queue keeps its promi
     const loadOn = ({ slots }) => running.filter((build) => build.seat.slots === slots).length;
 
     for (const { kind, pick, features, system } of steps) {
-      const target = seats[pick % seats.length];
-      if (kind === "arrive") wait(all[all.push(entry(roster, clients[pick % 2], features, system)) - 1]);
-      if (kind === "cancel") for (const build of take(waiting, pick)) ended.push(queue.remove(build) && build);
-      if (kind === "finish") for (const build of take(running, pick)) ended.push(queue.release(build) ?? build.entry);
-      if (kind === "edit") roster.seats = seats.filter((_, index) => (pick >> index) % 4 !== 0);
+      const target = entries[pick % entries.length];
+      if (kind === "arrive")
+        wait(all[all.push(entry(machineSet, clients[pick % 2], features, system)) - 1]);
+      if (kind === "cancel")
+        for (const build of take(waiting, pick)) ended.push(queue.remove(build) && build);
+      if (kind === "finish")
+        for (const build of take(running, pick)) ended.push(queue.release(build) ?? build.entry);
+      if (kind === "edit")
+        machineSet.entries = entries.filter((_, index) => (pick >> index) % 4 !== 0);
       if (kind === "crash" || kind === "recover") target.builder.up = kind === "recover";
       for (const lost of running.filter(({ seat }) => !seat.builder.up))
         wait(queue.release(lost) ?? lost.entry, "front");
       running = running.filter(({ seat }) => seat.builder.up);
 
       for (let next = queue.assign(); next; next = queue.assign()) {
-        expect(waiting.includes(next.entry) && roster.seats.includes(next.seat) && next.seat.builder.up).toBe(true);
-        expect(misfit(next.seat.machine, next.entry.needs)).toBeUndefined();
+        expect(
+          waiting.includes(next.entry) &&
+            machineSet.entries.includes(next.seat) &&
+            next.seat.builder.up,
+        ).toBe(true);
+        expect(mismatchReason(next.seat.machine, next.entry.needs)).toBeUndefined();
         expect(loadOn(next.seat)).toBeLessThan(next.seat.machine.maxJobs);
         waiting = waiting.filter((build) => build !== next.entry);
         running.push(next);
       }
-      const idle = roster.seats.filter((seat) => seat.builder.up && loadOn(seat) < seat.machine.maxJobs);
-      expect(waiting.some(({ needs }) => idle.some(({ machine }) => !misfit(machine, needs)))).toBe(false);
+      const idle = machineSet.entries.filter(
+        (seat) => seat.builder.up && loadOn(seat) < seat.machine.maxJobs,
+      );
+      expect(
+        waiting.some(({ needs }) => idle.some(({ machine }) => !mismatchReason(machine, needs))),
+      ).toBe(false);
     }
     const accounted = [...ended, ...waiting, ...running.map((build) => build.entry)];
-    expect(accounted.map((build) => all.indexOf(build)).sort((a, b) => a - b)).toEqual([...all.keys()]);
+    expect(accounted.map((build) => all.indexOf(build)).sort((a, b) => a - b)).toEqual([
+      ...all.keys(),
+    ]);
     expect(queue.size).toBe(waiting.length);
   };
   const steps = fc.array(step, { maxLength: 150, size: "max" });
-  fc.assert(fc.property(fc.array(machine, { minLength: 1, maxLength: 6 }), steps, simulate), { numRuns: 300 });
+  fc.assert(fc.property(fc.array(machine, { minLength: 1, maxLength: 6 }), steps, simulate), {
+    numRuns: 300,
+  });
 });
 
 test("a postponed build counts once, and not after it has expired", () => {
-  const backlog = new Backlog();
+  const postponed = new PostponedBuilds();
   for (const [key, expiresAt] of [
     ["a", 10],
     ["a", 20],
     ["b", 15],
   ])
-    backlog.note(key, { ...entry({ id: 0 }), expiresAt });
-  expect([0, 16, 20].map((now) => backlog.kinds(now)[0]?.count ?? 0)).toEqual([2, 1, 0]);
+    postponed.note(key, { ...entry({ id: 0 }), expiresAt });
+  expect([0, 16, 20].map((now) => postponed.kinds(now)[0]?.count ?? 0)).toEqual([2, 1, 0]);
 });
 
 test("back-off doubles with each incident, and survives a good probe", () => {
@@ -147,24 +197,40 @@ test("back-off doubles with each incident, and survives a good probe", () => {
   const second = bench(first, setback, 2000);
   expect(second.probeAt).toBe(6000);
   expect(bench(reinstate(second), setback, 10_000).probeAt).toBe(18_000);
-  expect(bench({ state: "up", strikes: 50 }, setback, 0).probeAt).toBe(300_000);
+  expect(bench({ state: "up", failures: 50 }, setback, 0).probeAt).toBe(300_000);
 });
 
 describe("an offer to a full farm", () => {
   const reply = ({ queued = 1, free = 100, local }) =>
-    answer({ outlook: { fitting: ["a"], capacity: 2, queued }, room: { free, total: 100 }, lookAhead: 10, local });
+    answer({
+      availability: { fitting: ["a"], capacity: 2, queued },
+      room: { free, total: 100 },
+      lookAhead: 10,
+      local,
+    });
   const local = (declined) => ({ maxJobs: 2, slotFree: false, declined, speedFactor: 0 });
 
   test("is accepted ahead, within the look-ahead and the descriptors", () => {
-    expect([reply({}), reply({ queued: 10 }), reply({ free: 5 })]).toEqual(["accept", "postpone", "postpone"]);
+    expect([reply({}), reply({ queued: 10 }), reply({ free: 5 })]).toEqual([
+      "accept",
+      "postpone",
+      "postpone",
+    ]);
   });
 
   test("may use the last descriptors if nothing of its kind is waiting", () => {
-    expect([reply({ queued: 0, free: 5 }), reply({ queued: 0, free: 0 })]).toEqual(["accept", "postpone"]);
+    expect([reply({ queued: 0, free: 5 }), reply({ queued: 0, free: 0 })]).toEqual([
+      "accept",
+      "postpone",
+    ]);
   });
 
   test("is left to local slots until they have a wave waiting, and once the farm has", () => {
-    const replies = [reply({ local: local(1) }), reply({ local: local(2) }), reply({ local: local(9), queued: 2 })];
+    const replies = [
+      reply({ local: local(1) }),
+      reply({ local: local(2) }),
+      reply({ local: local(9), queued: 2 }),
+    ];
     expect(replies).toEqual(["decline", "accept", "decline"]);
   });
 });

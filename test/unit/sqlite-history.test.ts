@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import sqlite from "node-sqlite3-wasm";
 import { expect, onTestFinished, test } from "vitest";
-import { SqliteHistory } from "../../src/scheduler/state/embedded/sqlite-history.ts";
+import { SqliteHistory } from "../../src/state/embedded/sqlite-history.ts";
 
 /** Writes a history file by hand, as format 1 was released. */
 function released(version) {

@@ -22,16 +22,26 @@ import { fromNix32 } from "../../src/nix/store-path.ts";
 function readerOf(bytes, chunkSize = 1) {
   const count = Math.ceil(bytes.length / chunkSize);
   return new WireReader(
-    Readable.from(Array.from({ length: count }, (_, i) => bytes.subarray(i * chunkSize, (i + 1) * chunkSize))),
+    Readable.from(
+      Array.from({ length: count }, (_, i) => bytes.subarray(i * chunkSize, (i + 1) * chunkSize)),
+    ),
   );
 }
 
 test("what is written is read back, however it is cut up", async () => {
-  const values = [fc.maxSafeNat(), fc.array(fc.string({ unit: "grapheme" })), fc.integer({ min: 1, max: 20 })];
+  const values = [
+    fc.maxSafeNat(),
+    fc.array(fc.string({ unit: "grapheme" })),
+    fc.integer({ min: 1, max: 20 }),
+  ];
   await fc.assert(
     fc.asyncProperty(...values, async (number, texts, chunkSize) => {
       const reader = readerOf(message(u64(number), strings(texts)), chunkSize);
-      expect([await reader.u64(), await reader.texts(), await reader.atEnd()]).toEqual([number, texts, true]);
+      expect([await reader.u64(), await reader.texts(), await reader.atEnd()]).toEqual([
+        number,
+        texts,
+        true,
+      ]);
     }),
   );
 });
@@ -42,10 +52,14 @@ test("an absurd length is refused before its bytes are waited for", async () => 
 
 test("nix32 is Nix's, and can be undone", () => {
   const hex = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
-  const digits = execFileSync("nix-hash", ["--type", "sha256", "--to-base32", hex], { encoding: "utf8" }).trim();
+  const digits = execFileSync("nix-hash", ["--type", "sha256", "--to-base32", hex], {
+    encoding: "utf8",
+  }).trim();
   expect(nix32(Buffer.from(hex, "hex"))).toBe(digits);
   fc.assert(
-    fc.property(fc.uint8Array({ minLength: 32, maxLength: 32 }), (bytes) => fromNix32(nix32(bytes)).equals(bytes)),
+    fc.property(fc.uint8Array({ minLength: 32, maxLength: 32 }), (bytes) =>
+      fromNix32(nix32(bytes)).equals(bytes),
+    ),
   );
 });
 

@@ -1,21 +1,27 @@
-import { buildName, gistOf, type HistoryFilter, PHASES } from "../../scheduler/index.ts";
+import { buildName, gistOf, PHASES } from "../../scheduler/index.ts";
+import type { HistoryFilter } from "../../state/index.ts";
+import { queryOnlineOrOffline } from "../offline-query.ts";
 import { formatSeconds, printJson, table } from "../output.ts";
-import { askOrWorkOut } from "../service/stand-in.ts";
 
 type Options = Omit<HistoryFilter, "name"> & { readonly config?: string; readonly json?: boolean };
 
-export async function builds(name: string | undefined, { config, json, ...filter }: Options): Promise<number> {
-  const entries = await askOrWorkOut("builds", { ...filter, name }, config);
-  const rows = entries.map(({ finishedAt, drvPath, result, machine, client, attempts, seconds, message }) => [
-    new Date(finishedAt).toLocaleString("sv"),
-    buildName(drvPath),
-    result,
-    machine ?? "",
-    client,
-    attempts,
-    ...PHASES.map((phase) => formatSeconds(seconds[phase])),
-    gistOf(message),
-  ]);
+export async function builds(
+  name: string | undefined,
+  { config, json, ...filter }: Options,
+): Promise<number> {
+  const entries = await queryOnlineOrOffline("builds", { ...filter, name }, config);
+  const rows = entries.map(
+    ({ finishedAt, drvPath, result, machine, client, attempts, seconds, message }) => [
+      new Date(finishedAt).toLocaleString("sv"),
+      buildName(drvPath),
+      result,
+      machine ?? "",
+      client,
+      attempts,
+      ...PHASES.map((phase) => formatSeconds(seconds[phase])),
+      gistOf(message),
+    ],
+  );
   const headings = [
     "FINISHED",
     "BUILD",
@@ -26,7 +32,8 @@ export async function builds(name: string | undefined, { config, json, ...filter
     ...PHASES.map((phase) => phase.toUpperCase()),
     "REASON",
   ];
-  if (json) printJson({ builds: entries.map((entry) => ({ name: buildName(entry.drvPath), ...entry })) });
+  if (json)
+    printJson({ builds: entries.map((entry) => ({ name: buildName(entry.drvPath), ...entry })) });
   else console.log(rows.length > 0 ? table([headings, ...rows]) : "No builds match.");
   return 0;
 }

@@ -1,15 +1,19 @@
+import { loadConfig, schedulerSettings } from "../../config/index.ts";
+import { nixBuilders, nixSettings, ownNix, readBuilders } from "../../daemon/index.ts";
 import { checkPools } from "../../provisioner/index.ts";
-import { examine, PostgresBackend, printable } from "../../scheduler/index.ts";
-import { loadConfig } from "../config/load.ts";
-import { schedulerSettings } from "../config/schema.ts";
+import { examine, printable } from "../../scheduler/index.ts";
+import { PostgresBackend } from "../../state/index.ts";
 import { checkHook, type HookCheck } from "../hook-check.ts";
-import { nixBuilders, nixSettings, ownNix, readBuilders } from "../installed-nix.ts";
 import { judgeMachine, type MachineCheck } from "../machine-check.ts";
 import { paint, printJson, table } from "../output.ts";
 
 const AT_ONCE = 32;
 
-export async function check(options: { builders?: string; config?: string; json?: boolean }): Promise<number> {
+export async function check(options: {
+  builders?: string;
+  config?: string;
+  json?: boolean;
+}): Promise<number> {
   const [config, settings] = [loadConfig(options.config), nixSettings()];
   const spec = options.builders ?? config.builders ?? nixBuilders(settings);
   const list = readBuilders(spec, settings);
@@ -17,7 +21,9 @@ export async function check(options: { builders?: string; config?: string; json?
   for (let done = 0; done < list.machines.length; done += AT_ONCE) {
     const checks = list.machines
       .slice(done, done + AT_ONCE)
-      .map(async (machine) => judgeMachine(machine, await examine(machine, ownNix(), schedulerSettings(config))));
+      .map(async (machine) =>
+        judgeMachine(machine, await examine(machine, ownNix(), schedulerSettings(config))),
+      );
     machines.push(...(await Promise.all(checks)));
   }
   const hook = checkHook(settings);
@@ -32,8 +38,10 @@ export async function check(options: { builders?: string; config?: string; json?
     ...(await databaseProblems(config.database)),
   ];
   const ok = problems.length === 0 && machines.every((machine) => machine.ok);
-  const records = (messages: readonly string[]): object[] => messages.map((message) => ({ message }));
-  if (options.json) printJson({ ok, hook, machines, problems: records(problems), warnings: records(warnings) });
+  const records = (messages: readonly string[]): object[] =>
+    messages.map((message) => ({ message }));
+  if (options.json)
+    printJson({ ok, hook, machines, problems: records(problems), warnings: records(warnings) });
   else console.log(describe(machines, problems, hook));
   return ok ? 0 : 1;
 }
@@ -52,8 +60,13 @@ async function databaseProblems(url: string | undefined): Promise<string[]> {
   }
 }
 
-function describe(machines: readonly MachineCheck[], problems: readonly string[], hook: HookCheck): string {
-  const yesNo = (fact: boolean | undefined): string => (fact === undefined ? "" : fact ? "yes" : "no");
+function describe(
+  machines: readonly MachineCheck[],
+  problems: readonly string[],
+  hook: HookCheck,
+): string {
+  const yesNo = (fact: boolean | undefined): string =>
+    fact === undefined ? "" : fact ? "yes" : "no";
   const rows = machines.map(({ uri, ok, reachable, hostKey, nixVersion, trusted, via }) => [
     uri,
     ok ? "ok" : "failed",

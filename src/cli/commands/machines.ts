@@ -1,7 +1,7 @@
+import { loadConfig } from "../../config/index.ts";
+import { nixBuilders, nixSettings, readBuilders } from "../../daemon/index.ts";
 import { sshAddress } from "../../machines/index.ts";
 import { printable } from "../../scheduler/index.ts";
-import { loadConfig } from "../config/load.ts";
-import { nixBuilders, nixSettings, readBuilders } from "../installed-nix.ts";
 import { printJson, printListMessages, table } from "../output.ts";
 
 interface Options {
@@ -27,9 +27,13 @@ export function machines(options: Options): number {
     machine.mandatoryFeatures.join(","),
   ]);
 
-  if (options.json) printJson({ machines: records, warnings: list.warnings.map((message) => ({ message })) });
+  if (options.json)
+    printJson({ machines: records, warnings: list.warnings.map((message) => ({ message })) });
   else if (rows.length === 0) console.log(printable(`No machines in ${JSON.stringify(spec)}.`));
-  else console.log(table([["MACHINE", "SYSTEMS", "JOBS", "SPEED", "SUPPORTED", "MANDATORY"], ...rows]));
+  else
+    console.log(
+      table([["MACHINE", "SYSTEMS", "JOBS", "SPEED", "SUPPORTED", "MANDATORY"], ...rows]),
+    );
   printListMessages(list);
   return list.problems.length > 0 ? 1 : 0;
 }

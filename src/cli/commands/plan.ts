@@ -1,8 +1,8 @@
+import { localSystem, nixSettings } from "../../daemon/index.ts";
 import type { PoolReport } from "../../provisioner/index.ts";
 import { printable } from "../../scheduler/index.ts";
-import { localSystem, nixSettings } from "../installed-nix.ts";
+import { queryOnlineOrOffline } from "../offline-query.ts";
 import { printJson } from "../output.ts";
-import { askOrWorkOut } from "../service/stand-in.ts";
 
 interface Options {
   readonly config?: string;
@@ -12,24 +12,51 @@ interface Options {
   readonly json?: boolean;
 }
 
-export async function plan({ config, queued, system, feature: features = [], json }: Options): Promise<number> {
+export async function plan({
+  config,
+  queued,
+  system,
+  feature: features = [],
+  json,
+}: Options): Promise<number> {
   const supposed = queued
-    ? [{ needs: { system: system ?? localSystem(nixSettings()), features }, count: queued, poolsOnly: true, avoid: [] }]
+    ? [
+        {
+          needs: { system: system ?? localSystem(nixSettings()), features },
+          count: queued,
+          poolsOnly: true,
+          avoid: [],
+        },
+      ]
     : [];
-  const pools = await askOrWorkOut("plan", supposed, config);
+  const pools = await queryOnlineOrOffline("plan", supposed, config);
   if (json) printJson({ pools });
   else console.log(printable(pools.map(describe).join("\n\n") || "No pools are configured."));
   return 0;
 }
 
-function describe({ name, waiting, running, wanted, problem, instances, steps }: PoolReport): string {
-  const surplus = instances.filter(({ state }) => state === "ready" || state === "booting").length - wanted;
-  const idle = surplus > 0 ? `${surplus} would be removed once idle for the grace period` : "nothing to do";
+function describe({
+  name,
+  waiting,
+  running,
+  wanted,
+  problem,
+  instances,
+  steps,
+}: PoolReport): string {
+  const surplus =
+    instances.filter(({ state }) => state === "ready" || state === "booting").length - wanted;
+  const idle =
+    surplus > 0 ? `${surplus} would be removed once idle for the grace period` : "nothing to do";
   return [
     `${name}: ${waiting} waiting, ${running} running, wants ${wanted} machines`,
     ...(problem ? [`cannot launch: ${problem}`] : []),
-    ...instances.map(({ id = "(no id yet)", state, note }) => `${id} is ${state}${note ? `: ${note}` : ""}`),
-    ...steps.map(({ action, count, instance, reason }) => `would ${action} ${instance ?? count}: ${reason}`),
+    ...instances.map(
+      ({ id = "(no id yet)", state, note }) => `${id} is ${state}${note ? `: ${note}` : ""}`,
+    ),
+    ...steps.map(
+      ({ action, count, instance, reason }) => `would ${action} ${instance ?? count}: ${reason}`,
+    ),
     ...(steps.length === 0 ? [idle] : []),
   ].join("\n  ");
 }

@@ -1,6 +1,5 @@
-import { configLoader } from "../config/load.ts";
-import { tuneMemory } from "../service/memory.ts";
-import { Service } from "../service/service.ts";
+import { configLoader } from "../../config/index.ts";
+import { Daemon, tuneMemory } from "../../daemon/index.ts";
 
 interface Options {
   readonly config?: string;
@@ -9,9 +8,10 @@ interface Options {
 
 export async function serve({ config, onDemand = false }: Options): Promise<number> {
   tuneMemory();
-  const service = new Service(configLoader(config), onDemand);
+  const service = new Daemon(configLoader(config), onDemand);
   let signals = 0;
-  const stop = (signal: string): void => (++signals === 1 ? service.stop(signal) : service.cancel(signal));
+  const stop = (signal: string): void =>
+    ++signals === 1 ? service.stop(signal) : service.cancel(signal);
   process
     .on("SIGTERM", stop)
     .on("SIGINT", stop)

@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { quote } from "shlex";
+import { type NixVersion, nixVersion } from "../../daemon/index.ts";
 import { PACKAGE_DIR } from "../../relay/index.ts";
-import { type NixVersion, nixVersion } from "../installed-nix.ts";
 import { printJson } from "../output.ts";
 
 export const HOOK = join(PACKAGE_DIR, "bin/drover-hook");
@@ -22,7 +22,8 @@ export function ignoresSystemFile({ lix, minor }: NixVersion): boolean {
 export function whyNoHook(version: NixVersion | undefined): string | undefined {
   if (version?.lix && version.minor >= 94)
     return `Lix ${version.text} cannot run a build hook of this kind. Name Drover's gateway as its builder instead`;
-  if (/\s/.test(HOOK)) return `Nix splits build-hook at spaces. Install Drover elsewhere than ${PACKAGE_DIR}`;
+  if (/\s/.test(HOOK))
+    return `Nix splits build-hook at spaces. Install Drover elsewhere than ${PACKAGE_DIR}`;
   return undefined;
 }
 
@@ -56,10 +57,14 @@ export function stepsFor(version: NixVersion | undefined, platform: NodeJS.Platf
         };
   return [
     {
-      title: "For one build, as root or a trusted user (nix-daemon silently keeps its own hook for anyone else)",
+      title:
+        "For one build, as root or a trusted user (nix-daemon silently keeps its own hook for anyone else)",
       lines: [`nix-build --option build-hook ${quote(HOOK)}`],
     },
-    ...(platform === "darwin" ? launchdSteps : systemdSteps)({ NIX_CONFIG: setting, DROVER_NODE: process.execPath }),
+    ...(platform === "darwin" ? launchdSteps : systemdSteps)({
+      NIX_CONFIG: setting,
+      DROVER_NODE: process.execPath,
+    }),
     {
       title: "and, for root's own builds, which do not go through nix-daemon",
       file: "~root/.config/nix/nix.conf",
@@ -79,7 +84,9 @@ function systemdSteps(variables: Readonly<Record<string, string>>): Step[] {
         "Wants=drover.service",
         "After=drover.service",
         "[Service]",
-        ...Object.entries(variables).map(([name, value]) => `Environment=${unitWord(`${name}=${value}`)}`),
+        ...Object.entries(variables).map(
+          ([name, value]) => `Environment=${unitWord(`${name}=${value}`)}`,
+        ),
       ],
     },
     {
@@ -87,7 +94,10 @@ function systemdSteps(variables: Readonly<Record<string, string>>): Step[] {
       file: "/etc/systemd/system/drover.service",
       lines: unit().trimEnd().split("\n"),
     },
-    { title: "and then, as root", lines: ["systemctl daemon-reload && systemctl restart nix-daemon"] },
+    {
+      title: "and then, as root",
+      lines: ["systemctl daemon-reload && systemctl restart nix-daemon"],
+    },
   ];
 }
 
@@ -96,9 +106,12 @@ function launchdSteps(variables: Readonly<Record<string, string>>): Step[] {
   const xml = (text: string): string => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;");
   return [
     {
-      title: "With nix-daemon, for all its users, within the dict EnvironmentVariables (add it if there is none)",
+      title:
+        "With nix-daemon, for all its users, within the dict EnvironmentVariables (add it if there is none)",
       file,
-      lines: Object.entries(variables).map(([name, value]) => `<key>${name}</key><string>${xml(value)}</string>`),
+      lines: Object.entries(variables).map(
+        ([name, value]) => `<key>${name}</key><string>${xml(value)}</string>`,
+      ),
     },
     { title: "and then, as root", lines: [`launchctl unload ${file} && launchctl load ${file}`] },
   ];
@@ -106,7 +119,10 @@ function launchdSteps(variables: Readonly<Record<string, string>>): Step[] {
 
 function unit(): string {
   const command = [process.execPath, join(PACKAGE_DIR, "bin/drover.js")].map(unitWord).join(" ");
-  return readFileSync(join(PACKAGE_DIR, "deploy/drover.service"), "utf8").replace("/usr/bin/env drover", () => command);
+  return readFileSync(join(PACKAGE_DIR, "deploy/drover.service"), "utf8").replace(
+    "/usr/bin/env drover",
+    () => command,
+  );
 }
 
 function unitWord(text: string): string {

@@ -1,16 +1,22 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { ask, rootsSchedulerHint } from "../../daemon/index.ts";
 import { describeNeeds } from "../../machines/index.ts";
 import type { Status } from "../../metrics/index.ts";
 import { socketPath } from "../../relay/index.ts";
 import { formatBytes, printable } from "../../scheduler/index.ts";
-import { ask, rootsSchedulerHint } from "../control.ts";
 import { formatSeconds, paint, printJson, table } from "../output.ts";
 
 const WATCH_MS = 1000;
 /** As for `systemctl status`. */
 const NOT_RUNNING = 3;
 
-export async function status({ watch, json }: { watch?: boolean; json?: boolean }): Promise<number> {
+export async function status({
+  watch,
+  json,
+}: {
+  watch?: boolean;
+  json?: boolean;
+}): Promise<number> {
   const absent =
     rootsSchedulerHint() ??
     `No scheduler is running at ${socketPath()}. The next build starts one, and so does "drover serve".`;
@@ -38,8 +44,11 @@ function show(text: string, watch: boolean | undefined): void {
 
 function describe({ machines, builds, queue, clients, pools, problems, time }: Status): string {
   const running = builds.filter(({ phase }) => phase !== "queue");
-  const section = (headings: string[], rows: (string | number | undefined)[][], otherwise?: string): string[] =>
-    rows.length > 0 ? [table([headings, ...rows])] : otherwise ? [otherwise] : [];
+  const section = (
+    headings: string[],
+    rows: (string | number | undefined)[][],
+    otherwise?: string,
+  ): string[] => (rows.length > 0 ? [table([headings, ...rows])] : otherwise ? [otherwise] : []);
   return [
     ...problems.map(({ message }) => paint("red", printable(message))),
     ...section(
@@ -67,7 +76,12 @@ function describe({ machines, builds, queue, clients, pools, problems, time }: S
     ),
     ...section(
       ["WAITING FOR", "QUEUED", "POSTPONED", "LONGEST"],
-      queue.map((kind) => [describeNeeds(kind), kind.queued, kind.postponed, formatSeconds(kind.oldestWaitSeconds)]),
+      queue.map((kind) => [
+        describeNeeds(kind),
+        kind.queued,
+        kind.postponed,
+        formatSeconds(kind.oldestWaitSeconds),
+      ]),
       "Nothing is waiting.",
     ),
     ...section(

@@ -1,10 +1,10 @@
+import { loadConfig } from "../../config/index.ts";
+import { localSystem, nixBuilders, nixSettings, readBuilders } from "../../daemon/index.ts";
 import { describeNeeds } from "../../machines/index.ts";
 import { formatBytes, printable } from "../../scheduler/index.ts";
-import { loadConfig } from "../config/load.ts";
 import { inspectDerivation } from "../inspect-derivation.ts";
-import { localSystem, nixBuilders, nixSettings, readBuilders } from "../installed-nix.ts";
+import { queryOnlineOrOffline } from "../offline-query.ts";
 import { printJson, printListMessages, table } from "../output.ts";
-import { askOrWorkOut } from "../service/stand-in.ts";
 
 interface Options {
   readonly system?: string;
@@ -26,8 +26,13 @@ export async function why(
   };
   const list = builders === undefined ? undefined : readBuilders(builders, settings);
   printListMessages(list ?? readBuilders(configuredBuilders(config, settings), settings));
-  const report = await askOrWorkOut("why", { needs, inputs: subject?.inputs ?? [], machines: list?.machines }, config);
-  const verdict = (fits: boolean, reason: string | undefined): string => (fits ? (reason ? "not now" : "yes") : "no");
+  const report = await queryOnlineOrOffline(
+    "why",
+    { needs, inputs: subject?.inputs ?? [], machines: list?.machines },
+    config,
+  );
+  const verdict = (fits: boolean, reason: string | undefined): string =>
+    fits ? (reason ? "not now" : "yes") : "no";
   const rows = [
     ...report.machines.map(({ uri, fits, chosen, score, lackingBytes, reason }) => [
       uri,
@@ -36,7 +41,13 @@ export async function why(
       lackingBytes ? formatBytes(lackingBytes) : "",
       reason,
     ]),
-    ...report.pools.map(({ name, fits, reason }) => [`pool ${name}`, verdict(fits, reason), "", "", reason]),
+    ...report.pools.map(({ name, fits, reason }) => [
+      `pool ${name}`,
+      verdict(fits, reason),
+      "",
+      "",
+      reason,
+    ]),
   ];
   const answers =
     rows.length > 0
@@ -48,7 +59,10 @@ export async function why(
 }
 
 /** A running scheduler can answer although the configuration file is bad, and without one the fault is reported later. */
-function configuredBuilders(config: string | undefined, settings: ReadonlyMap<string, string>): string {
+function configuredBuilders(
+  config: string | undefined,
+  settings: ReadonlyMap<string, string>,
+): string {
   try {
     return loadConfig(config).builders ?? nixBuilders(settings);
   } catch {

@@ -29,11 +29,16 @@ function table(columns, rows, whenEmpty = "") {
   if (rows.length === 0) return element("p", { className: "empty" }, whenEmpty);
   /** @param {Content} content */
   const cell = (content) =>
-    element("td", { className: "clip", title: typeof content === "string" ? content : "" }, content);
+    element(
+      "td",
+      { className: "clip", title: typeof content === "string" ? content : "" },
+      content,
+    );
   const headings = Object.entries(columns).map(([text, width]) =>
     element("th", { className: "clip", style: { width: `${width}%` } }, text),
   );
-  const shown = rows.length > most ? [...rows.slice(0, most), [`and ${rows.length - most} more`]] : rows;
+  const shown =
+    rows.length > most ? [...rows.slice(0, most), [`and ${rows.length - most} more`]] : rows;
   return element(
     "table",
     {},

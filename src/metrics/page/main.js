@@ -19,12 +19,16 @@ function showSummary({ machines, queue, recent }) {
   const figures = {
     "slots busy": `${busy} / ${sum(machines.map((machine) => (usable.includes(machine) ? machine.slots : machine.load)))}`,
     waiting,
-    "longest wait": duration(1000 * Math.max(0, ...queue.map(({ oldestWaitSeconds }) => oldestWaitSeconds))),
+    "longest wait": duration(
+      1000 * Math.max(0, ...queue.map(({ oldestWaitSeconds }) => oldestWaitSeconds)),
+    ),
     "machines available": `${usable.length} / ${machines.length}`,
     [`built in ${part("window").querySelector(":checked")?.textContent}`]: built,
   };
   part("summary").replaceChildren(
-    ...Object.entries(figures).map(([label, value]) => element("div", {}, element("b", {}, value), label)),
+    ...Object.entries(figures).map(([label, value]) =>
+      element("div", {}, element("b", {}, value), label),
+    ),
   );
   document.title = busy + waiting > 0 ? `${busy} building, ${waiting} waiting · Drover` : "Drover";
 }
@@ -33,14 +37,18 @@ function showSummary({ machines, queue, recent }) {
 function showAlerts({ machines, pools, problems }) {
   const alerts = [
     ...problems.map(({ message }) => message),
-    ...pools.flatMap(({ name, problem }) => (problem ? `Pool ${name} cannot launch: ${problem}` : [])),
+    ...pools.flatMap(({ name, problem }) =>
+      problem ? `Pool ${name} cannot launch: ${problem}` : [],
+    ),
     ...machines.flatMap(({ uri, state, reason }) =>
       state === "benched" ? `${shortName(uri)} is down: ${reason}` : [],
     ),
   ];
   if (alerts.length > MOST_ALERTS)
     alerts.splice(MOST_ALERTS - 1, alerts.length, `and ${alerts.length - MOST_ALERTS + 1} more`);
-  part("alerts").replaceChildren(...alerts.map((text) => element("li", { className: "clip", title: text }, text)));
+  part("alerts").replaceChildren(
+    ...alerts.map((text) => element("li", { className: "clip", title: text }, text)),
+  );
 }
 
 /** @param {Status} status */
@@ -49,20 +57,25 @@ function showMachines(status) {
   const visits = visitsByMachine(status);
   const wanted = part("filter").value.trim().toLowerCase();
   /** @param {Status["machines"][number]} machine */
-  const rank = ({ state, uri }) => (state === "benched" ? 0 : state === "drained" ? 1 : visits.has(uri) ? 2 : 3);
+  const rank = ({ state, uri }) =>
+    state === "benched" ? 0 : state === "drained" ? 1 : visits.has(uri) ? 2 : 3;
   const machines = status.machines.filter(({ uri, systems, features, state }) =>
     [uri, systems, features, state].join(" ").toLowerCase().includes(wanted),
   );
   const dense = machines.length > DENSE_FROM;
   if (dense) machines.sort((a, b) => rank(a) - rank(b));
   const height = dense ? 18 : Math.max(40, 400 / machines.length);
-  const rows = machines.map((machine) => machineRow(machine, track(visits.get(machine.uri) ?? [], period, height)));
+  const rows = machines.map((machine) =>
+    machineRow(machine, track(visits.get(machine.uri) ?? [], period, height)),
+  );
   const nothing = wanted
     ? "No machine matches."
     : "No machines yet. They appear with the first build, or from the configuration.";
   part("overview").replaceChildren(...overview(status, period));
   part("machines").className = dense ? "dense" : "";
-  part("machines").replaceChildren(...(rows.length > 0 ? rows : [element("p", { className: "empty" }, nothing)]));
+  part("machines").replaceChildren(
+    ...(rows.length > 0 ? rows : [element("p", { className: "empty" }, nothing)]),
+  );
 }
 
 /** @param {Status} status */
@@ -71,13 +84,28 @@ function showBuilds({ builds, recent, queue, clients, time }) {
     .filter(({ phase }) => phase !== "queue")
     .map(({ name, machine, client, phase, since, progress, attempts }) => {
       const meter = progress
-        ? [Object.assign(element("progress", {}), { max: progress.total || 1, value: progress.done })]
+        ? [
+            Object.assign(element("progress", {}), {
+              max: progress.total || 1,
+              value: progress.done,
+            }),
+          ]
         : [];
-      const doing = element("span", {}, ...meter, PHASE_NAMES[phase], attempts > 1 ? `, attempt ${attempts}` : "");
+      const doing = element(
+        "span",
+        {},
+        ...meter,
+        PHASE_NAMES[phase],
+        attempts > 1 ? `, attempt ${attempts}` : "",
+      );
       return [name, shortName(machine), client, doing, duration(time - since)];
     });
   part("running").replaceChildren(
-    table({ Build: 27, Machine: 25, Client: 12, Phase: 26, For: 10 }, running, "Nothing is running."),
+    table(
+      { Build: 27, Machine: 25, Client: 12, Phase: 26, For: 10 },
+      running,
+      "Nothing is running.",
+    ),
   );
 
   const kinds = queue.map(({ system, features, queued, postponed, oldestWaitSeconds }) => [
@@ -85,12 +113,23 @@ function showBuilds({ builds, recent, queue, clients, time }) {
     queued + postponed,
     duration(1000 * oldestWaitSeconds),
   ]);
-  part("queue").replaceChildren(table({ Needs: 56, Waiting: 22, Longest: 22 }, kinds, "Nothing is waiting."));
-  const shares = clients.map(({ name, shares, queued, running }) => [name, shares, queued, running]);
+  part("queue").replaceChildren(
+    table({ Needs: 56, Waiting: 22, Longest: 22 }, kinds, "Nothing is waiting."),
+  );
+  const shares = clients.map(({ name, shares, queued, running }) => [
+    name,
+    shares,
+    queued,
+    running,
+  ]);
   const shared = clients.some(({ name }) => name !== "local");
-  part("clients").replaceChildren(shared ? table({ Client: 36, Shares: 20, Waiting: 22, Running: 22 }, shares) : "");
+  part("clients").replaceChildren(
+    shared ? table({ Client: 36, Shares: 20, Waiting: 22, Running: 22 }, shares) : "",
+  );
 
-  const failures = recent.filter(({ result }) => result !== "built" && result !== "cancelled").reverse();
+  const failures = recent
+    .filter(({ result }) => result !== "built" && result !== "cancelled")
+    .reverse();
   const rows = failures.map(({ name, result, message, spans }) => [
     name,
     element("span", { className: result }, result),
@@ -128,7 +167,8 @@ function showPools({ pools, time }) {
 }
 
 function render() {
-  if (latest) for (const show of [showSummary, showAlerts, showMachines, showBuilds, showPools]) show(latest);
+  if (latest)
+    for (const show of [showSummary, showAlerts, showMachines, showBuilds, showPools]) show(latest);
 }
 
 async function poll() {

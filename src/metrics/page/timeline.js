@@ -2,7 +2,12 @@
 /** @typedef {{ build: Build, spans: Build["spans"][number][], start: number, end: number, bad: boolean }} Visit */
 /** @typedef {{ from: number, to: number }} Period */
 
-const PHASE_NAMES = { queue: "waiting", upload: "uploading", build: "building", download: "downloading" };
+const PHASE_NAMES = {
+  queue: "waiting",
+  upload: "uploading",
+  build: "building",
+  download: "downloading",
+};
 
 /**
  * Each attempt of a build is a visit to a machine, with the wait that came before it.
@@ -22,7 +27,8 @@ function visitsByMachine({ builds, recent, time }) {
       const { machine, start } = spans[1] ?? {};
       if (!machine || start === undefined) continue;
       const bad =
-        spans !== attempts.at(-1) || ("result" in build && build.result !== "built" && build.result !== "cancelled");
+        spans !== attempts.at(-1) ||
+        ("result" in build && build.result !== "built" && build.result !== "cancelled");
       // A slot is free again while outputs are fetched.
       const end = spans.findLast(({ phase }) => phase !== "download")?.end ?? time;
       visits.set(machine, [...(visits.get(machine) ?? []), { build, spans, start, end, bad }]);
@@ -38,7 +44,10 @@ function visitsByMachine({ builds, recent, time }) {
  */
 function extent(start, end, { from, to }) {
   const left = Math.max(start, from);
-  return { left: `${(100 * (left - from)) / (to - from)}%`, width: `${(100 * (end - left)) / (to - from)}%` };
+  return {
+    left: `${(100 * (left - from)) / (to - from)}%`,
+    width: `${(100 * (end - left)) / (to - from)}%`,
+  };
 }
 
 /**
@@ -65,11 +74,18 @@ function track(visits, period, mostHeight) {
     spans.flatMap(({ phase, start, end: ended }) => {
       const end = ended ?? period.to;
       if (end < period.from || (phase === "queue" && !showWaits)) return [];
-      const [top = 0, height] = phase === "queue" ? [pitch - line - gap, line] : [0, pitch - line - 2 * gap];
-      const style = { ...extent(start, end, period), top: `${lane * pitch + top}px`, height: `${height}px` };
+      const [top = 0, height] =
+        phase === "queue" ? [pitch - line - gap, line] : [0, pitch - line - 2 * gap];
+      const style = {
+        ...extent(start, end, period),
+        top: `${lane * pitch + top}px`,
+        height: `${height}px`,
+      };
       const title = `${build.name}: ${PHASE_NAMES[phase]} for ${duration(end - start)} (${build.client})`;
       const roomy =
-        phase === "build" && pitch >= 17 && end - Math.max(start, period.from) > (period.to - period.from) / 22;
+        phase === "build" &&
+        pitch >= 17 &&
+        end - Math.max(start, period.from) > (period.to - period.from) / 22;
       return element(
         "span",
         { className: bad && phase !== "queue" ? "bad" : phase, title, style },
@@ -127,7 +143,9 @@ function overview({ builds, recent }, period) {
   const { from, to } = period;
   const [steps, height] = [150, 30];
   const step = (to - from) / steps;
-  const waits = [...recent, ...builds].flatMap(({ spans }) => spans.filter(({ phase }) => phase === "queue"));
+  const waits = [...recent, ...builds].flatMap(({ spans }) =>
+    spans.filter(({ phase }) => phase === "queue"),
+  );
   const depths = Array.from({ length: steps }, (_, index) => {
     const at = from + (index + 1) * step - 1;
     return waits.filter(({ start, end }) => start <= at && at < (end ?? to)).length;
@@ -138,7 +156,9 @@ function overview({ builds, recent }, period) {
       ...extent(from + index * step, from + (index + 1) * step, period),
       height: `${(height * depth) / peak}px`,
     };
-    return depth > 0 ? element("span", { className: "queue", title: `${depth} waiting`, style }) : [];
+    return depth > 0
+      ? element("span", { className: "queue", title: `${depth} waiting`, style })
+      : [];
   });
   const ticks = [5, 4, 3, 2, 1, 0].map((fifths) =>
     element("span", {}, fifths ? `−${duration(((to - from) * fifths) / 5)}` : "now"),

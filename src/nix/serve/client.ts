@@ -1,5 +1,11 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { type BuildResult, readBuiltOutputs, readVerdict, skipBuildTimes, succeeded } from "../build-result.ts";
+import {
+  type BuildResult,
+  readBuiltOutputs,
+  readVerdict,
+  skipBuildTimes,
+  succeeded,
+} from "../build-result.ts";
 import type { Connection } from "../connection.ts";
 import { encodeDerivation } from "../derivation.ts";
 import { encodeVersion, readGreeting } from "../greeting.ts";
@@ -61,14 +67,23 @@ export class ServeStore implements Store {
       const asked = new Set(paths);
       const infos: PathInfo[] = [];
       for (let path = await readOptionalPath(reader); path; path = await readOptionalPath(reader)) {
-        if (!asked.delete(path)) throw new WireError(`it described ${path}, which nobody asked for`);
+        if (!asked.delete(path))
+          throw new WireError(`it described ${path}, which nobody asked for`);
         const deriver = await readOptionalPath(reader);
         const references = await readPaths(reader);
         await reader.u64(); // download size
         const narSize = await reader.u64(MAX_NAR_SIZE);
         const narHash = await readNarHash(reader);
         const ca = await readContentAddress(reader);
-        infos.push({ path, deriver, references, narSize, narHash, ca, signatures: await readSignatures(reader) });
+        infos.push({
+          path,
+          deriver,
+          references,
+          narSize,
+          narHash,
+          ca,
+          signatures: await readSignatures(reader),
+        });
       }
       return infos;
     });
@@ -84,11 +99,14 @@ export class ServeStore implements Store {
     const { connection } = this;
     return importInOrder(connection, paths, {
       async send({ info, nar }) {
-        connection.post(message(u64(ServeCommand.AddToStoreNar), str(info.path), encodePathInfo(info)));
+        connection.post(
+          message(u64(ServeCommand.AddToStoreNar), str(info.path), encodePathInfo(info)),
+        );
         for await (const chunk of nar) await connection.send(chunk);
       },
       async confirm(info) {
-        if ((await connection.reader.u64()) !== 1) throw new WireError(`it did not confirm ${info.path}`);
+        if ((await connection.reader.u64()) !== 1)
+          throw new WireError(`it did not confirm ${info.path}`);
         imported?.(info);
       },
     });
@@ -100,10 +118,19 @@ export class ServeStore implements Store {
     this.canSubstitute = false;
     const limits = [options.maxSilentSeconds, options.timeoutSeconds, options.maxLogBytes];
     const noRepeats = [0, 0];
-    const settings = [...limits, ...noRepeats, ...(this.#minor >= 7 ? [options.keepFailed] : [])].map(u64);
+    const settings = [
+      ...limits,
+      ...noRepeats,
+      ...(this.#minor >= 7 ? [options.keepFailed] : []),
+    ].map(u64);
     return this.#withLog(log, async () => {
       connection.post(
-        message(u64(ServeCommand.BuildDerivation), str(drvPath), encodeDerivation(derivation), ...settings),
+        message(
+          u64(ServeCommand.BuildDerivation),
+          str(drvPath),
+          encodeDerivation(derivation),
+          ...settings,
+        ),
       );
       const verdict = await connection.patiently(() => readVerdict(reader));
       await skipBuildTimes(reader);
@@ -152,7 +179,9 @@ export class ServeStore implements Store {
 
   #validPaths(paths: readonly StorePath[], substitute: boolean): Promise<Set<StorePath>> {
     return this.connection.exchange(async () => {
-      this.connection.post(message(u64(ServeCommand.QueryValidPaths), u64(true), u64(substitute), strings(paths)));
+      this.connection.post(
+        message(u64(ServeCommand.QueryValidPaths), u64(true), u64(substitute), strings(paths)),
+      );
       return new Set(await readPaths(this.connection.reader));
     });
   }

@@ -87,7 +87,10 @@ export class WireReader {
   async u64(most: number = Number.MAX_SAFE_INTEGER): Promise<number> {
     const bytes = this.#ready(8) ?? (await this.exactly(8));
     const value = bytes.readUInt32LE(0) + bytes.readUInt32LE(4) * 2 ** 32;
-    if (value > most) throw new WireError(`absurd length or number ${bytes.readBigUInt64LE()} (the limit is ${most})`);
+    if (value > most)
+      throw new WireError(
+        `absurd length or number ${bytes.readBigUInt64LE()} (the limit is ${most})`,
+      );
     return value;
   }
 
@@ -98,7 +101,8 @@ export class WireReader {
   /** Consumes a length, that many bytes, and the padding. */
   async bytes(most: number = MAX_STRING): Promise<Buffer> {
     const length = await this.u64(most);
-    const padded = this.#ready(length + padding(length)) ?? (await this.exactly(length + padding(length)));
+    const padded =
+      this.#ready(length + padding(length)) ?? (await this.exactly(length + padding(length)));
     for (let index = length; index < padded.length; index++) {
       if (padded[index] !== 0) throw new WireError("non-zero padding");
     }
@@ -122,7 +126,8 @@ export class WireReader {
 
   /** Consumes length-prefixed, unpadded chunks up to and including the empty one. */
   async *frames(): AsyncGenerator<Buffer> {
-    for (let length = await this.u64(); length > 0; length = await this.u64()) yield* this.stream(length);
+    for (let length = await this.u64(); length > 0; length = await this.u64())
+      yield* this.stream(length);
   }
 
   /** Consumes the bytes if they lie in one piece, which spares most reads their promises. */

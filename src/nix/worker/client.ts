@@ -11,7 +11,13 @@ import {
 import { type Connection, StoreError } from "../connection.ts";
 import { type BasicDerivation, encodeDerivation, realisationId } from "../derivation.ts";
 import { encodeVersion, readGreeting } from "../greeting.ts";
-import { encodePathInfo, type PathData, type PathInfo, readPathInfo, readSignatures } from "../path-info.ts";
+import {
+  encodePathInfo,
+  type PathData,
+  type PathInfo,
+  readPathInfo,
+  readSignatures,
+} from "../path-info.ts";
 import type { BuildLog, BuildOrder, Store } from "../store.ts";
 import { readPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
 import { exportInOrder, importInOrder } from "../transfer.ts";
@@ -51,10 +57,14 @@ export class WorkerStore implements Store {
     const { reader } = connection;
     return connection.exchange(async () => {
       connection.post(message(u64(WORKER.clientMagic), encodeVersion(WORKER.major, WORKER.minor)));
-      const minor = Math.min(WORKER.minor, await readGreeting(reader, { ...WORKER, magic: WORKER.serverMagic }));
+      const minor = Math.min(
+        WORKER.minor,
+        await readGreeting(reader, { ...WORKER, magic: WORKER.serverMagic }),
+      );
       if (minor >= 38) connection.post(strings([REALISATIONS_BY_PATH]));
       connection.post(message(u64(0), u64(0))); // CPU affinity, reserved space
-      const realisationsByPath = minor >= 38 && (await reader.texts()).includes(REALISATIONS_BY_PATH);
+      const realisationsByPath =
+        minor >= 38 && (await reader.texts()).includes(REALISATIONS_BY_PATH);
       const nixVersion = minor >= 33 ? await reader.text(256) : undefined;
       const trusted = minor >= 35 ? [undefined, true, false][await reader.u64()] : undefined;
       await readStderr(connection);
@@ -83,7 +93,9 @@ export class WorkerStore implements Store {
   }
 
   async allPaths(): Promise<StorePath[]> {
-    return [...(await this.#batch([u64(WorkerOp.QueryAllValidPaths)], () => this.#readValidPaths()))];
+    return [
+      ...(await this.#batch([u64(WorkerOp.QueryAllValidPaths)], () => this.#readValidPaths())),
+    ];
   }
 
   /** Deletes paths that nothing keeps alive, until this many bytes are freed or none is left. */
@@ -91,7 +103,14 @@ export class WorkerStore implements Store {
     const { connection } = this;
     const [deleteDead, ignoreLiveness, obsolete] = [u64(2), u64(false), Buffer.alloc(3 * 8)];
     return this.#batch(
-      [u64(WorkerOp.CollectGarbage), deleteDead, strings([]), ignoreLiveness, u64(Math.ceil(bytes)), obsolete],
+      [
+        u64(WorkerOp.CollectGarbage),
+        deleteDead,
+        strings([]),
+        ignoreLiveness,
+        u64(Math.ceil(bytes)),
+        obsolete,
+      ],
       async () => {
         await connection.patiently(() => readStderr(connection));
         await connection.reader.texts(); // the deleted paths
@@ -125,7 +144,13 @@ export class WorkerStore implements Store {
     return importInOrder(connection, paths, {
       async send({ info, nar }) {
         connection.post(
-          message(u64(WorkerOp.AddToStoreNar), str(info.path), encodePathInfo(info), repair, dontCheckSignatures),
+          message(
+            u64(WorkerOp.AddToStoreNar),
+            str(info.path),
+            encodePathInfo(info),
+            repair,
+            dontCheckSignatures,
+          ),
         );
         for await (const chunk of nar) await connection.send(u64(chunk.length), chunk);
         connection.post(u64(0));
@@ -139,7 +164,12 @@ export class WorkerStore implements Store {
 
   /** The request cannot carry the order's options. `setOptions` sets them. */
   build({ drvPath, derivation, log }: BuildOrder): Promise<BuildResult> {
-    const request = message(u64(WorkerOp.BuildDerivation), str(drvPath), encodeDerivation(derivation), NORMAL_MODE);
+    const request = message(
+      u64(WorkerOp.BuildDerivation),
+      str(drvPath),
+      encodeDerivation(derivation),
+      NORMAL_MODE,
+    );
     return this.#batch([request], async () => {
       await this.connection.patiently(() => readStderr(this.connection, log));
       return this.#readResult(storeDirOf(drvPath));
@@ -153,12 +183,21 @@ export class WorkerStore implements Store {
   async buildFromStore({ drvPath, log }: BuildOrder): Promise<BuildResult> {
     const { connection } = this;
     if (this.#terms.minor < 34) {
-      throw new StoreError(connection.peer, "refused", "building as an untrusted user needs Nix 2.8 or later there");
+      throw new StoreError(
+        connection.peer,
+        "refused",
+        "building as an untrusted user needs Nix 2.8 or later there",
+      );
     }
-    const request = message(u64(WorkerOp.BuildPathsWithResults), strings([`${drvPath}!*`]), NORMAL_MODE);
+    const request = message(
+      u64(WorkerOp.BuildPathsWithResults),
+      strings([`${drvPath}!*`]),
+      NORMAL_MODE,
+    );
     return this.#batch([request], async () => {
       await connection.patiently(() => readStderr(connection, log));
-      if ((await connection.reader.u64()) !== 1) throw new WireError("expected the result of one build");
+      if ((await connection.reader.u64()) !== 1)
+        throw new WireError("expected the result of one build");
       await connection.reader.text(); // the derived path
       return this.#readResult(storeDirOf(drvPath));
     });
@@ -179,13 +218,20 @@ export class WorkerStore implements Store {
   }
 
   /** The path that the store has recorded for a floating output, if any. */
-  realisedPath(drvPath: StorePath, derivation: BasicDerivation, name: string): Promise<StorePath | undefined> {
+  realisedPath(
+    drvPath: StorePath,
+    derivation: BasicDerivation,
+    name: string,
+  ): Promise<StorePath | undefined> {
     const { reader } = this.connection;
     const { realisationsByPath } = this.#terms;
-    const id = realisationsByPath ? message(str(drvPath), str(name)) : str(realisationId(derivation, name));
+    const id = realisationsByPath
+      ? message(str(drvPath), str(name))
+      : str(realisationId(derivation, name));
     return this.#batch([u64(WorkerOp.QueryRealisation), id], async () => {
       if (!(await this.#reply(() => reader.bool()))) return undefined;
-      if (!realisationsByPath) return parseRealisation(await reader.text(), storeDirOf(drvPath)).path;
+      if (!realisationsByPath)
+        return parseRealisation(await reader.text(), storeDirOf(drvPath)).path;
       const path = await readPath(reader);
       await readSignatures(reader);
       return path;
@@ -202,8 +248,10 @@ export class WorkerStore implements Store {
     const { reader } = this.connection;
     const verdict = await readVerdict(reader);
     await skipBuildTimes(reader);
-    if (this.#terms.minor >= 37) for (const _ of ["user", "system"]) if (await reader.bool()) await reader.bigU64();
-    if (!this.#terms.realisationsByPath) return { ...verdict, outputs: await readBuiltOutputs(reader, storeDir) };
+    if (this.#terms.minor >= 37)
+      for (const _ of ["user", "system"]) if (await reader.bool()) await reader.bigU64();
+    if (!this.#terms.realisationsByPath)
+      return { ...verdict, outputs: await readBuiltOutputs(reader, storeDir) };
     const readOutput = async (): Promise<[string, Realisation]> => [
       await reader.text(),
       { path: await readPath(reader), signatures: await readSignatures(reader) },

@@ -11,7 +11,8 @@ export type NixConfig = Readonly<Record<string, string>>;
  */
 export function encodeSetOptions(settings: NixConfig, overrides: NixConfig): Buffer {
   const flag = (name: string): boolean => settings[name] === "true";
-  const number = (name: string): number => Math.max(0, Number.parseInt(settings[name] ?? "", 10) || 0);
+  const number = (name: string): number =>
+    Math.max(0, Number.parseInt(settings[name] ?? "", 10) || 0);
   const obsolete = [1, 0, 0, 0];
   const fixed = [
     flag("keep-failed"),

@@ -26,7 +26,15 @@ export function encodeLogEvent(event: LogEvent): Buffer {
 /** Ends that stream in place of a reply. */
 export function encodeError(text: string): Buffer {
   const [noPosition, noTraces] = [u64(0), u64(0)];
-  return message(u64(Stderr.Error), str("Error"), u64(Verbosity.Error), str("Error"), str(text), noPosition, noTraces);
+  return message(
+    u64(Stderr.Error),
+    str("Error"),
+    u64(Verbosity.Error),
+    str("Error"),
+    str(text),
+    noPosition,
+    noTraces,
+  );
 }
 
 function encodeFields(fields: readonly (string | number)[]): Buffer {

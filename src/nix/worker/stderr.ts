@@ -10,7 +10,10 @@ const MAX_FIELDS = 64;
 const KEPT_DIRECTORY = /keeping build directory/;
 
 /** Consumes the stream that comes before a reply, and throws if it ends in an error. */
-export async function readStderr({ reader, peer }: Connection, log: Partial<BuildLog> = {}): Promise<void> {
+export async function readStderr(
+  { reader, peer }: Connection,
+  log: Partial<BuildLog> = {},
+): Promise<void> {
   for (;;) {
     const tag = await reader.u64();
     switch (tag) {
@@ -44,7 +47,8 @@ export async function readStderr({ reader, peer }: Connection, log: Partial<Buil
         const type = await reader.u64();
         const fields = await readFields(reader);
         const text = fields.find(Buffer.isBuffer);
-        if (text && type === ResultType.BuildLogLine) await log.write?.(Buffer.concat([text, NEWLINE]));
+        if (text && type === ResultType.BuildLogLine)
+          await log.write?.(Buffer.concat([text, NEWLINE]));
         else if (text && type === ResultType.SetPhase) log.phase?.(text.toString());
         else log.event?.({ action: "result", id, type, fields: decoded(fields) });
         break;
@@ -62,7 +66,9 @@ async function readActivityId(reader: WireReader): Promise<number> {
 
 function readFields(reader: WireReader): Promise<(Buffer | number)[]> {
   const readField = async (): Promise<Buffer | number> =>
-    (await reader.bool()) ? reader.bytes() : Math.min(Number(await reader.bigU64()), Number.MAX_SAFE_INTEGER);
+    (await reader.bool())
+      ? reader.bytes()
+      : Math.min(Number(await reader.bigU64()), Number.MAX_SAFE_INTEGER);
   return reader.list(readField, MAX_FIELDS);
 }
 

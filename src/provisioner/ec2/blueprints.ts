@@ -20,7 +20,8 @@ export class Blueprints {
   async of(pool: Pool): Promise<Blueprint> {
     const known = this.#known.get(pool);
     if (known && Date.now() < known.until) return known.blueprint;
-    const { LaunchTemplateData: template, VersionNumber: templateVersion } = await this.#template(pool);
+    const { LaunchTemplateData: template, VersionNumber: templateVersion } =
+      await this.#template(pool);
     const image = await this.#image(pool.ec2.image ?? template?.ImageId, pool);
     // User data in a launch replaces the template's, so the template's has to be carried along.
     const userData = pool.ec2.userData ?? decodeUserData(template?.UserData);
@@ -46,26 +47,39 @@ export class Blueprints {
     }
   }
 
-  async #image(image: string | undefined, { systems }: Pool): Promise<Pick<Blueprint, "imageId" | "rootDevice">> {
+  async #image(
+    image: string | undefined,
+    { systems }: Pool,
+  ): Promise<Pick<Blueprint, "imageId" | "rootDevice">> {
     if (!image || image.startsWith("resolve:")) return { imageId: image, rootDevice: "/dev/xvda" };
     const architecture = nixosArchitecture(systems);
     const filters = [
       { Name: "name", Values: [`${image}*`] },
       { Name: "architecture", Values: [architecture] },
     ];
-    const query = image.startsWith("ami-") ? { ImageIds: [image] } : { Owners: [NIXOS_ACCOUNT], Filters: filters };
-    const images = present((await this.call((api, options) => api.describeImages(query, options))).Images);
+    const query = image.startsWith("ami-")
+      ? { ImageIds: [image] }
+      : { Owners: [NIXOS_ACCOUNT], Filters: filters };
+    const images = present(
+      (await this.call((api, options) => api.describeImages(query, options))).Images,
+    );
     const usable = images.filter(({ State = "available" }) => State === "available");
-    const [newest] = usable.sort((a, b) => (b.CreationDate ?? "").localeCompare(a.CreationDate ?? ""));
+    const [newest] = usable.sort((a, b) =>
+      (b.CreationDate ?? "").localeCompare(a.CreationDate ?? ""),
+    );
     if (!newest && !image.startsWith("ami-"))
-      throw new CloudError("config", `NixOS has no ${architecture} image "${image}" in this region`);
+      throw new CloudError(
+        "config",
+        `NixOS has no ${architecture} image "${image}" in this region`,
+      );
     return { imageId: newest?.ImageId ?? image, rootDevice: newest?.RootDeviceName ?? "/dev/xvda" };
   }
 }
 
 /** The architecture of the official image that a pool with these systems gets. */
 export function nixosArchitecture(systems: readonly string[]): "arm64" | "x86_64" {
-  return systems.some((system) => system.startsWith("aarch64-")) && !systems[0]?.startsWith("x86_64-")
+  return systems.some((system) => system.startsWith("aarch64-")) &&
+    !systems[0]?.startsWith("x86_64-")
     ? "arm64"
     : "x86_64";
 }
@@ -75,6 +89,9 @@ function decodeUserData(base64 = ""): string | undefined {
   // cloud-init takes gzip, and Terraform's cloudinit_config produces it by default.
   const bytes = stored[0] === 0x1f && stored[1] === 0x8b ? gunzipSync(stored) : stored;
   if (!isUtf8(bytes))
-    throw new CloudError("config", "the launch template's user data is not text. Set userData instead");
+    throw new CloudError(
+      "config",
+      "the launch template's user data is not text. Set userData instead",
+    );
   return bytes.toString() || undefined;
 }

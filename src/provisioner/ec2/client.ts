@@ -7,7 +7,9 @@ const CONNECT_TIMEOUT_MS = 5000;
 const CALL_TIMEOUT_MS = 15_000;
 
 /** Makes one call with a time limit. Every failure is a `CloudError`. */
-export type Ec2Client = <T>(call: (ec2: EC2, options: { abortSignal: AbortSignal }) => Promise<T>) => Promise<T>;
+export type Ec2Client = <T>(
+  call: (ec2: EC2, options: { abortSignal: AbortSignal }) => Promise<T>,
+) => Promise<T>;
 
 /** Credentials and the endpoint come from the SDK's usual places. The SDK costs 80 MB, so it is loaded by the first call. */
 export function ec2Client(region: string): Ec2Client {

@@ -1,5 +1,12 @@
 import type { Instance as Ec2Instance, RunInstancesRequest } from "@aws-sdk/client-ec2";
-import { type Cloud, CloudError, classOf, type Instance, type Order, type Placement } from "../cloud.ts";
+import {
+  type Cloud,
+  CloudError,
+  classOf,
+  type Instance,
+  type Order,
+  type Placement,
+} from "../cloud.ts";
 import type { Pool } from "../pool.ts";
 import { Blueprints } from "./blueprints.ts";
 import { type Ec2Client, ec2Client, present } from "./client.ts";
@@ -50,12 +57,16 @@ export class Ec2Cloud implements Cloud {
   async launch({ request }: Order): Promise<Instance> {
     const input = request as unknown as RunInstancesRequest;
     const { Instances } = await this.#call((api, options) => api.runInstances(input, options));
-    return readInstance({ ...present(Instances?.[0]), Tags: input.TagSpecifications?.[0]?.Tags }, false);
+    return readInstance(
+      { ...present(Instances?.[0]), Tags: input.TagSpecifications?.[0]?.Tags },
+      false,
+    );
   }
 
   async terminate(id: string): Promise<void> {
     present(
-      (await this.#call((api, options) => api.terminateInstances({ InstanceIds: [id] }, options))).TerminatingInstances,
+      (await this.#call((api, options) => api.terminateInstances({ InstanceIds: [id] }, options)))
+        .TerminatingInstances,
     );
   }
 
@@ -92,7 +103,8 @@ function readInstance(instance: Ec2Instance, reclaimed: boolean): Instance {
     token: instance.ClientToken || id,
     pool: tagOf(instance, Tag.Pool) ?? "",
     state: instance.State?.Name ?? "pending",
-    stateReason: Code && Message && !Message.includes(Code) ? `${Code}: ${Message}` : Message || Code,
+    stateReason:
+      Code && Message && !Message.includes(Code) ? `${Code}: ${Message}` : Message || Code,
     type: instance.InstanceType ?? "",
     subnet: instance.SubnetId,
     launchedAt: instance.LaunchTime?.getTime() ?? Date.now(),

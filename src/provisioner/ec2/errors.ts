@@ -24,7 +24,10 @@ const CLASSES: [ErrorClass, RegExp][] = [
 const SCOPES: [RefusalScope, RegExp][] = [
   ["market", /^AuthFailure\.ServiceLinkedRoleCreationNotPermitted$/],
   ["subnet", /^InvalidSubnet/],
-  ["pool", /^(InvalidAMIID|InvalidKeyPair|InvalidLaunchTemplate|InvalidUserData|InvalidGroup|TagLimitExceeded)/],
+  [
+    "pool",
+    /^(InvalidAMIID|InvalidKeyPair|InvalidLaunchTemplate|InvalidUserData|InvalidGroup|TagLimitExceeded)/,
+  ],
 ];
 
 /** A quota is regional, and a full subnet is full for every type. `InvalidParameterValue` may be about any part. */
@@ -35,11 +38,14 @@ const DEFAULT_SCOPES: Partial<Record<ErrorClass, RefusalScope>> = {
   "subnet-full": "subnet",
 };
 
-export function toCloudError(error: Error & { $metadata?: { httpStatusCode?: number } }): CloudError {
+export function toCloudError(
+  error: Error & { $metadata?: { httpStatusCode?: number } },
+): CloudError {
   const message = `${error.name}: ${error.message}`;
   if (error.name === "UnauthorizedOperation") return new PolicyDeniedError(message);
   const kind =
-    CLASSES.find(([, codes]) => codes.test(error.name))?.[0] ?? classOfStatus(error.$metadata?.httpStatusCode ?? 0);
+    CLASSES.find(([, codes]) => codes.test(error.name))?.[0] ??
+    classOfStatus(error.$metadata?.httpStatusCode ?? 0);
   const scope = SCOPES.find(([, codes]) => codes.test(error.name))?.[0] ?? DEFAULT_SCOPES[kind];
   return new CloudError(kind, message, scope);
 }

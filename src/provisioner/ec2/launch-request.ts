@@ -12,7 +12,11 @@ import type { Pool } from "../pool.ts";
 import { networkOf } from "./network.ts";
 import { composeUserData } from "./user-data.ts";
 
-export const Tag = { Fleet: "drover:fleet", Pool: "drover:pool", HostKey: "drover:host-key" } as const;
+export const Tag = {
+  Fleet: "drover:fleet",
+  Pool: "drover:pool",
+  HostKey: "drover:host-key",
+} as const;
 
 /** NixOS images have a root disk of a few GiB, which is too small for building. */
 const DEFAULT_DISK_GIB = 100;
@@ -38,11 +42,17 @@ export function launchRequest(
   const { template, templateVersion } = blueprint;
   const hostKey = ec2.hostKey === "user-data" ? generateHostKey() : undefined;
   const userData = composeUserData({ ...pool, own: blueprint.userData, hostKey });
-  const ours = { [Tag.Fleet]: fleet, [Tag.Pool]: pool.name, ...(hostKey && { [Tag.HostKey]: base64(hostKey.public) }) };
-  const tags = Object.entries({ Name: `drover-${pool.name}`, ...ec2.tags, ...ours }).map(([Key, Value]) => ({
-    Key,
-    Value,
-  }));
+  const ours = {
+    [Tag.Fleet]: fleet,
+    [Tag.Pool]: pool.name,
+    ...(hostKey && { [Tag.HostKey]: base64(hostKey.public) }),
+  };
+  const tags = Object.entries({ Name: `drover-${pool.name}`, ...ec2.tags, ...ours }).map(
+    ([Key, Value]) => ({
+      Key,
+      Value,
+    }),
+  );
   const tagged: ResourceType[] = [
     "instance",
     "volume",
@@ -58,7 +68,10 @@ export function launchRequest(
     InstanceType: type as _InstanceType,
     KeyName: ec2.keyName,
     LaunchTemplate: ec2.launchTemplate
-      ? { ...templateOf(ec2.launchTemplate), ...(templateVersion && { Version: String(templateVersion) }) }
+      ? {
+          ...templateOf(ec2.launchTemplate),
+          ...(templateVersion && { Version: String(templateVersion) }),
+        }
       : undefined,
     // A template's protection would keep the pool from ever shrinking.
     DisableApiTermination: template?.DisableApiTermination ? false : undefined,
@@ -87,11 +100,17 @@ export function launchRequest(
 /** Reads `name`, `lt-…`, or either with `:version`. */
 export function templateOf(text: string): LaunchTemplateSpecification & { Version: string } {
   const [template = "", Version = "$Default"] = text.split(":");
-  return { [template.startsWith("lt-") ? "LaunchTemplateId" : "LaunchTemplateName"]: template, Version };
+  return {
+    [template.startsWith("lt-") ? "LaunchTemplateId" : "LaunchTemplateName"]: template,
+    Version,
+  };
 }
 
 /** A template can ask for spot too. Its request must not be persistent, or EC2 would replace each terminated instance. */
-function marketOf(spot: boolean, template: Blueprint["template"]): RunInstancesRequest["InstanceMarketOptions"] {
+function marketOf(
+  spot: boolean,
+  template: Blueprint["template"],
+): RunInstancesRequest["InstanceMarketOptions"] {
   const { MarketType, SpotOptions } = template?.InstanceMarketOptions ?? {};
   if (!spot && MarketType !== "spot") return undefined;
   return {

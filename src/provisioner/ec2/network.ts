@@ -18,10 +18,13 @@ export function networkOf(
   const groups = securityGroups.length > 0 ? [...securityGroups] : undefined;
   // Only a network interface can insist on a public address.
   const wantsPublic = address === "public";
-  if (!wantsPublic && interfaces.length === 0) return { SubnetId: subnet, SecurityGroupIds: groups };
+  if (!wantsPublic && interfaces.length === 0)
+    return { SubnetId: subnet, SecurityGroupIds: groups };
   if (!wantsPublic && !subnet && !groups) return {};
 
-  const primary = interfaces.find(({ DeviceIndex, NetworkCardIndex }) => !DeviceIndex && !NetworkCardIndex);
+  const primary = interfaces.find(
+    ({ DeviceIndex, NetworkCardIndex }) => !DeviceIndex && !NetworkCardIndex,
+  );
   if (primary?.NetworkInterfaceId) {
     throw new Error(
       `the launch template attaches the existing interface ${primary.NetworkInterfaceId}, which subnets, securityGroups and address = "public" cannot change. Remove it from the template`,
@@ -40,7 +43,9 @@ export function networkOf(
   const others = interfaces
     .filter((other) => other !== primary)
     .map((other) =>
-      other.SubnetId === primary?.SubnetId && !other.NetworkInterfaceId ? { ...other, SubnetId } : other,
+      other.SubnetId === primary?.SubnetId && !other.NetworkInterfaceId
+        ? { ...other, SubnetId }
+        : other,
     );
   return { NetworkInterfaces: [merged, ...others] };
 }

@@ -23,16 +23,22 @@ export class SpotWarnings {
     const listed = new Set(instances.map(({ InstanceId }) => InstanceId));
     for (const id of this.#warned) if (!listed.has(id)) this.#warned.delete(id);
     const requests = instances.flatMap(
-      ({ State, SpotInstanceRequestId }) => (State?.Name === "running" && SpotInstanceRequestId) || [],
+      ({ State, SpotInstanceRequestId }) =>
+        (State?.Name === "running" && SpotInstanceRequestId) || [],
     );
     if (requests.length === 0 || now - this.#polledAt < POLL_MS) return;
     this.#polledAt = now;
     for (let start = 0; start < requests.length; start += MAX_FILTER_VALUES) {
       // Asked for by id, one request that EC2 does not show yet would fail the whole call.
-      const Filters = [{ Name: "spot-instance-request-id", Values: requests.slice(start, start + MAX_FILTER_VALUES) }];
-      const reply = await this.call((api, options) => api.describeSpotInstanceRequests({ Filters }, options)).catch(
-        () => undefined,
-      );
+      const Filters = [
+        {
+          Name: "spot-instance-request-id",
+          Values: requests.slice(start, start + MAX_FILTER_VALUES),
+        },
+      ];
+      const reply = await this.call((api, options) =>
+        api.describeSpotInstanceRequests({ Filters }, options),
+      ).catch(() => undefined);
       for (const { InstanceId, Status } of reply?.SpotInstanceRequests ?? [])
         if (RECLAIMED.test(Status?.Code ?? "")) this.#warned.add(InstanceId);
     }

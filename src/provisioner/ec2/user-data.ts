@@ -26,14 +26,17 @@ export function composeUserData(parts: UserDataParts): string | undefined {
   const text = parts.deadManTimeout === 0 && !parts.hostKey ? parts.own : compose(parts);
   const bytes = Buffer.byteLength(text ?? "");
   if (bytes > MAX_BYTES)
-    throw new Error(`the user data comes to ${bytes} bytes with Drover's part, and EC2 takes ${MAX_BYTES}`);
+    throw new Error(
+      `the user data comes to ${bytes} bytes with Drover's part, and EC2 takes ${MAX_BYTES}`,
+    );
   return text;
 }
 
 /** Tells which language user data is in. Like cloud-init, it overlooks white space at the start. */
 export function languageOf(userData: string): "cloud-init" | "script" | "nixos" | "inert" {
   const text = userData.trimStart();
-  if (/^(#cloud-|#include|#part-handler|## template:)/i.test(text) || isMime(text)) return "cloud-init";
+  if (/^(#cloud-|#include|#part-handler|## template:)/i.test(text) || isMime(text))
+    return "cloud-init";
   if (text.startsWith("#!")) return "script";
   // NixOS ignores text that has only comments and keys, and takes anything else but a script for configuration.nix.
   return text.replace(/^(#|SSH_HOST_).*$/gm, "").trim() === "" ? "inert" : "nixos";
@@ -111,7 +114,9 @@ exec /var/lib/drover-user-data
  */
 function rebuildNixos(parts: UserDataParts, own: string): string {
   const channels = [...own.matchAll(/^###[ \t]*(.*)$/gm)].map(([, channel]) => channel).join("\n");
-  const update = channels.trim() && `${hereDocument("cat >/root/.nix-channels", channels)}nix-channel --update &&\n`;
+  const update =
+    channels.trim() &&
+    `${hereDocument("cat >/root/.nix-channels", channels)}nix-channel --update &&\n`;
   return `${hereDocument("(umask 077; cat >/etc/nixos/configuration.nix)", asModule(parts, own))}old=$(readlink /run/current-system)
 ${update}nixos-rebuild switch && exec touch ${CONFIGURED_FILE}
 [ "$(readlink /run/current-system)" = "$old" -a ! -e ${CONFIGURED_FILE} ] && exit ${REBUILD_FAILED_EXIT_CODE}
@@ -121,13 +126,18 @@ touch ${CONFIGURED_FILE}; exit 1
 
 /** The service starts the timer on later boots, in case the configuration turns amazon-init off. */
 function asModule({ deadManTimeout }: UserDataParts, own: string): string {
-  const image = importsAmazonImage(own) ? "" : '(modulesPath + "/virtualisation/amazon-image.nix") ';
+  const image = importsAmazonImage(own)
+    ? ""
+    : '(modulesPath + "/virtualisation/amazon-image.nix") ';
   const service = `systemd.services.drover-dead-man-boot = { wantedBy = [ "multi-user.target" ]; script = ". ${TIMER_FILE}"; };\n`;
   return `{ modulesPath, ... }: {\nimports = [ ${image}(\n${own}\n) ];\n${deadManTimeout > 0 ? service : ""}}\n`;
 }
 
 function forCloudInit(parts: UserDataParts, own: string): string {
-  if (parts.hostKey) throw new Error('hostKey = "user-data" needs a NixOS image, but the user data is for cloud-init');
+  if (parts.hostKey)
+    throw new Error(
+      'hostKey = "user-data" needs a NixOS image, but the user data is for cloud-init',
+    );
   const boundary = delimiter(own);
   const theirs = isMime(own) ? own.replace(/^From .*\r?\n/, "") : asMimePart(own);
   const ours = `Content-Type: text/x-shellscript\n\n${asScript(parts, keepTimerForCloudInit(parts))}`;

@@ -9,7 +9,8 @@ export const HEARTBEAT_SCRIPT = `touch ${HEARTBEAT_FILE} && exit; [ -e ${HEARTBE
 
 /** After `failed` the timer will power the machine off. `ineffective` comes from the pool's set-up, so a replacement would be no better. */
 export type HeartbeatOutcome =
-  { readonly kind: "postponed" } | { readonly kind: "failed" | "ineffective"; readonly reason: string };
+  | { readonly kind: "postponed" }
+  | { readonly kind: "failed" | "ineffective"; readonly reason: string };
 
 /** Interprets a run of `HEARTBEAT_SCRIPT`. */
 export function readHeartbeat({ started, exitCode, stderr }: ScriptResult): HeartbeatOutcome {

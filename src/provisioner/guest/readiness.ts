@@ -13,7 +13,9 @@ export const READINESS_SCRIPT = [
 /** The instance runs the image's own configuration, and will never run the pool's. */
 export class RebuildFailedError extends Error {
   constructor() {
-    super("the NixOS configuration in its user data did not build. Try it with nixos-rebuild build on the same image");
+    super(
+      "the NixOS configuration in its user data did not build. Try it with nixos-rebuild build on the same image",
+    );
   }
 }
 
@@ -30,17 +32,26 @@ export function requireReady(output: string): { warning?: string } {
   const status = cloudFinal ? undefined : /^status: (.*)$/m.exec(output)?.[1];
   if (isAtWork(amazonInit)) throw stillAtWork("amazon-init");
   if (isAtWork(cloudFinal) || status?.endsWith("running")) throw stillAtWork("cloud-init");
-  if (amazonInit?.get("ExecMainStatus") === String(REBUILD_FAILED_EXIT_CODE)) throw new RebuildFailedError();
+  if (amazonInit?.get("ExecMainStatus") === String(REBUILD_FAILED_EXIT_CODE))
+    throw new RebuildFailedError();
   if (output.includes(UNWRITABLE)) throw new Error(`sshUser cannot write ${HEARTBEAT_FILE}`);
   if (amazonInit?.get("ActiveState") === "failed")
-    return { warning: "its user data failed, and it takes builds as it is. See journalctl -u amazon-init there" };
+    return {
+      warning:
+        "its user data failed, and it takes builds as it is. See journalctl -u amazon-init there",
+    };
   if (cloudFinal?.get("ActiveState") === "failed" || status?.startsWith("error"))
-    return { warning: "its user data failed, and it takes builds as it is. See cloud-init status --long there" };
+    return {
+      warning:
+        "its user data failed, and it takes builds as it is. See cloud-init status --long there",
+    };
   return {};
 }
 
 function readProperties(block: string): Map<string, string> {
-  return new Map([...block.matchAll(/^(\w+)=(.*)$/gm)].map(([, name = "", value = ""]) => [name, value]));
+  return new Map(
+    [...block.matchAll(/^(\w+)=(.*)$/gm)].map(([, name = "", value = ""]) => [name, value]),
+  );
 }
 
 /** Both units start late in the boot. Until then they are inactive, and have a queued job. */
@@ -49,5 +60,7 @@ function isAtWork(unit: Map<string, string> | undefined): boolean {
 }
 
 function stillAtWork(service: string): Error {
-  return new Error(`${service} is still running its user data. If that takes long, raise bootTimeout`);
+  return new Error(
+    `${service} is still running its user data. If that takes long, raise bootTimeout`,
+  );
 }

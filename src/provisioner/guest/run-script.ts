@@ -15,7 +15,11 @@ export interface ScriptResult {
 }
 
 /** Runs one line of `sh` on an instance, whatever the user's login shell is. Rejects if the instance does not answer. */
-export async function runScript(destination: Destination, script: string, settings: Settings): Promise<ScriptResult> {
+export async function runScript(
+  destination: Destination,
+  script: string,
+  settings: Settings,
+): Promise<ScriptResult> {
   const transport = directTransport(destination, settings);
   let timer: NodeJS.Timeout | undefined;
   try {
@@ -32,7 +36,11 @@ export async function runScript(destination: Destination, script: string, settin
       const ending = await Promise.race([channel.ended, stalled]);
       const code = /^exit code (\d+)$/.exec(ending)?.[1];
       if (code === undefined) throw new Error(`its shell did not finish: ${ending}`);
-      return { ...output, started: output.stdout.split("\n").includes(STARTED), exitCode: Number(code) };
+      return {
+        ...output,
+        started: output.stdout.split("\n").includes(STARTED),
+        exitCode: Number(code),
+      };
     });
   } finally {
     clearTimeout(timer);

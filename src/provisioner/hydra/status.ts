@@ -9,7 +9,9 @@ const count = z.number().min(0);
 const classic = z.object({
   status: z.literal("up"),
   machineTypes: z.record(z.string(), z.object({ runnable: count })).nullish(),
-  machines: z.record(z.string(), z.object({ currentJobs: count, nrStepsDone: count.default(0) })).nullish(),
+  machines: z
+    .record(z.string(), z.object({ currentJobs: count, nrStepsDone: count.default(0) }))
+    .nullish(),
 });
 
 /** The Rust queue runner, whose builders dial in under their host names. */
@@ -17,7 +19,10 @@ const dialIn = z.object({
   queueRunner: z.object({
     queueStats: z.record(z.string(), z.object({ totalRunnable: count, activeRunnable: count })),
   }),
-  machines: z.record(z.string(), z.object({ stats: z.object({ currentJobs: count, nrStepsDone: count.default(0) }) })),
+  machines: z.record(
+    z.string(),
+    z.object({ stats: z.object({ currentJobs: count, nrStepsDone: count.default(0) }) }),
+  ),
 });
 
 interface Jobs {
@@ -43,10 +48,15 @@ export function parseHydraStatus(
     const waiting = Object.entries(modern.queueRunner.queueStats).map(([type, stats]) =>
       demandOf(type, stats.totalRunnable - stats.activeRunnable),
     );
-    const machines = Object.entries(modern.machines).map(([name, { stats }]): [string, Jobs] => [name, stats]);
+    const machines = Object.entries(modern.machines).map(([name, { stats }]): [string, Jobs] => [
+      name,
+      stats,
+    ]);
     // A builder chooses its own name. One of ours that is not recognised could be any busy stranger.
     const ours = new Set(members().flatMap(namesOf));
-    const strangerBusy = machines.some(([name, jobs]) => jobs.currentJobs > 0 && !ours.has(hostOf(name)));
+    const strangerBusy = machines.some(
+      ([name, jobs]) => jobs.currentJobs > 0 && !ours.has(hostOf(name)),
+    );
     return observation(waiting, machines, strangerBusy, inheritedSteps);
   }
   const old = classic.safeParse(json);
@@ -54,7 +64,9 @@ export function parseHydraStatus(
     throw new Error(
       `Hydra's queue runner is not up, or this is not its status: ${z.prettifyError(old.error).replace(/\s+/g, " ")}`,
     );
-  const waiting = Object.entries(old.data.machineTypes ?? {}).map(([type, { runnable }]) => demandOf(type, runnable));
+  const waiting = Object.entries(old.data.machineTypes ?? {}).map(([type, { runnable }]) =>
+    demandOf(type, runnable),
+  );
   return observation(waiting, Object.entries(old.data.machines ?? {}), false, inheritedSteps);
 }
 
@@ -62,7 +74,9 @@ function parseJson(text: string): unknown {
   try {
     return JSON.parse(text);
   } catch {
-    throw new Error(`Hydra's status is not JSON. It starts with ${JSON.stringify(text.slice(0, 60))}`);
+    throw new Error(
+      `Hydra's status is not JSON. It starts with ${JSON.stringify(text.slice(0, 60))}`,
+    );
   }
 }
 
@@ -121,6 +135,10 @@ function hostOf(name: string): string {
 /** Everything that `hostOf` may give for the member. */
 function namesOf({ instance }: Member): string[] {
   const { id, publicAddress, privateAddress, privateName } = instance ?? {};
-  const labels = [id, privateName?.split(".")[0], privateAddress && `ip-${privateAddress.replaceAll(".", "-")}`];
+  const labels = [
+    id,
+    privateName?.split(".")[0],
+    privateAddress && `ip-${privateAddress.replaceAll(".", "-")}`,
+  ];
   return [...new Set([publicAddress, privateAddress, ...labels])].flatMap((name) => name || []);
 }

@@ -1,7 +1,7 @@
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
 import { type Machine, sshAddress } from "../../machines/index.ts";
-import { writeAtomically } from "../../scheduler/index.ts";
+import { writeAtomically } from "../../state/index.ts";
 import type { Member } from "../member.ts";
 import type { Workload } from "../workload.ts";
 import { parseHydraStatus } from "./status.ts";
@@ -23,7 +23,10 @@ export interface HydraSettings {
 }
 
 /** Takes demand from Hydra's queue runner, and gives it a machines file. */
-export function hydraWorkload(settings: () => HydraSettings, members: () => readonly Member[]): Workload {
+export function hydraWorkload(
+  settings: () => HydraSettings,
+  members: () => readonly Member[],
+): Workload {
   const inheritedSteps = new WeakMap<Member, number>();
   return {
     get pollMs(): number {
@@ -39,7 +42,9 @@ export function hydraWorkload(settings: () => HydraSettings, members: () => read
     },
     async publish({ machines }) {
       const { machinesFile, updateCommand } = settings();
-      const text = machines.map(({ machine, leaving }) => (leaving ? "" : lineOf(machine))).join("");
+      const text = machines
+        .map(({ machine, leaving }) => (leaving ? "" : lineOf(machine)))
+        .join("");
       if (machinesFile) await writeAtomically(machinesFile, text, 0o644);
       if (updateCommand) await run(updateCommand, text);
     },
@@ -47,7 +52,14 @@ export function hydraWorkload(settings: () => HydraSettings, members: () => read
 }
 
 /** All eight columns, and no scheme unless there is a port: the form that every release of Hydra reads. */
-function lineOf({ address, systems, maxJobs, speedFactor, supportedFeatures, mandatoryFeatures }: Machine): string {
+function lineOf({
+  address,
+  systems,
+  maxJobs,
+  speedFactor,
+  supportedFeatures,
+  mandatoryFeatures,
+}: Machine): string {
   const { user, host, port, sshKey, hostKey } = sshAddress(address) ?? {};
   const store = port === 22 ? `${user}@${host}` : `ssh://${user}@${host}:${port}`;
   const columns = [
@@ -66,7 +78,8 @@ function lineOf({ address, systems, maxJobs, speedFactor, supportedFeatures, man
 }
 
 async function run(command: Command, input: string): Promise<string> {
-  const [program = "", ...args] = typeof command === "string" ? ["/bin/sh", "-c", command] : command;
+  const [program = "", ...args] =
+    typeof command === "string" ? ["/bin/sh", "-c", command] : command;
   const running = promisify(execFile)(program, args, {
     timeout: TIMEOUT_MS,
     killSignal: "SIGKILL",
@@ -77,19 +90,27 @@ async function run(command: Command, input: string): Promise<string> {
     return (await running).stdout;
   } catch (error) {
     // Node's own message repeats the command, which may hold a password.
-    const { code, signal, stderr = "" } = error as { code?: unknown; signal?: string; stderr?: string };
+    const {
+      code,
+      signal,
+      stderr = "",
+    } = error as { code?: unknown; signal?: string; stderr?: string };
     throw new Error(`${program} failed (${signal ?? code}): ${stderr.trim().slice(-500)}`);
   }
 }
 
 async function download(address: string): Promise<string> {
   const url = new URL(address);
-  const login = url.username && Buffer.from(decodeURIComponent(`${url.username}:${url.password}`)).toString("base64");
+  const login =
+    url.username &&
+    Buffer.from(decodeURIComponent(`${url.username}:${url.password}`)).toString("base64");
   [url.username, url.password] = ["", ""];
   const headers = { accept: "application/json", ...(login && { authorization: `Basic ${login}` }) };
-  const response = await fetch(url, { headers, signal: AbortSignal.timeout(TIMEOUT_MS) }).catch((error: Error) => {
-    throw new Error(`cannot reach ${url.host}: ${((error.cause ?? error) as Error).message}`);
-  });
+  const response = await fetch(url, { headers, signal: AbortSignal.timeout(TIMEOUT_MS) }).catch(
+    (error: Error) => {
+      throw new Error(`cannot reach ${url.host}: ${((error.cause ?? error) as Error).message}`);
+    },
+  );
   if (!response.ok) {
     await response.body?.cancel();
     throw new Error(`${url.host} answered with status ${response.status}`);

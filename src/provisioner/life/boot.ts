@@ -15,20 +15,31 @@ export async function boot(context: Context, member: Member): Promise<void> {
   if (instance.state === "stopped") return start(context, member, instance.id);
   if (instance.state !== "running" || !addressOf(member, pool)) {
     member.complaint =
-      instance.state === "running" ? `it has no ${pool.ec2.address ?? "IP"} address` : `it is ${instance.state}`;
+      instance.state === "running"
+        ? `it has no ${pool.ec2.address ?? "IP"} address`
+        : `it is ${instance.state}`;
     return;
   }
 
   member.hostKey ??= await learnHostKey(context, member, pool, instance.id);
   const { warning } = await context.guests.greet(member, pool).catch((error: Error) => {
-    if (error instanceof RebuildFailedError && member.stage === stage) giveUp(context, member, error.message);
+    if (error instanceof RebuildFailedError && member.stage === stage)
+      giveUp(context, member, error.message);
     throw error;
   });
   await hideKey(context, member, pool, instance.id);
   if (member.stage !== stage) return;
-  if (warning) context.events.emit("trouble", { doing: `booting ${instance.id}`, reason: warning, pool: pool.name });
+  if (warning)
+    context.events.emit("trouble", {
+      doing: `booting ${instance.id}`,
+      reason: warning,
+      pool: pool.name,
+    });
   if (member.placement)
-    context.events.emit("booted", { pool: pool.name, seconds: (context.now() - member.since) / 1000 });
+    context.events.emit("booted", {
+      pool: pool.name,
+      seconds: (context.now() - member.since) / 1000,
+    });
   const { host, port, user, sshKey } = machineOf(member, pool).address;
   member.login = { host, port, user, sshKey };
   member.served = true;
@@ -48,23 +59,37 @@ async function start(context: Context, member: Member, id: string): Promise<void
     member.nextCallAt = context.now() + START_AGAIN_MS;
   } catch (error) {
     // A stopped instance is tied to its type and zone. A new one has the whole pool to choose from.
-    if (error instanceof PolicyDeniedError || ["capacity", "quota", "config", "not-found"].includes(classOf(error)))
+    if (
+      error instanceof PolicyDeniedError ||
+      ["capacity", "quota", "config", "not-found"].includes(classOf(error))
+    )
       context.move(member, { name: "terminating" }, (error as Error).message);
     throw error;
   }
 }
 
-async function learnHostKey(context: Context, member: Member, pool: Pool, id: string): Promise<string> {
+async function learnHostKey(
+  context: Context,
+  member: Member,
+  pool: Pool,
+  id: string,
+): Promise<string> {
   if (member.instance?.hostKey) return member.instance.hostKey;
   if (pool.ec2.hostKey !== "console" && pool.ec2.hostKey !== "user-data") return pool.ec2.hostKey;
   const output = await context.cloud(member.region).consoleOutput(id);
   const fingerprints = [...output.matchAll(FINGERPRINTS)].at(-1)?.[1];
-  if (!fingerprints?.includes("SHA256:")) throw new Error("its console shows no host key fingerprint");
+  if (!fingerprints?.includes("SHA256:"))
+    throw new Error("its console shows no host key fingerprint");
   return context.guests.identify(member, pool, fingerprints);
 }
 
 /** Fixed-output builds can reach the metadata service. A role needs that service, and so does a second boot. */
-async function hideKey(context: Context, member: Member, { name, stopOnIdle, ec2 }: Pool, id: string): Promise<void> {
+async function hideKey(
+  context: Context,
+  member: Member,
+  { name, stopOnIdle, ec2 }: Pool,
+  id: string,
+): Promise<void> {
   const { hostKey, hasRole, metadata } = member.instance ?? {};
   if (!hostKey || stopOnIdle || ec2.instanceProfile || hasRole || metadata === "disabled") return;
   try {

@@ -12,7 +12,14 @@ export const CONSISTENCY_MS = 5 * 60_000;
 export const PATIENCE_MS = 60_000;
 
 export interface ProvisionerEvents {
-  stage: [event: { pool: string; instance: string | undefined; stage: Stage["name"]; reason: string | undefined }];
+  stage: [
+    event: {
+      pool: string;
+      instance: string | undefined;
+      stage: Stage["name"];
+      reason: string | undefined;
+    },
+  ];
   booted: [event: { pool: string; seconds: number }];
   billed: [event: { pool: string; seconds: number }];
   /** `kind` is set for an error of EC2's. */

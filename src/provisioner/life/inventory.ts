@@ -35,7 +35,12 @@ function sighted(context: Context, member: Member, instance: Instance): void {
   if (instance.reclaimed || instance.stateReason?.includes("Server.SpotInstance"))
     avoidPlacement(context, member, instance);
   // A listing from before its start would take away the address at which it has just answered.
-  if (inService && instance.state !== "running" && !isDead(instance) && context.now() - member.since < CONSISTENCY_MS)
+  if (
+    inService &&
+    instance.state !== "running" &&
+    !isDead(instance) &&
+    context.now() - member.since < CONSISTENCY_MS
+  )
     return;
   member.instance = {
     ...instance,
@@ -44,7 +49,8 @@ function sighted(context: Context, member: Member, instance: Instance): void {
 
   const reason = `EC2 reports it ${instance.state}: ${instance.stateReason ?? "no reason given"}`;
   if (isDead(instance)) {
-    if (stage.name === "launching" || stage.name === "booting") failedToLaunch(context, member, reason);
+    if (stage.name === "launching" || stage.name === "booting")
+      failedToLaunch(context, member, reason);
     context.move(member, { name: "gone" }, reason);
   } else if (stage.name === "launching") context.move(member, { name: "booting" });
   else if (inService && halted) context.move(member, { name: "terminating" }, reason);
@@ -53,14 +59,19 @@ function sighted(context: Context, member: Member, instance: Instance): void {
 /** An adopted member has no placement on record, so the listing supplies it. */
 function avoidPlacement(context: Context, member: Member, { type, subnet }: Instance): void {
   const choosesSubnet = (context.pool(member.pool)?.ec2.subnets.length ?? 0) > 0;
-  const placement = member.placement ?? { type, subnet: choosesSubnet ? subnet : undefined, spot: true };
+  const placement = member.placement ?? {
+    type,
+    subnet: choosesSubnet ? subnet : undefined,
+    spot: true,
+  };
   context.prospects(member.pool).reclaimed(placement, context.now());
 }
 
 /** EC2 can accept a launch and find out only later that it has no room. */
 function failedToLaunch(context: Context, member: Member, reason: string): void {
   const [pool, prospects] = [context.pool(member.pool), context.prospects(member.pool)];
-  if (pool && /Capacity/.test(reason)) prospects.refused(pool, member.placement, "placement", reason, context.now());
+  if (pool && /Capacity/.test(reason))
+    prospects.refused(pool, member.placement, "placement", reason, context.now());
   else prospects.failedToBoot(reason, context.now());
 }
 
@@ -76,7 +87,8 @@ function missed(context: Context, member: Member, at: number): void {
 
 /** Nothing is known of its past, so it may have had builds, and may have one now. */
 function adopt(instance: Instance, region: string, now: number): Member {
-  const name = instance.state === "stopping" || instance.state === "stopped" ? "stopped" : "booting";
+  const name =
+    instance.state === "stopping" || instance.state === "stopped" ? "stopped" : "booting";
   return {
     token: instance.token,
     pool: instance.pool,

@@ -4,12 +4,26 @@ import type { Pool } from "../pool.ts";
 import { CONSISTENCY_MS, type Context, PATIENCE_MS } from "./context.ts";
 
 /** Makes a member for a launch that has not been sent yet. */
-export async function enrol(context: Context, fleet: string, pool: Pool, placement: Placement): Promise<Member> {
+export async function enrol(
+  context: Context,
+  fleet: string,
+  pool: Pool,
+  placement: Placement,
+): Promise<Member> {
   const { region } = pool.ec2;
   const order = await context.cloud(region).prepare(fleet, pool, placement);
   const now = context.now();
   const stage = { name: "launching", order, uncertain: false } as const;
-  return { token: order.token, pool: pool.name, region, stage, since: now, createdAt: now, placement, served: false };
+  return {
+    token: order.token,
+    pool: pool.name,
+    region,
+    stage,
+    since: now,
+    createdAt: now,
+    placement,
+    served: false,
+  };
 }
 
 /** Sends a member's order, again and again until it is clear what came of it. Meanwhile the member counts as a machine. */
@@ -17,8 +31,10 @@ export async function launch(context: Context, member: Member): Promise<void> {
   const { stage } = member;
   if (stage.name !== "launching") return;
   // An order ahead of this one has shown it to be pointless. The next plan makes a better one.
-  const hopeless = member.placement && !context.prospects(member.pool).allows(member.placement, context.now());
-  if (hopeless && !stage.uncertain) return context.move(member, { name: "gone" }, "it was not sent");
+  const hopeless =
+    member.placement && !context.prospects(member.pool).allows(member.placement, context.now());
+  if (hopeless && !stage.uncertain)
+    return context.move(member, { name: "gone" }, "it was not sent");
   if (!context.takeTurn()) return;
   const repeated = stage.uncertain;
   try {

@@ -20,7 +20,8 @@ export function finishDraining(
 ): void {
   const { stage, withdrawnAt, served, instance } = member;
   if (stage.name !== "draining" || sighting?.observation.usage(member).busy) return;
-  if (served && !(sighting && withdrawnAt !== undefined && sighting.at > withdrawnAt + settleMs)) return;
+  if (served && !(sighting && withdrawnAt !== undefined && sighting.at > withdrawnAt + settleMs))
+    return;
   const pool = context.pool(member.pool);
   // EC2 cannot stop a one-time spot instance.
   const keep = stage.surplus && pool?.stopOnIdle && !instance?.spot;
@@ -39,7 +40,8 @@ export async function stop(context: Context, member: Member): Promise<void> {
   } catch (error) {
     // An instance that may not be stopped would be billed, with no heartbeat, until its timer powers it off.
     const refused = error instanceof PolicyDeniedError || classOf(error) === "config";
-    if (refused && member.stage === stage) context.move(member, { name: "terminating" }, (error as Error).message);
+    if (refused && member.stage === stage)
+      context.move(member, { name: "terminating" }, (error as Error).message);
     throw error;
   }
   if (member.stage === stage) member.nextCallAt = context.now() + STOP_AGAIN_MS;
@@ -54,7 +56,11 @@ export async function terminate(context: Context, member: Member): Promise<void>
   } catch (error) {
     const reason = (error as Error).message;
     if (hasLeftEc2(member, error, context.now()))
-      return context.move(member, { name: "gone" }, `EC2 no longer has it in this fleet: ${reason}`);
+      return context.move(
+        member,
+        { name: "gone" },
+        `EC2 no longer has it in this fleet: ${reason}`,
+      );
     // Only a listing from this stage shows that the refusal is about an instance that is still being billed.
     const listed = member.missingSince === undefined && (member.listedAt ?? 0) > member.since;
     const refused = classOf(error) === "auth" || classOf(error) === "config";
@@ -67,5 +73,8 @@ export async function terminate(context: Context, member: Member): Promise<void>
 /** Whether a failed call shows that EC2 has forgotten the instance, as it does about an hour after its end. */
 function hasLeftEc2(member: Member, error: unknown, now: number): boolean {
   if (now - member.createdAt < CONSISTENCY_MS) return false;
-  return classOf(error) === "not-found" || (error instanceof PolicyDeniedError && member.missingSince !== undefined);
+  return (
+    classOf(error) === "not-found" ||
+    (error instanceof PolicyDeniedError && member.missingSince !== undefined)
+  );
 }

@@ -1,6 +1,6 @@
 import { preferred, type Standing } from "../../machines/index.ts";
 import type { PathInfo } from "../../nix/index.ts";
-import { freeSlots, loadOf, type Seat } from "./seat.ts";
+import { freeSlots, loadOf, type MachineEntry } from "./machine-entry.ts";
 
 const MIB = 1024 * 1024;
 /** A smaller difference in what machines lack is copied in about the time that a build takes to start. */
@@ -21,31 +21,43 @@ export interface Rating extends Standing {
 /** The inputs that placement weighs: the largest, or none if copying them all is not worth avoiding. */
 export function heaviest(inputs: readonly Input[]): Input[] {
   const largest = inputs.toSorted((a, b) => b.narSize - a.narSize).slice(0, WEIGHED_INPUTS);
-  return largest.reduce((sum, { narSize }) => sum + narSize, 0) < WORTH_AVOIDING_BYTES ? [] : largest;
+  return largest.reduce((sum, { narSize }) => sum + narSize, 0) < WORTH_AVOIDING_BYTES
+    ? []
+    : largest;
 }
 
-export function rate(seat: Seat, inputs: readonly Input[]): Rating {
+export function rate(seat: MachineEntry, inputs: readonly Input[]): Rating {
   let lackingBytes = 0;
   for (const { path, narSize } of inputs) if (!seat.builder.holds(path)) lackingBytes += narSize;
   const [load, { speedFactor }] = [loadOf(seat), seat.machine];
-  return { load, speedFactor, lackingBytes, cost: (load + 1) / speedFactor + lackingBytes / BYTES_PER_JOB };
+  return {
+    load,
+    speedFactor,
+    lackingBytes,
+    cost: (load + 1) / speedFactor + lackingBytes / BYTES_PER_JOB,
+  };
 }
 
 /**
  * Chooses among seats that fit. Machines that cost nothing to keep come before those of pools. `named` is the URI of
  * the machine that the client has been told of, which stands unless another lacks clearly less input.
  */
-export function place<S extends Seat>(seats: readonly S[], inputs: readonly Input[], named?: string): S | undefined {
-  const free = seats.filter((seat) => freeSlots(seat) > 0);
+export function place<S extends MachineEntry>(
+  entries: readonly S[],
+  inputs: readonly Input[],
+  named?: string,
+): S | undefined {
+  const free = entries.filter((seat) => freeSlots(seat) > 0);
   if (free.length <= 1) return free[0];
-  const namedSeat = named === undefined ? undefined : free.find(({ machine }) => machine.uri === named);
+  const namedSeat =
+    named === undefined ? undefined : free.find(({ machine }) => machine.uri === named);
   if (namedSeat?.pool !== undefined) return namedSeat;
   const listed = free.filter(({ pool }) => pool === undefined);
   return listed.length > 0 ? spread(listed, inputs, namedSeat) : pack(free, inputs);
 }
 
 /** Fills one machine before the next, so that surplus ones go idle. */
-function pack<S extends Seat>(free: readonly S[], inputs: readonly Input[]): S {
+function pack<S extends MachineEntry>(free: readonly S[], inputs: readonly Input[]): S {
   const order = (a: Rating, b: Rating): number =>
     b.speedFactor - a.speedFactor || b.load - a.load || a.lackingBytes - b.lackingBytes;
   const rated = free.map((seat) => ({ seat, rating: rate(seat, inputs) }));
@@ -53,11 +65,18 @@ function pack<S extends Seat>(free: readonly S[], inputs: readonly Input[]): S {
 }
 
 /** The Nix manual's choice, unless a machine that lacks clearly less input costs less. */
-function spread<S extends Seat>(free: readonly S[], inputs: readonly Input[], named: S | undefined): S {
+function spread<S extends MachineEntry>(
+  free: readonly S[],
+  inputs: readonly Input[],
+  named: S | undefined,
+): S {
   const rated = free.map((seat) => ({ seat, rating: rate(seat, inputs) }));
   const manual =
     rated.find(({ seat }) => seat === named) ??
     rated.reduce((best, next) => (preferred(next.rating, best.rating) ? next : best));
-  const closer = rated.filter(({ rating }) => rating.lackingBytes + WORTH_AVOIDING_BYTES <= manual.rating.lackingBytes);
-  return closer.reduce((best, next) => (next.rating.cost < best.rating.cost ? next : best), manual).seat;
+  const closer = rated.filter(
+    ({ rating }) => rating.lackingBytes + WORTH_AVOIDING_BYTES <= manual.rating.lackingBytes,
+  );
+  return closer.reduce((best, next) => (next.rating.cost < best.rating.cost ? next : best), manual)
+    .seat;
 }

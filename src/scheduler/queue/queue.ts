@@ -1,7 +1,7 @@
-import { misfit, type Needs } from "../../machines/index.ts";
-import { Line } from "./line.ts";
+import { mismatchReason, type Needs } from "../../machines/index.ts";
+import { FifoQueue } from "./fifo-queue.ts";
+import { freeSlots, kindOf, type MachineEntry } from "./machine-entry.ts";
 import { type Input, place } from "./placement.ts";
-import { freeSlots, kindOf, type Seat } from "./seat.ts";
 
 /** How often a build lets its slot go to one with more machines to choose from, before it comes first. */
 const MAX_PASSED_OVER = 2;
@@ -22,16 +22,16 @@ export class Client {
 }
 
 /** The machines that a build may use. An edit replaces the array. */
-export interface Roster<S> {
+export interface MachineSet<S> {
   readonly id: number;
   /** Whether pools add their machines to it. */
   readonly withPools?: boolean;
   readonly editedAt?: number;
-  readonly seats: readonly S[];
+  readonly entries: readonly S[];
 }
 
 export interface Entry<S> {
-  readonly roster: Roster<S>;
+  readonly machineSet: MachineSet<S>;
   readonly needs: Needs;
   readonly client: Client;
   /** URIs and pools that turned this build down. */
@@ -43,38 +43,38 @@ export interface Entry<S> {
 
 interface Lane<E> {
   readonly client: Client;
-  readonly line: Line<E>;
+  readonly line: FifoQueue<E>;
   passedOver: number;
 }
 
 /** Waiting builds that fit the same machines, in one lane per client. */
-export class Group<S extends Seat, E> {
+export class Group<S extends MachineEntry, E> {
   readonly lanes = new Map<Client, Lane<E>>();
   size = 0;
   #source: readonly S[] | undefined;
-  #seats: readonly S[] = [];
+  #entries: readonly S[] = [];
 
   constructor(
     readonly key: string,
-    readonly roster: Roster<S>,
+    readonly machineSet: MachineSet<S>,
     readonly needs: Needs,
     readonly avoid: readonly string[],
   ) {}
 
-  get seats(): readonly S[] {
-    if (this.#source !== this.roster.seats) {
-      this.#source = this.roster.seats;
-      this.#seats = this.#source.filter(
+  get entries(): readonly S[] {
+    if (this.#source !== this.machineSet.entries) {
+      this.#source = this.machineSet.entries;
+      this.#entries = this.#source.filter(
         (seat) =>
-          !misfit(seat.machine, this.needs) &&
+          !mismatchReason(seat.machine, this.needs) &&
           !this.avoid.includes(kindOf(seat)) &&
           !this.avoid.includes(seat.machine.uri),
       );
     }
-    return this.#seats;
+    return this.#entries;
   }
 
-  entries(): E[] {
+  builds(): E[] {
     return [...this.lanes.values()].flatMap(({ line }) => [...line.items()]);
   }
 }
@@ -85,7 +85,7 @@ export interface Assignment<S, E> {
 }
 
 /** Decides which build goes next, and where. It does no I/O, and its work does not grow with the number waiting. */
-export class Queue<S extends Seat, E extends Entry<S>> {
+export class Queue<S extends MachineEntry, E extends Entry<S>> {
   readonly #groups = new Map<string, Group<S, E>>();
   readonly #groupOf = new Map<E, Group<S, E>>();
   /** `served` of the client last chosen. A newcomer starts here, so that time spent away earns nothing. */
@@ -100,15 +100,19 @@ export class Queue<S extends Seat, E extends Entry<S>> {
   }
 
   /** The group that such a build would join. It may be empty. */
-  groupFor({ roster, needs, avoid }: Pick<Entry<S>, "roster" | "needs" | "avoid">): Group<S, E> {
-    const key = JSON.stringify([roster.id, needs.system, needs.features.toSorted(), avoid]);
-    return this.#groups.get(key) ?? new Group(key, roster, needs, avoid);
+  groupFor({
+    machineSet,
+    needs,
+    avoid,
+  }: Pick<Entry<S>, "machineSet" | "needs" | "avoid">): Group<S, E> {
+    const key = JSON.stringify([machineSet.id, needs.system, needs.features.toSorted(), avoid]);
+    return this.#groups.get(key) ?? new Group(key, machineSet, needs, avoid);
   }
 
   add(entry: E, end: "front" | "back" = "back"): void {
     const { client } = entry;
     const group = this.groupFor(entry);
-    const lane = group.lanes.get(client) ?? { client, line: new Line<E>(), passedOver: 0 };
+    const lane = group.lanes.get(client) ?? { client, line: new FifoQueue<E>(), passedOver: 0 };
     client.served = Math.max(client.served, this.#now);
     lane.line.add(entry, end);
     group.lanes.set(client, lane);
@@ -135,17 +139,23 @@ export class Queue<S extends Seat, E extends Entry<S>> {
 
   /** Takes the next build out of the queue and gives it a slot, if any waiting build fits a free one. */
   assign(): Assignment<S, E> | undefined {
-    const startable = this.groups().filter((group) => group.seats.some((seat) => freeSlots(seat) > 0));
+    const startable = this.groups().filter((group) =>
+      group.entries.some((seat) => freeSlots(seat) > 0),
+    );
     let best: Turn<S, E> | undefined;
     for (const group of startable) {
-      for (const lane of group.lanes.values()) if (!best || comesFirst({ group, lane }, best)) best = { group, lane };
+      for (const lane of group.lanes.values())
+        if (!best || comesFirst({ group, lane }, best)) best = { group, lane };
     }
     const entry = best?.lane.line.first;
-    const seat = best && entry && place(best.group.seats, entry.inputs, entry.named);
+    const seat = best && entry && place(best.group.entries, entry.inputs, entry.named);
     if (!best || !entry || !seat) return undefined;
 
     for (const group of startable) {
-      if (group.seats.length >= best.group.seats.length || !group.seats.some(({ slots }) => slots === seat.slots))
+      if (
+        group.entries.length >= best.group.entries.length ||
+        !group.entries.some(({ slots }) => slots === seat.slots)
+      )
         continue;
       for (const lane of group.lanes.values()) lane.passedOver++;
     }
@@ -172,18 +182,19 @@ export class Queue<S extends Seat, E extends Entry<S>> {
   }
 }
 
-interface Turn<S extends Seat, E> {
+interface Turn<S extends MachineEntry, E> {
   readonly group: Group<S, E>;
   readonly lane: Lane<E>;
 }
 
-function comesFirst<S extends Seat, E>(a: Turn<S, E>, b: Turn<S, E>): boolean {
-  const overdue = ({ lane }: Turn<S, E>): number => (lane.passedOver >= MAX_PASSED_OVER ? lane.passedOver : 0);
+function comesFirst<S extends MachineEntry, E>(a: Turn<S, E>, b: Turn<S, E>): boolean {
+  const overdue = ({ lane }: Turn<S, E>): number =>
+    lane.passedOver >= MAX_PASSED_OVER ? lane.passedOver : 0;
   const [one, other] = [a.lane.client, b.lane.client];
   const order =
     overdue(b) - overdue(a) ||
     one.running / one.shares - other.running / other.shares ||
     one.served - other.served ||
-    a.group.seats.length - b.group.seats.length;
+    a.group.entries.length - b.group.entries.length;
   return order < 0;
 }

@@ -1,0 +1,1 @@
+export { Cluster, type Member } from "./cluster.ts";

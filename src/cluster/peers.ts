@@ -1,0 +1,65 @@
+import type { Needs } from "../machines/index.ts";
+import type { Activity } from "../state/index.ts";
+
+/** After a session is lost, its scheduler gets this long to come back and take its running builds' slots again. */
+export const REUNION_MS = 2000;
+
+interface Peer {
+  missingSince?: number;
+  activity?: Activity;
+  readonly loads: Map<string, { readonly load: number; readonly serial: number }>;
+}
+
+/** What is known of the other schedulers: from their whole reports, and from notices that may be newer. */
+export class Peers {
+  readonly #peers = new Map<string, Peer>();
+
+  get activities(): Activity[] {
+    return [...this.#peers.values()].flatMap(({ activity }) => activity ?? []);
+  }
+
+  loadOn(machine: string): number {
+    let total = 0;
+    for (const { loads } of this.#peers.values()) total += loads.get(machine)?.load ?? 0;
+    return total;
+  }
+
+  /** The running builds of the least busy peer that has one queued of the given kind. */
+  leastLoadAmong(waitsFor: (needs: Needs) => boolean): number {
+    const rivals = [...this.#peers.values()].filter(({ activity }) =>
+      activity?.waiting.some(waitsFor),
+    );
+    return Math.min(
+      ...rivals.map(({ loads }) => [...loads.values()].reduce((sum, { load }) => sum + load, 0)),
+    );
+  }
+
+  notice(id: string, serial: number, machine: string, load: number): void {
+    this.#peer(id).loads.set(machine, { load, serial });
+  }
+
+  /** Whoever is not among them is gone, at once if it had said that it was stopping. */
+  report(activities: Readonly<Record<string, Activity>>, now: number): void {
+    for (const [id, peer] of this.#peers) {
+      if (activities[id]) continue;
+      peer.missingSince ??= now;
+      if (peer.activity?.stopping || now - peer.missingSince >= REUNION_MS) this.#peers.delete(id);
+    }
+    for (const [id, activity] of Object.entries(activities)) {
+      const peer = this.#peer(id);
+      // A report may have been taken while its latest trade was still under way.
+      for (const [machine, { serial }] of peer.loads)
+        if (serial < activity.serial) peer.loads.delete(machine);
+      for (const [machine, load] of Object.entries(activity.loads))
+        if (!peer.loads.has(machine)) peer.loads.set(machine, { load, serial: -1 });
+      peer.activity = activity;
+      peer.missingSince = undefined;
+    }
+  }
+
+  #peer(id: string): Peer {
+    const peer = this.#peers.get(id) ?? { loads: new Map() };
+    this.#peers.set(id, peer);
+    return peer;
+  }
+}

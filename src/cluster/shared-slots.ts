@@ -1,0 +1,105 @@
+import { hostname } from "node:os";
+import { type Machine, mismatchReason } from "../machines/index.ts";
+import {
+  type BuilderEntry,
+  isLocalhost,
+  type Leases,
+  type MachineSlots,
+  type Scheduler,
+} from "../scheduler/index.ts";
+import { Ledger } from "./ledger.ts";
+import { Peers } from "./peers.ts";
+
+/** How long a freed slot is left for a scheduler whose turn it is, and a refused one before it is asked for again. */
+const WITHHOLD_MS = 100;
+
+const HOST = hostname();
+const onThisHost = (uri: string): string => `${uri} on ${HOST}`;
+
+/** The name under which schedulers know a machine. What is local to one host is another machine on the next. */
+function sharedName({ uri, address }: Machine): string {
+  return address.kind === "local" || isLocalhost(address) ? onThisHost(uri) : uri;
+}
+
+/** Keeps the queue's view of slots in step with the other schedulers. Their loads are hints, and the ledger decides. */
+export class SharedSlots implements Leases {
+  readonly ledger = new Ledger();
+  readonly peers = new Peers();
+  readonly #withheld = new Map<MachineSlots, Set<NodeJS.Timeout>>();
+  #slots = new Map<string, MachineSlots>();
+
+  constructor(readonly scheduler: Scheduler) {}
+
+  get away(): boolean {
+    return this.ledger.mode === "waiting";
+  }
+
+  /** Whether another scheduler has a slot on the machine. */
+  usedByPeers(uri: string): boolean {
+    return this.peers.loadOn(uri) + this.peers.loadOn(onThisHost(uri)) > 0;
+  }
+
+  async acquire(entry: BuilderEntry): Promise<(() => void) | undefined> {
+    const { machine, maxBuilds, slots } = entry;
+    const name = sharedName(machine);
+    // A list that was read a moment ago has not been told of the others' loads yet.
+    slots.foreign = this.peers.loadOn(name);
+    this.#slots.set(name, slots);
+    if (slots.foreign > 0 && slots.foreign + slots.load > machine.maxJobs) return undefined;
+    const giveBack = await this.ledger.acquire({
+      machine: name,
+      maxJobs: machine.maxJobs,
+      maxBuilds,
+    });
+    if (!giveBack) return void this.#withhold(slots);
+    return () => {
+      giveBack();
+      if (this.#isAnothersTurn(machine)) this.#withhold(slots);
+    };
+  }
+
+  notice(peer: string, serial: number, machine: string, load: number): void {
+    this.peers.notice(peer, serial, machine, load);
+    const slots = this.#slots.get(machine);
+    if (!slots) return;
+    slots.foreign = this.peers.loadOn(machine);
+    for (const timer of this.#withheld.get(slots) ?? []) this.#unwithhold(slots, timer);
+    this.scheduler.dispatcher.reconsider();
+  }
+
+  /** Applies what `peers` knows to every machine. */
+  refresh(uses: Readonly<Record<string, number>>): void {
+    this.#slots = new Map(
+      this.scheduler.registry.entries().map(({ machine, slots }) => [sharedName(machine), slots]),
+    );
+    for (const [name, slots] of this.#slots) {
+      slots.foreign = this.peers.loadOn(name);
+      slots.started = Math.max(slots.started, uses[name] ?? 0);
+    }
+    this.scheduler.dispatcher.reconsider();
+  }
+
+  /** A scheduler with a long queue would otherwise refill its own slots before anyone else had heard of them. */
+  #isAnothersTurn(machine: Machine): boolean {
+    const least = this.peers.leastLoadAmong((needs) => !mismatchReason(machine, needs));
+    return (
+      Number.isFinite(least) &&
+      least <= Object.values(this.ledger.loads()).reduce((sum, load) => sum + load, 0)
+    );
+  }
+
+  #withhold(slots: MachineSlots): void {
+    const timer = setTimeout(() => {
+      this.#unwithhold(slots, timer);
+      this.scheduler.dispatcher.reconsider();
+    }, WITHHOLD_MS);
+    slots.withheld++;
+    this.#withheld.set(slots, (this.#withheld.get(slots) ?? new Set<NodeJS.Timeout>()).add(timer));
+  }
+
+  #unwithhold(slots: MachineSlots, timer: NodeJS.Timeout): void {
+    clearTimeout(timer);
+    this.#withheld.get(slots)?.delete(timer);
+    if (--slots.withheld === 0) this.#withheld.delete(slots);
+  }
+}

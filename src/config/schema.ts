@@ -1,0 +1,76 @@
+import { z } from "zod";
+import { CLIENT_NAME } from "../gateway/index.ts";
+import type { Settings } from "../scheduler/index.ts";
+import { type Clock, systemClock } from "../time/index.ts";
+import { cron, hydraSchema, poolsSchema } from "./pools.ts";
+import { duration, size, timeout } from "./values.ts";
+
+const gatewaySchema = z.strictObject({
+  group: z.string().min(1).optional(),
+  store: z
+    .string()
+    .regex(/^\/[^?]*[^?/]/, "expected an absolute path to a directory of its own")
+    .optional(),
+  maxSize: size.prefault("50GiB"),
+  buildTimeout: duration.prefault(0),
+  shares: z
+    .record(z.string().regex(CLIENT_NAME, "that is not a client's name"), z.number().positive())
+    .default({}),
+});
+
+/** docs/configuration.md describes each key. */
+export const configSchema = z
+  .strictObject({
+    listen: z
+      .string()
+      .refine(
+        (text) => text === "" || Number(/^\S*:(\d+)$/.exec(text)?.[1]) < 65_536,
+        'expected "host:port", or "" for none',
+      )
+      .optional(),
+    builders: z.string().optional(),
+    database: z
+      .string()
+      .regex(/^postgres(ql)?:\/\//, 'expected a URL that starts with "postgres://"')
+      .optional(),
+    databaseGrace: duration.prefault("30s"),
+    lookAhead: z.int().min(0).default(1000),
+    localSpeedFactor: z.number().min(0).default(0),
+    maxAttempts: z.int().min(1).default(3),
+    connectTimeout: timeout.prefault("10s"),
+    keepAliveTimeout: timeout.prefault("30s"),
+    stallTimeout: timeout.prefault("60s"),
+    reconnectGrace: duration.prefault("60s"),
+    idleTimeout: timeout.prefault("30s"),
+    historyLimit: z.int().min(0).default(100_000),
+    fleet: z.string().min(1).max(200).optional(),
+    reconcile: cron.default("*/10 * * * * *"),
+    gateway: gatewaySchema.prefault({}),
+    pools: poolsSchema,
+    hydra: hydraSchema.optional(),
+  })
+  .superRefine(({ pools, hydra }, context) => {
+    // When a pool is faulty, this is called with the table as it was written.
+    const unknown =
+      Array.isArray(pools) &&
+      hydra?.pools?.find((name) => !pools.some((pool) => pool.name === name));
+    if (unknown)
+      context.addIssue({
+        code: "custom",
+        path: ["hydra", "pools"],
+        message: `there is no pool "${unknown}"`,
+      });
+  });
+
+export type Config = z.infer<typeof configSchema>;
+
+export function schedulerSettings(config: Config, clock: Clock = systemClock): Settings {
+  return {
+    clock,
+    maxAttempts: config.maxAttempts,
+    connectTimeoutMs: config.connectTimeout,
+    deadAfterMs: config.keepAliveTimeout,
+    stallMs: config.stallTimeout,
+    reconnectGraceMs: config.reconnectGrace,
+  };
+}

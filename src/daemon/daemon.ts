@@ -1,0 +1,160 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { HookServer } from "../build-hook/index.ts";
+import type { Config } from "../config/index.ts";
+import {
+  gatewaySocketPath,
+  parseResumePoint,
+  type RelayConnection,
+  socketPath,
+  VERSION,
+} from "../relay/index.ts";
+import { Components } from "./components.ts";
+import { answerRequest } from "./control.ts";
+import { logProvisioner, logScheduler } from "./event-log.ts";
+import { gatewayService, shareSocket } from "./gateway.ts";
+import { HttpListener } from "./http-listener.ts";
+import { log } from "./log.ts";
+import { requestsOf } from "./requests.ts";
+import { SocketRouter } from "./socket-router.ts";
+
+const CHECK_MS = 100;
+
+/** The scheduler as a process, from taking the socket to the end of the last build. */
+export class Daemon {
+  readonly #components: Components;
+  readonly #router: SocketRouter;
+  readonly #gateway: SocketRouter;
+  readonly #web: HttpListener;
+  #busyAt = Date.now();
+
+  constructor(
+    readonly load: () => Config,
+    readonly onDemand: boolean,
+  ) {
+    const components = new Components(load());
+    const hooks = new HookServer(components.scheduler, () => components.config);
+    const requests = requestsOf(components);
+    const services = {
+      hook: (relay: RelayConnection) => hooks.serve(relay),
+      resume: (relay: RelayConnection) => hooks.serve(relay, parseResumePoint(relay.hello.name)),
+      control: (relay: RelayConnection) => answerRequest(relay, requests),
+    };
+    this.#components = components;
+    this.#router = new SocketRouter(services, onDemand ? (why) => this.stop(why) : undefined);
+    this.#gateway = new SocketRouter({ gateway: gatewayService(components) }, undefined);
+    this.#web = new HttpListener(components);
+    logScheduler(components.scheduler);
+    logProvisioner(components.provisioning.events);
+    components.scheduler.events.on("finished", () => {
+      this.#busyAt = Date.now();
+    });
+  }
+
+  async run(): Promise<void> {
+    if (!(await this.#router.open(socketPath()))) return;
+    try {
+      await this.#start();
+      log("info", "listening", { socket: socketPath(), version: VERSION, pid: process.pid });
+      await this.#untilDone();
+    } finally {
+      this.#closeDoors();
+    }
+    this.#components.scheduler.close();
+    this.#components.cluster.close();
+    await this.#components.recorder.flush();
+    log("info", "stopped");
+  }
+
+  /** A bad file is reported, and the old configuration stays. */
+  async reload(): Promise<void> {
+    const components = this.#components;
+    try {
+      const config = this.load();
+      const fixed = (of: Config): string =>
+        JSON.stringify([of.fleet, of.database, of.gateway.store, of.hydra !== undefined]);
+      if (fixed(config) !== fixed(components.config))
+        throw new Error(
+          "changing fleet, database or gateway.store, or adding or removing [hydra], takes a restart",
+        );
+      if (!this.#stopping) {
+        shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
+        await this.#web.moveTo(config.listen, config.listen !== components.config.listen);
+      }
+      components.configure(config);
+      this.#showConfiguredMachines();
+      await components.cluster.member.loadDrains();
+      components.complain("configuration", undefined);
+      log("info", "configuration reloaded");
+    } catch (error) {
+      components.complain(
+        "configuration",
+        `keeping the old configuration: ${(error as Error).message}`,
+      );
+    }
+  }
+
+  /** Fails the builds that a stopping scheduler is still running. A hook that was merely cut off would look for a successor. */
+  cancel(why: string): void {
+    log("info", "cancelling all builds", { reason: why });
+    const message = JSON.stringify({
+      action: "msg",
+      level: 0,
+      msg: `drover: the scheduler was told to cancel its builds (${why})`,
+    });
+    for (const relay of this.#router.relays)
+      void relay.write(2, Buffer.from(`\n@nix ${message}\n`));
+    for (const relay of this.#relays()) relay.exit(1);
+  }
+
+  /** Lets accepted builds finish, and takes no more. */
+  stop(why: string): void {
+    if (this.#stopping) return;
+    log("info", "draining", { reason: why });
+    // The next scheduler may start at any moment. It needs the sockets and the port, and only one may provision.
+    this.#gateway.close();
+    this.#router.retire(() => this.#closeDoors());
+    this.#components.provisioning.halt();
+    this.#components.cluster.stop();
+  }
+
+  get #stopping(): boolean {
+    return this.#components.cluster.stopping;
+  }
+
+  async #start(): Promise<void> {
+    const { config, cluster } = this.#components;
+    const gatewaySocket = gatewaySocketPath(socketPath());
+    await this.#web.moveTo(config.listen, config.listen !== undefined && !this.onDemand);
+    await this.#gateway.open(gatewaySocket);
+    shareSocket(gatewaySocket, config.gateway.group);
+    this.#showConfiguredMachines();
+    await cluster.start();
+    this.#router.ready();
+    this.#gateway.ready();
+  }
+
+  #closeDoors(): void {
+    for (const service of [this.#gateway, this.#web, this.#router]) service.close();
+  }
+
+  #relays(): RelayConnection[] {
+    return [...this.#router.relays, ...this.#gateway.relays];
+  }
+
+  /** Asking Nix for its list takes time that a waiting hook would pay for, and that hook brings the list anyway. */
+  #showConfiguredMachines(): void {
+    if (!this.onDemand) this.#components.scheduler.registry.keep(this.#components.machineSet());
+  }
+
+  async #untilDone(): Promise<void> {
+    const { scheduler, provisioning, cluster } = this.#components;
+    while (!this.#stopping || this.#relays().length > 0) {
+      await sleep(CHECK_MS);
+      if (!cluster.leading && cluster.leadersReport) provisioning.forget();
+      if (this.#relays().length > 0 || provisioning.active) this.#busyAt = Date.now();
+      if (this.#stopping) scheduler.closePools("this scheduler is stopping");
+      else if (this.onDemand && Date.now() - this.#busyAt > this.#components.config.idleTimeout)
+        this.stop("idle");
+    }
+  }
+}

@@ -1,0 +1,14 @@
+export { Components } from "./components.ts";
+export { type Answer, type Argument, ask, rootsSchedulerHint } from "./control.ts";
+export { Daemon } from "./daemon.ts";
+export {
+  localSystem,
+  type NixVersion,
+  nixBuilders,
+  nixSettings,
+  nixVersion,
+  ownNix,
+  readBuilders,
+} from "./installed-nix.ts";
+export { tuneMemory } from "./memory.ts";
+export { type Requests, requestsOf } from "./requests.ts";

@@ -1,0 +1,143 @@
+import { EventEmitter } from "node:events";
+import { hostname } from "node:os";
+import { type ScheduledTask, schedule } from "node-cron";
+import { type Config, schedulerSettings } from "../config/index.ts";
+import {
+  Ec2Cloud,
+  type HydraSettings,
+  hydraWorkload,
+  Journal,
+  LoginProblems,
+  NO_WORK,
+  type Pool,
+  Provisioner,
+  type ProvisionerEvents,
+  sshGuests,
+  type Workload,
+} from "../provisioner/index.ts";
+import { localUser } from "../scheduler/index.ts";
+import type { Documents } from "../state/index.ts";
+
+const TICK_MS = 100;
+const SILENT = { info() {}, warn() {}, error() {}, debug() {} };
+
+/** Pools are sized either for Drover's queue or for Hydra's. Each set has a fleet tag and a journal of its own. */
+type PoolSet = "queue" | "hydra";
+
+export function poolsOf({ pools, hydra }: Config, set: PoolSet): Pool[] {
+  return pools.filter(
+    ({ name }) =>
+      (hydra !== undefined && (hydra.pools?.includes(name) ?? true)) === (set === "hydra"),
+  );
+}
+
+/** The provisioners of one configuration, and the clock that drives them. */
+export class Provisioning {
+  readonly events = new EventEmitter<ProvisionerEvents>();
+  readonly provisioners = new Map<PoolSet, Provisioner>();
+  readonly #clouds = new Map<string, Ec2Cloud>();
+  #config: Config;
+  #hydra: HydraSettings | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #task: ScheduledTask | undefined;
+
+  constructor(config: Config) {
+    this.#config = config;
+  }
+
+  /** Whether some instance is being paid for, or a pool could want one without a build having been offered. */
+  get active(): boolean {
+    const members = [...this.provisioners.values()].flatMap((provisioner) => provisioner.members);
+    return (
+      members.some(
+        ({ stage, instance }) => stage.name !== "stopped" || instance?.state === "running",
+      ) || this.provisioners.has("hydra")
+    );
+  }
+
+  /** Reads the journals. Nothing is changed before `start`. */
+  async open(documents: Documents, queue: Workload): Promise<void> {
+    this.#hydra = this.#config.hydra;
+    this.provisioners.clear();
+    const logins = new LoginProblems({ logsIn: queue !== NO_WORK, now: Date.now });
+    await this.#openSet("queue", documents, queue, logins);
+    const hydra = this.#hydra;
+    const members = (): Provisioner["members"] => this.provisioners.get("hydra")?.members ?? [];
+    if (hydra)
+      await this.#openSet(
+        "hydra",
+        documents,
+        hydraWorkload(() => this.#hydra ?? hydra, members),
+        logins,
+      );
+  }
+
+  /** Whenever `mayAct` is false, only heartbeats go on. */
+  start(mayAct: () => boolean): void {
+    const tick = (): void => {
+      for (const provisioner of this.provisioners.values())
+        provisioner[mayAct() ? "tick" : "keepAlive"]();
+    };
+    this.#schedule();
+    tick();
+    clearInterval(this.#timer);
+    this.#timer = setInterval(tick, TICK_MS);
+  }
+
+  configure(config: Config): void {
+    this.#config = config;
+    this.#hydra = config.hydra ?? this.#hydra;
+    for (const [set, provisioner] of this.provisioners) provisioner.configure(poolsOf(config, set));
+    if (this.#task) this.#schedule();
+  }
+
+  /** Leaves the instances running for whoever comes next. Only heartbeats go on. */
+  halt(): void {
+    void this.#task?.destroy();
+    this.#task = undefined;
+    for (const provisioner of this.provisioners.values()) provisioner.halt();
+  }
+
+  /** Another scheduler has taken the instances over. */
+  forget(): void {
+    this.provisioners.clear();
+  }
+
+  #schedule(): void {
+    const reconcile = (): void => {
+      for (const provisioner of this.provisioners.values()) provisioner.reconcile();
+    };
+    void this.#task?.destroy();
+    // In local time, the hour that repeats in autumn would be skipped.
+    this.#task = schedule(this.#config.reconcile, reconcile, { timezone: "UTC", logger: SILENT });
+  }
+
+  async #openSet(
+    set: PoolSet,
+    documents: Documents,
+    workload: Workload,
+    logins: LoginProblems,
+  ): Promise<void> {
+    const suffix = set === "hydra" ? "/hydra" : "";
+    const { fleet } = this.#config;
+    const world = {
+      guests: sshGuests(() => schedulerSettings(this.#config)),
+      loginProblem: (pool: Pool) => logins.of(pool),
+      events: this.events,
+      journal: new Journal(documents, `fleet-${set}`),
+      cloud: (region: string) =>
+        this.#clouds.get(region) ??
+        (this.#clouds.set(region, new Ec2Cloud(region)).get(region) as Ec2Cloud),
+      now: Date.now,
+      random: Math.random,
+    };
+    const name = {
+      configured: fleet && fleet + suffix,
+      fallback: `${localUser()}@${hostname()}${suffix}`,
+    };
+    this.provisioners.set(
+      set,
+      await Provisioner.open(world, workload, poolsOf(this.#config, set), name),
+    );
+  }
+}

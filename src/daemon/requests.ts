@@ -1,0 +1,105 @@
+import { type Machine, type Needs, parseStoreUri, sshAddress } from "../machines/index.ts";
+import type { Status } from "../metrics/index.ts";
+import type { PoolReport } from "../provisioner/index.ts";
+import {
+  type Demand,
+  distinctEntries,
+  drainKey,
+  type Input,
+  type WhyReport,
+  why,
+} from "../scheduler/index.ts";
+import type { HistoryEntry, HistoryFilter } from "../state/index.ts";
+import type { Components } from "./components.ts";
+import { ownNix } from "./installed-nix.ts";
+
+/** What commands can ask of a scheduler. */
+export interface Requests {
+  status(nothing: null): Status;
+  /** With demand to add to what there is. */
+  plan(supposed: readonly Demand[]): PoolReport[];
+  /** On the given machines, or else on all that are known. */
+  why(build: { needs: Needs; inputs: readonly Input[]; machines?: readonly Machine[] }): WhyReport;
+  builds(filter: HistoryFilter): Promise<HistoryEntry[]>;
+  /** Returns the URIs that `machine` stands for. */
+  drain(change: { machine: string; drained: boolean; force: boolean }): Promise<string[]>;
+  /** Whether any scheduler has a build on one of these machines. */
+  busy(uris: readonly string[]): boolean;
+}
+
+export function requestsOf(components: Components): Requests {
+  const { scheduler, backend, recorder } = components;
+  return {
+    status() {
+      components.machineSet();
+      return components.status(0);
+    },
+
+    plan: (supposed) => components.pools(supposed),
+
+    why({ needs, inputs, machines }) {
+      components.machineSet();
+      const entries = machines
+        ? scheduler.registry.preview(machines, ownNix())
+        : scheduler.registry.entries();
+      return why(distinctEntries(entries, needs), scheduler.pools, needs, inputs);
+    },
+
+    builds: (filter) => recorder.search(filter),
+
+    async drain({ machine, drained, force }) {
+      const uris = await resolveMachine(components, machine, force);
+      for (const uri of uris) await backend.setDrained(uri, drained);
+      await components.loadDrains();
+      return uris;
+    },
+
+    busy: (uris) =>
+      uris.some((uri) => components.cluster.slots.usedByPeers(uri)) ||
+      [...scheduler.builds].some(({ span }) => uris.includes(span.machine ?? "")),
+  };
+}
+
+/** A machine may be named by its URI, with or without scheme and parameters, by its host, or by its instance id. */
+async function resolveMachine(
+  components: Components,
+  name: string,
+  force: boolean,
+): Promise<string[]> {
+  components.machineSet();
+  const entries = components.scheduler.registry.entries();
+  const known = [
+    ...new Set([
+      ...entries.map(({ machine }) => machine.uri),
+      ...(await components.backend.drained()),
+    ]),
+  ];
+  const same = known.filter((uri) => drainKey(uri) === drainKey(name));
+  if (same.length > 0) return same;
+  const aliases = (uri: string): (string | undefined)[] => {
+    const bare = uri.replace(/\?.*/s, "");
+    const address = entries.find(({ machine }) => machine.uri === uri)?.machine.address;
+    return [
+      bare,
+      bare.replace(/^.*:\/\//, ""),
+      bare.replace(/^.*[/@]/, ""),
+      address && sshAddress(address)?.host,
+    ];
+  };
+  const matching = known.filter((uri) => aliases(uri).includes(name));
+  if (matching.length > 0) return matching;
+  if (force) return [spelledOut(name)];
+  const hint =
+    known.length > 0 ? `These are:\n  ${known.slice(0, 20).join("\n  ")}` : "None is known yet.";
+  throw new Error(`no machine is called ${JSON.stringify(name)}. ${hint}`);
+}
+
+function spelledOut(name: string): string {
+  try {
+    return parseStoreUri(name).uri;
+  } catch (error) {
+    throw new Error(
+      `${JSON.stringify(name)} cannot be a machine: expected ${(error as Error).message}`,
+    );
+  }
+}

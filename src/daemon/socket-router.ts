@@ -1,0 +1,85 @@
+import type { Server } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { dial, listen, PROTOCOL, type RelayConnection, VERSION } from "../relay/index.ts";
+
+/** The door at which a scheduler asks for another's socket. */
+const SUCCESSION = "succession";
+const MAX_SUCCESSIONS = 10;
+
+export type Services = Readonly<Record<string, (relay: RelayConnection) => Promise<void>>>;
+
+/** Holds the scheduler's socket, and puts each caller through to the door that it asks for. */
+export class SocketRouter {
+  readonly relays = new Set<RelayConnection>();
+  #server: Server | undefined;
+  #onHold: RelayConnection[] | undefined = [];
+  #makeWay: (() => void) | undefined;
+
+  /** `stepDown` is given to a scheduler that a hook started, which makes way for any other. */
+  constructor(
+    readonly services: Services,
+    readonly stepDown: ((why: string) => void) | undefined,
+  ) {}
+
+  /** Says whether the socket is ours. */
+  async open(path: string): Promise<boolean> {
+    for (let tries = 0; tries < MAX_SUCCESSIONS; tries++) {
+      this.#server = await listen(path, 0o600, (relay) =>
+        this.#onHold ? this.#onHold.push(relay) : this.#answer(relay),
+      );
+      if (this.#server || this.stepDown) return this.#server !== undefined;
+      (await dial(path, { service: SUCCESSION, onFrame() {} }))?.destroy();
+      await sleep(10);
+    }
+    throw new Error(`another scheduler is listening at ${path}`);
+  }
+
+  /** Callers are on hold until this is called. */
+  ready(): void {
+    for (const relay of this.#onHold ?? []) if (!relay.gone.aborted) this.#answer(relay);
+    this.#onHold = undefined;
+  }
+
+  /** From now on only commands are answered. Any other caller needs a successor, which needs the socket. */
+  retire(makeWay: () => void): void {
+    this.#makeWay = makeWay;
+  }
+
+  /** Callers that are through stay connected. */
+  close(): void {
+    this.#server?.close();
+    this.#server = undefined;
+  }
+
+  #answer(relay: RelayConnection): void {
+    const { protocol, version, service } = relay.hello;
+    const serve = Object.hasOwn(this.services, service) ? this.services[service] : undefined;
+    if (this.stepDown && this.#server && service === SUCCESSION)
+      this.stepDown("drover serve has started");
+    if (
+      this.stepDown &&
+      this.#server &&
+      ["hook", "resume"].includes(service) &&
+      (version !== VERSION || protocol !== PROTOCOL)
+    ) {
+      this.stepDown(`a hook of version ${version} called`);
+    }
+    if (service !== "control") this.#makeWay?.();
+    if (!this.#server) relay.hangUp();
+    else if (service === SUCCESSION)
+      relay.refuse(`another scheduler (pid ${process.pid}) is already listening`);
+    else if (protocol !== PROTOCOL || !serve) {
+      relay.refuse(
+        `the running one is version ${VERSION} and cannot serve version ${version}. Restart it`,
+      );
+    } else {
+      this.relays.add(relay);
+      relay.gone.addEventListener("abort", () => this.relays.delete(relay));
+      relay.welcome();
+      serve(relay).catch((error: Error) => {
+        void relay.write(2, Buffer.from(`drover: ${error.message}\n`));
+        relay.exit(1);
+      });
+    }
+  }
+}

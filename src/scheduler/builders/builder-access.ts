@@ -1,0 +1,75 @@
+import type { NixConfig, Store } from "../../nix/index.ts";
+import { MachineFault } from "./fault.ts";
+import type { Route } from "./route.ts";
+import { SessionPool } from "./session-pool.ts";
+
+/** After this long, edits to keys, ssh's configuration and the builder's settings are looked for again. */
+const MAX_ROUTE_AGE_MS = 60_000;
+
+/**
+ * What a builder takes from us. With `full`, anything. With the others it builds only from a .drv that it holds, and
+ * imports any path (as with `require-sigs = false`), those that are signed or content-addressed, or only the latter.
+ */
+export type Trust = "full" | "any-path" | "signed" | "content-addressed";
+
+/** A route, with what has been learnt through it. */
+interface KnownRoute {
+  readonly route: Route;
+  readonly createdAt: number;
+  nixConfig?: Promise<NixConfig | undefined>;
+}
+
+/**
+ * One client's sessions with one builder. They start with that client's environment and settings, so no other client
+ * gets them, and they end when it does.
+ */
+export class BuilderAccess {
+  readonly sessions = new SessionPool(() => this.#open());
+  trust: Trust = "full";
+  readonly #newRoute: () => Route;
+  readonly #openOn: (route: Route) => Promise<Store>;
+  #known: KnownRoute | undefined;
+
+  /** `openOn` starts a session, and fails with a `MachineFault`. */
+  constructor(newRoute: () => Route, openOn: (route: Route) => Promise<Store>) {
+    this.#newRoute = newRoute;
+    this.#openOn = openOn;
+  }
+
+  runScript(script: string): Promise<string | undefined> {
+    return this.#current().route.runScript(script);
+  }
+
+  nixConfig(): Promise<NixConfig | undefined> {
+    const known = this.#current();
+    known.nixConfig ??= known.route.nixConfig();
+    return known.nixConfig;
+  }
+
+  /** Makes the next session start from scratch. */
+  reset(): void {
+    this.#known = undefined;
+    this.sessions.closeIdle();
+  }
+
+  async #open(): Promise<Store> {
+    const known = this.#current();
+    const store = await this.#openOn(known.route).catch((fault) => {
+      if (this.#known === known) this.#known = undefined;
+      throw fault;
+    });
+    if (store.trusted === false && this.trust === "full") this.trust = "any-path";
+    return store;
+  }
+
+  #current(): KnownRoute {
+    if (this.#known && Date.now() - this.#known.createdAt < MAX_ROUTE_AGE_MS) return this.#known;
+    try {
+      this.#known = { route: this.#newRoute(), createdAt: Date.now() };
+    } catch (error) {
+      throw new MachineFault("unreachable", (error as Error).message);
+    }
+    this.trust = "full";
+    return this.#known;
+  }
+}

@@ -1,0 +1,248 @@
+import type { Machine, MachineList } from "../../machines/index.ts";
+import { type MachineEntry, MachineSlots } from "../queue/machine-entry.ts";
+import type { MachineSet } from "../queue/queue.ts";
+import type { Settings } from "../settings.ts";
+import type { Supply } from "../supply.ts";
+import { Builder } from "./builder.ts";
+import { drainKey } from "./drains.ts";
+import { type LocalNix, OWN_STORE_SETTINGS, withSettings } from "./local-nix.ts";
+import { MachinesSource } from "./machines-source.ts";
+import {
+  type HostConnections,
+  nixKey,
+  pinnedRouteTo,
+  type Route,
+  routeKey,
+  routeTo,
+} from "./route.ts";
+
+/** How long a list that no build uses is remembered, with the health of its machines. */
+const FORGET_MS = 10 * 60_000;
+
+/** The way to a provisioned machine is the same for every client. */
+const NO_NIX: LocalNix = { daemon: "", env: {}, settings: {} };
+
+export interface BuilderEntry extends MachineEntry {
+  readonly builder: Builder;
+}
+
+export interface BuilderSet extends MachineSet<BuilderEntry> {
+  /** Entries of the list that were left out. */
+  readonly problems: readonly string[];
+  /** Entries that are in use, but probably do not say what was meant. */
+  readonly warnings: readonly string[];
+}
+
+interface Source {
+  read(): MachineList;
+}
+
+interface Listing {
+  readonly machineSet: {
+    readonly id: number;
+    readonly withPools: boolean;
+    editedAt?: number;
+    entries: readonly BuilderEntry[];
+    problems: readonly string[];
+    warnings: readonly string[];
+  };
+  readonly source: Source;
+  /** That of the latest client. */
+  nix: LocalNix;
+  list?: MachineList;
+  usedAt: number;
+}
+
+interface Listener {
+  /** A list was edited. */
+  changed(): void;
+  health(builder: Builder): void;
+}
+
+/** Every machine that anyone has named. Lists that name the same machine share its slots, sessions and health. */
+export class MachineRegistry {
+  readonly #settings: () => Settings;
+  readonly #listener: Listener;
+  readonly #listings = new Map<string, Listing>();
+  readonly #builders = new Map<string, Builder>();
+  readonly #slots = new Map<string, MachineSlots>();
+  #poolEntries = new Map<string, BuilderEntry>();
+  #drained: ReadonlySet<string> = new Set();
+  #kept: BuilderSet | undefined;
+  #nextId = 0;
+
+  constructor(settings: () => Settings, listener: Listener) {
+    this.#settings = settings;
+    this.#listener = listener;
+  }
+
+  /** The machines of a `builders` value, as its files stand now. */
+  machineSet(builders: string, localSystem: string, nix: LocalNix): BuilderSet {
+    return this.#listed(
+      [builders, localSystem],
+      nix,
+      true,
+      () => new MachinesSource(builders, localSystem),
+    );
+  }
+
+  /** The asking Nix's own store, as the only machine of a list. */
+  ownStoreSet(machine: Machine, nix: LocalNix): BuilderSet {
+    const list = { machines: [machine], problems: [], warnings: [] };
+    return this.#listed([machine], nix, false, () => ({ read: () => list }));
+  }
+
+  /** Looks for edits to the lists in use, and forgets those that have long been out of use. */
+  refresh(inUse: ReadonlySet<BuilderSet>): void {
+    const now = Date.now();
+    for (const [key, listing] of this.#listings) {
+      if (inUse.has(listing.machineSet) || listing.machineSet === this.#kept) listing.usedAt = now;
+      if (now - listing.usedAt < FORGET_MS) this.#read(listing);
+      else if (this.#listings.delete(key)) this.#sweep();
+    }
+  }
+
+  /** Remembers this list even while no build uses it, in place of the one kept so far. */
+  keep(machineSet: BuilderSet): void {
+    for (const listing of this.#listings.values())
+      if (listing.machineSet === this.#kept && this.#kept !== machineSet) listing.usedAt = 0;
+    this.#kept = machineSet;
+  }
+
+  setDrained(uris: readonly string[]): void {
+    this.#drained = new Set(uris.map(drainKey));
+    for (const { machine, slots } of this.entries()) slots.drained = this.#isDrained(machine.uri);
+    this.#listener.changed();
+  }
+
+  /** The lines of every list, and the provisioned machines. */
+  entries(): BuilderEntry[] {
+    return [
+      ...new Set([
+        ...[...this.#listings.values()].flatMap(({ machineSet }) => machineSet.entries),
+        ...this.#poolEntries.values(),
+      ]),
+    ];
+  }
+
+  /** The seats that a list would have, with what is known of its machines. Nothing is remembered of it. */
+  preview(machines: readonly Machine[], nix: LocalNix): BuilderEntry[] {
+    const known = this.entries();
+    const entries = machines.flatMap((machine) => {
+      const same = known
+        .filter((seat) => seat.machine.uri === machine.uri)
+        .map((seat) => ({ ...seat, machine }));
+      return same.length > 0 ? same : this.#seat(machine, nix);
+    });
+    this.#sweep();
+    return [...entries, ...this.#poolEntries.values()];
+  }
+
+  /** Warnings are left out, since they may quote a key's path and the status is served over HTTP. */
+  problems(): string[] {
+    return [
+      ...new Set([...this.#listings.values()].flatMap(({ machineSet }) => machineSet.problems)),
+    ];
+  }
+
+  poolEntries(): BuilderEntry[] {
+    return [...this.#poolEntries.values()];
+  }
+
+  /** Adds provisioned machines to every list. One that is no longer named is cut off, so that its builds move. */
+  provide(machines: Supply["machines"]): void {
+    const previous = this.#poolEntries;
+    this.#poolEntries = new Map();
+    for (const { machine, pool, maxBuilds, leaving } of machines) {
+      const { uri } = machine;
+      const known = previous.get(uri);
+      const route = (_: LocalNix, host: HostConnections): Route =>
+        pinnedRouteTo(this.#poolEntries.get(uri)?.machine ?? machine, this.#settings(), host);
+      const { builder, slots } = known ?? {
+        builder: new Builder(uri, NO_NIX, route, this.#listener.health),
+        slots: new MachineSlots(),
+      };
+      slots.leaving = leaving;
+      slots.drained = this.#isDrained(uri);
+      this.#poolEntries.set(uri, { machine, builder, slots, pool, maxBuilds });
+    }
+    for (const [uri, { builder }] of previous) if (!this.#poolEntries.has(uri)) builder.close();
+    for (const { machineSet } of this.#listings.values()) {
+      if (machineSet.withPools)
+        machineSet.entries = [
+          ...machineSet.entries.filter(({ pool }) => pool === undefined),
+          ...this.#poolEntries.values(),
+        ];
+    }
+  }
+
+  close(): void {
+    this.provide([]);
+    for (const builder of this.#builders.values()) builder.close();
+  }
+
+  #listed(
+    identity: unknown[],
+    nix: LocalNix,
+    withPools: boolean,
+    source: () => Source,
+  ): BuilderSet {
+    const key = JSON.stringify(identity) + nixKey(nix);
+    const machineSet = { id: this.#nextId++, withPools, entries: [], problems: [], warnings: [] };
+    const listing = this.#listings.get(key) ?? { machineSet, source: source(), nix, usedAt: 0 };
+    listing.usedAt = Date.now();
+    if (listing.nix !== nix)
+      for (const { builder } of listing.machineSet.entries) builder.probeAs(nix);
+    listing.nix = nix;
+    this.#listings.set(key, listing);
+    this.#read(listing);
+    return listing.machineSet;
+  }
+
+  #read(listing: Listing): void {
+    const list = listing.source.read();
+    if (list === listing.list) return;
+    if (listing.list) listing.machineSet.editedAt = Date.now();
+    listing.list = list;
+    listing.machineSet.problems = list.problems;
+    listing.machineSet.warnings = list.warnings;
+    const entries = list.machines.map((machine) =>
+      this.#seat(machine, listing.nix, !listing.machineSet.withPools),
+    );
+    listing.machineSet.entries = listing.machineSet.withPools
+      ? [...entries, ...this.#poolEntries.values()]
+      : entries;
+    this.#sweep();
+    this.#listener.changed();
+  }
+
+  #seat(machine: Machine, nix: LocalNix, isOwnStore = false): BuilderEntry {
+    const key = `${isOwnStore} ${routeKey(machine, nix)}`;
+    const route = (client: LocalNix, host: HostConnections): Route =>
+      routeTo(
+        machine,
+        withSettings(client, isOwnStore ? OWN_STORE_SETTINGS : {}),
+        this.#settings(),
+        host,
+      );
+    const builder =
+      this.#builders.get(key) ?? new Builder(machine.uri, nix, route, this.#listener.health);
+    const slots = this.#slots.get(machine.uri) ?? new MachineSlots();
+    slots.drained = this.#isDrained(machine.uri);
+    this.#builders.set(key, builder);
+    this.#slots.set(machine.uri, slots);
+    return { machine, builder, slots };
+  }
+
+  #isDrained(uri: string): boolean {
+    return this.#drained.has(drainKey(uri));
+  }
+
+  #sweep(): void {
+    const listed = new Set(this.entries().flatMap(({ builder, slots }) => [builder, slots]));
+    for (const [key, builder] of this.#builders)
+      if (!listed.has(builder) && this.#builders.delete(key)) builder.retire();
+    for (const [uri, slots] of this.#slots)
+      if (!listed.has(slots) && slots.load === 0) this.#slots.delete(uri);
+  }
+}

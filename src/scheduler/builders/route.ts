@@ -1,0 +1,200 @@
+import { userInfo } from "node:os";
+import { text } from "node:stream/consumers";
+import { setTimeout as sleep } from "node:timers/promises";
+import { quote } from "shlex";
+import type { Machine, SshAddress } from "../../machines/index.ts";
+import {
+  Connection,
+  type ConnectionOptions,
+  type NixConfig,
+  ServeStore,
+  type Store,
+  WorkerStore,
+} from "../../nix/index.ts";
+import { type Channel, type CommandRunner, type Environment, LoginCache } from "../../ssh/index.ts";
+import type { Settings } from "../settings.ts";
+import { type LocalNix, openLocalStore, startLocalNix, withSettings } from "./local-nix.ts";
+import { RemoteShell } from "./remote-shell.ts";
+
+const SSH_VARIABLES = /^(PATH|HOME|SSH_AUTH_SOCK|KRB5CCNAME|NIX_SSHOPTS)$/;
+const NIX_VARIABLES = /^(PATH|HOME|TMPDIR|NIX_.*)$/;
+
+/** One client's way to one machine's store. */
+export interface Route {
+  /** How the machine is reached, in words. */
+  readonly via: string;
+  /** Starts Nix there. */
+  open(): Promise<Store>;
+  /** Runs a shell script there. Returns its output, or nothing if the machine offers no shell. */
+  runScript(script: string): Promise<string | undefined>;
+  /** The settings that its Nix starts with, if they can be found out. */
+  nixConfig(): Promise<NixConfig | undefined>;
+  /** What its Nix prints for `--version`, since the serve protocol does not say. */
+  askVersion?(): Promise<string>;
+  /** Ends the logins, also for other routes that share them. */
+  close(): void;
+}
+
+/** What all routes to one machine share. */
+export class HostConnections {
+  readonly logins = new LoginCache();
+  readonly shell = new RemoteShell();
+}
+
+/** Two machines with the same key lead to the same store and share their health, whoever named them. */
+export function routeKey(
+  { uri, address, supportedFeatures, mandatoryFeatures }: Machine,
+  nix: LocalNix,
+): string {
+  if (address.kind === "ssh" && !isLocalhost(address))
+    return JSON.stringify([uri, address, pick(nix.env, SSH_VARIABLES)]);
+  return JSON.stringify([uri, supportedFeatures, mandatoryFeatures, nixKey(nix)]);
+}
+
+/** What about a `LocalNix` commonly changes where a route leads. */
+export function nixKey({ daemon, env }: LocalNix): string {
+  return JSON.stringify([daemon, pick(env, SSH_VARIABLES), pick(env, NIX_VARIABLES)]);
+}
+
+export function routeTo(
+  machine: Machine,
+  nix: LocalNix,
+  settings: Settings,
+  host = new HostConnections(),
+): Route {
+  const { uri: peer, address } = machine;
+  const options = { peer, stallMs: settings.stallMs };
+  if (address.kind === "ssh") {
+    const { connectTimeoutMs, deadAfterMs } = settings;
+    const runner = isLocalhost(address)
+      ? localRunner(nix.env)
+      : host.logins.configured(address, { connectTimeoutMs, deadAfterMs, env: nix.env });
+    return routeOver(runner, host, address, options);
+  }
+
+  const features = [...machine.supportedFeatures, ...machine.mandatoryFeatures].join(" ");
+  const builder = withSettings(nix, features ? { "system-features": features } : {});
+  const runner = localRunner(nix.env);
+  return {
+    via: runner.client,
+    open: () => openLocalStore(builder, address.store, options),
+    runScript: (script) => host.shell.run(runner, script),
+    async nixConfig() {
+      const own =
+        "cores" in builder.settings ? builder.settings : await askNixConfig(this, nix.daemon);
+      return own && { ...own, "max-jobs": "1" };
+    },
+    close() {},
+  };
+}
+
+/** For a provisioned machine, whose keys are all named and which nobody's ssh configuration knows. */
+export function pinnedRouteTo(
+  { uri: peer, address }: Machine,
+  settings: Settings,
+  host = new HostConnections(),
+): Route {
+  if (address.kind !== "ssh") throw new Error(`${peer} has no SSH address`);
+  return routeOver(host.logins.direct(address, settings), host, address, {
+    peer,
+    stallMs: settings.stallMs,
+  });
+}
+
+function localRunner(env: Environment): CommandRunner {
+  return {
+    client: "a local process",
+    run: (command, greet) => startLocalNix(["/bin/sh", "-c", command], env, greet),
+  };
+}
+
+function routeOver(
+  runner: CommandRunner,
+  host: HostConnections,
+  address: SshAddress,
+  options: ConnectionOptions,
+): Route {
+  return {
+    get via(): string {
+      return runner.client;
+    },
+    open: () =>
+      runner
+        .run(remoteCommand(address), (channel) => greet(channel, address, options))
+        .catch((error: Error) => {
+          throw isLocalhost(address)
+            ? error
+            : new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`);
+        }),
+    runScript: (script) => host.shell.run(runner, script),
+    nixConfig() {
+      return askNixConfig(this, address.remoteProgram ?? "nix-daemon");
+    },
+    askVersion: () =>
+      runner.run(
+        `${address.remoteProgram ?? "nix-store"} --version`,
+        ({ stdin, stdout, stderr }) => {
+          stdin.on("error", () => {}).end();
+          stderr.resume();
+          return Promise.race([text(stdout), sleep(options.stallMs, "", { ref: false })]);
+        },
+      ),
+    close: () => host.logins.close(),
+  };
+}
+
+/** Asks the `nix` beside `daemon`. Any other program than a plain `nix-daemon` may start Nix with settings of its own. */
+async function askNixConfig(route: Route, daemon: string): Promise<NixConfig | undefined> {
+  if (!/^(\S*\/)?nix-daemon$/.test(daemon)) return undefined;
+  const nix = daemon.replace(/-daemon$/, "");
+  const output = await route.runScript(
+    `${nix} --extra-experimental-features nix-command show-config </dev/null`,
+  );
+  const settings = Object.fromEntries(
+    [...(output ?? "").matchAll(/^([\w-]+) = (.*)$/gm)].map((line) => line.slice(1)),
+  );
+  return "cores" in settings ? settings : undefined;
+}
+
+function greet(
+  channel: Channel,
+  { protocol }: SshAddress,
+  { peer, stallMs }: ConnectionOptions,
+): Promise<Store> {
+  const connection = new Connection(channel, {
+    peer,
+    stallMs: Math.max(stallMs, channel.patienceMs ?? 0),
+  });
+  connection.reusable = !channel.singleUse;
+  return (protocol === "serve" ? ServeStore : WorkerStore).open(connection);
+}
+
+/** As in Nix, only this exact spelling skips ssh. */
+export function isLocalhost({ host, user, port }: SshAddress): boolean {
+  return host === "localhost" && user === undefined && port === undefined;
+}
+
+/** `remote-program` is shell text, as it is to Nix. */
+function remoteCommand({ protocol, remoteProgram, remoteStore }: SshAddress): string {
+  const [program, flags] =
+    protocol === "serve" ? ["nix-store", "--serve --write"] : ["nix-daemon", "--stdio"];
+  return [
+    remoteProgram ?? program,
+    flags,
+    ...(remoteStore ? ["--store", quote(remoteStore)] : []),
+  ].join(" ");
+}
+
+function pick(env: Environment, names: RegExp): [string, string | undefined][] {
+  return Object.entries(env)
+    .filter(([name]) => names.test(name))
+    .sort();
+}
+
+export function localUser(): string {
+  try {
+    return userInfo().username;
+  } catch {
+    return String(process.getuid?.());
+  }
+}

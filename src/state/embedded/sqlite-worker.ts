@@ -1,0 +1,83 @@
+import { existsSync, mkdirSync, renameSync, rmSync, statSync } from "node:fs";
+import { dirname } from "node:path";
+import { parentPort } from "node:worker_threads";
+import sqlite from "node-sqlite3-wasm";
+import type { Statement } from "../history-sql.ts";
+
+/** The file's `user_version` is how many of these it has had. Add to the end, and never edit one. */
+const MIGRATIONS = [
+  `create table builds (
+     id integer primary key, drv_path text not null, system text not null, client text not null, machine text,
+     attempts integer not null, result text not null, message text not null, finished_at integer not null,
+     queue_seconds real not null, upload_seconds real not null, build_seconds real not null, download_seconds real not null,
+     unique (finished_at, drv_path, queue_seconds)
+   )`,
+];
+/** The driver locks by making a directory, which a killed process leaves behind. No task holds it this long. */
+const STALE_LOCK_MS = 5000;
+const DAMAGED = /malformed|not a database|no such (table|column)|has no column/;
+
+export interface Task {
+  readonly path: string;
+  /** Run in one transaction. The last one's rows are the result. */
+  readonly statements: readonly Statement[];
+  readonly writes: boolean;
+}
+
+export type Answer = { readonly rows: Record<string, unknown>[] } | { readonly error: string };
+
+function perform({ path, statements, writes }: Task): Record<string, unknown>[] {
+  if (!writes && !existsSync(path)) return [];
+  mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+  awaitLock(`${path}.lock`);
+  const database = new sqlite.Database(path);
+  try {
+    // With this driver, only a write-ahead log is recovered after a crash, and that needs the exclusive mode.
+    database.exec("pragma locking_mode = exclusive; pragma journal_mode = wal; begin");
+    const version = Number(database.get("pragma user_version")?.user_version);
+    if (version > MIGRATIONS.length) throw new Error("it was written by a later version of Drover");
+    for (const [index, migration] of MIGRATIONS.entries()) {
+      if (index >= version) database.exec(`${migration}; pragma user_version = ${index + 1}`);
+    }
+    const results = statements.map(({ text, values }) =>
+      database.all(text.replaceAll("$", "?"), values),
+    );
+    database.exec("commit");
+    return results.at(-1) ?? [];
+  } finally {
+    database.close();
+  }
+}
+
+function awaitLock(lock: string): void {
+  for (
+    let held = statSync(lock, { throwIfNoEntry: false });
+    held;
+    held = statSync(lock, { throwIfNoEntry: false })
+  ) {
+    if (Math.abs(Date.now() - held.mtimeMs) > STALE_LOCK_MS)
+      rmSync(lock, { recursive: true, force: true });
+    else Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
+  }
+}
+
+/** A damaged file is kept for whoever wants to rescue it, and the next write starts a new one. */
+function setAside(path: string): string {
+  const aside = `${path}.damaged-${Date.now()}`;
+  for (const suffix of ["", "-wal"])
+    if (existsSync(path + suffix)) renameSync(path + suffix, aside + suffix);
+  return aside;
+}
+
+parentPort?.on("message", (task: Task) => {
+  let answer: Answer;
+  try {
+    answer = { rows: perform(task) };
+  } catch (error) {
+    const { message } = error as Error;
+    const remedy = (): string =>
+      task.writes ? `It is now ${setAside(task.path)}` : "The next build starts a new one";
+    answer = { error: `${task.path}: ${message}${DAMAGED.test(message) ? `. ${remedy()}` : ""}` };
+  }
+  parentPort?.postMessage(answer);
+});

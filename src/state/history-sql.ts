@@ -1,0 +1,76 @@
+import type { Result } from "../scheduler/index.ts";
+import type { HistoryEntry, HistoryFilter } from "./history.ts";
+
+// The `builds` table, in SQL that SQLite and PostgreSQL both take.
+
+export type Value = string | number | null;
+
+export interface Statement {
+  readonly text: string;
+  readonly values: Value[];
+}
+
+const COLUMNS = `drv_path, system, client, machine, attempts, result, message, finished_at,
+  queue_seconds, upload_seconds, build_seconds, download_seconds`;
+
+export function insertBuilds(entries: readonly HistoryEntry[]): Statement {
+  const values: Value[] = [];
+  const rows = entries.map(
+    ({ drvPath, system, client, machine, attempts, result, message, finishedAt, seconds }) => {
+      const row = [drvPath, system, client, machine, attempts, result, message, finishedAt];
+      return `(${[...row, seconds.queue, seconds.upload, seconds.build, seconds.download].map((value) => `$${values.push(value)}`)})`;
+    },
+  );
+  return { text: `insert into builds (${COLUMNS}) values ${rows} on conflict do nothing`, values };
+}
+
+export function trimBuilds(keep: number): Statement {
+  return {
+    text: "delete from builds where id <= (select max(id) from builds) - $1",
+    values: [keep],
+  };
+}
+
+/** `find` is the dialect's function for the position of one text in another. LIKE would give "%" and "_" a meaning. */
+export function selectBuilds(filter: HistoryFilter, find: "instr" | "strpos"): Statement {
+  const values: Value[] = [];
+  const subject = filter.name?.includes("/")
+    ? "drv_path"
+    : `substr(drv_path, ${find}(drv_path, '-') + 1)`;
+  const tests: [Value | undefined, string][] = [
+    [filter.name, `${find}(${subject}, ?) > 0`],
+    [filter.machine, `${find}(machine, ?) > 0`],
+    [filter.result, "result = ?"],
+    [filter.client, "client = ?"],
+    [filter.system, "system = ?"],
+    [filter.since, "finished_at >= ?"],
+  ];
+  const conditions = tests.flatMap(([value, test]) =>
+    value === undefined ? [] : test.replace("?", () => `$${values.push(value)}`),
+  );
+  const where = ["true", ...conditions].join(" and ");
+  return {
+    text: `select ${COLUMNS} from builds where ${where} order by id desc limit $${values.push(filter.limit)}`,
+    values,
+  };
+}
+
+export function readBuild(row: Record<string, unknown>): HistoryEntry {
+  const seconds = (phase: string): number => Number(row[`${phase}_seconds`]);
+  return {
+    drvPath: String(row.drv_path),
+    system: String(row.system),
+    client: String(row.client),
+    machine: row.machine as string | null,
+    attempts: Number(row.attempts),
+    result: row.result as Result,
+    message: String(row.message),
+    finishedAt: Number(row.finished_at),
+    seconds: {
+      queue: seconds("queue"),
+      upload: seconds("upload"),
+      build: seconds("build"),
+      download: seconds("download"),
+    },
+  };
+}

@@ -1,0 +1,91 @@
+import type { Client } from "pg";
+import type { Documents } from "../documents.ts";
+import { connectToPrimary, reasonOf } from "./connect.ts";
+import { migrate } from "./schema.ts";
+
+/** The server ends a session that is silent for this long, and with it the locks of a frozen or vanished scheduler. */
+const SESSION_TIMEOUT_MS = 10_000;
+
+export type Row = Record<string, unknown>;
+
+/** One connection, used by one query at a time. Any failure ends it. */
+export class Session {
+  readonly #client: Client;
+  readonly #onEnd: (reason: Error) => void;
+  #latest: Promise<unknown> = Promise.resolve();
+  #ended: Error | undefined;
+
+  private constructor(client: Client, onEnd: (reason: Error) => void) {
+    this.#client = client;
+    this.#onEnd = onEnd;
+    client.on("error", (error) => this.end(error));
+  }
+
+  static async open(url: string, onEnd: (reason: Error) => void): Promise<Session> {
+    const client = await connectToPrimary(url).catch((error: Error) =>
+      Promise.reject(describeFailure(error)),
+    );
+    let opened = false;
+    const session = new Session(client, (reason) => opened && onEnd(reason));
+    try {
+      const timeouts = [
+        "idle_session_timeout",
+        "idle_in_transaction_session_timeout",
+        "tcp_user_timeout",
+      ];
+      await client.query(
+        `set search_path = drover; ${timeouts.map((name) => `set ${name} = ${SESSION_TIMEOUT_MS}`).join("; ")}`,
+      );
+      await migrate(client);
+    } catch (error) {
+      throw session.end(error as Error);
+    }
+    opened = true;
+    return session;
+  }
+
+  /** A statement with a `name` is planned once. */
+  query(text: string, values?: unknown[], name?: string): Promise<Row[]> {
+    const rows = this.#latest.then(async () => {
+      if (this.#ended) throw this.#ended;
+      return (
+        await this.#client
+          .query({ text, values, name })
+          .catch((error) => Promise.reject(this.end(error)))
+      ).rows;
+    });
+    this.#latest = rows.catch(() => {});
+    return rows;
+  }
+
+  onNotification(listener: (channel: string, pid: number, payload: string) => void): void {
+    this.#client.on("notification", ({ channel, processId, payload = "" }) =>
+      listener(channel, processId, payload),
+    );
+  }
+
+  /** Returns the reason that it ended for. */
+  end(cause: Error = new Error("the connection was closed")): Error {
+    if (this.#ended) return this.#ended;
+    this.#ended = describeFailure(cause);
+    this.#client.end().catch(() => {});
+    this.#onEnd(this.#ended);
+    return this.#ended;
+  }
+}
+
+function describeFailure(cause: Error): Error {
+  return new Error(`PostgreSQL: ${reasonOf(cause)}`);
+}
+
+export const UPSERT_DOCUMENT = `insert into documents values ($1, 1, $2)
+  on conflict (name) do update set value = excluded.value, version = documents.version + 1 returning version`;
+
+export function documentsIn(query: Session["query"]): Documents {
+  return {
+    read: async (name) =>
+      (await query("select value from documents where name = $1", [name]))[0]?.value,
+    write: async (name, value) =>
+      void (await query(UPSERT_DOCUMENT, [name, JSON.stringify(value)])),
+  };
+}

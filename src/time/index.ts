@@ -1,0 +1,3 @@
+export { type Backoff, backoffMs, withRetries } from "./backoff.ts";
+export { type Clock, systemClock, type Timer, waitAtMost } from "./clock.ts";
+export { startWatchdog } from "./watchdog.ts";
