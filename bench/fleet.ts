@@ -1,7 +1,9 @@
 import { poolWith, Simulation, seeded } from "../test/ec2/simulation.ts";
 import { figure, percentile, target, title } from "./report.ts";
 
-const [SECOND, MINUTE, HOUR] = [1000, 60_000, 3_600_000];
+const SECOND = 1000;
+const MINUTE = 60_000;
+const HOUR = 3_600_000;
 const BOOT_MS = 60 * SECOND;
 const POOL = "maxMachines = 20\nmaxJobs = 4";
 
@@ -24,7 +26,8 @@ async function drover(builds, pool) {
     bootMs: BOOT_MS,
     lag: () => 2 * SECOND,
   });
-  let [next, machineMs] = [0, 0];
+  let next = 0;
+  let machineMs = 0;
   for (
     let now = 0;
     simulation.finished.length < builds.length || simulation.model.alive.length > 0;
@@ -44,7 +47,8 @@ async function drover(builds, pool) {
 function hydraProvisioner(builds, pool) {
   const { maxMachines, runnablesPerMachine, maxJobs, gracePeriod } = pool;
   const waits = [];
-  let [machines, machineMs] = [[], 0];
+  let machines = [];
+  let machineMs = 0;
   for (
     let now = 0, arrived = 0;
     waits.length < builds.length || machines.length > 0;

@@ -1,17 +1,21 @@
-// usage: lease-loop.ts URL SECONDS. A real scheduler and its link, whose builds end as soon as they have a slot.
+// usage: lease-loop.ts URL SECONDS
+// Runs a real scheduler against PostgreSQL. Its builds end as soon as they have a slot.
 import { once } from "node:events";
-import { Client, Cluster, PostgresBackend, Scheduler } from "../src/scheduler/index.ts";
+import { Cluster } from "../src/cluster/index.ts";
+import { Client, Scheduler } from "../src/scheduler/index.ts";
+import { PostgresBackend } from "../src/state/index.ts";
+import { systemClock } from "../src/time/index.ts";
 
 const [url, seconds] = process.argv.slice(2);
-const scheduler = new Scheduler({});
-const member = {
+const scheduler = new Scheduler({ clock: systemClock });
+const role = {
   graceMs: () => 60_000,
   wantsToLead: () => false,
   loadDrains: async () => {},
-  trouble: (reason) => reason && console.error(reason),
+  onProblem: (reason) => reason && console.error(reason),
 };
-await new Cluster(scheduler, new PostgresBackend(url), member).start();
-const machineSet = scheduler.farm.machineSet(
+await new Cluster(scheduler, new PostgresBackend(url, systemClock), role).start();
+const machineSet = scheduler.registry.machineSet(
   Array.from({ length: 100 }, (_, n) => `m${n} s - 4`).join(";"),
   "s",
   { env: {} },
@@ -26,7 +30,8 @@ const entry = {
 
 console.error("ready");
 await once(process, "SIGUSR2");
-const [deadline, { signal }] = [Date.now() + seconds * 1000, new AbortController()];
+const deadline = Date.now() + seconds * 1000;
+const { signal } = new AbortController();
 let leases = 0;
 const lane = async () => {
   for (; Date.now() < deadline; leases++)

@@ -27,11 +27,11 @@ export async function queryOnlineOrOffline<Name extends keyof Requests>(
   const components = new Components(loadConfig(config));
   try {
     if (name === "why") await components.loadDrains();
-    if (name === "busy") await components.cluster.glance();
+    if (name === "busy") await components.cluster.readPeersOnce();
     if (name === "plan") {
       await components.provisioning.open(components.backend.documents, NO_WORK);
       for (const provisioner of components.provisioning.provisioners.values())
-        await provisioner.look();
+        await provisioner.refreshOnce();
     }
     return await (requestsOf(components)[name] as (argument: Argument<Name>) => Answer<Name>)(
       argument,

@@ -1,7 +1,8 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { Demand, Scheduler, Supply, Usage } from "../scheduler/index.ts";
-import type { Activity, Backend, Documents, Link } from "../state/index.ts";
-import { REUNION_MS } from "./peers.ts";
+import type { Backend, ClusterSession, Documents } from "../state/index.ts";
+import type { Clock } from "../time/index.ts";
+import type { Activity } from "./activity.ts";
+import { RECONNECT_GRACE_MS } from "./peers.ts";
 import { SharedSlots } from "./shared-slots.ts";
 
 const SYNC_MS = 250;
@@ -9,7 +10,7 @@ const SYNC_MS = 250;
 const LEAD_VALID_MS = 4000;
 
 /** What the process around a cluster member does about its changes. */
-export interface Member {
+export interface ClusterRole {
   /** How long new builds wait for the database before they go on without it. */
   graceMs(): number;
   wantsToLead(): boolean;
@@ -19,35 +20,39 @@ export interface Member {
   report(): unknown;
   loadDrains(): Promise<void>;
   /** Why the database is away, or nothing once it is back. */
-  trouble(reason: string | undefined): void;
+  onProblem(reason: string | undefined): void;
 }
 
 /** One scheduler's part in a group that shares slots, demand and one provisioner. With the embedded back end it is alone. */
 export class Cluster {
   readonly slots: SharedSlots;
+  readonly #clock: Clock;
   #stopping = false;
-  #alarm = new AbortController();
-  #link: Link | undefined;
-  #linkedAt = 0;
-  #syncedAt = Date.now();
-  #ledAt = Date.now();
-  #wasAway = false;
+  #wakeUp = new AbortController();
+  #session: ClusterSession | undefined;
+  #connectedAt = 0;
+  #syncedAt: number;
+  #leaderSeenAt: number;
+  #hasLostSession = false;
   #leading = false;
   #supplyVersion = 0;
-  #told = "";
+  #sentActivity = "";
   #closed = false;
 
   constructor(
     readonly scheduler: Scheduler,
     readonly backend: Backend,
-    readonly member: Member,
+    readonly role: ClusterRole,
   ) {
     this.slots = new SharedSlots(scheduler);
+    this.#clock = scheduler.settings.clock;
+    this.#syncedAt = this.#clock.now();
+    this.#leaderSeenAt = this.#clock.now();
   }
 
   /** Whether it may act as the provisioner at this very moment. */
   get leading(): boolean {
-    return this.#leading && Date.now() - this.#syncedAt < LEAD_VALID_MS;
+    return this.#leading && this.#clock.now() - this.#syncedAt < LEAD_VALID_MS;
   }
 
   get stopping(): boolean {
@@ -69,24 +74,25 @@ export class Cluster {
   }
 
   /** Learns once what the schedulers are doing, without becoming one. */
-  async glance(): Promise<void> {
-    const link = await this.backend.connect({ load() {}, drainsChanged() {}, lost() {} });
+  async readPeersOnce(): Promise<void> {
+    const session = await this.backend.connect({ load() {}, drainsChanged() {}, lost() {} });
     try {
-      this.slots.peers.report((await link.sync(undefined, 0)).peers, Date.now());
+      const { peers } = await session.sync(undefined, 0);
+      this.slots.peers.report(peers as Record<string, Activity>, this.#clock.now());
     } finally {
-      link.close();
+      session.close();
     }
   }
 
   /** Gives up the lead, and tells a successor at once what is still running. */
   stop(): void {
     this.#stopping = true;
-    this.#alarm.abort();
+    this.#wakeUp.abort();
   }
 
   close(): void {
     this.#closed = true;
-    this.#link?.close();
+    this.#session?.close();
   }
 
   /** The demand of all schedulers, and their use of each provisioned machine. */
@@ -94,7 +100,8 @@ export class Cluster {
     if (!this.leading) throw new Error("this scheduler is not the provisioner");
     const peers = this.slots.peers.activities;
     const all = [{ demand: this.scheduler.demand(), usage: this.scheduler.usage() }, ...peers];
-    const unheard = Date.now() - this.#linkedAt < REUNION_MS && this.#wasAway;
+    const peersMayBeMissing =
+      this.#clock.now() - this.#connectedAt < RECONNECT_GRACE_MS && this.#hasLostSession;
     const behind = peers.some(({ supplyVersion }) => supplyVersion !== this.#supplyVersion);
     return {
       demand: all.flatMap(({ demand }) => demand),
@@ -104,7 +111,7 @@ export class Cluster {
         return {
           running: views.reduce((sum, { running }) => sum + running, 0),
           // A scheduler that has not seen the latest supply could still give it a build.
-          busy: unheard || (leaving && behind) || views.some(({ busy }) => busy),
+          busy: peersMayBeMissing || (leaving && behind) || views.some(({ busy }) => busy),
           builds: most(({ builds }) => builds),
           failures: most(({ failures }) => failures),
           drained: views.some(({ drained }) => drained),
@@ -114,110 +121,122 @@ export class Cluster {
   }
 
   async publish(supply: Supply): Promise<void> {
-    if (!this.#link || !this.leading) throw new Error("this scheduler is not the provisioner");
+    if (!this.#session || !this.leading) throw new Error("this scheduler is not the provisioner");
     this.scheduler.supply(supply);
-    this.#supplyVersion = await this.#link.publish(supply);
+    this.#supplyVersion = await this.#session.publish(supply);
   }
 
   async #pause(): Promise<void> {
-    await sleep(SYNC_MS, undefined, { signal: this.#alarm.signal }).catch(() => {
-      this.#alarm = new AbortController();
+    await this.#clock.sleep(SYNC_MS, this.#wakeUp.signal).catch(() => {
+      this.#wakeUp = new AbortController();
     });
   }
 
   async #round(): Promise<void> {
     try {
-      const link = this.#link ?? (await this.#connect());
-      await this.#sync(link);
-      await this.#contend(link);
-      this.#missLeader();
-      this.slots.ledger.use(
-        link,
-        this.#wasAway && Date.now() - this.#linkedAt < REUNION_MS ? "waiting" : "linked",
+      const session = this.#session ?? (await this.#connect());
+      await this.#sync(session);
+      await this.#updateLeadership(session);
+      this.#closePoolsIfLeaderless();
+      this.slots.leases.use(
+        session,
+        this.#hasLostSession && this.#clock.now() - this.#connectedAt < RECONNECT_GRACE_MS
+          ? "waiting"
+          : "connected",
       );
-      this.member.trouble(undefined);
+      this.role.onProblem(undefined);
     } catch (error) {
-      this.#lose(error as Error);
-      if (Date.now() - this.#syncedAt >= this.member.graceMs())
-        this.#goOnAlone((error as Error).message);
+      this.#dropSession(error as Error);
+      if (this.#clock.now() - this.#syncedAt >= this.role.graceMs())
+        this.#continueWithoutDatabase((error as Error).message);
     }
   }
 
-  async #connect(): Promise<Link> {
-    let link: Link | undefined;
-    link = await this.backend.connect({
-      load: (...notice) => this.slots.notice(...notice),
-      drainsChanged: () => void this.member.loadDrains(),
-      lost: (reason) => link && link === this.#link && this.#lose(reason),
+  async #connect(): Promise<ClusterSession> {
+    let session: ClusterSession | undefined;
+    session = await this.backend.connect({
+      load: (...noteLoad) => this.slots.noteLoad(...noteLoad),
+      drainsChanged: () => void this.role.loadDrains(),
+      lost: (reason) => session && session === this.#session && this.#dropSession(reason),
     });
-    [this.#link, this.#linkedAt, this.#told, this.#supplyVersion] = [link, Date.now(), "", 0];
-    this.slots.ledger.use(link, "waiting");
-    await this.member.loadDrains();
-    return link;
+    this.#session = session;
+    this.#connectedAt = this.#clock.now();
+    this.#sentActivity = "";
+    this.#supplyVersion = 0;
+    this.slots.leases.use(session, "waiting");
+    await this.role.loadDrains();
+    return session;
   }
 
-  async #sync(link: Link): Promise<void> {
-    const [activity, askedAt] = [this.#activity(), Date.now()];
+  async #sync(session: ClusterSession): Promise<void> {
+    const activity = this.#activity();
+    const askedAt = this.#clock.now();
     const text = JSON.stringify(activity);
-    const { peers, uses, supply } = await link.sync(
-      text === this.#told ? undefined : activity,
+    const { peers, uses, supply } = await session.sync(
+      text === this.#sentActivity ? undefined : activity,
       this.#supplyVersion,
     );
-    [this.#told, this.#syncedAt] = [text, askedAt];
+    this.#sentActivity = text;
+    this.#syncedAt = askedAt;
     if (supply && !this.#leading) {
-      this.scheduler.supply(supply.value);
+      this.scheduler.supply(supply.value as Supply);
       this.#supplyVersion = supply.version;
     }
-    this.slots.peers.report(peers, Date.now());
+    this.slots.peers.report(peers as Record<string, Activity>, this.#clock.now());
     this.slots.refresh(uses);
   }
 
-  async #contend(link: Link): Promise<void> {
-    const wanted = !this.#stopping && this.member.wantsToLead();
+  async #updateLeadership(session: ClusterSession): Promise<void> {
+    const wanted = !this.#stopping && this.role.wantsToLead();
     if (!wanted) this.#stepDown();
-    const leading = await link.lead(wanted);
-    if (!leading || this.#leading || link !== this.#link) return;
+    const leading = await session.lead(wanted);
+    if (!leading || this.#leading || session !== this.#session) return;
     this.#leading = true;
-    await this.member.lead(link.documents);
+    await this.role.lead(session.documents);
   }
 
-  #missLeader(): void {
-    if (this.#leading || this.leadersReport || this.#stopping) this.#ledAt = Date.now();
-    else if (Date.now() - this.#ledAt >= Math.max(REUNION_MS, this.member.graceMs()))
+  #closePoolsIfLeaderless(): void {
+    if (this.#leading || this.leadersReport || this.#stopping)
+      this.#leaderSeenAt = this.#clock.now();
+    else if (
+      this.#clock.now() - this.#leaderSeenAt >=
+      Math.max(RECONNECT_GRACE_MS, this.role.graceMs())
+    )
       this.scheduler.closePools("no scheduler is provisioning");
   }
 
   #activity(): Activity {
-    const [{ scheduler, slots }, stopping] = [this, this.#stopping];
+    const { scheduler, slots, stopping } = this;
     return {
-      serial: slots.ledger.serial,
+      serial: slots.leases.serial,
       stopping,
-      loads: slots.ledger.loads(),
+      loads: slots.leases.loads(),
       waiting: scheduler.dispatcher.queue.groups().map(({ needs }) => needs),
       demand: stopping ? [] : scheduler.demand(),
       usage: scheduler.usage(),
       supplyVersion: this.#supplyVersion,
-      report: this.#leading ? this.member.report() : undefined,
+      report: this.#leading ? this.role.report() : undefined,
     };
   }
 
   #stepDown(): void {
-    if (this.#leading) this.member.follow();
+    if (this.#leading) this.role.follow();
     this.#leading = false;
   }
 
-  #lose(reason: Error): void {
-    const link = this.#link;
-    [this.#link, this.#wasAway] = [undefined, true];
+  #dropSession(reason: Error): void {
+    const session = this.#session;
+    this.#session = undefined;
+    this.#hasLostSession = true;
     this.#stepDown();
-    if (link) this.slots.ledger.use(undefined, "waiting");
-    link?.close();
-    if (!this.#closed) this.member.trouble(reason.message);
+    if (session) this.slots.leases.use(undefined, "waiting");
+    session?.close();
+    if (!this.#closed) this.role.onProblem(reason.message);
   }
 
-  #goOnAlone(reason: string): void {
-    this.slots.ledger.use(undefined, "alone");
-    this.slots.peers.report({}, Date.now());
+  #continueWithoutDatabase(reason: string): void {
+    this.slots.leases.use(undefined, "alone");
+    this.slots.peers.report({}, this.#clock.now());
     this.slots.refresh({});
     this.scheduler.closePools(`no machine can be launched without the database: ${reason}`);
   }

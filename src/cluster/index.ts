@@ -1,1 +1,1 @@
-export { Cluster, type Member } from "./cluster.ts";
+export { Cluster, type ClusterRole } from "./cluster.ts";

@@ -1,8 +1,8 @@
 import type { Needs } from "../machines/index.ts";
-import type { Activity } from "../state/index.ts";
+import type { Activity } from "./activity.ts";
 
 /** After a session is lost, its scheduler gets this long to come back and take its running builds' slots again. */
-export const REUNION_MS = 2000;
+export const RECONNECT_GRACE_MS = 2000;
 
 interface Peer {
   missingSince?: number;
@@ -26,15 +26,17 @@ export class Peers {
 
   /** The running builds of the least busy peer that has one queued of the given kind. */
   leastLoadAmong(waitsFor: (needs: Needs) => boolean): number {
-    const rivals = [...this.#peers.values()].filter(({ activity }) =>
+    const waitingPeers = [...this.#peers.values()].filter(({ activity }) =>
       activity?.waiting.some(waitsFor),
     );
     return Math.min(
-      ...rivals.map(({ loads }) => [...loads.values()].reduce((sum, { load }) => sum + load, 0)),
+      ...waitingPeers.map(({ loads }) =>
+        [...loads.values()].reduce((sum, { load }) => sum + load, 0),
+      ),
     );
   }
 
-  notice(id: string, serial: number, machine: string, load: number): void {
+  noteLoad(id: string, serial: number, machine: string, load: number): void {
     this.#peer(id).loads.set(machine, { load, serial });
   }
 
@@ -43,7 +45,8 @@ export class Peers {
     for (const [id, peer] of this.#peers) {
       if (activities[id]) continue;
       peer.missingSince ??= now;
-      if (peer.activity?.stopping || now - peer.missingSince >= REUNION_MS) this.#peers.delete(id);
+      if (peer.activity?.stopping || now - peer.missingSince >= RECONNECT_GRACE_MS)
+        this.#peers.delete(id);
     }
     for (const [id, activity] of Object.entries(activities)) {
       const peer = this.#peer(id);

@@ -7,8 +7,9 @@ import {
   type MachineSlots,
   type Scheduler,
 } from "../scheduler/index.ts";
-import { Ledger } from "./ledger.ts";
+import type { Timer } from "../time/index.ts";
 import { Peers } from "./peers.ts";
+import { SlotLeases } from "./slot-leases.ts";
 
 /** How long a freed slot is left for a scheduler whose turn it is, and a refused one before it is asked for again. */
 const WITHHOLD_MS = 100;
@@ -23,15 +24,15 @@ function sharedName({ uri, address }: Machine): string {
 
 /** Keeps the queue's view of slots in step with the other schedulers. Their loads are hints, and the ledger decides. */
 export class SharedSlots implements Leases {
-  readonly ledger = new Ledger();
+  readonly leases = new SlotLeases();
   readonly peers = new Peers();
-  readonly #withheld = new Map<MachineSlots, Set<NodeJS.Timeout>>();
+  readonly #withheld = new Map<MachineSlots, Set<Timer>>();
   #slots = new Map<string, MachineSlots>();
 
   constructor(readonly scheduler: Scheduler) {}
 
   get away(): boolean {
-    return this.ledger.mode === "waiting";
+    return this.leases.mode === "waiting";
   }
 
   /** Whether another scheduler has a slot on the machine. */
@@ -46,24 +47,24 @@ export class SharedSlots implements Leases {
     slots.foreign = this.peers.loadOn(name);
     this.#slots.set(name, slots);
     if (slots.foreign > 0 && slots.foreign + slots.load > machine.maxJobs) return undefined;
-    const giveBack = await this.ledger.acquire({
+    const release = await this.leases.acquire({
       machine: name,
       maxJobs: machine.maxJobs,
       maxBuilds,
     });
-    if (!giveBack) return void this.#withhold(slots);
+    if (!release) return void this.#withhold(slots);
     return () => {
-      giveBack();
+      release();
       if (this.#isAnothersTurn(machine)) this.#withhold(slots);
     };
   }
 
-  notice(peer: string, serial: number, machine: string, load: number): void {
-    this.peers.notice(peer, serial, machine, load);
+  noteLoad(peer: string, serial: number, machine: string, load: number): void {
+    this.peers.noteLoad(peer, serial, machine, load);
     const slots = this.#slots.get(machine);
     if (!slots) return;
     slots.foreign = this.peers.loadOn(machine);
-    for (const timer of this.#withheld.get(slots) ?? []) this.#unwithhold(slots, timer);
+    for (const timer of this.#withheld.get(slots) ?? []) this.#stopWithholding(slots, timer);
     this.scheduler.dispatcher.reconsider();
   }
 
@@ -84,21 +85,21 @@ export class SharedSlots implements Leases {
     const least = this.peers.leastLoadAmong((needs) => !mismatchReason(machine, needs));
     return (
       Number.isFinite(least) &&
-      least <= Object.values(this.ledger.loads()).reduce((sum, load) => sum + load, 0)
+      least <= Object.values(this.leases.loads()).reduce((sum, load) => sum + load, 0)
     );
   }
 
   #withhold(slots: MachineSlots): void {
-    const timer = setTimeout(() => {
-      this.#unwithhold(slots, timer);
+    const timer = this.scheduler.settings.clock.after(WITHHOLD_MS, () => {
+      this.#stopWithholding(slots, timer);
       this.scheduler.dispatcher.reconsider();
-    }, WITHHOLD_MS);
+    });
     slots.withheld++;
-    this.#withheld.set(slots, (this.#withheld.get(slots) ?? new Set<NodeJS.Timeout>()).add(timer));
+    this.#withheld.set(slots, (this.#withheld.get(slots) ?? new Set<Timer>()).add(timer));
   }
 
-  #unwithhold(slots: MachineSlots, timer: NodeJS.Timeout): void {
-    clearTimeout(timer);
+  #stopWithholding(slots: MachineSlots, timer: Timer): void {
+    timer.cancel();
     this.#withheld.get(slots)?.delete(timer);
     if (--slots.withheld === 0) this.#withheld.delete(slots);
   }

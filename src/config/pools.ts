@@ -93,16 +93,16 @@ const poolSchema = z
     ec2: ec2Schema,
   })
   .transform((pool, context) => {
-    const complain = (key: string, message: string): void =>
+    const reject = (key: string, message: string): void =>
       context.addIssue({ code: "custom", path: key.split("."), message });
     if (pool.minMachines > pool.maxMachines)
-      complain("minMachines", `it is above maxMachines, which is ${pool.maxMachines}`);
+      reject("minMachines", `it is above maxMachines, which is ${pool.maxMachines}`);
     if (pool.stopOnIdle && pool.maxBuilds)
-      complain("stopOnIdle", "a machine with maxBuilds cannot be kept for later");
+      reject("stopOnIdle", "a machine with maxBuilds cannot be kept for later");
     try {
       composeUserData({ ...pool, own: pool.ec2.userData });
     } catch (error) {
-      complain("ec2.userData", (error as Error).message);
+      reject("ec2.userData", (error as Error).message);
     }
     const maxJobs = Math.min(pool.maxJobs, pool.maxBuilds ?? pool.maxJobs);
     return { ...pool, maxJobs, runnablesPerMachine: pool.runnablesPerMachine ?? maxJobs };

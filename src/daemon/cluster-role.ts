@@ -1,55 +1,68 @@
-import type { Member } from "../cluster/index.ts";
-import { queueWorkload } from "../provisioner/index.ts";
-import type { Components } from "./components.ts";
+import type { Cluster, ClusterRole } from "../cluster/index.ts";
+import type { Config } from "../config/index.ts";
+import { type PoolReport, queueWorkload } from "../provisioner/index.ts";
+import type { Scheduler } from "../scheduler/index.ts";
 import { log } from "./log.ts";
+import type { Provisioning } from "./provisioning.ts";
 
-/** What this process does as its place among the schedulers changes. */
-export function memberOf(components: Components): Member {
+/** Each property is read when it is used, since `config` changes and `cluster` is made later. */
+export interface ClusterRoleDeps {
+  readonly config: Config;
+  readonly cluster: Cluster;
+  readonly scheduler: Pick<Scheduler, "closePools">;
+  readonly provisioning: Provisioning;
+  pools(): PoolReport[];
+  loadDrains(): Promise<void>;
+  /** Shows a problem in the status, or clears the topic's problem if none is given. */
+  setProblem(topic: string, problem: string | undefined): void;
+}
+
+/** Starts and halts provisioning as this scheduler gains and loses the leadership. */
+export function clusterRole(deps: ClusterRoleDeps): ClusterRole {
   let provisioning = false;
-  /** It cannot read the journals, so it leaves the lead to one that can. */
-  let unfit = false;
+  // A scheduler that cannot read the journals leaves the leadership to one that can.
+  let journalUnreadable = false;
   return {
-    graceMs: () => components.config.databaseGrace,
+    graceMs: () => deps.config.databaseGrace,
 
-    // One without pools would take the others' instances for those of removed pools.
+    // A leader without pools would terminate the others' instances as those of removed pools.
     wantsToLead: () =>
-      !components.config.database ||
-      (!unfit && (provisioning || components.config.pools.length > 0)),
+      !deps.config.database ||
+      (!journalUnreadable && (provisioning || deps.config.pools.length > 0)),
 
     async lead(documents) {
       provisioning = true;
       try {
-        await components.provisioning.open(documents, queueWorkload(components.cluster));
+        await deps.provisioning.open(documents, queueWorkload(deps.cluster));
       } catch (error) {
-        // Then it was the database that failed, and not the journal.
-        if (!components.cluster.leading) throw error;
-        unfit = true;
-        if (!components.config.database) components.scheduler.closePools((error as Error).message);
-        return components.complain(
+        // If the leadership was lost meanwhile, the database failed and the journal may be fine.
+        if (!deps.cluster.leading) throw error;
+        journalUnreadable = true;
+        if (!deps.config.database) deps.scheduler.closePools((error as Error).message);
+        return deps.setProblem(
           "journal",
           `this scheduler cannot provision: ${(error as Error).message}`,
         );
       }
-      components.provisioning.start(() => components.cluster.leading);
-      if (components.config.database) log("info", "this scheduler now provisions");
+      deps.provisioning.start(() => deps.cluster.leading);
+      if (deps.config.database) log("info", "this scheduler now provisions");
     },
 
     follow() {
       provisioning = false;
-      components.provisioning.halt();
-      if (components.config.database) log("info", "this scheduler no longer provisions");
+      deps.provisioning.halt();
+      if (deps.config.database) log("info", "this scheduler no longer provisions");
     },
 
-    report: () => (components.config.database && !unfit ? components.pools() : undefined),
+    report: () => (deps.config.database && !journalUnreadable ? deps.pools() : undefined),
 
     loadDrains: () =>
-      components.loadDrains().then(
-        () => components.complain("drains", undefined),
+      deps.loadDrains().then(
+        () => deps.setProblem("drains", undefined),
         ({ message }: Error) =>
-          components.complain("drains", `cannot read which machines are drained: ${message}`),
+          deps.setProblem("drains", `cannot read which machines are drained: ${message}`),
       ),
 
-    trouble: (reason) =>
-      components.complain("database", reason && `the database is away: ${reason}`),
+    onProblem: (reason) => deps.setProblem("database", reason && `the database is away: ${reason}`),
   };
 }

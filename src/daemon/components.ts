@@ -1,7 +1,7 @@
 import { Cluster } from "../cluster/index.ts";
 import { type Config, schedulerSettings } from "../config/index.ts";
 import { RecentBuilds, type Status } from "../metrics/index.ts";
-import { type PoolReport, reportPools, reportUntended } from "../provisioner/index.ts";
+import { type PoolReport, reportPools, reportUnmanagedPool } from "../provisioner/index.ts";
 import { stateDir, VERSION } from "../relay/index.ts";
 import {
   type BuilderSet,
@@ -10,14 +10,9 @@ import {
   Scheduler,
   snapshotOf,
 } from "../scheduler/index.ts";
-import {
-  type Backend,
-  EmbeddedBackend,
-  historyEntry,
-  PostgresBackend,
-  Recorder,
-} from "../state/index.ts";
-import { memberOf } from "./cluster-role.ts";
+import { type Backend, EmbeddedBackend, HistoryRecorder, PostgresBackend } from "../state/index.ts";
+import { clusterRole } from "./cluster-role.ts";
+import { historyEntry } from "./history-entry.ts";
 import { localSystem, nixBuilders, nixSettings, ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
@@ -28,7 +23,7 @@ export class Components {
   readonly provisioning: Provisioning;
   readonly backend: Backend;
   readonly cluster: Cluster;
-  readonly recorder: Recorder;
+  readonly recorder: HistoryRecorder;
   /** What the operator should mend, by topic. */
   readonly #problems = new Map<string, string>();
   readonly #recent = new RecentBuilds();
@@ -36,16 +31,22 @@ export class Components {
 
   constructor(public config: Config) {
     this.scheduler = new Scheduler(schedulerSettings(config));
-    this.provisioning = new Provisioning(config);
+    const { clock } = this.scheduler.settings;
+    this.provisioning = new Provisioning(config, clock);
     this.backend = config.database
-      ? new PostgresBackend(config.database)
-      : new EmbeddedBackend(stateDir());
-    this.cluster = new Cluster(this.scheduler, this.backend, memberOf(this));
+      ? new PostgresBackend(config.database, clock)
+      : new EmbeddedBackend(stateDir(), clock);
+    this.cluster = new Cluster(this.scheduler, this.backend, clusterRole(this));
     // Until the provisioner has said otherwise, builds may wait for its pools.
     this.scheduler.supply({ pools: poolsOf(config, "queue"), machines: [] });
-    const complain = (reason: string | undefined): void =>
-      this.complain("history", reason && `cannot write the history: ${reason}`);
-    this.recorder = new Recorder(this.backend.history, () => this.config.historyLimit, complain);
+    const setProblem = (reason: string | undefined): void =>
+      this.setProblem("history", reason && `cannot write the history: ${reason}`);
+    this.recorder = new HistoryRecorder(
+      clock,
+      this.backend.history,
+      () => this.config.historyLimit,
+      setProblem,
+    );
     this.scheduler.events.on("finished", (build) => {
       this.#recent.add(finishedBuild(build));
       this.recorder.record(historyEntry(build));
@@ -82,12 +83,12 @@ export class Components {
     const leaders = this.cluster.leading ? undefined : this.cluster.leadersReport;
     if (leaders) return leaders as PoolReport[];
     const provisioners = [...this.provisioning.provisioners.values()];
-    if (provisioners.length === 0) return this.scheduler.pools.map(reportUntended);
+    if (provisioners.length === 0) return this.scheduler.pools.map(reportUnmanagedPool);
     return provisioners.flatMap((provisioner) => reportPools(provisioner, supposed));
   }
 
   /** Notes a problem for the status, and logs it when it is new. */
-  complain(topic: string, problem: string | undefined): void {
+  setProblem(topic: string, problem: string | undefined): void {
     if (problem && problem !== this.#problems.get(topic)) log("error", problem);
     if (problem) this.#problems.set(topic, problem);
     else if (this.#problems.delete(topic)) log("info", `${topic}: all is well again`);

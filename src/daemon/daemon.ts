@@ -82,11 +82,11 @@ export class Daemon {
       }
       components.configure(config);
       this.#showConfiguredMachines();
-      await components.cluster.member.loadDrains();
-      components.complain("configuration", undefined);
+      await components.cluster.role.loadDrains();
+      components.setProblem("configuration", undefined);
       log("info", "configuration reloaded");
     } catch (error) {
-      components.complain(
+      components.setProblem(
         "configuration",
         `keeping the old configuration: ${(error as Error).message}`,
       );

@@ -31,5 +31,7 @@ export function logScheduler({ events }: Scheduler): void {
 
 export function logProvisioner(events: EventEmitter<ProvisionerEvents>): void {
   events.on("stage", ({ stage, ...fields }) => log("info", `instance ${stage}`, fields));
-  events.on("trouble", ({ doing, ...fields }) => log("warn", `trouble with ${doing}`, fields));
+  events.on("failure", ({ operation, ...fields }) =>
+    log("warn", `trouble with ${operation}`, fields),
+  );
 }

@@ -30,7 +30,7 @@ function open(components: Components): GatewayServer {
       "keep-derivations": "false",
     },
   };
-  const complain = ({ message }: Error): void =>
+  const setProblem = ({ message }: Error): void =>
     log("warn", "cannot collect the gateway's store", { reason: message });
   const { cluster } = components;
   const inHandover = (): boolean =>
@@ -42,7 +42,7 @@ function open(components: Components): GatewayServer {
       root,
       () => components.config.gateway.maxSize,
       inHandover,
-      complain,
+      setProblem,
     ),
     hostStore: hostStore(components.nixSettings.get("store") ?? "auto"),
     machineSet: () => components.machineSet(),

@@ -6,17 +6,18 @@ import {
   Ec2Cloud,
   type HydraSettings,
   hydraWorkload,
+  instanceSsh,
   Journal,
   LoginProblems,
   NO_WORK,
   type Pool,
   Provisioner,
   type ProvisionerEvents,
-  sshGuests,
   type Workload,
 } from "../provisioner/index.ts";
 import { localUser } from "../scheduler/index.ts";
 import type { Documents } from "../state/index.ts";
+import type { Clock, Timer } from "../time/index.ts";
 
 const TICK_MS = 100;
 const SILENT = { info() {}, warn() {}, error() {}, debug() {} };
@@ -38,10 +39,13 @@ export class Provisioning {
   readonly #clouds = new Map<string, Ec2Cloud>();
   #config: Config;
   #hydra: HydraSettings | undefined;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
   #task: ScheduledTask | undefined;
 
-  constructor(config: Config) {
+  constructor(
+    config: Config,
+    readonly clock: Clock,
+  ) {
     this.#config = config;
   }
 
@@ -59,7 +63,7 @@ export class Provisioning {
   async open(documents: Documents, queue: Workload): Promise<void> {
     this.#hydra = this.#config.hydra;
     this.provisioners.clear();
-    const logins = new LoginProblems({ logsIn: queue !== NO_WORK, now: Date.now });
+    const logins = new LoginProblems({ logsIn: queue !== NO_WORK, clock: this.clock });
     await this.#openSet("queue", documents, queue, logins);
     const hydra = this.#hydra;
     const members = (): Provisioner["members"] => this.provisioners.get("hydra")?.members ?? [];
@@ -80,8 +84,8 @@ export class Provisioning {
     };
     this.#schedule();
     tick();
-    clearInterval(this.#timer);
-    this.#timer = setInterval(tick, TICK_MS);
+    this.#timer?.cancel();
+    this.#timer = this.clock.every(TICK_MS, tick);
   }
 
   configure(config: Config): void {
@@ -112,6 +116,12 @@ export class Provisioning {
     this.#task = schedule(this.#config.reconcile, reconcile, { timezone: "UTC", logger: SILENT });
   }
 
+  #cloud(region: string): Ec2Cloud {
+    const cloud = this.#clouds.get(region) ?? new Ec2Cloud(region, this.clock);
+    this.#clouds.set(region, cloud);
+    return cloud;
+  }
+
   async #openSet(
     set: PoolSet,
     documents: Documents,
@@ -120,15 +130,13 @@ export class Provisioning {
   ): Promise<void> {
     const suffix = set === "hydra" ? "/hydra" : "";
     const { fleet } = this.#config;
-    const world = {
-      guests: sshGuests(() => schedulerSettings(this.#config)),
+    const deps = {
+      ssh: instanceSsh(() => schedulerSettings(this.#config, this.clock)),
       loginProblem: (pool: Pool) => logins.of(pool),
       events: this.events,
       journal: new Journal(documents, `fleet-${set}`),
-      cloud: (region: string) =>
-        this.#clouds.get(region) ??
-        (this.#clouds.set(region, new Ec2Cloud(region)).get(region) as Ec2Cloud),
-      now: Date.now,
+      cloud: (region: string) => this.#cloud(region),
+      clock: this.clock,
       random: Math.random,
     };
     const name = {
@@ -137,7 +145,7 @@ export class Provisioning {
     };
     this.provisioners.set(
       set,
-      await Provisioner.open(world, workload, poolsOf(this.#config, set), name),
+      await Provisioner.open(deps, workload, poolsOf(this.#config, set), name),
     );
   }
 }

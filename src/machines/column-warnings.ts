@@ -1,4 +1,4 @@
-import { type ColumnComplaint, type Columns, quoted } from "./columns.ts";
+import { type ColumnProblem, type Columns, quoted } from "./columns.ts";
 import { hostKeyWarning, looksLikeHostKey, sshKeyWarning } from "./key-warnings.ts";
 import {
   didYouMean,
@@ -16,7 +16,7 @@ const USE_COMMAS = "Separate the items of a list with commas and no spaces.";
 const TOO_MANY_MANDATORY_FEATURES = 3;
 
 /** Finds the first column of a line that holds what belongs in another. The columns after it are then wrong too. */
-export function findShiftedColumn(columns: Columns): ColumnComplaint | undefined {
+export function findShiftedColumn(columns: Columns): ColumnProblem | undefined {
   for (const [index, found] of columns.entries()) {
     const reason =
       found === undefined ? undefined : shiftReason(index + 1, found, columns[index + 1]);
@@ -26,7 +26,7 @@ export function findShiftedColumn(columns: Columns): ColumnComplaint | undefined
 }
 
 /** Finds the columns whose values Nix accepts, although they are hardly ever meant. */
-export function findDoubtfulValues(columns: Columns, localSystem: string): ColumnComplaint[] {
+export function findDoubtfulValues(columns: Columns, localSystem: string): ColumnProblem[] {
   const checks: ((text: string) => string | undefined)[] = [
     storeUriWarning,
     (systems) => systemsWarning(systems, localSystem),

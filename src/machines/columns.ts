@@ -2,7 +2,7 @@
 export type Columns = readonly (string | undefined)[];
 
 /** Why one column cannot be read, or is probably not what its author meant. */
-export interface ColumnComplaint {
+export interface ColumnProblem {
   /** Counted from 1. */
   readonly column: number;
   readonly found: string;
@@ -37,8 +37,8 @@ export function quoted(text: string): string {
   return JSON.stringify(text.length > LONGEST_QUOTE ? `${text.slice(0, LONGEST_QUOTE)}…` : text);
 }
 
-export function describeComplaint(
-  { column, found, reason }: ColumnComplaint,
+export function describeColumnProblem(
+  { column, found, reason }: ColumnProblem,
   label = columnLabel(column),
 ): string {
   return `${label} is ${quoted(found)}, ${reason}`;

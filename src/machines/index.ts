@@ -1,11 +1,11 @@
 export {
   type Capabilities,
   describeNeeds,
+  type LoadAndSpeed,
   type Machine,
   mismatchReason,
   type Needs,
   preferred,
-  type Standing,
 } from "./machine.ts";
 export { type MachineList, parseBuilders } from "./parse-builders.ts";
 export { parseStoreUri, type SshAddress, sshAddress } from "./store-address.ts";

@@ -44,13 +44,13 @@ export function mismatchReason(
   return undefined;
 }
 
-export interface Standing {
+export interface LoadAndSpeed {
   readonly load: number;
   readonly speedFactor: number;
 }
 
 /** Whether `a` strictly beats `b` by the Nix manual: lower load ÷ speed, then higher speed, then lower load. */
-export function preferred(a: Standing, b: Standing): boolean {
+export function preferred(a: LoadAndSpeed, b: LoadAndSpeed): boolean {
   return (
     (a.load / a.speedFactor - b.load / b.speedFactor ||
       b.speedFactor - a.speedFactor ||

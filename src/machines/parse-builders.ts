@@ -1,9 +1,9 @@
 import { isAbsolute, resolve } from "node:path";
 import { findDoubtfulValues, findShiftedColumn } from "./column-warnings.ts";
 import {
-  type ColumnComplaint,
+  type ColumnProblem,
   type Columns,
-  describeComplaint,
+  describeColumnProblem,
   quoted,
   splitColumns,
 } from "./columns.ts";
@@ -41,9 +41,9 @@ interface Entry {
   readonly columns: Columns;
   /** Its file and line. */
   readonly place: string;
-  readonly shifted?: ColumnComplaint;
+  readonly shifted?: ColumnProblem;
   /** Makes a whole message, which starts with the file and line. */
-  describe(complaint: ColumnComplaint): string;
+  describe(problem: ColumnProblem): string;
 }
 
 /** Reads the value of Nix's `builders` setting, in Nix's form or Lix's TOML form. A bad entry costs only itself. */
@@ -70,8 +70,8 @@ export function parseBuilders(spec: string, options: Options): MachineList {
         for (const name of entry.slice(1).split(/\s@(?=\/)/)) include(name.trim(), place, parents);
       } else {
         const columns = splitColumns(entry);
-        const describe = (complaint: ColumnComplaint): string =>
-          `${place}: ${describeComplaint(complaint)}`;
+        const describe = (problem: ColumnProblem): string =>
+          `${place}: ${describeColumnProblem(problem)}`;
         add({ columns, place, shifted: findShiftedColumn(columns), describe });
       }
     }
@@ -81,9 +81,9 @@ export function parseBuilders(spec: string, options: Options): MachineList {
     const toml = parseTomlEntries(text);
     for (const { line, message } of toml.problems) problems.push(`${source}:${line}: ${message}`);
     for (const { columns, locate } of toml.entries) {
-      const describe = (complaint: ColumnComplaint): string => {
-        const { line, label } = locate(complaint.column);
-        return `${source}:${line}: ${describeComplaint(complaint, label)}`;
+      const describe = (problem: ColumnProblem): string => {
+        const { line, label } = locate(problem.column);
+        return `${source}:${line}: ${describeColumnProblem(problem, label)}`;
       };
       add({ columns, place: `${source}:${locate(1).line}`, describe });
     }
@@ -104,24 +104,24 @@ export function parseBuilders(spec: string, options: Options): MachineList {
     } catch (error) {
       if (!(error instanceof BadColumnError)) throw error;
       const cause =
-        shifted && shifted.column < error.complaint.column
-          ? ` Before it, ${describeComplaint(shifted)}`
+        shifted && shifted.column < error.problem.column
+          ? ` Before it, ${describeColumnProblem(shifted)}`
           : "";
-      problems.push(describe(error.complaint) + cause);
+      problems.push(describe(error.problem) + cause);
       return;
     }
     machines.push(machine);
 
-    const complaints = findDoubtfulValues(
+    const columnProblems = findDoubtfulValues(
       columns.slice(0, shifted && shifted.column - 1),
       localSystem,
     );
-    if (shifted) complaints.push(shifted);
+    if (shifted) columnProblems.push(shifted);
     if (
       columns.length === 1 &&
       /^(?:[^:?]*\/)?(?:[\w-]+[.-])?machines(?:\.(?:conf|toml|txt))?$/.test(found)
     )
-      complaints.splice(0, 1, {
+      columnProblems.splice(0, 1, {
         column: 1,
         found,
         reason: `which is taken for a store. ${addAtSign}`,
@@ -129,9 +129,9 @@ export function parseBuilders(spec: string, options: Options): MachineList {
     const earlier = placeOfDuplicate(machine, place);
     if (earlier) {
       const reason = `which ${earlier} already lists for the same builds. The two share their slots, so remove one.`;
-      complaints.push({ column: 1, found, reason });
+      columnProblems.push({ column: 1, found, reason });
     }
-    warnings.push(...complaints.map(describe));
+    warnings.push(...columnProblems.map(describe));
   }
 
   /** One store may rightly be listed again for other systems or features. */

@@ -1,4 +1,4 @@
-import { type ColumnComplaint, type Columns, describeComplaint } from "./columns.ts";
+import { type ColumnProblem, type Columns, describeColumnProblem } from "./columns.ts";
 import type { Machine } from "./machine.ts";
 import { BadUriError, parseStoreUri } from "./store-address.ts";
 
@@ -7,8 +7,8 @@ const MISSING_COLUMN = '. Is a column missing? Use "-" for a default';
 const MAX_JOBS = 2 ** 32 - 1;
 
 export class BadColumnError extends Error {
-  constructor(readonly complaint: ColumnComplaint) {
-    super(describeComplaint(complaint));
+  constructor(readonly problem: ColumnProblem) {
+    super(describeColumnProblem(problem));
   }
 }
 

@@ -1,4 +1,5 @@
-import { Gauge, Registry } from "prom-client";
+import type { Registry } from "prom-client";
+import { promClient } from "./prom-client.ts";
 import { redact, type Status } from "./status.ts";
 
 const INSTANCE_STATES = ["launching", "booting", "ready", "draining", "stopped", "terminating"];
@@ -7,9 +8,10 @@ type Labels = Record<string, string>;
 
 /** Made afresh for each scrape, so that whatever is gone leaves no series behind. */
 export function gaugesOf({ version, machines, queue, clients, pools }: Status): Registry {
-  const registry = new Registry();
+  const prom = promClient();
+  const registry = new prom.Registry();
   const gauge = (name: string, help: string, samples: [Labels, number][]): void => {
-    const metric = new Gauge({
+    const metric = new prom.Gauge({
       name: `drover_${name}`,
       help,
       labelNames: Object.keys(samples[0]?.[0] ?? {}),
@@ -78,8 +80,8 @@ export function gaugesOf({ version, machines, queue, clients, pools }: Status): 
     "When EC2 and the demand were last both known.",
     ({ informedAt }) => informedAt / 1000,
   );
-  const census = pools.flatMap((pool) => INSTANCE_STATES.map((state) => ({ pool, state })));
-  const byState = each(census, ({ pool, state }) => ({ pool: pool.name, state }));
+  const poolStates = pools.flatMap((pool) => INSTANCE_STATES.map((state) => ({ pool, state })));
+  const byState = each(poolStates, ({ pool, state }) => ({ pool: pool.name, state }));
   byState(
     "instances",
     "Instances in each stage of their life.",

@@ -1,10 +1,10 @@
 import type { EventEmitter } from "node:events";
 import { createServer, type IncomingMessage, type Server } from "node:http";
-import { Registry } from "prom-client";
 import type { ProvisionerEvents } from "../provisioner/index.ts";
 import type { SchedulerEvents } from "../scheduler/index.ts";
 import { gaugesOf } from "./gauges.ts";
 import { statusPage } from "./page.ts";
+import { promClient } from "./prom-client.ts";
 import { countBuilds, countInstances } from "./series.ts";
 import { redact, type Status } from "./status.ts";
 
@@ -26,6 +26,7 @@ interface Reply {
 
 /** The read-only routes. It counts from now on, whether or not it is listening. */
 export function httpServer({ scheduler, provisioner, status }: Sources): Server {
+  const { Registry } = promClient();
   const counters = new Registry();
   countBuilds(counters, scheduler);
   const keepPools = countInstances(counters, provisioner);

@@ -1,7 +1,8 @@
 import type { EventEmitter } from "node:events";
-import { Counter, Histogram, type Registry } from "prom-client";
+import type { Counter, Histogram, Registry } from "prom-client";
 import type { ProvisionerEvents } from "../provisioner/index.ts";
 import type { SchedulerEvents } from "../scheduler/index.ts";
+import { promClient } from "./prom-client.ts";
 
 // Every value of a label is listed, so that each series starts at zero and its first increase is seen.
 type Labels<T extends string> = Record<T, 0>;
@@ -23,7 +24,7 @@ const CAUSES: Labels<SchedulerEvents["retried"][0]["cause"]> = {
   refused: 0,
   locked: 0,
 };
-const ERROR_CLASSES: Labels<NonNullable<ProvisionerEvents["trouble"][0]["kind"]>> = {
+const ERROR_CLASSES: Labels<NonNullable<ProvisionerEvents["failure"][0]["kind"]>> = {
   capacity: 0,
   "subnet-full": 0,
   quota: 0,
@@ -45,7 +46,7 @@ function counter(
   label?: string,
   values: object = {},
 ): Counter {
-  const metric = new Counter({
+  const metric = new (promClient().Counter)({
     name: `drover_${name}_total`,
     help,
     labelNames: label ? [label] : [],
@@ -84,7 +85,7 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
     "NAR bytes of inputs that did not have to be sent.",
   );
   const histogram = (phase: string, help: string): Histogram =>
-    new Histogram({
+    new (promClient().Histogram)({
       name: `drover_${phase}_duration_seconds`,
       help,
       buckets: PHASE_BUCKETS,
@@ -122,7 +123,7 @@ export function countInstances(
     "pool",
   );
   const help = "From the launch or start of an instance until it is ready.";
-  const boots = new Histogram({
+  const boots = new (promClient().Histogram)({
     name: "drover_instance_boot_duration_seconds",
     help,
     labelNames: ["pool"],
@@ -130,18 +131,18 @@ export function countInstances(
     registers: [registry],
   });
   const known = new Set<string>();
-  const introduce = (pool: string): string => {
+  const addPool = (pool: string): string => {
     if (!known.has(pool)) boots.zero({ pool });
     billed.inc({ pool }, 0);
     known.add(pool);
     return pool;
   };
 
-  events.on("trouble", ({ kind }) => kind && errors.inc({ class: kind }));
-  events.on("billed", ({ pool, seconds }) => billed.inc({ pool: introduce(pool) }, seconds));
-  events.on("booted", ({ pool, seconds }) => boots.observe({ pool: introduce(pool) }, seconds));
+  events.on("failure", ({ kind }) => kind && errors.inc({ class: kind }));
+  events.on("billed", ({ pool, seconds }) => billed.inc({ pool: addPool(pool) }, seconds));
+  events.on("booted", ({ pool, seconds }) => boots.observe({ pool: addPool(pool) }, seconds));
   return (pools) => {
-    for (const pool of pools) introduce(pool);
+    for (const pool of pools) addPool(pool);
     for (const pool of known)
       if (!pools.includes(pool) && known.delete(pool))
         for (const metric of [billed, boots]) metric.remove({ pool });

@@ -39,7 +39,7 @@ export const orderSchema = z.object({
   token: z.string(),
   request: z.record(z.string(), z.unknown()),
 });
-export type Order = z.infer<typeof orderSchema>;
+export type LaunchOrder = z.infer<typeof orderSchema>;
 
 /** `unknown` leaves open whether the call took effect. After any other, it did not. */
 export type ErrorClass =
@@ -84,9 +84,9 @@ export interface Cloud {
   /** Every instance that bears the fleet's tag, or an error: never a part of them. Recent ones may be missing or stale. */
   list(fleet: string): Promise<Instance[]>;
   /** Changes nothing. */
-  prepare(fleet: string, pool: Pool, placement: Placement): Promise<Order>;
+  prepare(fleet: string, pool: Pool, placement: Placement): Promise<LaunchOrder>;
   /** However often an order is repeated, it starts at most one instance. */
-  launch(order: Order): Promise<Instance>;
+  launch(order: LaunchOrder): Promise<Instance>;
   /**
    * Repeating any of these does no harm. An instance that is very new, or long gone, is `not-found`. Under a
    * policy that asks for the fleet's tag it is a `PolicyDeniedError` instead, since EC2 finds no tag to compare.

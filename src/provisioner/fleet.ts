@@ -1,29 +1,30 @@
 import type { EventEmitter } from "node:events";
-import { retryDelay } from "./chore.ts";
+import { backoffMs, type Clock } from "../time/index.ts";
 import { type Cloud, CloudError, classOf } from "./cloud.ts";
-import type { Journal, Memory } from "./journal.ts";
-import { boot } from "./life/boot.ts";
+import type { FleetState, Journal } from "./journal.ts";
+import { LaunchBackoff } from "./launch-backoff.ts";
+import { LaunchRateLimiter } from "./launch-rate-limiter.ts";
+import { boot } from "./lifecycle/boot.ts";
 import {
   CONSISTENCY_MS,
-  type Context,
-  type Guests,
+  type InstanceSsh,
+  type LifecycleContext,
   type ProvisionerEvents,
-} from "./life/context.ts";
-import { heartbeat } from "./life/heartbeat.ts";
-import { enrol, launch } from "./life/launch.ts";
-import { stop, terminate } from "./life/remove.ts";
-import { enter, type Member, type Stage } from "./member.ts";
-import { Pacer } from "./pacer.ts";
+} from "./lifecycle/context.ts";
+import { heartbeat } from "./lifecycle/heartbeat.ts";
+import { launch, prepareLaunch } from "./lifecycle/launch.ts";
+import { stop, terminate } from "./lifecycle/remove.ts";
 import type { Step } from "./plan.ts";
 import type { Pool } from "./pool.ts";
-import { Prospects } from "./prospects.ts";
+import { enterStage, type PoolMember, type Stage } from "./pool-member.ts";
+import { CALL_BACKOFF } from "./retrying-task.ts";
 
 /** A commit that took longer may have been overtaken by another provisioner's. */
 const COMMIT_VALID_MS = 3000;
 /** sshd penalises a source that knocks more than about once a second. Slower knocking only delays builds. */
 const LONGEST_BOOT_RETRY_MS = 3000;
 
-type Call = (context: Context, member: Member) => Promise<void>;
+type Call = (context: LifecycleContext, member: PoolMember) => Promise<void>;
 
 const CALLS: Record<Stage["name"], Call | undefined> = {
   launching: launch,
@@ -35,47 +36,49 @@ const CALLS: Record<Stage["name"], Call | undefined> = {
   gone: undefined,
 };
 
-export interface World {
-  readonly guests: Guests;
+export interface ProvisionerDeps {
+  readonly ssh: InstanceSsh;
   readonly events: EventEmitter<ProvisionerEvents>;
   readonly journal: Journal;
+  readonly clock: Clock;
   /** Why no instance of the pool could ever be logged in to. */
   loginProblem?(pool: Pool): string | undefined;
   cloud(region: string): Cloud;
-  now(): number;
   random(): number;
 }
 
 /** The members of all pools, and the calls that move each one through its life. */
-export class Fleet implements Context {
-  readonly guests: Guests;
+export class Fleet implements LifecycleContext {
+  readonly ssh: InstanceSsh;
   readonly events: EventEmitter<ProvisionerEvents>;
-  readonly now: () => number;
   readonly cloud: (region: string) => Cloud;
   /** Once set, nothing more is changed. */
   halted = false;
-  readonly #pacer = new Pacer();
+  readonly #rateLimiter = new LaunchRateLimiter();
   /** Removed pools stay, since their draining machines still need heartbeats. */
   readonly #pools = new Map<string, Pool>();
-  readonly #prospects = new Map<string, Prospects>();
-  readonly #enrolling = new Set<string>();
-  #billedAt: number | undefined;
+  readonly #launchBackoff = new Map<string, LaunchBackoff>();
+  readonly #preparing = new Set<string>();
+  #reportedAt: number | undefined;
 
   constructor(
-    readonly world: World,
-    readonly memory: Memory,
+    readonly deps: ProvisionerDeps,
+    readonly state: FleetState,
   ) {
-    this.guests = world.guests;
-    this.events = world.events;
-    this.now = world.now;
-    this.cloud = world.cloud;
+    this.ssh = deps.ssh;
+    this.events = deps.events;
+    this.cloud = deps.cloud;
+  }
+
+  now(): number {
+    return this.deps.clock.now();
   }
 
   /** A changed pool gets a clean record. */
   configure(pools: readonly Pool[]): void {
     for (const pool of pools) {
       if (JSON.stringify(pool) !== JSON.stringify(this.#pools.get(pool.name)))
-        this.#prospects.delete(pool.name);
+        this.#launchBackoff.delete(pool.name);
       this.#pools.set(pool.name, pool);
     }
   }
@@ -84,20 +87,20 @@ export class Fleet implements Context {
     return this.#pools.get(name);
   }
 
-  prospects(pool: string): Prospects {
-    const prospects = this.#prospects.get(pool) ?? new Prospects();
-    this.#prospects.set(pool, prospects);
-    return prospects;
+  launchBackoff(pool: string): LaunchBackoff {
+    const launchBackoff = this.#launchBackoff.get(pool) ?? new LaunchBackoff();
+    this.#launchBackoff.set(pool, launchBackoff);
+    return launchBackoff;
   }
 
   /** Takes in a member of an earlier provisioner, which took its count of builds with it. */
-  inherit(member: Member): void {
-    this.memory.members.push(member);
+  takeOver(member: PoolMember): void {
+    this.state.members.push(member);
     member.idleSince = this.now();
     if (member.stage.name === "booting") member.since = this.now();
     const reusable = member.stage.name === "ready" || member.stage.name === "booting";
     if (reusable && member.served && this.pool(member.pool)?.maxBuilds !== undefined) {
-      enter(
+      enterStage(
         member,
         { name: "draining", reason: "it may have had its builds", surplus: false },
         this.now(),
@@ -105,9 +108,9 @@ export class Fleet implements Context {
     }
   }
 
-  move(member: Member, stage: Stage, reason?: string): void {
+  move(member: PoolMember, stage: Stage, reason?: string): void {
     if (member.stage.name === "gone") return;
-    enter(member, stage, this.now());
+    enterStage(member, stage, this.now());
     this.events.emit("stage", {
       pool: member.pool,
       instance: member.instance?.id,
@@ -118,19 +121,19 @@ export class Fleet implements Context {
 
   async commit(): Promise<void> {
     const startedAt = this.now();
-    if (!this.halted) await this.world.journal.write(this.memory, true);
+    if (!this.halted) await this.deps.journal.write(this.state, true);
     if (this.halted) throw new Error("this scheduler has stopped provisioning");
     if (this.now() - startedAt > COMMIT_VALID_MS)
       throw new Error("writing the journal took too long");
   }
 
-  takeTurn(): boolean {
-    return this.#pacer.take(this.now());
+  tryTakeLaunchPermit(): boolean {
+    return this.#rateLimiter.take(this.now());
   }
 
-  carryOut(pool: string, step: Step): void {
+  applyStep(pool: string, step: Step): void {
     const { action, reason } = step;
-    if (action === "launch") void this.#enrol(pool, step.count, reason);
+    if (action === "launch") void this.#prepareLaunch(pool, step.count, reason);
     else if (action === "start") this.move(step.member, { name: "booting" }, reason);
     else if (action === "recall") this.move(step.member, { name: "ready" }, reason);
     else {
@@ -138,8 +141,11 @@ export class Fleet implements Context {
       const overdue =
         stage.name === "booting" &&
         this.now() - since > (this.pool(pool)?.bootTimeout ?? Number.POSITIVE_INFINITY);
-      if (overdue || (stage.name === "ready" && !step.member.proven && step.member.setbacks))
-        this.prospects(pool).failedToBoot(`${step.member.instance?.id}: ${reason}`, this.now());
+      if (
+        overdue ||
+        (stage.name === "ready" && !step.member.answeredHeartbeat && step.member.failedCalls)
+      )
+        this.launchBackoff(pool).failedToBoot(`${step.member.instance?.id}: ${reason}`, this.now());
       if (stage.name === "stopped") this.move(step.member, { name: "terminating" }, reason);
       else
         this.move(step.member, { name: "draining", reason, surplus: action === "release" }, reason);
@@ -148,8 +154,8 @@ export class Fleet implements Context {
 
   /** Starts the call that each member's stage asks for, where one is due, and forgets those long gone. */
   advance(): void {
-    const { members } = this.memory;
-    const forgotten = ({ stage, since, instance }: Member): boolean =>
+    const { members } = this.state;
+    const forgotten = ({ stage, since, instance }: PoolMember): boolean =>
       stage.name === "gone" && (!instance || this.now() - since > 2 * CONSISTENCY_MS);
     members.splice(0, members.length, ...members.filter((member) => !forgotten(member)));
     for (const member of members) this.#callIfDue(member, CALLS[member.stage.name]);
@@ -157,44 +163,44 @@ export class Fleet implements Context {
 
   /** Starts the heartbeats that are due, and changes nothing in EC2. */
   sendHeartbeats(): void {
-    for (const member of this.memory.members)
+    for (const member of this.state.members)
       if (CALLS[member.stage.name] === heartbeat) this.#callIfDue(member, heartbeat);
   }
 
   /** Reports the time that instances have run since the last call. */
-  bill(): void {
+  reportRunningTime(): void {
     const now = this.now();
-    const seconds = (now - (this.#billedAt ?? now)) / 1000;
-    if (this.#billedAt !== undefined && seconds < 1) return;
-    this.#billedAt = now;
-    for (const { pool, stage, instance } of this.memory.members) {
+    const seconds = (now - (this.#reportedAt ?? now)) / 1000;
+    if (this.#reportedAt !== undefined && seconds < 1) return;
+    this.#reportedAt = now;
+    for (const { pool, stage, instance } of this.state.members) {
       if (stage.name !== "gone" && instance?.state === "running")
         this.events.emit("billed", { pool, seconds });
     }
   }
 
-  #callIfDue(member: Member, call: Call | undefined): void {
+  #callIfDue(member: PoolMember, call: Call | undefined): void {
     if (call && !member.calling && this.now() >= (member.nextCallAt ?? 0))
       void this.#call(member, call);
   }
 
-  async #call(member: Member, call: Call): Promise<void> {
+  async #call(member: PoolMember, call: Call): Promise<void> {
     const { stage } = member;
     member.calling = true;
     try {
       await call(this, member);
-      if (call === heartbeat) member.setbacks = 0;
+      if (call === heartbeat) member.failedCalls = 0;
     } catch (error) {
       const reason = (error as Error).message;
       const kind = error instanceof CloudError ? error.kind : undefined;
-      const doing = `${stage.name === "ready" ? "reaching" : stage.name} ${member.instance?.id ?? "an instance"}`;
+      const operation = `${stage.name === "ready" ? "reaching" : stage.name} ${member.instance?.id ?? "an instance"}`;
       // A booting machine is expected not to answer.
       if (kind || stage.name !== "booting")
-        this.events.emit("trouble", { doing, reason, pool: member.pool, kind });
+        this.events.emit("failure", { operation, reason, pool: member.pool, kind });
       if (member.stage !== stage) return;
-      member.complaint = reason;
-      member.setbacks = (member.setbacks ?? 0) + 1;
-      const delay = retryDelay(member.setbacks, this.world.random);
+      member.lastFailure = reason;
+      member.failedCalls = (member.failedCalls ?? 0) + 1;
+      const delay = backoffMs(CALL_BACKOFF, member.failedCalls, this.deps.random);
       member.nextCallAt =
         this.now() +
         (stage.name === "booting" && !kind ? Math.min(delay, LONGEST_BOOT_RETRY_MS) : delay);
@@ -203,33 +209,34 @@ export class Fleet implements Context {
     }
   }
 
-  async #enrol(name: string, count: number, reason: string): Promise<void> {
-    const [pool, prospects] = [this.pool(name), this.prospects(name)];
-    const placement = pool && prospects.nextPlacement(pool, this.now());
-    if (!pool || !placement || !prospects.mayPrepare(this.now()) || this.#enrolling.has(name))
+  async #prepareLaunch(name: string, count: number, reason: string): Promise<void> {
+    const pool = this.pool(name);
+    const launchBackoff = this.launchBackoff(name);
+    const placement = pool && launchBackoff.nextPlacement(pool, this.now());
+    if (!pool || !placement || !launchBackoff.mayPrepare(this.now()) || this.#preparing.has(name))
       return;
-    this.#enrolling.add(name);
+    this.#preparing.add(name);
     try {
       for (let left = count; left > 0; left--) {
-        const member = await enrol(this, this.memory.fleet, pool, placement);
+        const member = await prepareLaunch(this, this.state.fleet, pool, placement);
         // An instance may have been adopted in the meantime.
-        const alive = this.memory.members.filter(
+        const alive = this.state.members.filter(
           (other) => other.pool === name && other.stage.name !== "gone",
         );
         if (alive.length >= pool.maxMachines) return;
-        this.memory.members.push(member);
+        this.state.members.push(member);
         this.events.emit("stage", { pool: name, instance: undefined, stage: "launching", reason });
       }
     } catch (error) {
-      prospects.failedToPrepare(classOf(error), (error as Error).message, this.now());
-      this.events.emit("trouble", {
-        doing: "preparing a launch",
+      launchBackoff.failedToPrepare(classOf(error), (error as Error).message, this.now());
+      this.events.emit("failure", {
+        operation: "preparing a launch",
         reason: (error as Error).message,
         pool: name,
         kind: classOf(error),
       });
     } finally {
-      this.#enrolling.delete(name);
+      this.#preparing.delete(name);
     }
   }
 }

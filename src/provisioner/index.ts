@@ -1,13 +1,13 @@
 export { checkPools } from "./check-pools.ts";
 export { Ec2Cloud } from "./ec2/ec2-cloud.ts";
 export { composeUserData } from "./ec2/user-data.ts";
-export { sshGuests } from "./guests.ts";
 export { type HydraSettings, hydraWorkload } from "./hydra/workload.ts";
+export { instanceSsh } from "./instance-ssh/instance-ssh.ts";
 export { Journal } from "./journal.ts";
-export type { ProvisionerEvents } from "./life/context.ts";
+export type { ProvisionerEvents } from "./lifecycle/context.ts";
 export { LoginProblems } from "./login-problems.ts";
 export type { Pool } from "./pool.ts";
 export { Provisioner } from "./provisioner.ts";
 export { queueWorkload } from "./queue-workload.ts";
-export { type PoolReport, reportPools, reportUntended } from "./report.ts";
+export { type PoolReport, reportPools, reportUnmanagedPool } from "./report.ts";
 export { NO_WORK, UNUSED, type Workload } from "./workload.ts";

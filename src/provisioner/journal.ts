@@ -1,6 +1,7 @@
+import pLimit from "p-limit";
 import { z } from "zod";
 import type { Documents } from "../state/index.ts";
-import { type Member, recordSchema } from "./member.ts";
+import { type PoolMember, recordSchema } from "./pool-member.ts";
 
 const FORMAT = 1;
 const STORED = recordSchema.keyof().options;
@@ -10,9 +11,9 @@ const journalSchema = z.object({
   members: z.array(recordSchema),
 });
 
-export interface Memory {
+export interface FleetState {
   readonly fleet: string;
-  readonly members: Member[];
+  readonly members: PoolMember[];
 }
 
 /**
@@ -21,7 +22,7 @@ export interface Memory {
  */
 export class Journal {
   #written: string | undefined;
-  #latest: Promise<void> = Promise.resolve();
+  readonly #oneAtATime = pLimit(1);
 
   constructor(
     readonly documents: Documents,
@@ -29,31 +30,29 @@ export class Journal {
   ) {}
 
   /** A damaged journal reads as none, since instances can be adopted by their tags. A newer one is an error. */
-  async read(): Promise<Memory | undefined> {
+  async read(): Promise<FleetState | undefined> {
     const stored = await this.documents
       .read(this.name)
       .catch((error) => (error instanceof SyntaxError ? undefined : Promise.reject(error)));
     const format = z.object({ format: z.number() }).safeParse(stored).data?.format ?? FORMAT;
     if (format > FORMAT)
       throw new Error(`the ${this.name} journal was written by a later version of Drover`);
-    const memory = journalSchema.safeParse(stored).data;
-    for (const { stage } of memory?.members ?? [])
+    const state = journalSchema.safeParse(stored).data;
+    for (const { stage } of state?.members ?? [])
       if (stage.name === "launching") stage.uncertain = true;
-    return memory;
+    return state;
   }
 
   /** Writes the state as it is when its turn comes. Unless `always`, an unchanged one is not written again. */
-  write(memory: Memory, always: boolean): Promise<void> {
-    const write = async (): Promise<void> => {
-      const members = memory.members.map((member) =>
+  write(state: FleetState, always: boolean): Promise<void> {
+    return this.#oneAtATime(async () => {
+      const members = state.members.map((member) =>
         Object.fromEntries(STORED.map((key) => [key, member[key]])),
       );
-      const text = JSON.stringify({ format: FORMAT, fleet: memory.fleet, members });
+      const text = JSON.stringify({ format: FORMAT, fleet: state.fleet, members });
       if (text === this.#written && !always) return;
       await this.documents.write(this.name, JSON.parse(text));
       this.#written = text;
-    };
-    this.#latest = this.#latest.then(write, write);
-    return this.#latest;
+    });
   }
 }

@@ -1,3 +1,4 @@
+import type { Clock } from "../time/index.ts";
 import type { Pool } from "./pool.ts";
 import { sshKeyProblem } from "./ssh-key-problem.ts";
 
@@ -12,10 +13,10 @@ export class LoginProblems {
   >();
 
   /** A process that only works out a plan passes `logsIn: false`, since its user need not be able to read the key. */
-  constructor(readonly options: { readonly logsIn: boolean; now(): number }) {}
+  constructor(readonly options: { readonly logsIn: boolean; readonly clock: Clock }) {}
 
   of(pool: Pool): string | undefined {
-    const now = this.options.now();
+    const now = this.options.clock.now();
     const known = this.#known.get(pool);
     if (known && now < known.until) return known.problem;
     const key = sshKeyProblem(pool.sshKey);

@@ -1,19 +1,19 @@
-import { isStaying, type Member } from "./member.ts";
+import type { LaunchBackoff } from "./launch-backoff.ts";
 import type { Pool } from "./pool.ts";
-import type { Prospects } from "./prospects.ts";
+import { isStaying, type PoolMember } from "./pool-member.ts";
 import { size } from "./sizing.ts";
 import { type Observation, UNUSED } from "./workload.ts";
 
 /** Faults or missed heartbeats in a row after which a machine is replaced. */
 const MAX_FAILURES = 4;
 
-const FIRST_OFFER_MS = 10_000;
+const FIRST_OFFER_GRACE_MS = 10_000;
 
 export type Step =
   | { readonly action: "launch"; readonly count: number; readonly reason: string }
   | {
       readonly action: "start" | "recall" | "release" | "retire";
-      readonly member: Member;
+      readonly member: PoolMember;
       readonly reason: string;
     };
 
@@ -28,12 +28,12 @@ export interface PoolPlan {
 
 export interface Snapshot {
   readonly pools: readonly Pool[];
-  readonly members: readonly Member[];
+  readonly members: readonly PoolMember[];
   /** Missing while the workload cannot be observed. Then nothing is scaled in. */
   readonly observation: Observation | undefined;
-  prospects(pool: string): Prospects;
+  launchBackoff(pool: string): LaunchBackoff;
   /** Why the pool cannot get another machine. */
-  obstacle(pool: Pool): string | undefined;
+  launchProblem(pool: Pool): string | undefined;
   readonly now: number;
 }
 
@@ -50,13 +50,13 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
       const reason = member.pool === name && retirements.get(member);
       return reason ? { action: "retire", member, reason } : [];
     });
-  const keptIn = (name: string): Member[] =>
+  const keptIn = (name: string): PoolMember[] =>
     members.filter((member) => member.pool === name && !retirements.get(member));
 
   const loads = pools.map((pool) => {
     const staying = keptIn(pool.name).filter(isStaying);
     // The last report of a scheduler that has frozen may count a slot that another has taken since.
-    const runningOn = (member: Member): number =>
+    const runningOn = (member: PoolMember): number =>
       Math.min(observation?.usage(member).running ?? 0, pool.maxJobs);
     const running = staying.reduce((sum, member) => sum + runningOn(member), 0);
     const usable = keptIn(pool.name).filter(
@@ -66,7 +66,9 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
     return {
       pool,
       running,
-      ceiling: snapshot.obstacle(pool) ? staying.length : Math.max(0, pool.maxMachines - leaving),
+      ceiling: snapshot.launchProblem(pool)
+        ? staying.length
+        : Math.max(0, pool.maxMachines - leaving),
     };
   });
   const configured = size(loads, observation?.demand ?? [], now).map(
@@ -105,13 +107,13 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
 
 function grow(
   pool: Pool,
-  members: readonly Member[],
+  members: readonly PoolMember[],
   lacking: number,
   room: number,
   reason: string,
   snapshot: Snapshot,
 ): Step[] {
-  const prospects = snapshot.prospects(pool.name);
+  const launchBackoff = snapshot.launchBackoff(pool.name);
   const draining = members
     .filter(({ stage }) => stage.name === "draining" && stage.surplus)
     .slice(0, lacking);
@@ -119,8 +121,8 @@ function grow(
     ({ stage }) => stage.name === "launching" || stage.name === "booting",
   ).length;
   let allowed = lacking - draining.length;
-  if (prospects.wary) allowed = Math.min(allowed, Math.max(0, 1 - coming));
-  if (snapshot.obstacle(pool)) allowed = 0;
+  if (launchBackoff.launchesOneAtATime) allowed = Math.min(allowed, Math.max(0, 1 - coming));
+  if (snapshot.launchProblem(pool)) allowed = 0;
   const stopped = members.filter(({ stage }) => stage.name === "stopped").slice(0, allowed);
   const count = Math.min(allowed - stopped.length, room);
   return [
@@ -133,7 +135,7 @@ function grow(
 /** The newest go first, since placement packs work onto the oldest. */
 function shrink(
   pool: Pool,
-  members: readonly Member[],
+  members: readonly PoolMember[],
   surplus: number,
   { observation, now }: Snapshot,
 ): Step[] {
@@ -150,7 +152,7 @@ function shrink(
     .map((member) => ({ action: "release", member, reason }));
 }
 
-function beyondMaxMachines(pool: Pool, members: readonly Member[]): Member[] {
+function beyondMaxMachines(pool: Pool, members: readonly PoolMember[]): PoolMember[] {
   return members
     .filter(
       (member) =>
@@ -160,8 +162,8 @@ function beyondMaxMachines(pool: Pool, members: readonly Member[]): Member[] {
 }
 
 function whyRetire(
-  member: Member,
-  excess: ReadonlySet<Member>,
+  member: PoolMember,
+  excess: ReadonlySet<PoolMember>,
   { pools, observation, now }: Snapshot,
 ): string | undefined {
   const { stage, instance } = member;
@@ -171,7 +173,7 @@ function whyRetire(
   if (!pool) return "its pool is no longer in the configuration";
   if (instance?.reclaimed) return "EC2 is taking it back";
   if (stage.name === "booting" && now - member.since > pool.bootTimeout) {
-    return `it was not ready within ${pool.bootTimeout / 1000} s: ${member.complaint ?? "it never came up"}`;
+    return `it was not ready within ${pool.bootTimeout / 1000} s: ${member.lastFailure ?? "it never came up"}`;
   }
   if (stage.name === "stopped" && !pool.stopOnIdle) return "it is stopped, and stopOnIdle is off";
   if (!observation) return undefined;
@@ -180,13 +182,13 @@ function whyRetire(
   if (pool.maxBuilds !== undefined && usage.builds >= pool.maxBuilds)
     return `it has had its ${pool.maxBuilds} builds`;
   // One that took longer than maxAge to boot would otherwise never be given a build.
-  const hadItsChance =
+  const wasOffered =
     stage.name === "ready"
-      ? usage.builds > 0 || now - member.since > FIRST_OFFER_MS
+      ? usage.builds > 0 || now - member.since > FIRST_OFFER_GRACE_MS
       : member.served;
-  if (pool.maxAge !== undefined && hadItsChance && now - member.createdAt > pool.maxAge)
+  if (pool.maxAge !== undefined && wasOffered && now - member.createdAt > pool.maxAge)
     return "it has reached maxAge";
-  if (stage.name === "ready" && Math.max(usage.failures, member.setbacks ?? 0) >= MAX_FAILURES)
+  if (stage.name === "ready" && Math.max(usage.failures, member.failedCalls ?? 0) >= MAX_FAILURES)
     return "it has stopped working";
   return excess.has(member) ? "its pool has more than maxMachines" : undefined;
 }

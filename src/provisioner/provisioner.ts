@@ -1,17 +1,17 @@
-import { Chore } from "./chore.ts";
 import { CloudError, classOf } from "./cloud.ts";
-import { Fleet, type World } from "./fleet.ts";
-import { PATIENCE_MS } from "./life/context.ts";
-import { takeInventory } from "./life/inventory.ts";
-import { finishDraining, type Sighting } from "./life/remove.ts";
-import type { Member } from "./member.ts";
+import { Fleet, type ProvisionerDeps } from "./fleet.ts";
+import { applyListing } from "./lifecycle/apply-listing.ts";
+import { UNCLEAR_ANSWER_LIMIT_MS } from "./lifecycle/context.ts";
+import { finishDraining, type TimedObservation } from "./lifecycle/remove.ts";
 import { type PoolPlan, plan } from "./plan.ts";
 import type { Pool } from "./pool.ts";
+import type { PoolMember } from "./pool-member.ts";
+import { RetryingTask } from "./retrying-task.ts";
 import { supplyOf } from "./supply.ts";
 import type { Observation, Workload } from "./workload.ts";
 
 /** How often EC2 is asked while a machine is on its way up. */
-const EAGER_LISTING_MS = 1000;
+const BOOT_LISTING_INTERVAL_MS = 1000;
 /** An observation that is this much overdue no longer shows that a machine is idle. */
 const OVERDUE_MS = 30_000;
 
@@ -25,37 +25,37 @@ export interface FleetName {
 export class Provisioner {
   readonly #fleet: Fleet;
   readonly #workload: Workload;
-  readonly #listings = new Map<string, Chore>();
-  readonly #observing: Chore;
-  readonly #publishing: Chore;
-  readonly #saving: Chore;
+  readonly #listings = new Map<string, RetryingTask>();
+  readonly #observing: RetryingTask;
+  readonly #publishing: RetryingTask;
+  readonly #saving: RetryingTask;
   #pools: readonly Pool[] = [];
-  #sighting: Sighting | undefined;
+  #observed: TimedObservation | undefined;
   #published: string | undefined;
   #reconcileAt = 0;
 
   private constructor(fleet: Fleet, workload: Workload) {
     this.#fleet = fleet;
     this.#workload = workload;
-    this.#observing = this.#chore("reading the demand");
-    this.#publishing = this.#chore("publishing the machines");
-    this.#saving = this.#chore("writing the journal");
+    this.#observing = this.#retryingTask("reading the demand");
+    this.#publishing = this.#retryingTask("publishing the machines");
+    this.#saving = this.#retryingTask("writing the journal");
   }
 
   static async open(
-    world: World,
+    deps: ProvisionerDeps,
     workload: Workload,
     pools: readonly Pool[],
     name: FleetName,
   ): Promise<Provisioner> {
-    const stored = await world.journal.read();
-    const fleet = new Fleet(world, {
+    const stored = await deps.journal.read();
+    const fleet = new Fleet(deps, {
       fleet: name.configured ?? stored?.fleet ?? name.fallback,
       members: [],
     });
     const provisioner = new Provisioner(fleet, workload);
     provisioner.configure(pools);
-    for (const member of stored?.members ?? []) fleet.inherit(member);
+    for (const member of stored?.members ?? []) fleet.takeOver(member);
     return provisioner;
   }
 
@@ -63,14 +63,14 @@ export class Provisioner {
     return this.#pools;
   }
 
-  get members(): readonly Member[] {
-    return this.#fleet.memory.members.filter(({ stage }) => stage.name !== "gone");
+  get members(): readonly PoolMember[] {
+    return this.#fleet.state.members.filter(({ stage }) => stage.name !== "gone");
   }
 
   /** When all that it needs to know was last found out. */
   get informedAt(): number {
-    const chores = [this.#observing, ...this.#regions().map((region) => this.#listing(region))];
-    return Math.min(...chores.map(({ succeededAt = 0 }) => succeededAt));
+    const tasks = [this.#observing, ...this.#regions().map((region) => this.#listing(region))];
+    return Math.min(...tasks.map(({ succeededAt = 0 }) => succeededAt));
   }
 
   configure(pools: readonly Pool[]): void {
@@ -103,15 +103,15 @@ export class Provisioner {
       // Machines are of no use to a workload that could never be told of them.
       const mayLaunch = listed && this.#publishing.succeededAt !== undefined;
       for (const step of steps)
-        if (mayLaunch || step.action !== "launch") fleet.carryOut(name, step);
+        if (mayLaunch || step.action !== "launch") fleet.applyStep(name, step);
     }
     for (const member of this.members)
-      finishDraining(fleet, member, this.#freshSighting(), this.#workload.settleMs);
+      finishDraining(fleet, member, this.#freshObservation(), this.#workload.settleMs);
     void this.#publishing.run(0, () => this.#publish());
     fleet.advance();
-    fleet.bill();
-    if (this.#pools.length + fleet.memory.members.length > 0)
-      void this.#saving.run(0, () => fleet.world.journal.write(fleet.memory, false));
+    fleet.reportRunningTime();
+    if (this.#pools.length + fleet.state.members.length > 0)
+      void this.#saving.run(0, () => fleet.deps.journal.write(fleet.state, false));
   }
 
   /** Keeps the dead-man timers off while this process may not provision. It launches and removes nothing. */
@@ -120,93 +120,96 @@ export class Provisioner {
   }
 
   /** Looks at EC2 and at the workload once, and changes nothing. */
-  async look(): Promise<void> {
+  async refreshOnce(): Promise<void> {
     await Promise.all([
       this.#observing.run(0, (at) => this.#observe(at)),
       ...this.#regions().map((region) => this.#list(region)),
     ]);
     const failure = [this.#observing, ...this.#listings.values()].find(
-      (chore) => chore.failure,
+      (task) => task.failure,
     )?.failure;
     if (failure) throw failure.error;
   }
 
-  plan(observation: Observation | undefined = this.#freshSighting()?.observation): PoolPlan[] {
+  plan(observation: Observation | undefined = this.#freshObservation()?.observation): PoolPlan[] {
     const fleet = this.#fleet;
-    const prospects = fleet.prospects.bind(fleet);
+    const launchBackoff = fleet.launchBackoff.bind(fleet);
     return plan({
       pools: this.#pools,
       members: this.members,
       observation,
-      prospects,
-      obstacle: (pool) => this.obstacle(pool),
+      launchBackoff,
+      launchProblem: (pool) => this.launchProblem(pool),
       now: fleet.now(),
     });
   }
 
   get observation(): Observation | undefined {
-    return this.#freshSighting()?.observation;
+    return this.#freshObservation()?.observation;
   }
 
   /** Why the pool cannot get another machine. */
-  obstacle(pool: Pool): string | undefined {
+  launchProblem(pool: Pool): string | undefined {
     const { name, ec2, bootTimeout } = pool;
-    const loginProblem = this.#fleet.world.loginProblem?.(pool);
+    const loginProblem = this.#fleet.deps.loginProblem?.(pool);
     if (loginProblem) return loginProblem;
     const now = this.#fleet.now();
     const { failure, succeededAt } = this.#listing(ec2.region);
     const lasting =
       failure &&
       (["auth", "config"].includes(classOf(failure.error)) ||
-        now - failure.since > Math.min(PATIENCE_MS, bootTimeout));
+        now - failure.since > Math.min(UNCLEAR_ANSWER_LIMIT_MS, bootTimeout));
     return lasting && succeededAt === undefined
       ? failure.error.message
-      : this.#fleet.prospects(name).pausedFor(now);
+      : this.#fleet.launchBackoff(name).pausedFor(now);
   }
 
-  #freshSighting(): Sighting | undefined {
-    const sighting = this.#observing.failure ? undefined : this.#sighting;
-    return sighting && this.#fleet.now() - sighting.at <= this.#workload.pollMs + OVERDUE_MS
-      ? sighting
+  #freshObservation(): TimedObservation | undefined {
+    const observed = this.#observing.failure ? undefined : this.#observed;
+    return observed && this.#fleet.now() - observed.at <= this.#workload.pollMs + OVERDUE_MS
+      ? observed
       : undefined;
   }
 
   async #observe(at: number): Promise<void> {
     const observation = await this.#workload.observe();
     // What happened while nobody could look is unknown.
-    const blind = !this.#freshSighting();
-    this.#sighting = { observation, at };
+    const hadGap = !this.#freshObservation();
+    this.#observed = { observation, at };
     for (const member of this.members) {
       const { busy, builds } = observation.usage(member);
-      if (blind || busy || builds !== (member.builds ?? 0)) member.idleSince = this.#fleet.now();
+      if (hadGap || busy || builds !== (member.builds ?? 0)) member.idleSince = this.#fleet.now();
       member.builds = builds;
     }
   }
 
   #list(region: string): Promise<void> {
     const fleet = this.#fleet;
-    const chore = this.#listing(region);
+    const task = this.#listing(region);
     const coming = this.members.some(
       (member) => member.region === region && ["launching", "booting"].includes(member.stage.name),
     );
-    const due = (chore.succeededAt ?? 0) < this.#reconcileAt;
-    return chore.run(due ? 0 : coming ? EAGER_LISTING_MS : Number.POSITIVE_INFINITY, async (at) => {
-      const listing = await fleet.cloud(region).list(fleet.memory.fleet);
-      for (const adopted of takeInventory(fleet, fleet.memory.members, region, listing, at)) {
-        fleet.inherit(adopted);
-        fleet.events.emit("stage", {
-          pool: adopted.pool,
-          instance: adopted.instance?.id,
-          stage: adopted.stage.name,
-          reason: "adopted",
-        });
-      }
-    });
+    const due = (task.succeededAt ?? 0) < this.#reconcileAt;
+    return task.run(
+      due ? 0 : coming ? BOOT_LISTING_INTERVAL_MS : Number.POSITIVE_INFINITY,
+      async (at) => {
+        const listing = await fleet.cloud(region).list(fleet.state.fleet);
+        for (const adopted of applyListing(fleet, fleet.state.members, region, listing, at)) {
+          fleet.takeOver(adopted);
+          fleet.events.emit("stage", {
+            pool: adopted.pool,
+            instance: adopted.instance?.id,
+            stage: adopted.stage.name,
+            reason: "adopted",
+          });
+        }
+      },
+    );
   }
 
   async #publish(): Promise<void> {
     const fleet = this.#fleet;
-    const supply = supplyOf(this.#pools, fleet, (pool) => this.obstacle(pool));
+    const supply = supplyOf(this.#pools, fleet, (pool) => this.launchProblem(pool));
     const draining = this.members
       .filter(({ stage }) => stage.name === "draining")
       .map((member) => ({ member, stage: member.stage }));
@@ -230,17 +233,18 @@ export class Provisioner {
     ];
   }
 
-  #listing(region: string): Chore {
-    const chore = this.#listings.get(region) ?? this.#chore(`listing the instances in ${region}`);
-    this.#listings.set(region, chore);
-    return chore;
+  #listing(region: string): RetryingTask {
+    const task =
+      this.#listings.get(region) ?? this.#retryingTask(`listing the instances in ${region}`);
+    this.#listings.set(region, task);
+    return task;
   }
 
-  #chore(doing: string): Chore {
-    const { now, random, events } = this.#fleet.world;
-    return new Chore(now, random, (error) => {
-      events.emit("trouble", {
-        doing,
+  #retryingTask(operation: string): RetryingTask {
+    const { clock, random, events } = this.#fleet.deps;
+    return new RetryingTask(clock, random, (error) => {
+      events.emit("failure", {
+        operation,
         reason: error.message,
         kind: error instanceof CloudError ? error.kind : undefined,
       });

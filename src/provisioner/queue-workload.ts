@@ -1,5 +1,5 @@
 import type { Cluster } from "../cluster/index.ts";
-import { uriOf } from "./member.ts";
+import { uriOf } from "./pool-member.ts";
 import type { Workload } from "./workload.ts";
 
 /** The queues of this scheduler and of all that share its database. */

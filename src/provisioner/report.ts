@@ -1,7 +1,7 @@
 import type { Demand, PoolOffer } from "../scheduler/index.ts";
-import { addressOf, type Member } from "./member.ts";
 import type { Step } from "./plan.ts";
 import type { Pool } from "./pool.ts";
+import { addressOf, type PoolMember } from "./pool-member.ts";
 import type { Provisioner } from "./provisioner.ts";
 import { UNUSED } from "./workload.ts";
 
@@ -22,7 +22,7 @@ export interface PoolReport {
 
 interface InstanceReport {
   readonly id: string | undefined;
-  readonly state: Member["stage"]["name"];
+  readonly state: PoolMember["stage"]["name"];
   readonly since: number;
   readonly type: string | undefined;
   readonly spot: boolean | undefined;
@@ -43,19 +43,19 @@ export function reportPools(
   supposed: readonly Demand[] = [],
 ): PoolReport[] {
   const { observation, informedAt } = provisioner;
-  const imagined = {
+  const withSupposed = {
     demand: [...(observation?.demand ?? []), ...supposed],
     usage: observation?.usage ?? (() => UNUSED),
   };
   return provisioner
-    .plan(supposed.length > 0 ? imagined : observation)
+    .plan(supposed.length > 0 ? withSupposed : observation)
     .map(({ steps, ...size }) => {
       const pool = provisioner.pools.find(({ name }) => name === size.name);
       return {
         ...size,
         systems: pool?.systems ?? [],
         maxMachines: pool?.maxMachines ?? 0,
-        problem: pool && provisioner.obstacle(pool),
+        problem: pool && provisioner.launchProblem(pool),
         informedAt,
         instances: provisioner.members
           .filter((member) => member.pool === size.name)
@@ -66,19 +66,24 @@ export function reportPools(
 }
 
 /** A pool that no provisioner looks after still shows, so that alerts can fire. */
-export function reportUntended({ name, systems, maxMachines, problem }: PoolOffer): PoolReport {
+export function reportUnmanagedPool({
+  name,
+  systems,
+  maxMachines,
+  problem,
+}: PoolOffer): PoolReport {
   const unknown = { waiting: 0, running: 0, wanted: 0, informedAt: 0, instances: [], steps: [] };
   return { name, systems, maxMachines, problem, ...unknown };
 }
 
-function reportInstance(member: Member, pool: Pool | undefined): InstanceReport {
-  const { stage, since, instance, placement, complaint, setbacks } = member;
+function reportInstance(member: PoolMember, pool: Pool | undefined): InstanceReport {
+  const { stage, since, instance, placement, lastFailure, failedCalls } = member;
   const { type, spot } = instance ?? placement ?? {};
   const note =
     stage.name === "draining"
       ? stage.reason
-      : setbacks || stage.name === "booting"
-        ? complaint
+      : failedCalls || stage.name === "booting"
+        ? lastFailure
         : undefined;
   return {
     id: instance?.id,

@@ -24,7 +24,7 @@ export function size(
   demand: readonly PoolDemand[],
   now: number,
 ): Size[] {
-  const shares = loads.map((load) => ({ ...load, waiting: 0, indispensable: false }));
+  const shares = loads.map((load) => ({ ...load, waiting: 0, needsOneMachine: false }));
   const kinds = demand.map((kind) => ({
     kind,
     fitting: shares.filter(
@@ -46,20 +46,20 @@ export function size(
           : machines * runnablesPerMachine + ignoredRunnables - share.running - share.waiting;
       const taken = Math.max(0, Math.min(left, room));
       share.waiting += taken;
-      share.indispensable ||= taken > 0 && kind.poolsOnly;
+      share.needsOneMachine ||= taken > 0 && kind.poolsOnly;
       left -= taken;
     }
     if (fitting[0]) fitting[0].waiting += left;
   }
 
-  return shares.map(({ pool, waiting, running, indispensable }) => {
+  return shares.map(({ pool, waiting, running, needsOneMachine }) => {
     const needed = Math.ceil(
       Math.max(waiting + running - pool.ignoredRunnables, 0) / pool.runnablesPerMachine,
     );
     // ignoredRunnables leaves builds to other machines. Where there are none, they would wait for ever.
     const wanted = Math.min(
       pool.maxMachines,
-      Math.max(needed, Number(indispensable), minMachinesAt(pool, now)),
+      Math.max(needed, Number(needsOneMachine), minMachinesAt(pool, now)),
     );
     return { pool, waiting, running, wanted };
   });

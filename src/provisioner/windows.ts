@@ -3,7 +3,7 @@ import type { Pool, Window } from "./pool.ts";
 
 const MINUTE_MS = 60_000;
 
-const verdicts = new WeakMap<Window, { minute: number; open: boolean }>();
+const cachedMatches = new WeakMap<Window, { minute: number; open: boolean }>();
 
 export function minMachinesAt({ minMachines, windows }: Pool, now: number): number {
   return Math.max(
@@ -14,11 +14,11 @@ export function minMachinesAt({ minMachines, windows }: Pool, now: number): numb
 
 function isOpen(window: Window, now: number): boolean {
   const minute = Math.floor(now / MINUTE_MS);
-  const known = verdicts.get(window);
+  const known = cachedMatches.get(window);
   if (known?.minute === minute) return known.open;
   const task = createTask(window.cron, () => {}, { timezone: window.timezone });
   const open = task.match(new Date(minute * MINUTE_MS));
   void task.destroy();
-  verdicts.set(window, { minute, open });
+  cachedMatches.set(window, { minute, open });
   return open;
 }

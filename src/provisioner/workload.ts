@@ -1,6 +1,6 @@
 import type { Needs } from "../machines/index.ts";
 import type { Demand, Supply, Usage } from "../scheduler/index.ts";
-import type { Member } from "./member.ts";
+import type { PoolMember } from "./pool-member.ts";
 
 export const UNUSED: Usage = { running: 0, busy: false, builds: 0, failures: 0 };
 
@@ -11,7 +11,7 @@ export interface PoolDemand extends Demand {
 
 export interface Observation {
   readonly demand: readonly PoolDemand[];
-  usage(member: Member): Usage;
+  usage(member: PoolMember): Usage;
 }
 
 /** Whoever the machines are for: this scheduler, several of them, or Hydra. */

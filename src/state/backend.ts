@@ -1,75 +1,77 @@
-import type { Needs } from "../machines/index.ts";
-import type { Demand, Supply, Usage } from "../scheduler/index.ts";
 import type { Documents } from "./documents.ts";
 import type { History } from "./history.ts";
 
 /** Everything that a scheduler keeps outside its own memory. */
 export interface Backend {
   readonly history: History;
-  /** For reading. A provisioner writes through its link. */
+  /** Only for reading. The provisioner writes through `ClusterSession.documents`. */
   readonly documents: Documents;
   /** The URIs of the machines that an operator has taken out of use. */
   drained(): Promise<string[]>;
   setDrained(machine: string, drained: boolean): Promise<void>;
-  connect(listener: LinkListener): Promise<Link>;
+  connect(listener: SessionListener): Promise<ClusterSession>;
   close(): Promise<void>;
 }
 
-/** A scheduler's presence among the others. Its slots and its lead end with it, and any failure ends it. */
-export interface Link {
-  /** Writes only for as long as the link lasts, which is what shuts a deposed provisioner out. */
+/**
+ * One scheduler's session with the state that schedulers share. Any failure ends the session, and
+ * the scheduler then loses its slots and its leadership.
+ */
+export interface ClusterSession {
+  /** Writes fail once the session has ended, so a replaced leader cannot change the journal. */
   readonly documents: Documents;
-  /** Returns, for each trade, the numbers of the slots that it got. `serial` orders what others hear of it. */
-  trade(trades: readonly Trade[], serial: number): Promise<number[][]>;
-  /** Tells the others of our activity, if given, and learns of theirs. */
-  sync(activity: Activity | undefined, knownSupply: number): Promise<News>;
-  /** Becomes, or stops being, the one scheduler that provisions. Says whether it is. */
+  /**
+   * Returns, for each update, the numbers of the slots that it was granted. `serial` lets other
+   * schedulers tell which of two reports of our load is newer.
+   */
+  updateLeases(updates: readonly LeaseUpdate[], serial: number): Promise<number[][]>;
+  /** Stores our activity, if it is given, and reads that of the other schedulers. */
+  sync(activity: StoredActivity | undefined, knownSupply: number): Promise<SyncResult>;
+  /** Tries to become the leader, which provisions, or resigns. Returns whether we now lead. */
   lead(wanted: boolean): Promise<boolean>;
-  /** Returns the supply's version. */
-  publish(supply: Supply): Promise<number>;
+  /** Stores the supply for the other schedulers, and returns its version. */
+  publish(supply: StoredSupply): Promise<number>;
   close(): void;
 }
 
-export interface LinkListener {
-  /** Another scheduler now runs this many builds on the machine. */
+export interface SessionListener {
+  /** Another scheduler now runs `load` builds on the machine. */
   load(peer: string, serial: number, machine: string, load: number): void;
   drainsChanged(): void;
   lost(reason: Error): void;
 }
 
-/** One machine's slots, given back and asked for. */
-export interface Trade {
+/** Frees and requests slots of one machine. The SQL function `trade` reads these keys. */
+export interface LeaseUpdate {
   readonly machine: string;
+  /** The numbers of the slots to release, and of those that we go on holding. */
   readonly free: readonly number[];
   readonly keep: readonly number[];
-  /** Our builds on it, before any new ones. */
+  /** How many builds we run on the machine, not counting `take`. */
   readonly load: number;
-  /** Slots for builds that are already counted in `load`, and then for new ones. */
+  /** How many slots we need for running builds that lost theirs. These are granted first. */
   readonly retake: number;
+  /** How many slots we want for new builds. */
   readonly take: number;
   readonly maxJobs: number;
   readonly maxBuilds?: number;
 }
 
-/** What a scheduler is doing, as the others need to know it. */
-export interface Activity {
-  readonly serial: number;
+/** What a back end reads of a scheduler's activity. It stores any other keys unchanged. */
+export interface StoredActivity {
   readonly stopping: boolean;
-  readonly loads: Readonly<Record<string, number>>;
-  /** The kinds of build that it has queued. */
-  readonly waiting: readonly Needs[];
-  readonly demand: readonly Demand[];
-  readonly usage: Readonly<Record<string, Usage>>;
-  /** The version of the supply that `usage` was taken under. */
   readonly supplyVersion: number;
-  /** What the provisioner has to show, if this is it. */
-  readonly report?: unknown;
 }
 
-export interface News {
-  readonly peers: Readonly<Record<string, Activity>>;
+/** What a back end reads of the provisioner's supply. It stores any other keys unchanged. */
+export interface StoredSupply {
+  readonly machines: readonly { readonly machine: { readonly uri: string } }[];
+}
+
+export interface SyncResult {
+  readonly peers: Readonly<Record<string, StoredActivity>>;
   /** How many builds each machine with `maxBuilds` has had. */
   readonly uses: Readonly<Record<string, number>>;
-  /** Only if it is not the known one. */
-  readonly supply?: { readonly version: number; readonly value: Supply } | null;
+  /** Set only if its version differs from `knownSupply`. */
+  readonly supply?: { readonly version: number; readonly value: StoredSupply } | null;
 }

@@ -1,4 +1,3 @@
-import type { Result } from "../scheduler/index.ts";
 import type { HistoryEntry, HistoryFilter } from "./history.ts";
 
 // The `builds` table, in SQL that SQLite and PostgreSQL both take.
@@ -63,7 +62,7 @@ export function readBuild(row: Record<string, unknown>): HistoryEntry {
     client: String(row.client),
     machine: row.machine as string | null,
     attempts: Number(row.attempts),
-    result: row.result as Result,
+    result: row.result as HistoryEntry["result"],
     message: String(row.message),
     finishedAt: Number(row.finished_at),
     seconds: {

@@ -1,19 +1,15 @@
-import { type BuildRecord, type Phase, type Result, secondsByPhase } from "../scheduler/index.ts";
-
-/** A builder's complaint can be megabytes long. */
-const MAX_MESSAGE = 2000;
-
+/** A finished build, as it is stored. */
 export interface HistoryEntry {
   readonly drvPath: string;
   readonly system: string;
   readonly client: string;
   readonly machine: string | null;
   readonly attempts: number;
-  readonly result: Result;
+  readonly result: "built" | "failed" | "timed-out" | "cancelled" | "error";
   readonly message: string;
   /** In milliseconds since 1970. */
   readonly finishedAt: number;
-  readonly seconds: Readonly<Record<Phase, number>>;
+  readonly seconds: Readonly<Record<"queue" | "upload" | "build" | "download", number>>;
 }
 
 export interface HistoryFilter {
@@ -34,28 +30,4 @@ export interface History {
   append(entries: readonly HistoryEntry[], keep: number): Promise<void>;
   /** The latest first. */
   search(filter: HistoryFilter): Promise<HistoryEntry[]>;
-}
-
-export function historyEntry({
-  drvPath,
-  system,
-  client,
-  machine,
-  attempts,
-  result,
-  message,
-  spans,
-}: BuildRecord): HistoryEntry {
-  const [finishedAt, seconds] = [spans.at(-1)?.end ?? 0, secondsByPhase(spans)];
-  return {
-    drvPath,
-    system,
-    client,
-    machine: machine ?? null,
-    attempts,
-    result,
-    message: message.slice(0, MAX_MESSAGE),
-    finishedAt,
-    seconds,
-  };
 }

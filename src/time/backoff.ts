@@ -1,9 +1,13 @@
 import type { Clock } from "./clock.ts";
 
-/** A delay that doubles with each failure. */
+/** A delay that grows with each failure. */
 export interface Backoff {
   readonly firstMs: number;
   readonly longestMs: number;
+  /** What each further failure multiplies the delay by. The default is 2. */
+  readonly factor?: number;
+  /** How far a random spread may move the delay, as a fraction of it. The default is 0.5. */
+  readonly jitter?: number;
 }
 
 export interface RetryPolicy extends Backoff {
@@ -12,12 +16,13 @@ export interface RetryPolicy extends Backoff {
 }
 
 /**
- * The delay after a number of failures in a row, counted from 1. With `random`, it is spread between half and one and a
- * half times that, so that those who failed together do not come back together.
+ * The delay after a number of failures in a row, counted from 1. With `random`, it is spread by
+ * `jitter`, so that callers that failed together do not retry together.
  */
 export function backoffMs(backoff: Backoff, failures: number, random?: () => number): number {
-  const delayMs = Math.min(backoff.longestMs, backoff.firstMs * 2 ** Math.max(0, failures - 1));
-  return random ? delayMs * (0.5 + random()) : delayMs;
+  const { firstMs, longestMs, factor = 2, jitter = 0.5 } = backoff;
+  const delayMs = Math.min(longestMs, firstMs * factor ** Math.max(0, failures - 1));
+  return random ? delayMs * (1 - jitter + 2 * jitter * random()) : delayMs;
 }
 
 /** Repeats `work` while it fails with a transient error and retries are left. */

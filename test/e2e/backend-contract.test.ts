@@ -1,11 +1,12 @@
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { EmbeddedBackend, PostgresBackend } from "../../src/scheduler/index.ts";
+import { EmbeddedBackend, PostgresBackend } from "../../src/state/index.ts";
+import { systemClock } from "../../src/time/index.ts";
 import { Lab } from "../farm/lab.ts";
 import { Postgres } from "../farm/postgres.ts";
 import { until } from "../farm/process.ts";
 
-const DEAF = { load() {}, drainsChanged() {}, lost() {} };
+const NO_LISTENER = { load() {}, drainsChanged() {}, lost() {} };
 const ACTIVITY = {
   serial: 1,
   stopping: true,
@@ -28,9 +29,9 @@ const entry = (name, rest) => ({
   seconds: { queue: 0.5, upload: 1, build: 2, download: 3 },
   ...rest,
 });
-const trade = (link, terms) =>
-  link
-    .trade(
+const updateLeases = (session, terms) =>
+  session
+    .updateLeases(
       [{ machine: "m", free: [], keep: [], load: 0, retake: 0, take: 0, maxJobs: 3, ...terms }],
       1,
     )
@@ -47,16 +48,16 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
   /** Each call is as a new process would see it. */
   function open() {
     const backend = shared.url
-      ? new PostgresBackend(shared.url)
-      : new EmbeddedBackend(join(lab.dir, "state"));
+      ? new PostgresBackend(shared.url, systemClock)
+      : new EmbeddedBackend(join(lab.dir, "state"), systemClock);
     lab.defer(() => backend.close());
     return backend;
   }
 
   async function connect() {
-    const link = await open().connect(DEAF);
-    lab.defer(() => link.close());
-    return link;
+    const session = await open().connect(NO_LISTENER);
+    lab.defer(() => session.close());
+    return session;
   }
 
   test("keeps history whole, latest first, filtered and trimmed", async () => {
@@ -99,20 +100,20 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
   });
 
   test("hands out each slot once, up to maxJobs, and again when it is freed", async () => {
-    const link = await connect();
-    expect(await trade(link, { take: 2 })).toEqual([0, 1]);
-    expect(await trade(link, { take: 2, keep: [0, 1] })).toEqual([2]);
-    expect(await trade(link, { take: 2, keep: [0, 2], free: [1] })).toEqual([1]);
+    const session = await connect();
+    expect(await updateLeases(session, { take: 2 })).toEqual([0, 1]);
+    expect(await updateLeases(session, { take: 2, keep: [0, 1] })).toEqual([2]);
+    expect(await updateLeases(session, { take: 2, keep: [0, 2], free: [1] })).toEqual([1]);
   });
 
   test("counts a machine's builds toward maxBuilds until it leaves the supply", async () => {
-    const link = await connect();
+    const session = await connect();
     const terms = { machine: "fresh", maxBuilds: 1, take: 2 };
-    expect(await trade(link, terms)).toEqual([0]);
-    expect(await trade(link, { ...terms, free: [0] })).toEqual([]);
-    expect((await link.sync(undefined, 0)).uses).toEqual({ fresh: 1 });
-    await link.publish({ pools: [], machines: [] });
-    expect((await link.sync(undefined, 0)).uses).toEqual({});
+    expect(await updateLeases(session, terms)).toEqual([0]);
+    expect(await updateLeases(session, { ...terms, free: [0] })).toEqual([]);
+    expect((await session.sync(undefined, 0)).uses).toEqual({ fresh: 1 });
+    await session.publish({ pools: [], machines: [] });
+    expect((await session.sync(undefined, 0)).uses).toEqual({});
   });
 
   test("shows a stopping scheduler's builds to the next, until it is gone", async () => {

@@ -3,8 +3,9 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import pg from "pg";
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
-import { PostgresBackend } from "../../src/scheduler/index.ts";
+import { PostgresBackend } from "../../src/state/index.ts";
 import { connectToPrimary } from "../../src/state/postgres/connect.ts";
+import { systemClock } from "../../src/time/index.ts";
 import { Lab } from "../farm/lab.ts";
 import { Postgres } from "../farm/postgres.ts";
 
@@ -25,9 +26,13 @@ function certificate(name) {
 }
 
 async function connect(url) {
-  const link = await new PostgresBackend(url).connect({ load() {}, drainsChanged() {}, lost() {} });
-  lab.defer(() => link.close());
-  return link;
+  const session = await new PostgresBackend(url, systemClock).connect({
+    load() {},
+    drainsChanged() {},
+    lost() {},
+  });
+  lab.defer(() => session.close());
+  return session;
 }
 
 beforeAll(async () => {
@@ -90,7 +95,9 @@ describe("behind PgBouncer", () => {
     await Promise.all(others.map((other) => other.query("select pg_sleep(0.1)")));
 
     await expect(connect(url)).rejects.toThrow("pool_mode = session");
-    await expect(new PostgresBackend(url).drained()).rejects.toThrow("pool_mode = session");
+    await expect(new PostgresBackend(url, systemClock).drained()).rejects.toThrow(
+      "pool_mode = session",
+    );
     for (const other of others) {
       expect((await other.query("show search_path")).rows[0].search_path).not.toContain("drover");
       await other.end();
@@ -99,8 +106,8 @@ describe("behind PgBouncer", () => {
 
   test("in session mode, only one of two schedulers leads", async () => {
     const url = await servers.plain.behindPgBouncer("pool_mode = session");
-    const links = [await connect(url), await connect(url)];
-    expect([await links[0].lead(true), await links[1].lead(true)]).toEqual([true, false]);
+    const sessions = [await connect(url), await connect(url)];
+    expect([await sessions[0].lead(true), await sessions[1].lead(true)]).toEqual([true, false]);
   });
 });
 

@@ -37,7 +37,7 @@ export class Simulation {
   #stored;
   #supply;
   #tokens = 0;
-  #life;
+  #daemon;
 
   constructor({ pool, random, bootMs, lag }) {
     Object.assign(this, { pool, random, bootMs });
@@ -55,7 +55,7 @@ export class Simulation {
 
   /** The process dies: its calls never return, and its clients ask again. */
   crash() {
-    this.#life = undefined;
+    this.#daemon = undefined;
     this.#supply = undefined;
     this.#requeue(this.running);
   }
@@ -65,8 +65,8 @@ export class Simulation {
     this.model.advance();
     this.finished.push(...this.running.filter(({ endsAt }) => endsAt <= this.now));
     this.running = this.running.filter(({ endsAt }) => endsAt > this.now);
-    if (!this.#life) await this.#restart();
-    const { provisioner } = this.#life;
+    if (!this.#daemon) await this.#restart();
+    const { provisioner } = this.#daemon;
     this.#dispatch();
     if (this.now % 10_000 < ms) provisioner.reconcile();
     if (this.following) provisioner.keepAlive();
@@ -79,7 +79,7 @@ export class Simulation {
   }
 
   get provisioner() {
-    return this.#life.provisioner;
+    return this.#daemon.provisioner;
   }
 
   #requeue(builds) {
@@ -89,7 +89,7 @@ export class Simulation {
 
   #usage(id) {
     const running = this.running.filter(({ on }) => on === id).length;
-    return { ...UNUSED, running, busy: running > 0, builds: this.#life.builds.get(id) ?? 0 };
+    return { ...UNUSED, running, busy: running > 0, builds: this.#daemon.builds.get(id) ?? 0 };
   }
 
   /** Packs builds as the scheduler does. */
@@ -114,7 +114,7 @@ export class Simulation {
             endsAt: this.now + build.durationMs,
           }),
         );
-        this.#life.builds.set(id, this.#usage(id).builds + 1);
+        this.#daemon.builds.set(id, this.#usage(id).builds + 1);
       }
     }
   }
@@ -125,18 +125,18 @@ export class Simulation {
   }
 
   async #restart() {
-    const life = { builds: new Map() };
-    this.#life = life;
+    const daemon = { builds: new Map() };
+    this.#daemon = daemon;
     const call = async (name, effect) => {
-      const fault = this.#life === life && this.fault(name);
+      const fault = this.#daemon === daemon && this.fault(name);
       if (fault === "crash-before") this.crash();
-      if (this.#life !== life) return never;
+      if (this.#daemon !== daemon) return never;
       try {
         if (fault && !["crash-after", "lose-reply"].includes(fault)) throw new Ec2Error(fault, 503);
         const result = effect();
         if (fault === "lose-reply") throw new Error("socket hang up");
         if (fault === "crash-after") this.crash();
-        return this.#life === life ? result : never;
+        return this.#daemon === daemon ? result : never;
       } catch (error) {
         throw toCloudError(error);
       }
@@ -193,12 +193,12 @@ export class Simulation {
         return { demand, usage: ({ instance }) => usage.get(instance?.id) ?? UNUSED };
       },
       publish: async (supply) => {
-        if (this.#life === life) this.#supply = supply;
+        if (this.#daemon === daemon) this.#supply = supply;
       },
     };
-    const world = {
-      guests: {
-        greet: reach,
+    const deps = {
+      ssh: {
+        checkReady: reach,
         heartbeat: async ({ host }) => {
           await reach({ instance: this.model.instances.find(({ address }) => address === host) });
           this.heartbeats++;
@@ -208,9 +208,9 @@ export class Simulation {
       events: new EventEmitter(),
       journal: new Journal(documents, "j"),
       cloud: () => cloud,
-      now: () => this.now,
+      clock: { now: () => this.now },
       random: this.random,
     };
-    life.provisioner = await Provisioner.open(world, workload, [this.pool], { fallback: "f" });
+    daemon.provisioner = await Provisioner.open(deps, workload, [this.pool], { fallback: "f" });
   }
 }

@@ -100,7 +100,7 @@ test.each([
 
 test("a scheduler uses a relative key that it can read, and notices a key that is put in place later", () => {
   let now = 0;
-  const logins = new LoginProblems({ logsIn: true, now: () => now });
+  const logins = new LoginProblems({ logsIn: true, clock: { now: () => now } });
   expect(logins.of(poolOf({ sshKey: relative(".", key) }))).toBeUndefined();
   const pool = poolOf({ sshKey: join(directory, "late") });
   expect(logins.of(pool)).toContain("does not exist");

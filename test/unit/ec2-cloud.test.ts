@@ -1,6 +1,7 @@
 import { gzipSync } from "node:zlib";
 import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
 import { Ec2Cloud } from "../../src/provisioner/index.ts";
+import { systemClock } from "../../src/time/index.ts";
 import { Ec2Model } from "../ec2/model.ts";
 import { Ec2Server } from "../ec2/server.ts";
 import { poolWith } from "../ec2/simulation.ts";
@@ -21,7 +22,7 @@ beforeEach(async () => {
     AWS_SHARED_CREDENTIALS_FILE: "/dev/null",
   };
   for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
-  cloud = new Ec2Cloud("us-east-1");
+  cloud = new Ec2Cloud("us-east-1", systemClock);
 });
 
 afterEach(() => {

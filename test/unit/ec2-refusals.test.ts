@@ -6,7 +6,7 @@ const simulate = (keys, ec2) =>
   new Simulation({ pool: poolWith(keys, ec2), random: seeded(0), bootMs: 0, lag: () => 0 });
 const placements = ({ model }) =>
   model.instances.map(({ type, subnet, spot }) => [type, subnet, spot]);
-const obstacle = ({ provisioner, pool }) => provisioner.obstacle(pool);
+const launchProblem = ({ provisioner, pool }) => provisioner.launchProblem(pool);
 
 describe("under the documented IAM policy", () => {
   test.each([
@@ -29,7 +29,7 @@ describe("under the documented IAM policy", () => {
       simulation.submit(1000);
       for (let second = 0; second < 60; second++) {
         await simulation.run(1);
-        expect(obstacle(simulation)).toBeUndefined();
+        expect(launchProblem(simulation)).toBeUndefined();
       }
       expect(simulation.finished).toHaveLength(2);
     },
@@ -41,7 +41,7 @@ describe("under the documented IAM policy", () => {
     simulation.submit(1000);
     await simulation.run(900);
     expect(simulation.provisioner.members).toMatchObject([{ stage: { name: "terminating" } }]);
-    expect(obstacle(simulation)).toContain("UnauthorizedOperation");
+    expect(launchProblem(simulation)).toContain("UnauthorizedOperation");
   });
 
   test("an instance that may not be stopped is terminated", async () => {
@@ -71,7 +71,9 @@ test.each([
     simulation.submit(1000);
     await simulation.run(14);
     expect([placements(simulation)[0], refusals]).toEqual([placement, expectedRefusals]);
-    expect(obstacle(simulation)).toEqual(placement ? undefined : expect.stringContaining(code));
+    expect(launchProblem(simulation)).toEqual(
+      placement ? undefined : expect.stringContaining(code),
+    );
   },
 );
 

@@ -3,6 +3,7 @@ import { nixBuilders, nixSettings, ownNix, readBuilders } from "../../daemon/ind
 import { checkPools } from "../../provisioner/index.ts";
 import { examine, printable } from "../../scheduler/index.ts";
 import { PostgresBackend } from "../../state/index.ts";
+import { systemClock } from "../../time/index.ts";
 import { checkHook, type HookCheck } from "../hook-check.ts";
 import { judgeMachine, type MachineCheck } from "../machine-check.ts";
 import { paint, printJson, table } from "../output.ts";
@@ -49,7 +50,7 @@ export async function check(options: {
 /** Opens the database as a scheduler would, which also makes its tables. */
 async function databaseProblems(url: string | undefined): Promise<string[]> {
   if (url === undefined) return [];
-  const backend = new PostgresBackend(url);
+  const backend = new PostgresBackend(url, systemClock);
   try {
     await backend.drained();
     return [];

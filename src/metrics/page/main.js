@@ -11,10 +11,8 @@ function showSummary({ machines, queue, recent }) {
   /** @param {number[]} numbers */
   const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
   const usable = machines.filter(({ state }) => state === "up" || state === "untried");
-  const [busy, waiting] = [
-    sum(machines.map(({ load }) => load)),
-    sum(queue.map(({ queued, postponed }) => queued + postponed)),
-  ];
+  const busy = sum(machines.map(({ load }) => load));
+  const waiting = sum(queue.map(({ queued, postponed }) => queued + postponed));
   const built = recent.filter(({ result }) => result === "built").length;
   const figures = {
     "slots busy": `${busy} / ${sum(machines.map((machine) => (usable.includes(machine) ? machine.slots : machine.load)))}`,

@@ -141,7 +141,8 @@ function machineRow({ uri, systems, features, slots, load, state, reason }, time
  */
 function overview({ builds, recent }, period) {
   const { from, to } = period;
-  const [steps, height] = [150, 30];
+  const steps = 150;
+  const height = 30;
   const step = (to - from) / steps;
   const waits = [...recent, ...builds].flatMap(({ spans }) =>
     spans.filter(({ phase }) => phase === "queue"),

@@ -1,27 +1,31 @@
 import type { Instance as Ec2Instance, RunInstancesRequest } from "@aws-sdk/client-ec2";
+import type { Clock } from "../../time/index.ts";
 import {
   type Cloud,
   CloudError,
   classOf,
   type Instance,
-  type Order,
+  type LaunchOrder,
   type Placement,
 } from "../cloud.ts";
 import type { Pool } from "../pool.ts";
-import { Blueprints } from "./blueprints.ts";
 import { type Ec2Client, ec2Client, present } from "./client.ts";
 import { launchRequest, Tag } from "./launch-request.ts";
+import { LaunchSourceCache } from "./launch-source-cache.ts";
 import { SpotWarnings } from "./spot-warnings.ts";
 
 /** The calls to one region of EC2. Several fleets may share it. */
 export class Ec2Cloud implements Cloud {
   readonly #call: Ec2Client;
-  readonly #blueprints: Blueprints;
+  readonly #launchSources: LaunchSourceCache;
   readonly #spotWarnings = new Map<string, SpotWarnings>();
 
-  constructor(region: string) {
+  constructor(
+    region: string,
+    readonly clock: Clock,
+  ) {
     this.#call = ec2Client(region);
-    this.#blueprints = new Blueprints(this.#call);
+    this.#launchSources = new LaunchSourceCache(this.#call, clock);
   }
 
   async list(fleet: string): Promise<Instance[]> {
@@ -39,27 +43,30 @@ export class Ec2Cloud implements Cloud {
     const ours = found.filter((instance) => tagOf(instance, Tag.Fleet) === fleet);
     const warnings = this.#spotWarnings.get(fleet) ?? new SpotWarnings(this.#call);
     this.#spotWarnings.set(fleet, warnings);
-    await warnings.poll(ours, Date.now());
+    await warnings.poll(ours, this.clock.now());
     const unique = new Map(ours.map((instance) => [instance.InstanceId, instance]));
-    return [...unique].map(([id, instance]) => readInstance(instance, warnings.has(id)));
+    return [...unique].map(([id, instance]) =>
+      readInstance(instance, warnings.has(id), this.clock.now()),
+    );
   }
 
-  async prepare(fleet: string, pool: Pool, placement: Placement): Promise<Order> {
-    const blueprint = await this.#blueprints.of(pool);
+  async prepare(fleet: string, pool: Pool, placement: Placement): Promise<LaunchOrder> {
+    const source = await this.#launchSources.of(pool);
     try {
-      const request = launchRequest(fleet, pool, placement, blueprint);
+      const request = launchRequest(fleet, pool, placement, source);
       return { token: present(request.ClientToken), request: { ...request } };
     } catch (error) {
       throw new CloudError("config", (error as Error).message);
     }
   }
 
-  async launch({ request }: Order): Promise<Instance> {
+  async launch({ request }: LaunchOrder): Promise<Instance> {
     const input = request as unknown as RunInstancesRequest;
     const { Instances } = await this.#call((api, options) => api.runInstances(input, options));
     return readInstance(
       { ...present(Instances?.[0]), Tags: input.TagSpecifications?.[0]?.Tags },
       false,
+      this.clock.now(),
     );
   }
 
@@ -95,7 +102,7 @@ export class Ec2Cloud implements Cloud {
   }
 }
 
-function readInstance(instance: Ec2Instance, reclaimed: boolean): Instance {
+function readInstance(instance: Ec2Instance, reclaimed: boolean, now: number): Instance {
   const id = present(instance.InstanceId);
   const { Code, Message } = instance.StateReason ?? {};
   return {
@@ -107,7 +114,7 @@ function readInstance(instance: Ec2Instance, reclaimed: boolean): Instance {
       Code && Message && !Message.includes(Code) ? `${Code}: ${Message}` : Message || Code,
     type: instance.InstanceType ?? "",
     subnet: instance.SubnetId,
-    launchedAt: instance.LaunchTime?.getTime() ?? Date.now(),
+    launchedAt: instance.LaunchTime?.getTime() ?? now,
     publicAddress: instance.PublicIpAddress || undefined,
     privateAddress: instance.PrivateIpAddress || undefined,
     privateName: instance.PrivateDnsName || undefined,

@@ -22,7 +22,7 @@ export const Tag = {
 const DEFAULT_DISK_GIB = 100;
 
 /** What had to be looked up first. */
-export interface Blueprint {
+export interface LaunchSource {
   readonly imageId: string | undefined;
   readonly rootDevice: string;
   readonly userData: string | undefined;
@@ -36,12 +36,12 @@ export function launchRequest(
   fleet: string,
   pool: Pool,
   { type, subnet, spot }: Placement,
-  blueprint: Blueprint,
+  source: LaunchSource,
 ): RunInstancesRequest {
   const { ec2 } = pool;
-  const { template, templateVersion } = blueprint;
+  const { template, templateVersion } = source;
   const hostKey = ec2.hostKey === "user-data" ? generateHostKey() : undefined;
-  const userData = composeUserData({ ...pool, own: blueprint.userData, hostKey });
+  const userData = composeUserData({ ...pool, own: source.userData, hostKey });
   const ours = {
     [Tag.Fleet]: fleet,
     [Tag.Pool]: pool.name,
@@ -64,7 +64,7 @@ export function launchRequest(
     ClientToken: randomUUID(),
     MinCount: 1,
     MaxCount: 1,
-    ImageId: blueprint.imageId,
+    ImageId: source.imageId,
     InstanceType: type as _InstanceType,
     KeyName: ec2.keyName,
     LaunchTemplate: ec2.launchTemplate
@@ -84,7 +84,7 @@ export function launchRequest(
     BlockDeviceMappings: diskSize
       ? [
           {
-            DeviceName: blueprint.rootDevice,
+            DeviceName: source.rootDevice,
             Ebs: { VolumeSize: diskSize, VolumeType: "gp3", DeleteOnTermination: true },
           },
         ]
@@ -109,7 +109,7 @@ export function templateOf(text: string): LaunchTemplateSpecification & { Versio
 /** A template can ask for spot too. Its request must not be persistent, or EC2 would replace each terminated instance. */
 function marketOf(
   spot: boolean,
-  template: Blueprint["template"],
+  template: LaunchSource["template"],
 ): RunInstancesRequest["InstanceMarketOptions"] {
   const { MarketType, SpotOptions } = template?.InstanceMarketOptions ?? {};
   if (!spot && MarketType !== "spot") return undefined;

@@ -71,7 +71,7 @@ function keyLines({ hostKey }: UserDataParts): string {
   return `SSH_HOST_ED25519_KEY_PUB:${hostKey.public}\nSSH_HOST_ED25519_KEY:${hostKey.private.replaceAll("\n", "|")}\n`;
 }
 
-function watchdog({ deadManTimeout, bootTimeout, sshUser }: UserDataParts): string {
+function deadManScript({ deadManTimeout, bootTimeout, sshUser }: UserDataParts): string {
   return `PATH=$PATH:/run/current-system/sw/bin:/usr/sbin:/usr/bin:/sbin:/bin
 touch -d @$(($(date +%s) + ${Math.ceil(bootTimeout / 1000)})) ${HEARTBEAT_FILE}
 while :; do
@@ -85,7 +85,7 @@ done
 /** The timer starts before anything of the operator's, so that it runs even if that fails or hangs. */
 function asScript(parts: UserDataParts, rest: string): string {
   const timer =
-    hereDocument(`mkdir -p /var/lib; cat >${TIMER_FILE}`, watchdog(parts)) +
+    hereDocument(`mkdir -p /var/lib; cat >${TIMER_FILE}`, deadManScript(parts)) +
     `PATH=$PATH:/run/current-system/sw/bin systemd-run --unit=drover-dead-man /bin/sh ${TIMER_FILE}\n`;
   return `#!/usr/bin/env bash\n${hereDocument(":", keyLines(parts))}${parts.deadManTimeout > 0 ? timer : ""}${rest}`;
 }

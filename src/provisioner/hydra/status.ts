@@ -1,12 +1,12 @@
 import { isIP } from "node:net";
 import { z } from "zod";
-import type { Member } from "../member.ts";
+import type { PoolMember } from "../pool-member.ts";
 import type { Observation, PoolDemand } from "../workload.ts";
 
 const count = z.number().min(0);
 
 /** The C++ queue runner. It leaves out a table that is empty. */
-const classic = z.object({
+const cppRunnerStatus = z.object({
   status: z.literal("up"),
   machineTypes: z.record(z.string(), z.object({ runnable: count })).nullish(),
   machines: z
@@ -15,7 +15,7 @@ const classic = z.object({
 });
 
 /** The Rust queue runner, whose builders dial in under their host names. */
-const dialIn = z.object({
+const rustRunnerStatus = z.object({
   queueRunner: z.object({
     queueStats: z.record(z.string(), z.object({ totalRunnable: count, activeRunnable: count })),
   }),
@@ -39,35 +39,35 @@ const LOCAL = "local";
  */
 export function parseHydraStatus(
   text: string,
-  members: () => readonly Member[],
-  inheritedSteps: WeakMap<Member, number> = new WeakMap(),
+  members: () => readonly PoolMember[],
+  inheritedSteps: WeakMap<PoolMember, number> = new WeakMap(),
 ): Observation {
   const json = parseJson(text);
-  const modern = dialIn.safeParse(json).data;
-  if (modern) {
-    const waiting = Object.entries(modern.queueRunner.queueStats).map(([type, stats]) =>
+  const rust = rustRunnerStatus.safeParse(json).data;
+  if (rust) {
+    const waiting = Object.entries(rust.queueRunner.queueStats).map(([type, stats]) =>
       demandOf(type, stats.totalRunnable - stats.activeRunnable),
     );
-    const machines = Object.entries(modern.machines).map(([name, { stats }]): [string, Jobs] => [
+    const machines = Object.entries(rust.machines).map(([name, { stats }]): [string, Jobs] => [
       name,
       stats,
     ]);
     // A builder chooses its own name. One of ours that is not recognised could be any busy stranger.
     const ours = new Set(members().flatMap(namesOf));
-    const strangerBusy = machines.some(
+    const unknownBuilderBusy = machines.some(
       ([name, jobs]) => jobs.currentJobs > 0 && !ours.has(hostOf(name)),
     );
-    return observation(waiting, machines, strangerBusy, inheritedSteps);
+    return observation(waiting, machines, unknownBuilderBusy, inheritedSteps);
   }
-  const old = classic.safeParse(json);
-  if (!old.success)
+  const cpp = cppRunnerStatus.safeParse(json);
+  if (!cpp.success)
     throw new Error(
-      `Hydra's queue runner is not up, or this is not its status: ${z.prettifyError(old.error).replace(/\s+/g, " ")}`,
+      `Hydra's queue runner is not up, or this is not its status: ${z.prettifyError(cpp.error).replace(/\s+/g, " ")}`,
     );
-  const waiting = Object.entries(old.data.machineTypes ?? {}).map(([type, { runnable }]) =>
+  const waiting = Object.entries(cpp.data.machineTypes ?? {}).map(([type, { runnable }]) =>
     demandOf(type, runnable),
   );
-  return observation(waiting, Object.entries(old.data.machines ?? {}), false, inheritedSteps);
+  return observation(waiting, Object.entries(cpp.data.machines ?? {}), false, inheritedSteps);
 }
 
 function parseJson(text: string): unknown {
@@ -84,7 +84,7 @@ function observation(
   demand: PoolDemand[],
   machines: [string, Jobs][],
   unlistedMayBeBusy: boolean,
-  inheritedSteps: WeakMap<Member, number>,
+  inheritedSteps: WeakMap<PoolMember, number>,
 ): Observation {
   const byHost = new Map<string, Jobs[]>();
   for (const [name, jobs] of machines) {
@@ -133,7 +133,7 @@ function hostOf(name: string): string {
 }
 
 /** Everything that `hostOf` may give for the member. */
-function namesOf({ instance }: Member): string[] {
+function namesOf({ instance }: PoolMember): string[] {
   const { id, publicAddress, privateAddress, privateName } = instance ?? {};
   const labels = [
     id,

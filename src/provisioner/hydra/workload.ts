@@ -2,7 +2,7 @@ import { execFile } from "node:child_process";
 import { promisify } from "node:util";
 import { type Machine, sshAddress } from "../../machines/index.ts";
 import { writeAtomically } from "../../state/index.ts";
-import type { Member } from "../member.ts";
+import type { PoolMember } from "../pool-member.ts";
 import type { Workload } from "../workload.ts";
 import { parseHydraStatus } from "./status.ts";
 
@@ -25,9 +25,9 @@ export interface HydraSettings {
 /** Takes demand from Hydra's queue runner, and gives it a machines file. */
 export function hydraWorkload(
   settings: () => HydraSettings,
-  members: () => readonly Member[],
+  members: () => readonly PoolMember[],
 ): Workload {
-  const inheritedSteps = new WeakMap<Member, number>();
+  const inheritedSteps = new WeakMap<PoolMember, number>();
   return {
     get pollMs(): number {
       return settings().pollInterval;
@@ -104,7 +104,8 @@ async function download(address: string): Promise<string> {
   const login =
     url.username &&
     Buffer.from(decodeURIComponent(`${url.username}:${url.password}`)).toString("base64");
-  [url.username, url.password] = ["", ""];
+  url.username = "";
+  url.password = "";
   const headers = { accept: "application/json", ...(login && { authorization: `Basic ${login}` }) };
   const response = await fetch(url, { headers, signal: AbortSignal.timeout(TIMEOUT_MS) }).catch(
     (error: Error) => {

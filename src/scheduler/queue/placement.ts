@@ -1,4 +1,4 @@
-import { preferred, type Standing } from "../../machines/index.ts";
+import { type LoadAndSpeed, preferred } from "../../machines/index.ts";
 import type { PathInfo } from "../../nix/index.ts";
 import { freeSlots, loadOf, type MachineEntry } from "./machine-entry.ts";
 
@@ -12,7 +12,7 @@ const WEIGHED_INPUTS = 16;
 
 export type Input = Pick<PathInfo, "path" | "narSize">;
 
-export interface Rating extends Standing {
+export interface Rating extends LoadAndSpeed {
   readonly lackingBytes: number;
   /** Lower is better. */
   readonly cost: number;

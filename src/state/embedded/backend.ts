@@ -1,8 +1,10 @@
 import { join } from "node:path";
+import pLimit from "p-limit";
 import { z } from "zod";
-import type { Backend, Link } from "../backend.ts";
+import type { Clock } from "../../time/index.ts";
+import type { Backend, ClusterSession } from "../backend.ts";
 import { FileDocuments } from "../documents.ts";
-import { EmbeddedLink } from "./link.ts";
+import { EmbeddedSession } from "./cluster-session.ts";
 import { SqliteHistory } from "./sqlite-history.ts";
 
 const drainsSchema = z.object({ format: z.literal(1), machines: z.array(z.string()) }).optional();
@@ -11,9 +13,12 @@ const drainsSchema = z.object({ format: z.literal(1), machines: z.array(z.string
 export class EmbeddedBackend implements Backend {
   readonly history: SqliteHistory;
   readonly documents: FileDocuments;
-  #latestChange = Promise.resolve();
+  readonly #oneAtATime = pLimit(1);
 
-  constructor(directory: string) {
+  constructor(
+    directory: string,
+    readonly clock: Clock,
+  ) {
     this.history = new SqliteHistory(join(directory, "history.sqlite"));
     this.documents = new FileDocuments(directory);
   }
@@ -28,19 +33,17 @@ export class EmbeddedBackend implements Backend {
   }
 
   setDrained(machine: string, drained: boolean): Promise<void> {
-    const change = async (): Promise<void> => {
+    return this.#oneAtATime(async () => {
       const others = (await this.drained()).filter((uri) => uri !== machine);
       await this.documents.write("drains", {
         format: 1,
         machines: drained ? [...others, machine] : others,
       });
-    };
-    this.#latestChange = this.#latestChange.then(change, change);
-    return this.#latestChange;
+    });
   }
 
-  async connect(): Promise<Link> {
-    return new EmbeddedLink(this.documents);
+  async connect(): Promise<ClusterSession> {
+    return new EmbeddedSession(this.documents, this.clock);
   }
 
   async close(): Promise<void> {}

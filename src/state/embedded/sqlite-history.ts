@@ -2,14 +2,15 @@ import { once } from "node:events";
 import { createRequire } from "node:module";
 import { extname } from "node:path";
 import { Worker } from "node:worker_threads";
+import pLimit from "p-limit";
 import type { History, HistoryEntry, HistoryFilter } from "../history.ts";
 import { insertBuilds, readBuild, selectBuilds, trimBuilds } from "../history-sql.ts";
-import type { Answer, Task } from "./sqlite-worker.ts";
+import type { Task, TaskResult } from "./sqlite-worker.ts";
 
 /** SQLite waits for the disk, so it runs on a thread of its own. The file is open only during a task. */
 export class SqliteHistory implements History {
   #worker: Worker | undefined;
-  #latest: Promise<unknown> = Promise.resolve();
+  readonly #oneAtATime = pLimit(1);
 
   constructor(readonly path: string) {}
 
@@ -32,9 +33,7 @@ export class SqliteHistory implements History {
   }
 
   #enqueue(task: Task): Promise<Record<string, unknown>[]> {
-    const rows = this.#latest.then(() => this.#perform(task));
-    this.#latest = rows.catch(() => {});
-    return rows;
+    return this.#oneAtATime(() => this.#perform(task));
   }
 
   async #perform(task: Task): Promise<Record<string, unknown>[]> {
@@ -44,7 +43,7 @@ export class SqliteHistory implements History {
     const worker = this.#worker;
     worker.ref();
     worker.postMessage(task);
-    const [answer] = (await once(worker, "message")) as [Answer];
+    const [answer] = (await once(worker, "message")) as [TaskResult];
     worker.unref();
     if ("error" in answer) throw new Error(answer.error);
     return answer.rows;

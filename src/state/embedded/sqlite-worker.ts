@@ -2,6 +2,7 @@ import { existsSync, mkdirSync, renameSync, rmSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { parentPort } from "node:worker_threads";
 import sqlite from "node-sqlite3-wasm";
+import { systemClock } from "../../time/index.ts";
 import type { Statement } from "../history-sql.ts";
 
 /** The file's `user_version` is how many of these it has had. Add to the end, and never edit one. */
@@ -24,7 +25,7 @@ export interface Task {
   readonly writes: boolean;
 }
 
-export type Answer = { readonly rows: Record<string, unknown>[] } | { readonly error: string };
+export type TaskResult = { readonly rows: Record<string, unknown>[] } | { readonly error: string };
 
 function perform({ path, statements, writes }: Task): Record<string, unknown>[] {
   if (!writes && !existsSync(path)) return [];
@@ -49,13 +50,14 @@ function perform({ path, statements, writes }: Task): Record<string, unknown>[] 
   }
 }
 
+/** Uses the system's clock, since the file system stamps the lock with that time. */
 function awaitLock(lock: string): void {
   for (
     let held = statSync(lock, { throwIfNoEntry: false });
     held;
     held = statSync(lock, { throwIfNoEntry: false })
   ) {
-    if (Math.abs(Date.now() - held.mtimeMs) > STALE_LOCK_MS)
+    if (Math.abs(systemClock.now() - held.mtimeMs) > STALE_LOCK_MS)
       rmSync(lock, { recursive: true, force: true });
     else Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
   }
@@ -63,14 +65,14 @@ function awaitLock(lock: string): void {
 
 /** A damaged file is kept for whoever wants to rescue it, and the next write starts a new one. */
 function setAside(path: string): string {
-  const aside = `${path}.damaged-${Date.now()}`;
+  const aside = `${path}.damaged-${systemClock.now()}`;
   for (const suffix of ["", "-wal"])
     if (existsSync(path + suffix)) renameSync(path + suffix, aside + suffix);
   return aside;
 }
 
 parentPort?.on("message", (task: Task) => {
-  let answer: Answer;
+  let answer: TaskResult;
   try {
     answer = { rows: perform(task) };
   } catch (error) {

@@ -1,8 +1,9 @@
-import type { Backend, Link, LinkListener } from "../backend.ts";
+import type { Clock, Timer } from "../../time/index.ts";
+import type { Backend, ClusterSession, SessionListener } from "../backend.ts";
 import type { History } from "../history.ts";
 import { insertBuilds, readBuild, selectBuilds, trimBuilds } from "../history-sql.ts";
-import { PostgresLink } from "./link.ts";
-import { documentsIn, type Row, Session } from "./session.ts";
+import { PostgresSession } from "./cluster-session.ts";
+import { Connection, documentsIn, type Row } from "./connection.ts";
 
 /** Well before the server would end it. */
 const IDLE_MS = 5000;
@@ -21,10 +22,13 @@ export class PostgresBackend implements Backend {
     },
   };
   readonly #url: string;
-  #session: Promise<Session> | undefined;
-  #idleTimer: NodeJS.Timeout | undefined;
+  #connection: Promise<Connection> | undefined;
+  #idleTimer: Timer | undefined;
 
-  constructor(url: string) {
+  constructor(
+    url: string,
+    readonly clock: Clock,
+  ) {
     this.#url = url;
   }
 
@@ -41,25 +45,25 @@ export class PostgresBackend implements Backend {
     ]);
   }
 
-  connect(listener: LinkListener): Promise<Link> {
-    return PostgresLink.open(this.#url, listener);
+  connect(listener: SessionListener): Promise<ClusterSession> {
+    return PostgresSession.open(this.#url, listener);
   }
 
   async close(): Promise<void> {
-    clearTimeout(this.#idleTimer);
-    (await this.#session?.catch(() => undefined))?.end();
+    this.#idleTimer?.cancel();
+    (await this.#connection?.catch(() => undefined))?.end();
   }
 
   async #query(text: string, values?: unknown[]): Promise<Row[]> {
     const forget = (): void => {
-      this.#session = undefined;
+      this.#connection = undefined;
     };
-    clearTimeout(this.#idleTimer);
-    this.#session ??= Session.open(this.#url, forget);
-    this.#session.catch(forget);
-    const rows = await (await this.#session).query(text, values);
-    clearTimeout(this.#idleTimer);
-    this.#idleTimer = setTimeout(() => this.close(), IDLE_MS).unref();
+    this.#idleTimer?.cancel();
+    this.#connection ??= Connection.open(this.#url, forget);
+    this.#connection.catch(forget);
+    const rows = await (await this.#connection).query(text, values);
+    this.#idleTimer?.cancel();
+    this.#idleTimer = this.clock.after(IDLE_MS, () => this.close());
     return rows;
   }
 }

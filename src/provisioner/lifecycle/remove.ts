@@ -1,11 +1,11 @@
 import { classOf, PolicyDeniedError } from "../cloud.ts";
-import type { Member } from "../member.ts";
+import type { PoolMember } from "../pool-member.ts";
 import type { Observation } from "../workload.ts";
-import { CONSISTENCY_MS, type Context } from "./context.ts";
+import { CONSISTENCY_MS, type LifecycleContext } from "./context.ts";
 
 const STOP_AGAIN_MS = 30_000;
 
-export interface Sighting {
+export interface TimedObservation {
   readonly observation: Observation;
   /** When it was asked for. */
   readonly at: number;
@@ -13,14 +13,14 @@ export interface Sighting {
 
 /** Ends a drain once the workload, asked after it had stopped handing out the machine, shows it idle. */
 export function finishDraining(
-  context: Context,
-  member: Member,
-  sighting: Sighting | undefined,
+  context: LifecycleContext,
+  member: PoolMember,
+  observed: TimedObservation | undefined,
   settleMs: number,
 ): void {
   const { stage, withdrawnAt, served, instance } = member;
-  if (stage.name !== "draining" || sighting?.observation.usage(member).busy) return;
-  if (served && !(sighting && withdrawnAt !== undefined && sighting.at > withdrawnAt + settleMs))
+  if (stage.name !== "draining" || observed?.observation.usage(member).busy) return;
+  if (served && !(observed && withdrawnAt !== undefined && observed.at > withdrawnAt + settleMs))
     return;
   const pool = context.pool(member.pool);
   // EC2 cannot stop a one-time spot instance.
@@ -28,7 +28,7 @@ export function finishDraining(
   context.move(member, { name: keep ? "stopped" : "terminating" }, stage.reason);
 }
 
-export async function stop(context: Context, member: Member): Promise<void> {
+export async function stop(context: LifecycleContext, member: PoolMember): Promise<void> {
   const { instance, stage } = member;
   if (instance?.state !== "running") return;
   await context.commit();
@@ -48,7 +48,7 @@ export async function stop(context: Context, member: Member): Promise<void> {
 }
 
 /** One instance per call, since one bad id would fail a whole batch. */
-export async function terminate(context: Context, member: Member): Promise<void> {
+export async function terminate(context: LifecycleContext, member: PoolMember): Promise<void> {
   if (!member.instance) return;
   try {
     await context.commit();
@@ -64,14 +64,14 @@ export async function terminate(context: Context, member: Member): Promise<void>
     // Only a listing from this stage shows that the refusal is about an instance that is still being billed.
     const listed = member.missingSince === undefined && (member.listedAt ?? 0) > member.since;
     const refused = classOf(error) === "auth" || classOf(error) === "config";
-    if (refused && listed) context.prospects(member.pool).pause(reason, context.now());
+    if (refused && listed) context.launchBackoff(member.pool).pause(reason, context.now());
     throw error;
   }
   context.move(member, { name: "gone" });
 }
 
 /** Whether a failed call shows that EC2 has forgotten the instance, as it does about an hour after its end. */
-function hasLeftEc2(member: Member, error: unknown, now: number): boolean {
+function hasLeftEc2(member: PoolMember, error: unknown, now: number): boolean {
   if (now - member.createdAt < CONSISTENCY_MS) return false;
   return (
     classOf(error) === "not-found" ||

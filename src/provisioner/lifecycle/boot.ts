@@ -1,20 +1,20 @@
 import { classOf, PolicyDeniedError } from "../cloud.ts";
-import { RebuildFailedError } from "../guest/readiness.ts";
-import { addressOf, type Member, machineOf } from "../member.ts";
+import { RebuildFailedError } from "../instance-ssh/readiness.ts";
 import type { Pool } from "../pool.ts";
-import type { Context } from "./context.ts";
+import { addressOf, machineOf, type PoolMember } from "../pool-member.ts";
+import type { LifecycleContext } from "./context.ts";
 
 const FINGERPRINTS = /BEGIN SSH HOST KEY FINGERPRINTS([\s\S]*?)END SSH HOST KEY FINGERPRINTS/g;
 const START_AGAIN_MS = 10_000;
 
 /** Takes one step toward a verified host key, user data that has run, and a Nix that answers. */
-export async function boot(context: Context, member: Member): Promise<void> {
+export async function boot(context: LifecycleContext, member: PoolMember): Promise<void> {
   const { instance, stage } = member;
   const pool = context.pool(member.pool);
   if (!instance || !pool) return;
   if (instance.state === "stopped") return start(context, member, instance.id);
   if (instance.state !== "running" || !addressOf(member, pool)) {
-    member.complaint =
+    member.lastFailure =
       instance.state === "running"
         ? `it has no ${pool.ec2.address ?? "IP"} address`
         : `it is ${instance.state}`;
@@ -22,16 +22,16 @@ export async function boot(context: Context, member: Member): Promise<void> {
   }
 
   member.hostKey ??= await learnHostKey(context, member, pool, instance.id);
-  const { warning } = await context.guests.greet(member, pool).catch((error: Error) => {
+  const { warning } = await context.ssh.checkReady(member, pool).catch((error: Error) => {
     if (error instanceof RebuildFailedError && member.stage === stage)
-      giveUp(context, member, error.message);
+      abandonBoot(context, member, error.message);
     throw error;
   });
   await hideKey(context, member, pool, instance.id);
   if (member.stage !== stage) return;
   if (warning)
-    context.events.emit("trouble", {
-      doing: `booting ${instance.id}`,
+    context.events.emit("failure", {
+      operation: `booting ${instance.id}`,
       reason: warning,
       pool: pool.name,
     });
@@ -46,13 +46,15 @@ export async function boot(context: Context, member: Member): Promise<void> {
   context.move(member, { name: "ready" });
 }
 
-function giveUp(context: Context, member: Member, reason: string): void {
-  context.prospects(member.pool).failedToBoot(`${member.instance?.id}: ${reason}`, context.now());
+function abandonBoot(context: LifecycleContext, member: PoolMember, reason: string): void {
+  context
+    .launchBackoff(member.pool)
+    .failedToBoot(`${member.instance?.id}: ${reason}`, context.now());
   context.move(member, { name: "draining", reason, surplus: false }, reason);
 }
 
-async function start(context: Context, member: Member, id: string): Promise<void> {
-  if (!context.takeTurn()) return;
+async function start(context: LifecycleContext, member: PoolMember, id: string): Promise<void> {
+  if (!context.tryTakeLaunchPermit()) return;
   try {
     await context.commit();
     await context.cloud(member.region).start(id);
@@ -69,8 +71,8 @@ async function start(context: Context, member: Member, id: string): Promise<void
 }
 
 async function learnHostKey(
-  context: Context,
-  member: Member,
+  context: LifecycleContext,
+  member: PoolMember,
   pool: Pool,
   id: string,
 ): Promise<string> {
@@ -80,13 +82,13 @@ async function learnHostKey(
   const fingerprints = [...output.matchAll(FINGERPRINTS)].at(-1)?.[1];
   if (!fingerprints?.includes("SHA256:"))
     throw new Error("its console shows no host key fingerprint");
-  return context.guests.identify(member, pool, fingerprints);
+  return context.ssh.findHostKey(member, pool, fingerprints);
 }
 
 /** Fixed-output builds can reach the metadata service. A role needs that service, and so does a second boot. */
 async function hideKey(
-  context: Context,
-  member: Member,
+  context: LifecycleContext,
+  member: PoolMember,
   { name, stopOnIdle, ec2 }: Pool,
   id: string,
 ): Promise<void> {
@@ -97,8 +99,8 @@ async function hideKey(
   } catch (error) {
     const kind = classOf(error);
     if (kind !== "auth" && kind !== "config") throw error;
-    context.events.emit("trouble", {
-      doing: `hiding the host key of ${id} from its builds`,
+    context.events.emit("failure", {
+      operation: `hiding the host key of ${id} from its builds`,
       reason: (error as Error).message,
       pool: name,
       kind,

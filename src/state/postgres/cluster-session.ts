@@ -1,8 +1,14 @@
-import type { Supply } from "../../scheduler/index.ts";
-import type { Activity, Link, LinkListener, News, Trade } from "../backend.ts";
+import type {
+  ClusterSession,
+  LeaseUpdate,
+  SessionListener,
+  StoredActivity,
+  StoredSupply,
+  SyncResult,
+} from "../backend.ts";
 import type { Documents } from "../documents.ts";
+import { Connection, documentsIn, UPSERT_DOCUMENT } from "./connection.ts";
 import { Lock } from "./schema.ts";
-import { documentsIn, Session, UPSERT_DOCUMENT } from "./session.ts";
 
 /** A scheduler holds its presence lock for as long as its session lasts. If that can be had, its row is left over. */
 const IS_GONE = `pg_try_advisory_xact_lock_shared(${Lock.Presence}, pid)`;
@@ -16,69 +22,70 @@ const SYNC = `with told as (
     (select json_build_object('version', version, 'value', value) from documents where name = 'supply' and version <> $2) as supply`;
 
 /** Slots, presence and the lead are all advisory locks of this one session. */
-export class PostgresLink implements Link {
+export class PostgresSession implements ClusterSession {
   readonly documents: Documents;
-  readonly #session: Session;
+  readonly #connection: Connection;
   #leading = false;
 
-  private constructor(session: Session) {
-    this.#session = session;
-    this.documents = documentsIn(session.query.bind(session));
+  private constructor(connection: Connection) {
+    this.#connection = connection;
+    this.documents = documentsIn(connection.query.bind(connection));
   }
 
-  static async open(url: string, listener: LinkListener): Promise<PostgresLink> {
-    const session = await Session.open(url, listener.lost);
-    await session.query(`delete from schedulers where ${IS_GONE}`);
-    const [{ self } = {}] = await session.query(
+  static async open(url: string, listener: SessionListener): Promise<PostgresSession> {
+    const connection = await Connection.open(url, listener.lost);
+    await connection.query(`delete from schedulers where ${IS_GONE}`);
+    const [{ self } = {}] = await connection.query(
       `select pg_backend_pid() as self, pg_advisory_lock(${Lock.Presence}, pg_backend_pid())`,
     );
-    session.onNotification((channel, pid, payload) => {
+    connection.onNotification((channel, pid, payload) => {
       const [, serial, machine, load] = /^\[(\d+), (".*"), (\d+)\]$/s.exec(payload) ?? [];
       if (channel === "drover_drains") listener.drainsChanged();
       else if (machine && pid !== self)
         listener.load(String(pid), Number(serial), JSON.parse(machine), Number(load));
     });
-    await session.query("listen drover_load; listen drover_drains");
-    return new PostgresLink(session);
+    await connection.query("listen drover_load; listen drover_drains");
+    return new PostgresSession(connection);
   }
 
-  async trade(trades: readonly Trade[], serial: number): Promise<number[][]> {
-    const [row] = await this.#session.query(
+  async updateLeases(updates: readonly LeaseUpdate[], serial: number): Promise<number[][]> {
+    const [row] = await this.#connection.query(
       "select trade($1, $2)",
-      [JSON.stringify(trades), serial],
+      [JSON.stringify(updates), serial],
       "trade",
     );
     return row?.trade as number[][];
   }
 
   /** A session can always take its own lock, so its own row counts as gone and is left out. */
-  async sync(activity: Activity | undefined, knownSupply: number): Promise<News> {
-    const [row] = await this.#session.query(
+  async sync(activity: StoredActivity | undefined, knownSupply: number): Promise<SyncResult> {
+    const [row] = await this.#connection.query(
       SYNC,
       [activity && JSON.stringify(activity), knownSupply],
       "sync",
     );
-    return row as unknown as News;
+    return row as unknown as SyncResult;
   }
 
   async lead(wanted: boolean): Promise<boolean> {
     if (wanted === this.#leading) return wanted;
-    const [row] = await this.#session.query(
+    const [row] = await this.#connection.query(
       `select ${wanted ? "pg_try_advisory_lock" : "pg_advisory_unlock"}(${Lock.Lead}, 0) as done`,
     );
     this.#leading = wanted && row?.done === true;
     return this.#leading;
   }
 
-  async publish(supply: Supply): Promise<number> {
+  async publish(supply: StoredSupply): Promise<number> {
     const uris = supply.machines.map(({ machine }) => machine.uri);
     const statement = `with forgotten as (delete from uses where machine <> all ($3)) ${UPSERT_DOCUMENT}`;
     return Number(
-      (await this.#session.query(statement, ["supply", JSON.stringify(supply), uris]))[0]?.version,
+      (await this.#connection.query(statement, ["supply", JSON.stringify(supply), uris]))[0]
+        ?.version,
     );
   }
 
   close(): void {
-    this.#session.end();
+    this.#connection.end();
   }
 }

@@ -1,3 +1,4 @@
+import pLimit from "p-limit";
 import type { Client } from "pg";
 import type { Documents } from "../documents.ts";
 import { connectToPrimary, reasonOf } from "./connect.ts";
@@ -9,10 +10,10 @@ const SESSION_TIMEOUT_MS = 10_000;
 export type Row = Record<string, unknown>;
 
 /** One connection, used by one query at a time. Any failure ends it. */
-export class Session {
+export class Connection {
   readonly #client: Client;
   readonly #onEnd: (reason: Error) => void;
-  #latest: Promise<unknown> = Promise.resolve();
+  readonly #oneAtATime = pLimit(1);
   #ended: Error | undefined;
 
   private constructor(client: Client, onEnd: (reason: Error) => void) {
@@ -21,12 +22,12 @@ export class Session {
     client.on("error", (error) => this.end(error));
   }
 
-  static async open(url: string, onEnd: (reason: Error) => void): Promise<Session> {
+  static async open(url: string, onEnd: (reason: Error) => void): Promise<Connection> {
     const client = await connectToPrimary(url).catch((error: Error) =>
       Promise.reject(describeFailure(error)),
     );
     let opened = false;
-    const session = new Session(client, (reason) => opened && onEnd(reason));
+    const connection = new Connection(client, (reason) => opened && onEnd(reason));
     try {
       const timeouts = [
         "idle_session_timeout",
@@ -38,15 +39,15 @@ export class Session {
       );
       await migrate(client);
     } catch (error) {
-      throw session.end(error as Error);
+      throw connection.end(error as Error);
     }
     opened = true;
-    return session;
+    return connection;
   }
 
   /** A statement with a `name` is planned once. */
   query(text: string, values?: unknown[], name?: string): Promise<Row[]> {
-    const rows = this.#latest.then(async () => {
+    return this.#oneAtATime(async () => {
       if (this.#ended) throw this.#ended;
       return (
         await this.#client
@@ -54,8 +55,6 @@ export class Session {
           .catch((error) => Promise.reject(this.end(error)))
       ).rows;
     });
-    this.#latest = rows.catch(() => {});
-    return rows;
   }
 
   onNotification(listener: (channel: string, pid: number, payload: string) => void): void {
@@ -81,7 +80,7 @@ function describeFailure(cause: Error): Error {
 export const UPSERT_DOCUMENT = `insert into documents values ($1, 1, $2)
   on conflict (name) do update set value = excluded.value, version = documents.version + 1 returning version`;
 
-export function documentsIn(query: Session["query"]): Documents {
+export function documentsIn(query: Connection["query"]): Documents {
   return {
     read: async (name) =>
       (await query("select value from documents where name = $1", [name]))[0]?.value,

@@ -1,3 +1,5 @@
+import pLimit from "p-limit";
+import type { Clock, Timer } from "../time/index.ts";
 import type { History, HistoryEntry, HistoryFilter } from "./history.ts";
 
 const FLUSH_MS = 1000;
@@ -7,16 +9,17 @@ const BATCH = 500;
 const MAX_PENDING = 20_000;
 
 /** Writes builds to the history in the background. No failure of the history reaches a build. */
-export class Recorder {
+export class HistoryRecorder {
   readonly #pending: HistoryEntry[] = [];
-  #timer: NodeJS.Timeout | undefined;
-  #flushing = Promise.resolve();
+  #timer: Timer | undefined;
+  readonly #oneAtATime = pLimit(1);
 
   constructor(
+    readonly clock: Clock,
     readonly history: History,
     readonly keep: () => number,
     /** Told why a write failed, or nothing when one has worked. */
-    readonly trouble: (reason: string | undefined) => void,
+    readonly onProblem: (reason: string | undefined) => void,
   ) {}
 
   record(entry: HistoryEntry): void {
@@ -31,20 +34,20 @@ export class Recorder {
 
   /** Never rejects. It tries twice, since a first failure may have moved a damaged file out of the way. */
   flush(): Promise<void> {
-    clearTimeout(this.#timer);
+    this.#timer?.cancel();
     this.#timer = undefined;
-    this.#flushing = this.#flushing
-      .then(() => this.#write())
-      .catch((error: Error) => {
-        this.trouble(error.message);
-        return this.#write();
-      })
-      .catch(() => this.#flushIn(RETRY_MS));
-    return this.#flushing;
+    return this.#oneAtATime(() =>
+      this.#write()
+        .catch((error: Error) => {
+          this.onProblem(error.message);
+          return this.#write();
+        })
+        .catch(() => this.#flushIn(RETRY_MS)),
+    );
   }
 
   #flushIn(ms: number): void {
-    this.#timer ??= setTimeout(() => this.flush(), ms).unref();
+    this.#timer ??= this.clock.after(ms, () => this.flush());
   }
 
   async #write(): Promise<void> {
@@ -52,7 +55,7 @@ export class Recorder {
       const batch = this.#pending.slice(0, BATCH);
       await this.history.append(batch, this.keep());
       this.#pending.splice(0, batch.length);
-      this.trouble(undefined);
+      this.onProblem(undefined);
     }
   }
 }

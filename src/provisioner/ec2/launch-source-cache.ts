@@ -1,10 +1,11 @@
 import { isUtf8 } from "node:buffer";
 import { gunzipSync } from "node:zlib";
 import type { LaunchTemplateVersion } from "@aws-sdk/client-ec2";
+import type { Clock } from "../../time/index.ts";
 import { CloudError, PolicyDeniedError } from "../cloud.ts";
 import type { Pool } from "../pool.ts";
 import { type Ec2Client, present } from "./client.ts";
-import { type Blueprint, templateOf } from "./launch-request.ts";
+import { type LaunchSource, templateOf } from "./launch-request.ts";
 
 /** Anyone can give an image any name, so the owner is what counts. */
 const NIXOS_ACCOUNT = "427812963091";
@@ -12,22 +13,25 @@ const NIXOS_ACCOUNT = "427812963091";
 const KEEP_MS = 60 * 60_000;
 
 /** Looks up a pool's image and launch template, and remembers them for a while. */
-export class Blueprints {
-  readonly #known = new WeakMap<Pool, { blueprint: Blueprint; until: number }>();
+export class LaunchSourceCache {
+  readonly #known = new WeakMap<Pool, { source: LaunchSource; until: number }>();
 
-  constructor(readonly call: Ec2Client) {}
+  constructor(
+    readonly call: Ec2Client,
+    readonly clock: Clock,
+  ) {}
 
-  async of(pool: Pool): Promise<Blueprint> {
+  async of(pool: Pool): Promise<LaunchSource> {
     const known = this.#known.get(pool);
-    if (known && Date.now() < known.until) return known.blueprint;
+    if (known && this.clock.now() < known.until) return known.source;
     const { LaunchTemplateData: template, VersionNumber: templateVersion } =
       await this.#template(pool);
     const image = await this.#image(pool.ec2.image ?? template?.ImageId, pool);
     // User data in a launch replaces the template's, so the template's has to be carried along.
     const userData = pool.ec2.userData ?? decodeUserData(template?.UserData);
-    const blueprint = { ...image, userData, template, templateVersion };
-    this.#known.set(pool, { blueprint, until: Date.now() + KEEP_MS });
-    return blueprint;
+    const source = { ...image, userData, template, templateVersion };
+    this.#known.set(pool, { source, until: this.clock.now() + KEEP_MS });
+    return source;
   }
 
   async #template({ ec2 }: Pool): Promise<LaunchTemplateVersion> {
@@ -50,7 +54,7 @@ export class Blueprints {
   async #image(
     image: string | undefined,
     { systems }: Pool,
-  ): Promise<Pick<Blueprint, "imageId" | "rootDevice">> {
+  ): Promise<Pick<LaunchSource, "imageId" | "rootDevice">> {
     if (!image || image.startsWith("resolve:")) return { imageId: image, rootDevice: "/dev/xvda" };
     const architecture = nixosArchitecture(systems);
     const filters = [

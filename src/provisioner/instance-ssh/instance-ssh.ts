@@ -1,17 +1,17 @@
-import { pinnedRouteTo, type Settings } from "../scheduler/index.ts";
-import { findHostKey } from "../ssh/index.ts";
-import { HEARTBEAT_SCRIPT, readHeartbeat } from "./guest/heartbeat-command.ts";
-import { READINESS_SCRIPT, requireReady } from "./guest/readiness.ts";
-import { runScript } from "./guest/run-script.ts";
-import type { Guests } from "./life/context.ts";
-import { machineOf } from "./member.ts";
+import { pinnedRouteTo, type Settings } from "../../scheduler/index.ts";
+import { findHostKey } from "../../ssh/index.ts";
+import type { InstanceSsh } from "../lifecycle/context.ts";
+import { machineOf } from "../pool-member.ts";
+import { HEARTBEAT_SCRIPT, readHeartbeat } from "./heartbeat-command.ts";
+import { READINESS_SCRIPT, requireReady } from "./readiness.ts";
+import { runScript } from "./run-script.ts";
 
-export function sshGuests(settings: () => Settings): Guests {
+export function instanceSsh(settings: () => Settings): InstanceSsh {
   return {
-    identify: (member, pool, fingerprints) =>
+    findHostKey: (member, pool, fingerprints) =>
       findHostKey(machineOf(member, pool).address, fingerprints, settings()),
 
-    async greet(member, pool) {
+    async checkReady(member, pool) {
       const machine = machineOf(member, pool);
       const readiness = requireReady(
         (await runScript(machine.address, READINESS_SCRIPT, settings())).stdout,

@@ -1,23 +1,23 @@
+import { type Backoff, backoffMs } from "../time/index.ts";
 import type { ErrorClass, Placement, RefusalScope } from "./cloud.ts";
 import type { Pool } from "./pool.ts";
 
-const SOLD_OUT_MS = 3 * 60_000;
+const REFUSAL_MS = 3 * 60_000;
 /** EC2 may sell a placement again while it is still taking instances back there. */
 const RECLAIMED_MS = 10 * 60_000;
-const FIRST_PAUSE_MS = 15_000;
-const LONGEST_PAUSE_MS = 5 * 60_000;
+const PAUSE: Backoff = { firstMs: 15_000, longestMs: 5 * 60_000 };
 const LOOK_UP_AGAIN_MS = 2000;
 const TOLERATED_LOOK_UPS = 5;
 /** One machine that fails to boot is bad luck. */
 const TOLERATED_BOOT_FAILURES = 1;
 
 /** A pool's record of failures: what it should try to launch next, and whether it should try at all. */
-export class Prospects {
+export class LaunchBackoff {
   #failures = 0;
   #failedLookUps = 0;
   #lookUpAt = 0;
   #pause: { readonly until: number; readonly reason: string } | undefined;
-  readonly #soldOut = new Map<string, number>();
+  readonly #refusedUntil = new Map<string, number>();
   readonly #reclaimedUntil = new Map<string, number>();
 
   /** Why the pool launches nothing for now. */
@@ -26,7 +26,7 @@ export class Prospects {
   }
 
   /** After repeated failures, one machine at a time is risked until one comes up. */
-  get wary(): boolean {
+  get launchesOneAtATime(): boolean {
     return this.#failures > TOLERATED_BOOT_FAILURES;
   }
 
@@ -42,10 +42,10 @@ export class Prospects {
         ec2.instanceTypes.flatMap((type) => subnets.map((subnet) => ({ type, subnet, spot }))),
       )
       .filter((placement) => this.allows(placement, now));
-    const calm = allowed.find(
+    const notReclaimed = allowed.find(
       (placement) => (this.#reclaimedUntil.get(scopes(placement).placement) ?? 0) <= now,
     );
-    return calm ?? allowed[0];
+    return notReclaimed ?? allowed[0];
   }
 
   /** Takes note that EC2 is taking back, or has taken back, a spot instance. */
@@ -56,7 +56,7 @@ export class Prospects {
   allows(placement: Placement, now: number): boolean {
     return (
       !this.pausedFor(now) &&
-      Object.values(scopes(placement)).every((scope) => (this.#soldOut.get(scope) ?? 0) <= now)
+      Object.values(scopes(placement)).every((scope) => (this.#refusedUntil.get(scope) ?? 0) <= now)
     );
   }
 
@@ -69,11 +69,11 @@ export class Prospects {
     now: number,
   ): void {
     if (placement && scope !== "pool") {
-      this.#soldOut.set(scopes(placement)[scope], now + SOLD_OUT_MS);
+      this.#refusedUntil.set(scopes(placement)[scope], now + REFUSAL_MS);
       if (this.nextPlacement(pool, now)) return;
     }
     this.pause(reason, now);
-    this.#soldOut.clear();
+    this.#refusedUntil.clear();
   }
 
   /** A look-up that gets no clear answer is tried again shortly, and only counts once it keeps failing. */
@@ -97,7 +97,7 @@ export class Prospects {
     if (this.pausedFor(now) === undefined) this.#failures++;
     this.#pause = {
       reason,
-      until: now + Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** (this.#failures - 1)),
+      until: now + backoffMs(PAUSE, this.#failures),
     };
   }
 

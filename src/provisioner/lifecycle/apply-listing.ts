@@ -1,15 +1,15 @@
 import type { Instance } from "../cloud.ts";
-import type { Member } from "../member.ts";
-import { CONSISTENCY_MS, type Context } from "./context.ts";
+import type { PoolMember } from "../pool-member.ts";
+import { CONSISTENCY_MS, type LifecycleContext } from "./context.ts";
 
 /** Brings one region's members in line with a complete listing that was asked for at `at`. Returns those to adopt. */
-export function takeInventory(
-  context: Context,
-  members: readonly Member[],
+export function applyListing(
+  context: LifecycleContext,
+  members: readonly PoolMember[],
   region: string,
   listing: readonly Instance[],
   at: number,
-): Member[] {
+): PoolMember[] {
   const unclaimed = new Set(listing);
   const byId = new Map(listing.map((instance) => [instance.id, instance]));
   const byToken = new Map(listing.map((instance) => [instance.token, instance]));
@@ -18,15 +18,15 @@ export function takeInventory(
     if (member.stage.name === "gone" && !member.instance) continue;
     if (instance) unclaimed.delete(instance);
     if (member.stage.name === "gone" || member.since > at) continue;
-    if (instance) sighted(context, member, instance);
-    else missed(context, member, at);
+    if (instance) applyListed(context, member, instance);
+    else applyUnlisted(context, member, at);
   }
   return [...unclaimed]
     .filter((instance) => !isDead(instance))
     .map((instance) => adopt(instance, region, context.now()));
 }
 
-function sighted(context: Context, member: Member, instance: Instance): void {
+function applyListed(context: LifecycleContext, member: PoolMember, instance: Instance): void {
   const { stage, instance: known } = member;
   const halted = instance.state === "stopping" || instance.state === "stopped";
   const inService = stage.name === "ready" || stage.name === "draining";
@@ -57,36 +57,42 @@ function sighted(context: Context, member: Member, instance: Instance): void {
 }
 
 /** An adopted member has no placement on record, so the listing supplies it. */
-function avoidPlacement(context: Context, member: Member, { type, subnet }: Instance): void {
+function avoidPlacement(
+  context: LifecycleContext,
+  member: PoolMember,
+  { type, subnet }: Instance,
+): void {
   const choosesSubnet = (context.pool(member.pool)?.ec2.subnets.length ?? 0) > 0;
   const placement = member.placement ?? {
     type,
     subnet: choosesSubnet ? subnet : undefined,
     spot: true,
   };
-  context.prospects(member.pool).reclaimed(placement, context.now());
+  context.launchBackoff(member.pool).reclaimed(placement, context.now());
 }
 
 /** EC2 can accept a launch and find out only later that it has no room. */
-function failedToLaunch(context: Context, member: Member, reason: string): void {
-  const [pool, prospects] = [context.pool(member.pool), context.prospects(member.pool)];
-  if (pool && /Capacity/.test(reason))
-    prospects.refused(pool, member.placement, "placement", reason, context.now());
-  else prospects.failedToBoot(reason, context.now());
+function failedToLaunch(context: LifecycleContext, member: PoolMember, reason: string): void {
+  const pool = context.pool(member.pool);
+  const launchBackoff = context.launchBackoff(member.pool);
+  if (pool && member.instance?.stateReason?.includes("Capacity"))
+    launchBackoff.refused(pool, member.placement, "placement", reason, context.now());
+  else launchBackoff.failedToBoot(reason, context.now());
 }
 
-function missed(context: Context, member: Member, at: number): void {
+function applyUnlisted(context: LifecycleContext, member: PoolMember, at: number): void {
   member.missingSince ??= at;
   // An order that is still being repeated may yet go through, so only its answer settles it.
   if (member.stage.name === "launching" || at - member.missingSince <= CONSISTENCY_MS) return;
   // It may only have lost its tag, or the fleet its name, so it is terminated all the same.
-  const [{ stage }, reason] = [member, "EC2 no longer lists it"];
+  const { stage } = member;
+  const reason = "EC2 no longer lists it";
   if (stage.name === "terminating" || (stage.name === "draining" && !stage.surplus)) return;
   context.move(member, { name: "draining", reason, surplus: false }, reason);
 }
 
 /** Nothing is known of its past, so it may have had builds, and may have one now. */
-function adopt(instance: Instance, region: string, now: number): Member {
+function adopt(instance: Instance, region: string, now: number): PoolMember {
   const name =
     instance.state === "stopping" || instance.state === "stopped" ? "stopped" : "booting";
   return {

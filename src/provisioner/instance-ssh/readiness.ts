@@ -30,8 +30,8 @@ export function requireReady(output: string): { warning?: string } {
   );
   // Where systemd has the unit it is the better witness: cloud-init says "running" for ever if its last stage is masked.
   const status = cloudFinal ? undefined : /^status: (.*)$/m.exec(output)?.[1];
-  if (isAtWork(amazonInit)) throw stillAtWork("amazon-init");
-  if (isAtWork(cloudFinal) || status?.endsWith("running")) throw stillAtWork("cloud-init");
+  if (isRunning(amazonInit)) throw stillRunning("amazon-init");
+  if (isRunning(cloudFinal) || status?.endsWith("running")) throw stillRunning("cloud-init");
   if (amazonInit?.get("ExecMainStatus") === String(REBUILD_FAILED_EXIT_CODE))
     throw new RebuildFailedError();
   if (output.includes(UNWRITABLE)) throw new Error(`sshUser cannot write ${HEARTBEAT_FILE}`);
@@ -55,11 +55,11 @@ function readProperties(block: string): Map<string, string> {
 }
 
 /** Both units start late in the boot. Until then they are inactive, and have a queued job. */
-function isAtWork(unit: Map<string, string> | undefined): boolean {
+function isRunning(unit: Map<string, string> | undefined): boolean {
   return unit?.get("ActiveState") === "activating" || /^[1-9]/.test(unit?.get("Job") ?? "");
 }
 
-function stillAtWork(service: string): Error {
+function stillRunning(service: string): Error {
   return new Error(
     `${service} is still running its user data. If that takes long, raise bootTimeout`,
   );

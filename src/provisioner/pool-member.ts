@@ -42,15 +42,15 @@ export const recordSchema = z.object({
 });
 
 /** One machine of a pool, from before its launch until after its end. */
-export type Member = z.infer<typeof recordSchema> & {
+export type PoolMember = z.infer<typeof recordSchema> & {
   /** No call is made about it before this time, nor while one is under way. */
   nextCallAt?: number;
   calling?: boolean;
   /** Failed calls in a row, and the latest one's reason. */
-  setbacks?: number;
-  complaint?: string;
+  failedCalls?: number;
+  lastFailure?: string;
   /** Whether it has answered a heartbeat. */
-  proven?: boolean;
+  answeredHeartbeat?: boolean;
   idleSince?: number;
   /** The count of builds at `idleSince`, which reveals those too short to be seen running. */
   builds?: number;
@@ -62,27 +62,27 @@ export type Member = z.infer<typeof recordSchema> & {
   listedAt?: number;
 };
 
-export function enter(member: Member, stage: Stage, now: number): void {
+export function enterStage(member: PoolMember, stage: Stage, now: number): void {
   Object.assign(member, {
     stage,
     since: now,
     nextCallAt: 0,
-    setbacks: 0,
+    failedCalls: 0,
     idleSince: now,
     withdrawnAt: undefined,
   });
 }
 
 /** It is taking builds, or will be. */
-export function isStaying({ stage }: Member): boolean {
+export function isStaying({ stage }: PoolMember): boolean {
   return stage.name === "launching" || stage.name === "booting" || stage.name === "ready";
 }
 
-export function uriOf({ pool, instance }: Member): string {
+export function uriOf({ pool, instance }: PoolMember): string {
   return `ec2://${pool}/${instance?.id}`;
 }
 
-export function addressOf({ instance }: Member, pool: Pool | undefined): string | undefined {
+export function addressOf({ instance }: PoolMember, pool: Pool | undefined): string | undefined {
   const { publicAddress, privateAddress } = instance ?? {};
   return {
     public: publicAddress,
@@ -92,7 +92,7 @@ export function addressOf({ instance }: Member, pool: Pool | undefined): string 
 }
 
 /** The member as a builder. */
-export function machineOf(member: Member, pool: Pool): Machine & { address: SshAddress } {
+export function machineOf(member: PoolMember, pool: Pool): Machine & { address: SshAddress } {
   const { systems, maxJobs, speedFactor, supportedFeatures, mandatoryFeatures } = pool;
   const address = {
     kind: "ssh",

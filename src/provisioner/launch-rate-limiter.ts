@@ -2,15 +2,15 @@
 const BURST = 4;
 const PER_MS = 2 / 1000;
 
-export class Pacer {
-  #turns = BURST;
+export class LaunchRateLimiter {
+  #permits = BURST;
   #at = 0;
 
   take(now: number): boolean {
-    this.#turns = Math.min(BURST, this.#turns + Math.max(0, now - this.#at) * PER_MS);
+    this.#permits = Math.min(BURST, this.#permits + Math.max(0, now - this.#at) * PER_MS);
     this.#at = now;
-    if (this.#turns < 1) return false;
-    this.#turns--;
+    if (this.#permits < 1) return false;
+    this.#permits--;
     return true;
   }
 }

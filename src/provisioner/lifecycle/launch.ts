@@ -1,15 +1,15 @@
 import { CloudError, classOf, type Placement } from "../cloud.ts";
-import type { Member } from "../member.ts";
 import type { Pool } from "../pool.ts";
-import { CONSISTENCY_MS, type Context, PATIENCE_MS } from "./context.ts";
+import type { PoolMember } from "../pool-member.ts";
+import { CONSISTENCY_MS, type LifecycleContext, UNCLEAR_ANSWER_LIMIT_MS } from "./context.ts";
 
 /** Makes a member for a launch that has not been sent yet. */
-export async function enrol(
-  context: Context,
+export async function prepareLaunch(
+  context: LifecycleContext,
   fleet: string,
   pool: Pool,
   placement: Placement,
-): Promise<Member> {
+): Promise<PoolMember> {
   const { region } = pool.ec2;
   const order = await context.cloud(region).prepare(fleet, pool, placement);
   const now = context.now();
@@ -27,15 +27,15 @@ export async function enrol(
 }
 
 /** Sends a member's order, again and again until it is clear what came of it. Meanwhile the member counts as a machine. */
-export async function launch(context: Context, member: Member): Promise<void> {
+export async function launch(context: LifecycleContext, member: PoolMember): Promise<void> {
   const { stage } = member;
   if (stage.name !== "launching") return;
   // An order ahead of this one has shown it to be pointless. The next plan makes a better one.
-  const hopeless =
-    member.placement && !context.prospects(member.pool).allows(member.placement, context.now());
-  if (hopeless && !stage.uncertain)
+  const nowRefused =
+    member.placement && !context.launchBackoff(member.pool).allows(member.placement, context.now());
+  if (nowRefused && !stage.uncertain)
     return context.move(member, { name: "gone" }, "it was not sent");
-  if (!context.takeTurn()) return;
+  if (!context.tryTakeLaunchPermit()) return;
   const repeated = stage.uncertain;
   try {
     await context.commit();
@@ -45,25 +45,32 @@ export async function launch(context: Context, member: Member): Promise<void> {
     member.instance = instance;
     context.move(member, { name: "booting" });
   } catch (error) {
-    if (member.stage === stage) settle(context, member, error as Error, repeated);
+    if (member.stage === stage) handleLaunchError(context, member, error as Error, repeated);
     if (classOf(error) === "throttled") stage.uncertain = repeated;
     if (classOf(error) === "unknown") member.missingSince = undefined;
     throw error;
   }
 }
 
-function settle(context: Context, member: Member, error: Error, repeated: boolean): void {
-  const [kind, now] = [classOf(error), context.now()];
-  const [pool, prospects] = [context.pool(member.pool), context.prospects(member.pool)];
+function handleLaunchError(
+  context: LifecycleContext,
+  member: PoolMember,
+  error: Error,
+  repeated: boolean,
+): void {
+  const kind = classOf(error);
+  const now = context.now();
+  const pool = context.pool(member.pool);
+  const launchBackoff = context.launchBackoff(member.pool);
   // Had an earlier try gone through, EC2 would answer with that instance before it looked for capacity.
-  const soldOut = kind === "capacity" || kind === "quota" || kind === "subnet-full";
+  const noCapacity = kind === "capacity" || kind === "quota" || kind === "subnet-full";
   const rejected = error instanceof CloudError && kind !== "unknown" && kind !== "throttled";
   // A rejection says nothing about an earlier try, but a long absence from the listings does.
   const ruledOut = !repeated || now - (member.missingSince ?? now) > CONSISTENCY_MS;
   if (rejected && kind !== "spent-token" && pool)
-    prospects.refused(pool, member.placement, error.scope, error.message, now);
-  if (!rejected && now - member.since > Math.min(PATIENCE_MS, pool?.bootTimeout ?? 0))
-    prospects.pause(error.message, now);
-  if (soldOut || kind === "spent-token" || (rejected && ruledOut))
+    launchBackoff.refused(pool, member.placement, error.scope, error.message, now);
+  if (!rejected && now - member.since > Math.min(UNCLEAR_ANSWER_LIMIT_MS, pool?.bootTimeout ?? 0))
+    launchBackoff.pause(error.message, now);
+  if (noCapacity || kind === "spent-token" || (rejected && ruledOut))
     context.move(member, { name: "gone" }, error.message);
 }

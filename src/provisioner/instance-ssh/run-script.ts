@@ -1,6 +1,7 @@
 import { quote } from "shlex";
 import type { Settings } from "../../scheduler/index.ts";
 import { type Destination, directTransport } from "../../ssh/index.ts";
+import { waitAtMost } from "../../time/index.ts";
 
 /** The scripts print a few lines. The rest of a longer output is dropped. */
 const MAX_OUTPUT_CHARS = 16 * 1024;
@@ -21,7 +22,6 @@ export async function runScript(
   settings: Settings,
 ): Promise<ScriptResult> {
   const transport = directTransport(destination, settings);
-  let timer: NodeJS.Timeout | undefined;
   try {
     return await transport.run(`sh -c ${quote(`echo ${STARTED}; ${script}`)}`, async (channel) => {
       const output = { stdout: "", stderr: "" };
@@ -30,10 +30,8 @@ export async function runScript(
         channel[name].on("data", (chunk: Buffer) => {
           output[name] = (output[name] + chunk).slice(-MAX_OUTPUT_CHARS);
         });
-      const stalled = new Promise<never>((_, reject) => {
-        timer = setTimeout(() => reject(new Error("its shell hangs")), settings.stallMs).unref();
-      });
-      const ending = await Promise.race([channel.ended, stalled]);
+      const ending = await waitAtMost(settings.clock, settings.stallMs, channel.ended);
+      if (ending === undefined) throw new Error("its shell hangs");
       const code = /^exit code (\d+)$/.exec(ending)?.[1];
       if (code === undefined) throw new Error(`its shell did not finish: ${ending}`);
       return {
@@ -43,7 +41,6 @@ export async function runScript(
       };
     });
   } finally {
-    clearTimeout(timer);
     transport.close();
   }
 }

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { readHeartbeat } from "../../src/provisioner/guest/heartbeat-command.ts";
-import { RebuildFailedError, requireReady } from "../../src/provisioner/guest/readiness.ts";
+import { readHeartbeat } from "../../src/provisioner/instance-ssh/heartbeat-command.ts";
+import { RebuildFailedError, requireReady } from "../../src/provisioner/instance-ssh/readiness.ts";
 
 const unit = (id, properties) =>
   Object.entries({

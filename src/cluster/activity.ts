@@ -1,0 +1,19 @@
+import type { Needs } from "../machines/index.ts";
+import type { Demand, Usage } from "../scheduler/index.ts";
+import type { StoredActivity } from "../state/index.ts";
+
+/** What one scheduler tells the others. Other versions of Drover read these keys as JSON. */
+export interface Activity extends StoredActivity {
+  /** The value of `SlotLeases.serial` when `loads` was taken. */
+  readonly serial: number;
+  /** How many builds the scheduler runs on each machine. */
+  readonly loads: Readonly<Record<string, number>>;
+  /** The kinds of build that it has queued. */
+  readonly waiting: readonly Needs[];
+  readonly demand: readonly Demand[];
+  readonly usage: Readonly<Record<string, Usage>>;
+  /** The version of the supply that the scheduler knew when it took `usage`. */
+  readonly supplyVersion: number;
+  /** The state of the pools, if this scheduler is the leader. */
+  readonly report?: unknown;
+}

@@ -1,0 +1,166 @@
+import type { ClusterSession, LeaseUpdate } from "../state/index.ts";
+
+export interface SlotClaim {
+  readonly machine: string;
+  readonly maxJobs: number;
+  readonly maxBuilds?: number;
+}
+
+interface Lease extends SlotClaim {
+  /** Missing while the build runs without one, as after the link was lost. */
+  slot?: number;
+}
+
+interface Request extends SlotClaim {
+  answer(release: (() => void) | undefined): void;
+}
+
+/** One machine's leases, and the changes that have not been traded yet. */
+interface MachineLeases {
+  readonly held: Set<Lease>;
+  requests: Request[];
+  freed: number[];
+}
+
+/** `waiting`: requests are put off. `alone`: they are granted without asking anyone. */
+export type LeaseMode = "connected" | "waiting" | "alone";
+
+/** This scheduler's leases. Whatever changes during one round trip goes out together in the next. */
+export class SlotLeases {
+  /** Counts trades, so that peers can tell old news of our loads from new. */
+  serial = 0;
+  readonly #byMachine = new Map<string, MachineLeases>();
+  readonly #changed = new Set<string>();
+  #session: ClusterSession | undefined;
+  #mode: LeaseMode = "waiting";
+  #sending = false;
+
+  get mode(): LeaseMode {
+    return this.#mode;
+  }
+
+  loads(): Record<string, number> {
+    return Object.fromEntries(
+      [...this.#byMachine].flatMap(([machine, { held }]) =>
+        held.size > 0 ? [[machine, held.size]] : [],
+      ),
+    );
+  }
+
+  /** With a new link, builds that are running take their slots again first, whatever the mode. */
+  use(session: ClusterSession | undefined, mode: LeaseMode): void {
+    for (const [machine, record] of this.#byMachine) {
+      if (session !== this.#session) {
+        for (const lease of record.held) lease.slot = undefined;
+        record.freed = [];
+      }
+      if (record.requests.length > 0 || [...record.held].some(({ slot }) => slot === undefined))
+        this.#markChanged(machine);
+    }
+    this.#session = session;
+    this.#mode = mode;
+  }
+
+  acquire(claim: SlotClaim): Promise<(() => void) | undefined> {
+    const record = this.#byMachine.get(claim.machine) ?? {
+      held: new Set(),
+      requests: [],
+      freed: [],
+    };
+    this.#byMachine.set(claim.machine, record);
+    this.#markChanged(claim.machine);
+    return new Promise((answer) => record.requests.push({ ...claim, answer }));
+  }
+
+  #markChanged(machine: string): void {
+    this.#changed.add(machine);
+    if (this.#sending) return;
+    this.#sending = true;
+    queueMicrotask(async () => {
+      while (this.#changed.size > 0) await this.#sendBatch();
+      this.#sending = false;
+    });
+  }
+
+  async #sendBatch(): Promise<void> {
+    // One order for all, so that two schedulers cannot wait on each other's rows.
+    const batch = [...this.#changed]
+      .sort()
+      .flatMap((machine) => this.#prepareUpdate(machine) ?? []);
+    this.#changed.clear();
+    const session = this.#session;
+    const results = await session
+      ?.updateLeases(
+        batch.map(({ update }) => update),
+        ++this.serial,
+      )
+      .catch(() => undefined);
+    for (const [index, { update, record, retaking, taking }] of batch.entries()) {
+      const got = session === this.#session ? results?.[index] : undefined;
+      for (const lease of retaking) lease.slot = got?.shift();
+      for (const { slot } of retaking.filter((lease) => !record.held.has(lease)))
+        if (slot !== undefined) this.#free(update.machine, record, slot);
+      if (got) for (const request of taking) this.#answer(record, request, got.shift(), false);
+      // The count of a machine's builds cannot be kept alone.
+      else if (this.#mode === "alone")
+        for (const request of taking)
+          this.#answer(record, request, undefined, request.maxBuilds === undefined);
+      if (got && record.requests.length > 0 && this.#mode === "connected")
+        this.#changed.add(update.machine);
+      if (record.held.size + record.requests.length + record.freed.length === 0)
+        this.#byMachine.delete(update.machine);
+    }
+  }
+
+  #prepareUpdate(
+    machine: string,
+  ):
+    | { update: LeaseUpdate; record: MachineLeases; retaking: Lease[]; taking: Request[] }
+    | undefined {
+    const record = this.#byMachine.get(machine);
+    if (!record) return undefined;
+    const held = [...record.held];
+    const retaking = held.filter(({ slot }) => slot === undefined);
+    const requests = this.#mode === "waiting" ? [] : record.requests;
+    const { maxJobs = 0, maxBuilds } = requests[0] ?? retaking[0] ?? {};
+    const taking = requests.filter(
+      (request) => request.maxJobs === maxJobs || this.#mode === "alone",
+    );
+    const keep = held.flatMap(({ slot }) => slot ?? []);
+    const update = {
+      machine,
+      free: record.freed.splice(0),
+      keep,
+      load: held.length,
+      retake: retaking.length,
+      take: taking.length,
+      maxJobs,
+      maxBuilds,
+    };
+    return { update, record, retaking, taking };
+  }
+
+  #answer(
+    record: MachineLeases,
+    request: Request,
+    slot: number | undefined,
+    grantWithoutSlot: boolean,
+  ): void {
+    record.requests = record.requests.filter((other) => other !== request);
+    if (slot === undefined && !grantWithoutSlot) {
+      request.answer(undefined);
+      return;
+    }
+    const lease: Lease = { machine: request.machine, maxJobs: request.maxJobs, slot };
+    record.held.add(lease);
+    request.answer(() => {
+      record.held.delete(lease);
+      this.#free(lease.machine, record, lease.slot);
+    });
+  }
+
+  #free(machine: string, record: MachineLeases, slot: number | undefined): void {
+    if (slot !== undefined) record.freed.push(slot);
+    this.#markChanged(machine);
+  }
+}
