@@ -1,7 +1,8 @@
-import { execFileSync } from "node:child_process";
-import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { generateKeyPairSync } from "node:crypto";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, relative, resolve } from "node:path";
+import ssh2 from "ssh2";
 import { afterAll, expect, test } from "vitest";
 import { checkPools, LoginProblems } from "../../src/provisioner/index.ts";
 import { poolWith } from "../ec2/simulation.ts";
@@ -9,17 +10,20 @@ import { poolWith } from "../ec2/simulation.ts";
 const directory = mkdtempSync(join(tmpdir(), "drover-keys-"));
 afterAll(() => rmSync(directory, { recursive: true }));
 
-function keygen(name, ...flags) {
-  execFileSync("ssh-keygen", [
-    "-q",
-    "-t",
-    "ecdsa",
-    "-N",
-    "",
-    ...flags,
-    "-f",
-    join(directory, name),
-  ]);
+/** Writes a key pair in OpenSSH's format, and returns the path of its private half. */
+function keygen(name, options = {}) {
+  const pair = ssh2.utils.generateKeyPairSync("ecdsa", { bits: 256, ...options });
+  writeFileSync(join(directory, name), pair.private, { mode: 0o600 });
+  writeFileSync(join(directory, `${name}.pub`), `${pair.public}\n`);
+  return join(directory, name);
+}
+
+/** Writes a private key in a PEM format, as `ssh-keygen -m` does, and returns its path. */
+function pemKey(name, encoding) {
+  const { privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+  writeFileSync(join(directory, name), privateKey.export({ format: "pem", ...encoding }), {
+    mode: 0o600,
+  });
   return join(directory, name);
 }
 
@@ -56,9 +60,15 @@ test.each([
   ["relative path", { sshKey: relative(".", key) }],
   ["not a regular file", { sshKey: directory }],
   ["is a public key", { sshKey: `${key}.pub` }],
-  ["has a passphrase", { sshKey: keygen("locked", "-N", "secret") }],
-  ["has a passphrase", { sshKey: keygen("locked-pem", "-N", "secret", "-m", "PEM") }],
-  ["PKCS#8", { sshKey: keygen("pkcs8", "-m", "PKCS8") }],
+  [
+    "has a passphrase",
+    { sshKey: keygen("locked", { passphrase: "secret", cipher: "aes256-ctr", rounds: 1 }) },
+  ],
+  [
+    "has a passphrase",
+    { sshKey: pemKey("locked-pem", { type: "sec1", passphrase: "secret", cipher: "aes-128-cbc" }) },
+  ],
+  ["PKCS#8", { sshKey: pemKey("pkcs8", { type: "pkcs8" }) }],
   ["not an SSH private key", { sshKey: resolve("package.json") }],
   ["not a whole public key", { ec2: { hostKey: btoa(publicLine.slice(0, 90)) } }],
   ["needs a NixOS image", { ec2: { hostKey: "user-data", userData: "#cloud-config" } }],

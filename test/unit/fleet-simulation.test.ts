@@ -1,6 +1,9 @@
 import { expect, test } from "vitest";
 import { poolWith, Simulation, seeded } from "../ec2/simulation.ts";
 
+/** How many seeded fleets to simulate. `npm test` sets this to 1,000. */
+const FLEETS = Number(process.env.SIMULATED_FLEETS ?? 25);
+
 const FAULTS = [
   "crash-before",
   "crash-after",
@@ -19,8 +22,8 @@ const POOLS = [
   poolWith('maxMachines = 1\nmaxJobs = 4\nmaxAge = "2m"\ngracePeriod = "30s"\nbootTimeout = "2m"'),
 ];
 
-/** Five stormy minutes, and then calm until all is done or an hour has passed. */
-async function weather(seed) {
+/** Five minutes with faults, and then none until all is done or an hour has passed. */
+async function simulateFleet(seed) {
   const random = seeded(seed);
   const pick = (list) => list[Math.floor(random() * list.length)];
   const [pool, worstLag] = [pick(POOLS), pick([0, 5000, 45_000])];
@@ -31,16 +34,16 @@ async function weather(seed) {
     lag: () => random() * worstLag,
   });
   const { model } = simulation;
-  let [stormy, submitted] = [true, 0];
+  let [injectsFaults, submitted] = [true, 0];
   simulation.fault = (call) =>
-    stormy && random() < (call === "list" || call === "write" ? 0.04 : 0.3)
+    injectsFaults && random() < (call === "list" || call === "write" ? 0.04 : 0.3)
       ? pick(FAULTS)
       : undefined;
   model.refuse = () =>
-    stormy && random() < 0.15
+    injectsFaults && random() < 0.15
       ? pick(["InsufficientInstanceCapacity", "VcpuLimitExceeded"])
       : undefined;
-  model.doom = () => (stormy && random() < 0.1 ? "Server.InternalError" : undefined);
+  model.doom = () => (injectsFaults && random() < 0.1 ? "Server.InternalError" : undefined);
 
   for (let step = 0; step < 60; step++) {
     for (let burst = random() < 0.08 ? 1 + random() * 4 : 0; burst >= 1; burst--, submitted++)
@@ -52,7 +55,7 @@ async function weather(seed) {
     if (random() < 0.02) simulation.crash();
     await simulation.step(5000);
   }
-  stormy = false;
+  injectsFaults = false;
   const billed = () => model.alive.filter(({ state }) => state !== "stopped");
   for (let step = 0, quiet = 0; step < 720 && quiet < 8; step++) {
     await simulation.step(5000);
@@ -68,17 +71,17 @@ async function weather(seed) {
   };
 }
 
-test("through crashes and API faults, 1,000 fleets leak nothing, lose no build and never pass maxMachines", {
-  timeout: 180_000,
+test(`through crashes and API faults, ${FLEETS} fleets leak nothing, lose no build and never pass maxMachines`, {
+  timeout: Math.max(60_000, FLEETS * 200),
 }, async () => {
   const runs = [];
-  for (let seed = 0; seed < 1000; seed++) runs.push(await weather(seed));
+  for (let seed = 0; seed < FLEETS; seed++) runs.push(await simulateFleet(seed));
   expect(
     runs
       .filter(({ leaked, lost, excess, wrongKills }) => leaked + lost + excess + wrongKills > 0)
       .slice(0, 8),
   ).toEqual([]);
-  expect(runs.reduce((sum, { launched }) => sum + launched, 0)).toBeGreaterThan(2000);
+  expect(runs.reduce((sum, { launched }) => sum + launched, 0)).toBeGreaterThan(2 * FLEETS);
 });
 
 test("a large launch walks a long list of sold-out placements once, and reaches on-demand", async () => {

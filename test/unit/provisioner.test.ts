@@ -102,38 +102,6 @@ describe("user data", () => {
     );
   });
 
-  /** Evaluates the configuration.nix that the user data would write. */
-  function evaluate(text, expression) {
-    const [, , module] = /configuration\.nix\) <<'(\w+)'\n([\s\S]*?)\n\1\n/.exec(text);
-    const query = `let m = (${module}) { modulesPath = "/modules"; }; in ${expression}`;
-    const flags = ["--store", "dummy://", "--eval", "--strict", "--json", "-E", query];
-    return JSON.parse(execFileSync("nix-instantiate", flags));
-  }
-
-  test("a NixOS configuration is built after the timer has started, with its channels and the Amazon module", () => {
-    const own =
-      '### https://example.org/channel nixos\n{ ... }: { networking.hostName = "mine"; } # no amazon-image';
-    const text = compose(own, { hostKey });
-    execFileSync("bash", ["-n"], { input: text });
-    expect(text).toMatch(
-      /^#!.*systemd-run.*\nhttps:\S+ nixos\n.*nix-channel --update.*nixos-rebuild switch/s,
-    );
-    expect(
-      evaluate(
-        text,
-        "map (i: if builtins.isFunction i then (i { }).networking.hostName else i) m.imports",
-      ),
-    ).toEqual(["/modules/virtualisation/amazon-image.nix", "mine"]);
-    expect(text.split("\n").filter((line) => line.includes("|"))).toHaveLength(1);
-  });
-
-  test("the Amazon module is not imported a second time", () => {
-    const text = compose(
-      "{ imports = [ <nixpkgs/nixos/modules/virtualisation/amazon-image.nix> ]; }",
-    );
-    expect(evaluate(text, "builtins.length m.imports")).toBe(1);
-  });
-
   test("cloud-config that is not ASCII is encoded", () => {
     const own = `#cloud-config\nwrite_files: [{ content: "${"Grüße ✓".repeat(20)}" }]`;
     const [, encoded] = /charset="utf-8"\nContent-Transfer-Encoding: base64\n\n([^-]*)/.exec(

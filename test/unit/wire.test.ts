@@ -1,7 +1,4 @@
-import { execFileSync } from "node:child_process";
-import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { readFileSync } from "node:fs";
 import { Readable } from "node:stream";
 import { buffer } from "node:stream/consumers";
 import fc from "fast-check";
@@ -52,9 +49,8 @@ test("an absurd length is refused before its bytes are waited for", async () => 
 
 test("nix32 is Nix's, and can be undone", () => {
   const hex = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
-  const digits = execFileSync("nix-hash", ["--type", "sha256", "--to-base32", hex], {
-    encoding: "utf8",
-  }).trim();
+  // This is what `nix-hash --type sha256 --to-base32` prints for it.
+  const digits = "1b8m03r63zqhnjf7l5wnldhh7c134ap5vpj0850ymkq1iyzicy5s";
   expect(nix32(Buffer.from(hex, "hex"))).toBe(digits);
   fc.assert(
     fc.property(fc.uint8Array({ minLength: 32, maxLength: 32 }), (bytes) =>
@@ -64,13 +60,9 @@ test("nix32 is Nix's, and can be undone", () => {
 });
 
 describe("a NAR from Nix", () => {
-  const tree = mkdtempSync(join(tmpdir(), "drover-"));
-  mkdirSync(join(tree, "dir/empty"), { recursive: true });
-  writeFileSync(join(tree, "dir/program"), "run me", { mode: 0o755 });
-  writeFileSync(join(tree, "nothing"), "");
-  symlinkSync("dir/program", join(tree, "zlink"));
-  const nar = execFileSync("nix-store", ["--store", "dummy://", "--dump", tree]);
-  rmSync(tree, { recursive: true });
+  // `nix-store --dump` of Nix 2.8 wrote this from a tree with an empty directory (dir/empty), an
+  // executable (dir/program), an empty file (nothing) and a symbolic link (zlink).
+  const nar = readFileSync(new URL("../fixtures/tree.nar", import.meta.url));
   const pass = (bytes, size) => buffer(readNar(readerOf(bytes), size));
 
   test("passes a byte at a time, and what follows it stays unread", async () => {
