@@ -1,5 +1,7 @@
-import { MachineSlots } from "../src/scheduler/queue/machine-entry.ts";
-import { Client, Queue } from "../src/scheduler/queue/queue.ts";
+import { Client } from "../src/scheduler/queue/client.ts";
+import { MachineSlots } from "../src/scheduler/queue/machine-slots.ts";
+import { PathIndex } from "../src/scheduler/queue/path-index.ts";
+import { Queue } from "../src/scheduler/queue/queue.ts";
 import { figure, percentile, target, title } from "./report.ts";
 
 const SYSTEMS = ["x86_64-linux", "aarch64-linux", "aarch64-darwin"];
@@ -7,8 +9,9 @@ const FEATURES = [[], [], ["big-parallel"], ["kvm"], ["kvm", "big-parallel"]];
 
 /** Queues every build, and then places them all, finishing the oldest running one whenever nothing can start. */
 function simulate(builds) {
+  const paths = new PathIndex();
   const entries = Array.from({ length: 1000 }, (_, n) => {
-    const held = new Set([`input-${n % 50}`]);
+    paths.note(`input-${n % 50}`, `m${n}`, true);
     const machine = {
       uri: `m${n}`,
       systems: [SYSTEMS[n % 3]],
@@ -19,10 +22,10 @@ function simulate(builds) {
     return {
       machine: { ...machine, supportedFeatures: FEATURES[n % 5] },
       slots: new MachineSlots(),
-      builder: { up: true, holds: (path) => held.has(path) },
+      builder: { up: true },
     };
   });
-  const [queue, machineSet] = [new Queue(), { id: 0, entries }];
+  const [queue, machineSet] = [new Queue(paths), { id: 0, entries }];
   const clients = Array.from({ length: 20 }, (_, n) => new Client(`c${n}`));
   const startedAt = performance.now();
   for (let n = 0; n < builds; n++) {

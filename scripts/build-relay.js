@@ -1,4 +1,5 @@
-// Compiles the native relay. Without a compiler the TypeScript relay does the job, so this never fails an install.
+// Compiles the native relay. Without a compiler the TypeScript relay does the job, so this never
+// fails an install.
 import { spawnSync } from "node:child_process";
 import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";

@@ -1,4 +1,5 @@
-// Gets a fresh clone ready for the demo, the benchmarks or the tests: Debian packages, npm packages, and a build.
+// Gets a fresh clone ready for the demo, the benchmarks or the tests: Debian packages, npm
+// packages, and a build.
 import { execFileSync, spawnSync } from "node:child_process";
 import { existsSync, readdirSync, rmSync, statSync } from "node:fs";
 import { fetchNix } from "./fetch-nix.js";

@@ -1,30 +1,31 @@
-import { mismatchReason } from "../machines/index.ts";
 import { Verbosity, WireReader } from "../nix/index.ts";
 import type { RelayConnection, ResumePoint } from "../relay/index.ts";
-import type {
-  Availability,
-  BuilderEntry,
-  BuilderSet,
-  Outcome,
-  Scheduler,
+import {
+  type Availability,
+  type BuilderEntry,
+  type BuilderSet,
+  type Outcome,
+  outcomeOfError,
+  type Scheduler,
 } from "../scheduler/index.ts";
 import { answer } from "./admission.ts";
 import { HookWriter } from "./hook-writer.ts";
 import type { NixProcess } from "./nix-process.ts";
 import { NixProcesses } from "./nix-processes.ts";
-import { type NixSettings, parseNixSettings } from "./nix-settings.ts";
+import { parseNixSettings } from "./nix-settings.ts";
 import { ownFileLimit } from "./process-facts.ts";
 import { type Offer, type Reply, readOffer, readSettings } from "./protocol.ts";
-import { readJob } from "./read-spec.ts";
-import { retireOutputLocks } from "./store-layout.ts";
+import { readSpec } from "./read-spec.ts";
 
 /** Each waiting build is a relay process, and Node's are about fifty times the size. */
 const NODE_RELAY_LOOK_AHEAD = 24;
 /** The scheduler needs one descriptor per hook, and the rest for sessions. */
 const SHARE_OF_FILES_FOR_HOOKS = 0.7;
-/** A postponed build stops counting as demand after this many rounds of Nix's polling have not brought it back. */
+/** A postponed build stops counting as demand once Nix has not offered it in this many polls. */
 const MISSED_POLLS = 3;
-const MAX_SHOWN_SLIPS = 10;
+const MAX_SHOWN_WARNINGS = 10;
+/** Nix reads 100 as the builder script's failure and 101 as a timeout. */
+const EXIT_CODES = { built: 0, failed: 100, "timed-out": 101, cancelled: 1, error: 1 };
 
 /** An offer for this system is `drover check` finding out whether Nix calls us. */
 export const CHECK_SYSTEM = "drover-check";
@@ -34,50 +35,47 @@ export interface HookOptions {
   readonly localSpeedFactor: number;
 }
 
-interface Hook {
+/** One hook process, and the offer that it is waiting to have answered. */
+interface HookOffer extends Offer {
   readonly relay: RelayConnection;
   readonly reader: WireReader;
   readonly writer: HookWriter;
-  readonly settings: NixSettings;
-  readonly nixProcess: NixProcess;
+  readonly nix: NixProcess;
+  readonly machineSet: BuilderSet;
 }
 
-/** Speaks Nix's build-hook protocol on behalf of relays. */
+/** Speaks Nix's build-hook protocol on behalf of relays. It owns the state of each asking Nix. */
 export class HookServer {
-  readonly #nixProcesses = new NixProcesses();
-  readonly #maxHeld = Math.floor(ownFileLimit() * SHARE_OF_FILES_FOR_HOOKS);
-  #held = 0;
+  readonly #nixProcesses: NixProcesses;
+  readonly #maxAccepted = Math.floor(ownFileLimit() * SHARE_OF_FILES_FOR_HOOKS);
+  #accepted = 0;
 
   constructor(
     readonly scheduler: Scheduler,
     readonly options: () => HookOptions,
-  ) {}
+  ) {
+    this.#nixProcesses = new NixProcesses(scheduler);
+  }
 
   /**
-   * Answers one hook's offers until it accepts one, and then sees that build through. `resumed` is for a hook that has
-   * lost its scheduler.
+   * Answers one hook's offers until it accepts one, and then sees that build through. `resumed` is
+   * for a hook that has lost its scheduler.
    */
   async serve(relay: RelayConnection, resumed?: ResumePoint): Promise<void> {
     const reader = new WireReader(relay.input);
     const writer = new HookWriter(relay);
     try {
       const settings = parseNixSettings(await readSettings(reader));
-      let nixProcess: NixProcess | undefined;
+      let nix: NixProcess | undefined;
       if (resumed?.firstOfferAnswered) await readOffer(reader);
       while (!(await reader.atEnd())) {
-        const offer = await readOffer(reader);
-        if (offer.needs.system === CHECK_SYSTEM)
-          writer.message(Verbosity.Warn, `Nix has called the ${relay.hello.relay} relay`);
-        nixProcess ??= this.#nixProcesses.of(relay, settings, offer.drvPath);
-        const hook = { relay, reader, writer, settings, nixProcess };
-        const outcome = await (resumed?.accepted
-          ? this.#resume(hook, offer)
-          : this.#consider(hook, offer));
-        if (outcome)
-          return writer.end(
-            exitCode(outcome),
-            outcome.message && `build of '${offer.drvPath}' ${outcome.message}`,
-          );
+        const offered = await readOffer(reader);
+        nix ??= this.#nixProcesses.of(relay, settings, offered.drvPath);
+        const offer = { ...offered, relay, reader, writer, nix, machineSet: nix.machineSet() };
+        const outcome = await (resumed?.accepted ? this.#resume(offer) : this.#answer(offer));
+        if (!outcome) continue;
+        const message = outcome.message && `build of '${offer.drvPath}' ${outcome.message}`;
+        return writer.end(EXIT_CODES[outcome.result], message);
       }
       writer.end(0);
     } catch (error) {
@@ -86,140 +84,106 @@ export class HookServer {
   }
 
   /** Returns the outcome if the offer was accepted. */
-  async #consider(hook: Hook, offer: Offer): Promise<Outcome | undefined> {
-    const { writer, settings, nixProcess } = hook;
-    const { drvPath, needs } = offer;
-    const { registry, postponed } = this.scheduler;
-    const loops = await this.scheduler.isBuildingIn(nixProcess.home, drvPath);
-    const machineSet = registry.machineSet(settings.builders, settings.system, nixProcess.nix);
-    if (!nixProcess.warned.has(machineSet.problems)) warnOfSlips(writer, machineSet);
-    nixProcess.warned.add(machineSet.problems);
+  async #answer(offer: HookOffer): Promise<Outcome | undefined> {
+    const { drvPath, needs, writer, nix, machineSet } = offer;
+    const { scheduler } = this;
+    warnOnce(offer);
+    const loops = await scheduler.isBuildingIn(nix.layout.stateDir, drvPath);
+    const availability = scheduler.availability(machineSet, needs);
+    const reply = loops ? "decline" : this.#decide(offer, availability);
+    this.#countDemand(offer, reply);
 
-    const availability = this.scheduler.availability(machineSet, needs);
-    const locally = !mismatchReason(nixProcess.asMachine(settings), needs);
-    const reply = loops ? "decline" : this.#decide(hook, offer, availability, locally);
-    const demand = `${nixProcess.layout.uri} ${drvPath}`;
-    if (reply === "postpone") {
-      const expiresAt = Date.now() + MISSED_POLLS * Math.max(1, settings.pollSeconds) * 1000;
-      postponed.note(demand, { machineSet, needs, expiresAt });
-    } else postponed.drop(demand);
-
+    const { fitting, free } = availability;
     if (reply === "accept") {
-      // Nix takes the machine's name now and for good. A build that has to wait may get any of several.
-      const sole = availability.fitting.length === 1 ? availability.fitting[0] : undefined;
-      writer.accept(availability.free?.machine.uri ?? sole ?? "drover");
-      return this.#build(hook, offer, machineSet, availability.free);
+      // Nix takes the machine's name now and for good. A build that waits may get any of several.
+      const machine =
+        free?.machine.uri ?? (fitting.length === 1 ? fitting[0] : undefined) ?? "drover";
+      writer.accept(machine);
+      return this.#build(offer, machine, free);
     }
-    if (availability.fitting.length === 0) {
-      writer.message(
-        locally ? Verbosity.Chatty : Verbosity.Warn,
-        `'${drvPath}': ${this.scheduler.explain(machineSet, needs)}`,
-      );
+    if (fitting.length === 0) {
+      const level = nix.canBuild(needs) ? Verbosity.Chatty : Verbosity.Warn;
+      writer.message(level, `'${drvPath}': ${scheduler.explain(machineSet, needs)}`);
     }
-    writer.reply(
-      machineSet.entries.length + this.scheduler.pools.length === 0 ? "decline-permanently" : reply,
-    );
+    const noMachines = machineSet.entries.length + scheduler.pools.length === 0;
+    writer.reply(noMachines ? "decline-permanently" : reply);
     return undefined;
   }
 
   /** Nix has had its `accept` from an earlier scheduler. */
-  #resume(hook: Hook, offer: Offer): Promise<Outcome> {
-    const { writer, settings, nixProcess } = hook;
-    writer.message(
-      Verbosity.Warn,
-      `the scheduler went away. Another one is starting '${offer.drvPath}' again`,
-    );
-    return this.#build(
-      hook,
-      offer,
-      this.scheduler.registry.machineSet(settings.builders, settings.system, nixProcess.nix),
-    );
+  #resume(offer: HookOffer): Promise<Outcome> {
+    const text = `the scheduler went away. Another one is starting '${offer.drvPath}' again`;
+    offer.writer.message(Verbosity.Warn, text);
+    return this.#build(offer);
   }
 
-  #decide(
-    { relay, settings, nixProcess }: Hook,
-    offer: Offer,
-    availability: Availability,
-    locally: boolean,
-  ): Reply {
+  #decide({ drvPath, needs, amWilling, relay, nix }: HookOffer, availability: Availability): Reply {
     const { lookAhead, localSpeedFactor: speedFactor } = this.options();
-    const declined = nixProcess.round.declinedBefore(offer.drvPath, performance.now());
-    const { free, total } = nixProcess.files.room(performance.now());
+    const { maxJobs } = nix.settings;
+    const now = this.scheduler.settings.clock.now();
+    const declined = nix.round.declinedBefore(drvPath, now);
+    const { free, total } = nix.files.capacity(now);
     // Local builds would inherit a higher limit, and some behave differently under one.
-    if (free < total / 2 && settings.maxJobs === 0 && !nixProcess.fileLimitRaised) {
-      nixProcess.fileLimitRaised = true;
+    if (free < total / 2 && maxJobs === 0 && !nix.fileLimitRaised) {
+      nix.fileLimitRaised = true;
       relay.raiseParentFileLimit();
     }
+    const isNative = relay.hello.relay === "native";
     const reply = answer({
       availability,
-      local: locally
-        ? { maxJobs: settings.maxJobs, slotFree: offer.amWilling, declined, speedFactor }
+      local: nix.canBuild(needs)
+        ? { maxJobs, slotFree: amWilling, declined, speedFactor }
         : undefined,
-      room: {
-        free: Math.min(free, this.#maxHeld - this.#held),
-        total: Math.min(total, this.#maxHeld),
+      files: {
+        free: Math.min(free, this.#maxAccepted - this.#accepted),
+        total: Math.min(total, this.#maxAccepted),
       },
-      lookAhead:
-        relay.hello.relay === "native" ? lookAhead : Math.min(lookAhead, NODE_RELAY_LOOK_AHEAD),
+      lookAhead: isNative ? lookAhead : Math.min(lookAhead, NODE_RELAY_LOOK_AHEAD),
     });
-    nixProcess.round.record(offer.drvPath, reply, performance.now());
+    nix.round.record(drvPath, reply, now);
     return reply;
   }
 
-  async #build(
-    hook: Hook,
-    { drvPath, needs }: Offer,
-    machineSet: BuilderSet,
-    promised?: BuilderEntry,
-  ): Promise<Outcome> {
-    const { relay, reader, writer, settings, nixProcess } = hook;
-    const locally =
-      nixProcess.layout.isLocal && !mismatchReason(nixProcess.asMachine(settings), needs);
-    let unlocked = false;
-    nixProcess.files.take();
-    this.#held++;
-    const outcome = await this.scheduler.run({
-      drvPath,
-      needs,
-      job: readJob(reader, nixProcess, drvPath, relay.gone),
-      home: nixProcess.home,
-      machineSet,
-      promised,
-      lastResort: locally
-        ? () => this.scheduler.registry.ownStoreSet(nixProcess.asMachine(settings), nixProcess.nix)
-        : undefined,
-      client: nixProcess.client,
-      options: settings.options,
-      substitute: settings.substitute,
-      subscriber: writer,
-      unlockOutputs(derivation) {
-        // A second time, the lock files would be somebody else's.
-        if (!unlocked) retireOutputLocks(nixProcess.layout, drvPath, derivation);
-        unlocked = true;
-      },
-      signal: relay.gone,
-    });
-    nixProcess.files.giveBack(performance.now());
-    this.#held--;
-    return outcome;
+  #countDemand({ drvPath, needs, nix, machineSet }: HookOffer, reply: Reply): void {
+    const { postponed, settings } = this.scheduler;
+    const key = `${nix.layout.uri} ${drvPath}`;
+    const pollMs = Math.max(1, nix.settings.pollSeconds) * 1000;
+    const expiresAt = settings.clock.now() + MISSED_POLLS * pollMs;
+    if (reply === "postpone") postponed.note(key, { machineSet, needs, expiresAt });
+    else postponed.drop(key);
+  }
+
+  async #build(offer: HookOffer, announced?: string, entry?: BuilderEntry): Promise<Outcome> {
+    const { needs, relay, reader, writer, nix } = offer;
+    const { scheduler } = this;
+    const context = nix.contextFor(offer.machineSet, needs);
+    nix.store.sessions.warm();
+    const reservation = scheduler.reserve(context, needs, entry);
+    nix.files.take();
+    this.#accepted++;
+    try {
+      const spec = await readSpec(reader, nix, offer, relay.gone);
+      const task = scheduler.submit(spec, context, { reservation, announced });
+      return await task.follow(writer, relay.gone);
+    } catch (error) {
+      reservation.cancel();
+      return outcomeOfError(error as Error, relay.gone.aborted);
+    } finally {
+      nix.files.giveBack(scheduler.settings.clock.now());
+      this.#accepted--;
+    }
   }
 }
 
-function warnOfSlips(writer: HookWriter, { problems, warnings }: BuilderSet): void {
-  const slips = [
-    ...problems.map((problem) => `${problem} Building without that entry.`),
-    ...warnings,
-  ];
-  for (const slip of slips.slice(0, MAX_SHOWN_SLIPS)) writer.message(Verbosity.Warn, slip);
-  if (slips.length > MAX_SHOWN_SLIPS) {
-    writer.message(
-      Verbosity.Warn,
-      `"drover machines" lists ${slips.length - MAX_SHOWN_SLIPS} more like these`,
-    );
-  }
-}
-
-/** Nix reads 100 as the builder script's failure and 101 as a timeout. */
-function exitCode({ result }: Outcome): number {
-  return { built: 0, failed: 100, "timed-out": 101, cancelled: 1, error: 1 }[result];
+/** Tells the user of mistakes in the machines list, once for each reading of it. */
+function warnOnce({ needs, relay, writer, nix, machineSet }: HookOffer): void {
+  const warn = (text: string): void => writer.message(Verbosity.Warn, text);
+  if (needs.system === CHECK_SYSTEM) warn(`Nix has called the ${relay.hello.relay} relay`);
+  if (nix.warned.has(machineSet.problems)) return;
+  nix.warned.add(machineSet.problems);
+  const problems = machineSet.problems.map((problem) => `${problem} Building without that entry.`);
+  const warnings = [...problems, ...machineSet.warnings];
+  for (const warning of warnings.slice(0, MAX_SHOWN_WARNINGS)) warn(warning);
+  const more = warnings.length - MAX_SHOWN_WARNINGS;
+  if (more > 0) warn(`"drover machines" lists ${more} more like these`);
 }

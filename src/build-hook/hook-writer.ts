@@ -11,7 +11,6 @@ const NIX_READ_BYTES = 4096;
 
 /** Everything that one hook says to Nix. */
 export class HookWriter implements BuildSubscriber {
-  announced: BuildSubscriber["announced"];
   readonly #relay: RelayConnection;
   readonly #guard = new LogGuard();
   #unflushedBytes = 0;
@@ -25,17 +24,16 @@ export class HookWriter implements BuildSubscriber {
   }
 
   accept(machine: string): void {
-    this.announced = { machine, setPhase: (phase) => this.#setPhase(phase) };
     this.#say(`# accept\n${printable(machine)}`);
   }
 
-  tell(event: LogEvent): void {
+  report(event: LogEvent): void {
     this.#flushLog();
     this.#say(`@nix ${JSON.stringify(event)}`);
   }
 
   message(level: number, text: string): void {
-    this.tell({ action: "msg", level, msg: `drover: ${printable(text)}` });
+    this.report({ action: "msg", level, msg: `drover: ${printable(text)}` });
   }
 
   log(bytes: Buffer): Promise<void> | void {
@@ -52,8 +50,8 @@ export class HookWriter implements BuildSubscriber {
   }
 
   /**
-   * Nix reads both pipes in turn and drops plain lines on the reply pipe, so filler at least as long as the unread log
-   * makes it get to the end of the log before whatever comes next.
+   * Nix reads both pipes in turn and drops plain lines on the reply pipe, so filler at least as
+   * long as the unread log makes it get to the end of the log before whatever comes next.
    */
   #flushLog(): void {
     if (this.#unflushedBytes > 0)
@@ -66,8 +64,11 @@ export class HookWriter implements BuildSubscriber {
     return this.#relay.write(BUILD_LOG, bytes);
   }
 
-  /** Nix applies this to its own build activity. Phases come only from builders whose logs come in whole lines. */
-  #setPhase(phase: string): void {
+  /**
+   * Nix applies this to its own build activity. Phases come only from builders whose logs come in
+   * whole lines.
+   */
+  setPhase(phase: string): void {
     void this.#writeLog(Buffer.from(`@nix ${JSON.stringify({ action: "setPhase", phase })}\n`));
   }
 

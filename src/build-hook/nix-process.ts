@@ -1,44 +1,89 @@
-import type { Machine } from "../machines/index.ts";
+import { type Machine, mismatchReason, type Needs } from "../machines/index.ts";
 import type { StorePath } from "../nix/index.ts";
 import type { Hello } from "../relay/index.ts";
-import { Client, ClientStore, type LocalNix } from "../scheduler/index.ts";
+import {
+  type BuildContext,
+  type BuilderSet,
+  Client,
+  ClientStore,
+  type Scheduler,
+  SessionScope,
+  withSettings,
+} from "../scheduler/index.ts";
 import { FileBudget } from "./file-budget.ts";
+import { HookOutputSink } from "./hook-output-sink.ts";
 import { findNixProgram } from "./nix-programs.ts";
 import type { NixSettings } from "./nix-settings.ts";
 import { OfferRound } from "./offer-round.ts";
 import { fileLimitOf, openFilesOf, programOf, workingDirectoryOf } from "./process-facts.ts";
 import { locateStore, type StoreLayout } from "./store-layout.ts";
 
-/** A Nix process that runs hooks. It starts a new one for each accepted build, and this is what they share. */
+/**
+ * A Nix process that runs hooks. It starts a new hook for each accepted build, and this owns what
+ * those hooks share: the sessions with its store and with builders, and its count of open files.
+ */
 export class NixProcess {
-  readonly client: Client;
-  readonly nix: LocalNix;
+  readonly client = new Client("local");
   readonly layout: StoreLayout;
-  readonly home: ClientStore;
+  readonly store: ClientStore;
   readonly round = new OfferRound();
+  readonly files: FileBudget;
   /** The problems of each reading of the machines list that its user has been warned of. */
   readonly warned = new WeakSet<readonly string[]>();
-  readonly files: FileBudget;
   hooks = 0;
   fileLimitRaised = false;
+  readonly #scope: SessionScope;
+  readonly #outputs: HookOutputSink;
 
-  constructor({ parentPid, env, fileLimit }: Hello, settings: NixSettings, drvPath: StorePath) {
-    this.client = new Client("local");
-    this.nix = {
-      daemon: findNixProgram("nix-daemon", env, programOf(parentPid, env)),
-      env,
-      settings: settings.inherited,
-    };
-    this.layout = locateStore(settings.store, drvPath, env, workingDirectoryOf(parentPid, env));
-    this.home = new ClientStore(this.nix, this.layout, true);
+  /** `example` is a valid path in its store. */
+  constructor(
+    readonly scheduler: Scheduler,
+    { parentPid: pid, env, fileLimit }: Hello,
+    readonly settings: NixSettings,
+    example: StorePath,
+  ) {
+    const daemon = findNixProgram("nix-daemon", env, programOf(pid, env));
+    const nix = { daemon, env, settings: settings.inherited };
+    // Nix's own hook checks no signatures. From Nix 2.36, only this setting lets us register an
+    // unsigned realisation.
+    const importer = withSettings(nix, { "require-sigs": "false" });
+    this.layout = locateStore(settings.store, example, env, workingDirectoryOf(pid, env));
+    this.store = new ClientStore(importer, this.layout, scheduler.settings.clock);
     this.files = new FileBudget(
-      () => fileLimitOf(parentPid, () => fileLimit),
-      () => openFilesOf(parentPid),
+      () => fileLimitOf(pid, () => fileLimit),
+      () => openFilesOf(pid),
     );
+    this.#scope = new SessionScope(nix);
+    this.#outputs = new HookOutputSink(this.store, this.layout);
   }
 
-  /** Its own store as a builder, for accepted builds that lose all their machines. */
-  asMachine({ localSystems, localFeatures, maxJobs }: NixSettings): Machine {
+  /** The machines of its `builders` setting, as the files stand now. */
+  machineSet(): BuilderSet {
+    const { builders, system } = this.settings;
+    return this.scheduler.registry.machineSet(builders, system, this.#scope.nix);
+  }
+
+  canBuild(needs: Needs): boolean {
+    return this.layout.isLocal && !mismatchReason(this.#asMachine(), needs);
+  }
+
+  /** A build that it could have run itself falls back to its own store if all machines fail. */
+  contextFor(machineSet: BuilderSet, needs: Needs): BuildContext {
+    const scope = this.#scope;
+    const ownStore = (): BuilderSet =>
+      this.scheduler.registry.ownStoreSet(this.#asMachine(), scope.nix);
+    const fallback = this.canBuild(needs) ? ownStore : undefined;
+    const { client, store: inputs } = this;
+    return { client, machineSet, fallback, inputs, outputs: this.#outputs, scope };
+  }
+
+  close(): void {
+    this.store.close();
+    this.#scope.close();
+  }
+
+  #asMachine(): Machine {
+    const { localSystems, localFeatures, maxJobs } = this.settings;
     const store = this.layout.uri;
     return {
       uri: store === "auto" ? "local" : store,

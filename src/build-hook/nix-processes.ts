@@ -1,5 +1,7 @@
 import type { StorePath } from "../nix/index.ts";
 import type { RelayConnection } from "../relay/index.ts";
+import type { Scheduler } from "../scheduler/index.ts";
+import type { Timer } from "../time/index.ts";
 import { NixProcess } from "./nix-process.ts";
 import type { NixSettings } from "./nix-settings.ts";
 import { isAlive } from "./process-facts.ts";
@@ -9,47 +11,44 @@ const CHECK_MS = { first: 2, longest: 50 };
 /** Long enough to bridge the gap between one build's hook and the next. */
 const LINGER_MS = 2000;
 
-/** Groups hooks by the Nix that runs them. Our sessions pin what they touch, so they end promptly with that Nix. */
+/** Owns a `NixProcess` for each Nix that runs hooks, and closes it as soon as that Nix is gone. */
 export class NixProcesses {
-  readonly #nixProcesses = new Map<string, NixProcess>();
-  readonly #watches = new Map<NixProcess, NodeJS.Timeout>();
+  readonly #processes = new Map<string, NixProcess>();
+  readonly #checks = new Map<NixProcess, Timer>();
 
-  /** The parent of a hook, for as long as the hook lives. */
-  of(relay: RelayConnection, settings: NixSettings, drvPath: StorePath): NixProcess {
+  constructor(readonly scheduler: Scheduler) {}
+
+  /** The process that has started a hook. It stays open at least as long as the hook lives. */
+  of(relay: RelayConnection, settings: NixSettings, example: StorePath): NixProcess {
     relay.gone.throwIfAborted();
-    const pid = relay.hello.parentPid;
+    const { hello } = relay;
     // One process may change its settings between requests, and a process id may be used again.
-    const key = JSON.stringify([pid, settings.store, settings.inherited, relay.hello.env]);
-    const nixProcess =
-      this.#nixProcesses.get(key) ?? new NixProcess(relay.hello, settings, drvPath);
-    this.#nixProcesses.set(key, nixProcess);
-    this.#stopWatching(nixProcess);
-    nixProcess.hooks++;
-    relay.gone.addEventListener(
-      "abort",
-      () => --nixProcess.hooks === 0 && this.#watch(key, nixProcess, pid),
-    );
-    return nixProcess;
+    const key = JSON.stringify([hello.parentPid, settings.store, settings.inherited, hello.env]);
+    const nix =
+      this.#processes.get(key) ?? new NixProcess(this.scheduler, hello, settings, example);
+    this.#processes.set(key, nix);
+    this.#checks.get(nix)?.cancel();
+    nix.hooks++;
+    relay.gone.addEventListener("abort", () => {
+      if (--nix.hooks === 0) this.#closeWhenGone(key, nix, hello.parentPid);
+    });
+    return nix;
   }
 
-  #watch(key: string, nixProcess: NixProcess, pid: number): void {
-    const since = Date.now();
+  #closeWhenGone(key: string, nix: NixProcess, pid: number): void {
+    const { clock } = this.scheduler.settings;
+    const since = clock.now();
     const check = (): void => {
-      const waitedMs = Date.now() - since;
+      const waitedMs = clock.now() - since;
       if (isAlive(pid) && waitedMs < LINGER_MS) {
         const delayMs = Math.min(CHECK_MS.longest, Math.max(CHECK_MS.first, waitedMs / 10));
-        this.#watches.set(nixProcess, setTimeout(check, delayMs).unref());
+        this.#checks.set(nix, clock.after(delayMs, check));
         return;
       }
-      this.#stopWatching(nixProcess);
-      this.#nixProcesses.delete(key);
-      nixProcess.home.close();
+      this.#checks.delete(nix);
+      this.#processes.delete(key);
+      nix.close();
     };
     check();
-  }
-
-  #stopWatching(nixProcess: NixProcess): void {
-    clearTimeout(this.#watches.get(nixProcess));
-    this.#watches.delete(nixProcess);
   }
 }

@@ -3,7 +3,10 @@ import { homedir } from "node:os";
 import { dirname, isAbsolute, join } from "node:path";
 import type { LocalNix } from "../scheduler/index.ts";
 
-/** Where Nix's installers, NixOS, nix-darwin and distributions put it. A daemon's PATH often has none of them. */
+/**
+ * Where Nix's installers, NixOS, nix-darwin and distributions put it. A daemon's PATH often has
+ * none of them.
+ */
 const SYSTEM_DIRECTORIES = [
   "/run/current-system/sw/bin",
   "/nix/var/nix/profiles/default/bin",
@@ -14,8 +17,9 @@ const SYSTEM_DIRECTORIES = [
 const USER_DIRECTORIES = [".nix-profile/bin", ".local/state/nix/profile/bin"];
 
 /**
- * Finds one of Nix's programs. It looks first beside `runningNix`, the program of a Nix process that is using the
- * store, since another version might migrate the store under that process. Returns the bare name if it finds nothing.
+ * Finds one of Nix's programs. It looks first beside `runningNix`, the program of a Nix process
+ * that is using the store, since another version might migrate the store under that process.
+ * Returns the bare name if it finds nothing.
  */
 export function findNixProgram(name: string, env: LocalNix["env"], runningNix?: string): string {
   const directories = [

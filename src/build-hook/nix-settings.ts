@@ -11,8 +11,11 @@ export interface NixSettings {
   readonly maxJobs: number;
   readonly pollSeconds: number;
   readonly substitute: boolean;
-  readonly options: BuildOptions;
-  /** For the Nix processes that we start on local stores, which Nix's own hook would open with these same settings. */
+  readonly limits: BuildOptions;
+  /**
+   * For the Nix processes that we start on local stores, which Nix's own hook would open with these
+   * same settings.
+   */
   readonly inherited: Readonly<Record<string, string>>;
 }
 
@@ -35,7 +38,7 @@ export function parseNixSettings(settings: ReadonlyMap<string, string>): NixSett
     maxJobs: number("max-jobs", 1),
     pollSeconds: number("build-poll-interval", 5),
     substitute: text("builders-use-substitutes") === "true",
-    options: {
+    limits: {
       timeoutSeconds: number("timeout", 0),
       maxSilentSeconds: number("max-silent-time", 0),
       maxLogBytes: number("max-build-log-size", 0),

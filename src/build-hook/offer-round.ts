@@ -1,9 +1,15 @@
 import type { Reply } from "./protocol.ts";
 
-/** Within a round, the next offer follows at once, or after an `accept` as soon as a new hook has started. */
+/**
+ * Within a round, the next offer follows at once, or after an `accept` as soon as a new hook has
+ * started.
+ */
 const GAP_MS = { afterAccept: 500, otherwise: 20 };
 
-/** Counts what was left to the local slots in one of Nix's rounds: its run of offers for everything that is ready. */
+/**
+ * Counts what was left to the local slots in one of Nix's rounds: its run of offers for everything
+ * that is ready.
+ */
 export class OfferRound {
   readonly #declined = new Set<string>();
   #endsAt = 0;

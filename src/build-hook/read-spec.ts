@@ -1,27 +1,29 @@
 import { readFileSync } from "node:fs";
 import { parseDerivation, readSingleFile, type StorePath, type WireReader } from "../nix/index.ts";
-import type { Job } from "../scheduler/index.ts";
+import type { BuildSpec } from "../scheduler/index.ts";
 import type { NixProcess } from "./nix-process.ts";
-import { readInputs } from "./protocol.ts";
+import { type Offer, readInputs } from "./protocol.ts";
 import { realPath } from "./store-layout.ts";
 
-/** Consumes what Nix sends after an `accept`, and reads the .drv that it names. */
-export async function readJob(
+/** Consumes what Nix sends after an `accept`, and reads the .drv of the offer. */
+export async function readSpec(
   reader: WireReader,
-  nixProcess: NixProcess,
-  drvPath: StorePath,
+  nix: NixProcess,
+  { drvPath, needs }: Offer,
   signal: AbortSignal,
-): Promise<Job> {
+): Promise<BuildSpec> {
   const { inputs, wantedOutputs } = await readInputs(reader);
-  const derivation = parseDerivation(
-    readFromDisk(nixProcess, drvPath) ?? (await readFromStore(nixProcess, drvPath, signal)),
-  );
-  // Without input derivations its own sources stay, since they are part of a content-addressed output's identity.
-  const sent = derivation.inputDerivations.size > 0 ? { ...derivation, inputs } : derivation;
-  return { inputs, wantedOutputs, derivation: sent };
+  const file = readFromDisk(nix, drvPath) ?? (await readFromStore(nix, drvPath, signal));
+  const { inputDerivations, ...basic } = parseDerivation(file);
+  // Without input derivations its own sources stay, since they are part of the identity of a
+  // content-addressed output.
+  const derivation = inputDerivations.size > 0 ? { ...basic, inputs } : basic;
+  const { limits, substitute } = nix.settings;
+  const client = nix.client.name;
+  return { drvPath, derivation, inputs, wantedOutputs, needs, limits, substitute, client };
 }
 
-/** This is the quick way. A binary cache has no such file, and an overlay store may keep it elsewhere. */
+/** The quick way. A binary cache has no such file, and an overlay store may keep it elsewhere. */
 function readFromDisk({ layout }: NixProcess, drvPath: StorePath): Buffer | undefined {
   try {
     return readFileSync(realPath(layout, drvPath));
@@ -31,12 +33,12 @@ function readFromDisk({ layout }: NixProcess, drvPath: StorePath): Buffer | unde
 }
 
 async function readFromStore(
-  { home }: NixProcess,
+  { store }: NixProcess,
   drvPath: StorePath,
   signal: AbortSignal,
 ): Promise<Buffer> {
   const files: Buffer[] = [];
-  for await (const { nar } of home.export(await home.infos([drvPath], signal), signal))
-    files.push(await readSingleFile(nar));
+  const infos = await store.infos([drvPath], signal);
+  for await (const { nar } of store.export(infos, signal)) files.push(await readSingleFile(nar));
   return Buffer.concat(files);
 }

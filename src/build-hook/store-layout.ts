@@ -14,7 +14,10 @@ export interface StoreLayout {
   readonly isLocal: boolean;
 }
 
-/** Finds the store that the `store` setting names, as seen from `cwd`. `example` is a valid path in it. */
+/**
+ * Finds the store that the `store` setting names, as seen from `cwd`. `example` is a valid path in
+ * it.
+ */
 export function locateStore(
   store: string,
   example: StorePath,
@@ -57,10 +60,11 @@ export function realPath({ realDir }: StoreLayout, path: StorePath): string {
 }
 
 /**
- * Nix holds each output's lock while its hook runs, so any other process would wait for ever to write that output.
- * This retires the lock files as Nix itself does: unlinked, then marked stale for anyone who is blocked on them.
+ * Nix holds each output's lock while its hook runs, so any other process would wait for ever to
+ * write that output. This retires the lock files as Nix itself does: unlinked, then marked stale
+ * for anyone who is blocked on them.
  */
-export function retireOutputLocks(
+export function releaseOutputLocks(
   layout: StoreLayout,
   drvPath: StorePath,
   { outputs }: BasicDerivation,

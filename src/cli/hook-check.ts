@@ -33,7 +33,10 @@ type Probe =
   | { readonly kind: "other-hook" }
   | { readonly kind: "nix-failed"; readonly message: string };
 
-/** Settings can mislead, above all behind a daemon. So this has Nix offer a build that nobody can do, and sees who answers. */
+/**
+ * Settings can mislead, above all behind a daemon. So this has Nix offer a build that nobody can
+ * do, and sees who answers.
+ */
 export function checkHook(settings: ReadonlyMap<string, string>): HookCheck {
   const version = nixVersion();
   const obstacle = version
@@ -56,11 +59,14 @@ export function checkHook(settings: ReadonlyMap<string, string>): HookCheck {
 
   const advice = [
     daemon?.kind === "answered" && own.kind === "other-hook"
-      ? `Only builds that go through nix-daemon use it, and this user's Nix opens the store itself. For this user's builds too, put "build-hook = ${HOOK}" in ~/.config/nix/nix.conf.`
+      ? "Only builds that go through nix-daemon use it, and this user's Nix opens the store " +
+        `itself. For this user's builds too, put "build-hook = ${HOOK}" in ` +
+        "~/.config/nix/nix.conf."
       : adviceOnOwnBuilds(own, access, version, settings),
     daemon && adviceOnDaemon(daemon, own),
     access.kind === "used" && access.otherUser
-      ? "Your builds go through nix-daemon, so root logs in to the builders, with its own keys and known_hosts. Run this check as root to test that."
+      ? "Your builds go through nix-daemon, so root logs in to the builders, with its own " +
+        "keys and known_hosts. Run this check as root to test that."
       : undefined,
     relay === "node" ? relayAdvice() : undefined,
   ].filter((line) => line !== undefined);
@@ -83,16 +89,23 @@ function adviceOnOwnBuilds(
   if (access.kind !== "used")
     return `Run "drover setup" for the lines that make Nix use the hook.${trap}`;
   const ignored = settings.get("build-hook")?.includes("drover-hook")
-    ? "Your settings name the hook, but nix-daemon takes that only from trusted-users, and reads its own settings only when it starts."
+    ? "Your settings name the hook, but nix-daemon takes that only from trusted-users, and " +
+      "reads its own settings only when it starts."
     : "Your builds go through nix-daemon.";
-  return `${ignored} Run "drover setup", and have root apply the lines for nix-daemon and restart it.${trap}`;
+  return (
+    `${ignored} Run "drover setup", and have root apply the lines for nix-daemon and restart ` +
+    `it.${trap}`
+  );
 }
 
 function adviceOnDaemon(daemon: Probe, own: Probe): string | undefined {
   if (daemon.kind === "complained") return `Under nix-daemon: ${daemon.message}`;
   if (daemon.kind === "nix-failed") return `nix-daemon could not try a build: ${daemon.message}`;
   if (daemon.kind === "answered" || own.kind === "other-hook") return undefined;
-  return 'nix-daemon, which runs the builds of other users, does not use it. Apply the lines for nix-daemon from "drover setup", and restart it.';
+  return (
+    "nix-daemon, which runs the builds of other users, does not use it. Apply the lines for " +
+    'nix-daemon from "drover setup", and restart it.'
+  );
 }
 
 function expectedRelay(): Relay {
@@ -105,11 +118,16 @@ function isRelayCompiled(): boolean {
 
 function relayAdvice(): string {
   return isRelayCompiled()
-    ? `For the fast relay, take DROVER_RELAY out of the environment of Nix or nix-daemon, and make sure that build-hook is ${HOOK}`
-    : `For the fast relay, install a C compiler and run: node ${join(PACKAGE_DIR, "scripts/build-relay.js")}`;
+    ? "For the fast relay, take DROVER_RELAY out of the environment of Nix or nix-daemon, and " +
+        `make sure that build-hook is ${HOOK}`
+    : "For the fast relay, install a C compiler and run: node " +
+        `${join(PACKAGE_DIR, "scripts/build-relay.js")}`;
 }
 
-/** A trusted client passes its own `build-hook` on, which would hide the one that the daemon runs for everyone else. */
+/**
+ * A trusted client passes its own `build-hook` on, which would hide the one that the daemon runs
+ * for everyone else.
+ */
 function probeDaemonsHook(): Probe {
   const NIX_CONFIG = process.env.NIX_CONFIG?.replace(/^\s*build-hook\s*=.*$/gm, "");
   return probeHook(["--store", "daemon"], {

@@ -4,9 +4,13 @@ import { locateStore, realPath } from "../build-hook/index.ts";
 import { ownNix } from "../daemon/index.ts";
 import type { Needs } from "../machines/index.ts";
 import { type Derivation, parseDerivation, parseStorePath, type StorePath } from "../nix/index.ts";
-import { ClientStore, heaviest, type Input, needsOf } from "../scheduler/index.ts";
+import { ClientStore, closureOf, type Input, largestInputs, needsOf } from "../scheduler/index.ts";
+import { systemClock } from "../time/index.ts";
 
-/** What a derivation needs, and the heaviest of its inputs that have been built. `name` is its store path or its file. */
+/**
+ * What a derivation needs, and the heaviest of its inputs that have been built. `name` is its store
+ * path or its file.
+ */
 export async function inspectDerivation(
   name: string,
   settings: ReadonlyMap<string, string>,
@@ -26,9 +30,11 @@ export async function inspectDerivation(
       parseDerivation(readFileSync(realPath(layout, path)));
     const derivation = file ? parseDerivation(readFileSync(file)) : read(drvPath);
     // The answer is of use without them, as when the file is in another store.
-    const inputs = await builtInputs(derivation, read, new ClientStore(ownNix(), layout)).catch(
-      () => [],
-    );
+    const inputs = await builtInputs(
+      derivation,
+      read,
+      new ClientStore(ownNix(), layout, systemClock),
+    ).catch(() => []);
     return { needs: needsOf(derivation), inputs };
   } catch (error) {
     throw new Error(`cannot read ${name} as a .drv file: ${(error as Error).message}`);
@@ -38,21 +44,21 @@ export async function inspectDerivation(
 async function builtInputs(
   derivation: Derivation,
   read: (path: StorePath) => Derivation,
-  home: ClientStore,
+  source: ClientStore,
 ): Promise<Input[]> {
   const { signal } = new AbortController();
   const outputs = [...derivation.inputDerivations].flatMap(([path, wanted]) =>
     read(path).outputs.flatMap((output) => (wanted.includes(output.name) && output.path) || []),
   );
   try {
-    const valid = await home.sessions.use(signal, ({ store }) =>
+    const valid = await source.sessions.use(signal, ({ store }) =>
       store.pin([...derivation.inputs, ...outputs]),
     );
-    return heaviest(await home.closure([...valid], signal)).map(({ path, narSize }) => ({
+    return largestInputs(await closureOf(source, [...valid], signal)).map(({ path, narSize }) => ({
       path,
       narSize,
     }));
   } finally {
-    home.close();
+    source.close();
   }
 }

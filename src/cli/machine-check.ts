@@ -1,9 +1,14 @@
 import { quote } from "shlex";
 import { type Machine, type SshAddress, sshAddress } from "../machines/index.ts";
+import { GreetingError, nixSays, StoreError } from "../nix/index.ts";
 import type { Examination } from "../scheduler/index.ts";
+import { sshFailureOf } from "../ssh/index.ts";
 import { sshKeyAdvice } from "./ssh-key-advice.ts";
 
-/** What `drover check` found out about one machine. A fact that the connection did not get far enough to show is unset. */
+/**
+ * What `drover check` found out about one machine. A fact that the connection did not get far
+ * enough to show is unset.
+ */
 export interface MachineCheck extends Examination {
   readonly uri: string;
   readonly ok: boolean;
@@ -20,7 +25,7 @@ const LOGGED_IN = { reachable: true, hostKey: "verified" } as const;
 
 /** Turns the outcome of a connection into facts and a remedy that fits this kind of builder. */
 export function judgeMachine({ uri, address }: Machine, examination: Examination): MachineCheck {
-  const { via, nixVersion, trusted, error } = examination;
+  const { via, nixVersion, trusted, error, cause } = examination;
   const ssh = via === "a local process" ? undefined : sshAddress(address);
   const serve = sshAddress(address)?.protocol === "serve";
   const arrived: Omit<Diagnosis, "advice"> = ssh
@@ -31,101 +36,118 @@ export function judgeMachine({ uri, address }: Machine, examination: Examination
     advice: trusted === false ? trustAdvice(ssh, serve) : undefined,
   };
   if (error) {
-    // The note at the end has the names of the host and the user, which could be mistaken for symptoms.
-    const symptom = error.replace(/ \[SSH to .*\]$/, "");
-    const advice = nixAdvice(symptom, sshAddress(address), ssh !== undefined);
+    const advice = nixAdvice(cause, sshAddress(address), ssh !== undefined);
     diagnosis =
-      advice || !ssh
-        ? { ...arrived, advice: advice ?? localAdvice(uri) }
-        : diagnoseSsh(symptom, ssh);
+      advice || !ssh ? { ...arrived, advice: advice ?? localAdvice(uri) } : diagnoseSsh(cause, ssh);
   }
   const ok = !error && !(trusted === false && serve);
   const { reachable, hostKey, advice } = diagnosis;
   return { uri, ok, reachable, hostKey, via, nixVersion, trusted, error, advice };
 }
 
-/** The remedy for a failure of the account or of its Nix, which comes only after a login has worked. */
+/**
+ * The remedy for a failure of the account or of its Nix, which comes only after a login has worked.
+ */
 function nixAdvice(
-  error: string,
+  cause: unknown,
   address: SshAddress | undefined,
   remote: boolean,
 ): string | undefined {
+  const failure = causeOfType(cause, StoreError);
+  const error = failure?.message ?? "";
+  const greeting = causeOfType(cause, GreetingError)?.problem;
   const there = remote ? "there" : "on this host";
   if (error.includes("drover gateway:"))
     return "That is a Drover gateway. Do what its message says, on its host.";
-  if (error.includes("Nix never started") && remote)
-    return "Give the account a login shell such as /bin/sh, which a forced command needs too. A forced command or remote-program must run Nix.";
-  if (error.includes("expected Nix's greeting")) {
+  if (greeting === "exited" && remote)
+    return (
+      "Give the account a login shell such as /bin/sh, which a forced command needs too. A " +
+      "forced command or remote-program must run Nix."
+    );
+  if (greeting === "exited" || greeting === "stray-output") {
     return remote
-      ? "Keep the shell's start-up files there, and any forced command, silent in non-interactive sessions."
+      ? "Keep the shell's start-up files there, and any forced command, silent in " +
+          "non-interactive sessions."
       : "The program that was started must be Nix, or a wrapper that prints nothing of its own.";
   }
-  if (error.includes("protocol mismatch")) {
+  if (nixSays("otherProtocol", error)) {
     const other = address?.protocol === "serve" ? "ssh-ng://" : "ssh://";
-    return `A forced command or remote-program speaks Nix's other protocol. Use ${other} for this machine.`;
+    return (
+      `A forced command or remote-program speaks Nix's other protocol. Use ${other} for this ` +
+      "machine."
+    );
   }
-  if (error.includes("importing paths is not allowed"))
-    return 'The forced command is read-only. Make it "nix-store --serve --write" (on NixOS: nix.sshServe.write = true).';
-  if (error.includes("it speaks protocol")) return `Upgrade Nix ${there}.`;
-  if (/cannot connect to (socket|daemon)/.test(error))
+  if (nixSays("readOnly", error))
+    return (
+      'The forced command is read-only. Make it "nix-store --serve --write" (on NixOS: ' +
+      "nix.sshServe.write = true)."
+    );
+  if (greeting === "old-protocol") return `Upgrade Nix ${there}.`;
+  if (nixSays("noDaemon", error))
     return `Start nix-daemon ${there}, and check that the user may open its socket.`;
-  if (
-    /error: .*(creat|open|chang|sett|gett|read)ing .*'\/|is not writable|[Nn]ot a directory/.test(
-      error,
-    )
-  )
-    return `Check the store's path ${there}. The user must be able to write to it, or else go through nix-daemon.`;
-  if (/\(exit code 12[67]\)|nix-daemon is not on the PATH/.test(error)) {
+  if (nixSays("badStoreDirectory", error))
+    return (
+      `Check the store's path ${there}. The user must be able to write to it, or else go ` +
+      "through nix-daemon."
+    );
+  if (failure?.exitCode === 126 || failure?.exitCode === 127) {
     if (address?.remoteProgram)
       return `Install Nix ${there}, or correct remote-program: it must name a program ${there}.`;
     return remote
-      ? "Install Nix there and put it on the PATH of non-interactive shells, or set remote-program in the URI. A forced command needs Nix's full path instead."
+      ? "Install Nix there and put it on the PATH of non-interactive shells, or set " +
+          "remote-program in the URI. A forced command needs Nix's full path instead."
       : "Install Nix on this host, and put it on this user's PATH. Note that sudo resets the PATH.";
   }
   return undefined;
 }
 
-function diagnoseSsh(error: string, address: SshAddress): Diagnosis {
-  if (error.includes("ssh is not on the PATH"))
+function diagnoseSsh(cause: unknown, address: SshAddress): Diagnosis {
+  const failure = sshFailureOf(cause);
+  if (failure === "not-installed")
     return { ...NOT_TRIED, advice: "Install OpenSSH's client on this host. This login needs it." };
-  if (/NIX_SSHOPTS|[Bb]ad configuration option|Bad owner or permissions|unknown option/.test(error))
+  if (failure === "configuration")
     return {
       ...NOT_TRIED,
       advice: "Mend this user's SSH configuration on this host, or NIX_SSHOPTS.",
     };
-  if (error.includes("not a whole public-key line"))
+  if (failure === "malformed-host-key")
     return {
       ...NOT_TRIED,
       advice: `Put what this prints on the builder in column 8: ${HOST_KEY_COMMAND}`,
     };
-  if (/resolve hostname|ENOTFOUND|EAI_AGAIN/.test(error)) {
+  if (failure === "unknown-host") {
     const advice =
-      "Check the spelling of the host. An alias must be in the SSH configuration of the user who logs in.";
+      "Check the spelling of the host. An alias must be in the SSH configuration of the " +
+      "user who logs in.";
     return { reachable: false, hostKey: undefined, advice };
   }
-  if (
-    /Connection refused|timed out|no answer in|No route|unreachable|E(HOST|NET)UNREACH/.test(error)
-  ) {
+  if (failure === "unreachable") {
     const advice =
-      "Check that the host is up, that sshd listens on that port, and that no firewall is in the way.";
+      "Check that the host is up, that sshd listens on that port, and that no firewall is " +
+      "in the way.";
     return { reachable: false, hostKey: undefined, advice };
   }
-  if (/Host key verification failed|host key|Host denied/i.test(error)) {
+  if (failure === "host-key") {
     const advice = address.hostKey
-      ? `The host did not show the key in column 8. If its key has rightly changed, put in the new one (${HOST_KEY_COMMAND}).`
-      : `Put the host's key in column 8 (${HOST_KEY_COMMAND}) or in this user's known_hosts, in place of any old one.`;
+      ? "The host did not show the key in column 8. If its key has rightly changed, put in " +
+        `the new one (${HOST_KEY_COMMAND}).`
+      : `Put the host's key in column 8 (${HOST_KEY_COMMAND}) or in this user's known_hosts, ` +
+        "in place of any old one.";
     return { reachable: true, hostKey: "rejected", advice };
   }
-  if (/ECONNRESET|handshake|kex_exchange_identification|banner exchange/.test(error)) {
+  if (failure === "dropped") {
     const advice =
       "Something answers on that port, but not with SSH. Check the port, and sshd's log there.";
     return { reachable: true, hostKey: undefined, advice };
   }
-  if (/Permission denied \(|authentication/.test(error))
-    return { ...LOGGED_IN, advice: sshKeyAdvice(address.sshKey) };
+  if (failure === "authentication") return { ...LOGGED_IN, advice: sshKeyAdvice(address.sshKey) };
   // ssh itself exits with 255, so any other code is that of the command.
-  if (/\(exit code (?!255)\d+\)|no progress for/.test(error)) {
-    const advice = `Nix did not answer there. The account needs a login shell (not /bin/false) and a place in allowed-users, and a forced command must run Nix. Try: ${sshCommand(address)} nix-store --version`;
+  const { exitCode = 255, kind } = causeOfType(cause, StoreError) ?? {};
+  if (exitCode !== 255 || kind === "stalled") {
+    const advice =
+      "Nix did not answer there. The account needs a login shell (not /bin/false) and a place " +
+      `in allowed-users, and a forced command must run Nix. Try: ${sshCommand(address)} ` +
+      "nix-store --version";
     return { ...LOGGED_IN, advice };
   }
   return {
@@ -134,13 +156,23 @@ function diagnoseSsh(error: string, address: SshAddress): Diagnosis {
   };
 }
 
+function causeOfType<E>(error: unknown, type: new (...args: never[]) => E): E | undefined {
+  if (error instanceof type) return error;
+  return error instanceof Error ? causeOfType(error.cause, type) : undefined;
+}
+
 function localAdvice(uri: string): string {
-  return `See whether Nix can open it as this user: nix --extra-experimental-features nix-command store ping --store ${quote(uri)}`;
+  return (
+    "See whether Nix can open it as this user: nix --extra-experimental-features nix-command " +
+    `store ping --store ${quote(uri)}`
+  );
 }
 
 function trustAdvice(ssh: SshAddress | undefined, serve: boolean): string {
   const who = ssh ? (ssh.user ?? "the SSH user") : "this user";
-  const remedy = `Add ${who} to trusted-users in ${ssh ? "the builder's" : "this host's"} nix.conf, and restart its nix-daemon.`;
+  const remedy =
+    `Add ${who} to trusted-users in ${ssh ? "the builder's" : "this host's"} nix.conf, and ` +
+    "restart its nix-daemon.";
   if (!serve) return `${remedy} Until then it builds unsigned inputs again itself.`;
   return `${remedy} Or use ssh-ng://${ssh ? ", unless a forced command rules that out" : ""}.`;
 }

@@ -2,15 +2,7 @@ import { Command, InvalidArgumentError, Option } from "commander";
 import { parseDuration } from "../config/index.ts";
 import { relayGateway, VERSION } from "../relay/index.ts";
 import { printable, RESULTS } from "../scheduler/index.ts";
-import { builds } from "./commands/builds.ts";
-import { check } from "./commands/check.ts";
-import { drain, resume } from "./commands/drain.ts";
-import { machines } from "./commands/machines.ts";
-import { plan } from "./commands/plan.ts";
-import { serve } from "./commands/serve.ts";
-import { setup } from "./commands/setup.ts";
-import { status } from "./commands/status.ts";
-import { why } from "./commands/why.ts";
+import { systemClock } from "../time/index.ts";
 
 const USAGE_ERROR = 2;
 
@@ -36,12 +28,12 @@ const program = new Command("drover")
   .showHelpAfterError("Try --help.")
   .exitOverride(({ exitCode }) => process.exit(exitCode === 0 ? 0 : USAGE_ERROR));
 
-/** A command's function returns its exit code. */
+/** A command's code is loaded only when it runs. Its function returns the exit code. */
 function command<A extends unknown[]>(
   usage: string,
   description: string,
   examples: string[],
-  run: (...args: A) => number | Promise<number>,
+  load: () => Promise<(...args: A) => number | Promise<number>>,
 ): Command {
   return program
     .command(usage)
@@ -51,23 +43,32 @@ function command<A extends unknown[]>(
       `\nExamples:${examples.map((example) => `\n  drover ${example}`).join("")}`,
     )
     .action(async (...args) => {
+      const run = await load();
       process.exitCode = await run(...(args as A));
     });
 }
 
-command("serve", "run the scheduler", ["serve", "serve --config /etc/drover/config.toml"], serve)
+command(
+  "serve",
+  "run the scheduler",
+  ["serve", "serve --config /etc/drover/config.toml"],
+  async () => (await import("./commands/serve.ts")).serve,
+)
   .option(...CONFIG_OPTION)
   .addOption(new Option("--on-demand", "leave when idle, as when started by a hook").hideHelp());
 
-command("setup", "print the lines that make Nix use the hook", ["setup"], setup).option(
-  ...JSON_OPTION,
-);
+command(
+  "setup",
+  "print the lines that make Nix use the hook",
+  ["setup"],
+  async () => (await import("./commands/setup.ts")).setup,
+).option(...JSON_OPTION);
 
 command(
   "machines",
   "list the machines as Drover reads them; exit 1 on a bad entry",
   ["machines", "machines --builders 'ssh-ng://nix@big x86_64-linux - 8' --json"],
-  machines,
+  async () => (await import("./commands/machines.ts")).machines,
 )
   .option(...BUILDERS_OPTION)
   .option(...CONFIG_OPTION)
@@ -77,7 +78,7 @@ command(
   "check",
   "connect to every machine, and see whether Nix uses the hook; exit 1 if a machine fails",
   ["check", "check --builders ssh-ng://nix@new"],
-  check,
+  async () => (await import("./commands/check.ts")).check,
 )
   .option(...BUILDERS_OPTION)
   .option(...CONFIG_OPTION)
@@ -87,7 +88,7 @@ command(
   "status",
   "show machines, builds, the queue and pools; exit 3 if no scheduler is running",
   ["status", "status --watch"],
-  status,
+  async () => (await import("./commands/status.ts")).status,
 )
   .option("-w, --watch", "show it again every second")
   .option(...JSON_OPTION);
@@ -96,7 +97,7 @@ command(
   "why [drv]",
   "show where a build would go, and why not elsewhere; exit 1 if nothing fits",
   ['why "$(nix-instantiate -A hello)"', "why --system aarch64-linux --feature kvm"],
-  why,
+  async () => (await import("./commands/why.ts")).why,
 )
   .option(...SYSTEM_OPTION)
   .option(...FEATURE_OPTION, collect)
@@ -108,7 +109,7 @@ command(
   "builds [name]",
   "list finished builds, the latest first",
   ["builds", "builds openssl --result failed --since 2h"],
-  builds,
+  async () => (await import("./commands/builds.ts")).builds,
 )
   .option("--machine <text>", "only on machines whose URI has this in it")
   .addOption(new Option("--result <result>", "only with this result").choices(RESULTS))
@@ -123,7 +124,7 @@ command(
   "drain <machine>",
   "give a machine no new builds, until it is resumed",
   ["drain big.example", "drain ssh://nix@big.example --wait && ssh big.example reboot"],
-  drain,
+  async () => (await import("./commands/drain.ts")).drain,
 )
   .option("--wait", "return only when its builds have finished")
   .option("--force", "take it even if no list names it yet")
@@ -134,7 +135,7 @@ command(
   "resume <machine>",
   "let a drained machine take builds again",
   ["resume big.example"],
-  resume,
+  async () => (await import("./commands/drain.ts")).resume,
 )
   .option(...CONFIG_OPTION)
   .option(...JSON_OPTION);
@@ -143,7 +144,7 @@ command(
   "plan",
   "show which instances would be launched or removed, and why; change nothing",
   ["plan", "plan --queued 40 --system aarch64-linux"],
-  plan,
+  async () => (await import("./commands/plan.ts")).plan,
 )
   .option("--queued <count>", "suppose that this many more builds are waiting", wholeNumber)
   .option(...SYSTEM_OPTION)
@@ -155,10 +156,12 @@ command(
   "gateway",
   "act as a remote builder for one client; run by sshd as a forced command",
   [
-    'gateway --client ci      # in authorized_keys: restrict,command="drover gateway --client ci" ssh-ed25519 …',
+    'gateway --client ci      # in authorized_keys: restrict,command="drover gateway ' +
+      '--client ci" ssh-ed25519 …',
   ],
-  async ({ client }: { client: string }, { args }: Command) =>
-    relayGateway(client, args).then(() => 0),
+  async () =>
+    ({ client }: { client: string }, { args }: Command) =>
+      relayGateway(client, args).then(() => 0),
 )
   .requiredOption("--client <name>", "whose builds these are")
   .allowUnknownOption()
@@ -171,11 +174,12 @@ function wholeNumber(text: string): number {
 
 function pointInTime(text: string): number {
   const ago = /[a-z]$/.test(text) ? parseDuration(text) : undefined;
-  // Date.parse takes nearly anything, and would take a bare date for UTC where the listing is in local time.
+  // Date.parse takes nearly anything, and would take a bare date for UTC where the listing is in
+  // local time.
   const date = /^\d{4}-\d\d-\d\d/.test(text)
     ? Date.parse(text.length === 10 ? `${text}T00:00` : text)
     : Number.NaN;
-  const time = ago === undefined ? date : Math.floor(Date.now() - ago);
+  const time = ago === undefined ? date : Math.floor(systemClock.now() - ago);
   if (Number.isNaN(time))
     throw new InvalidArgumentError("Expected a date such as 2026-03-01, or a duration such as 2h.");
   return time;

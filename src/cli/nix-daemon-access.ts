@@ -4,12 +4,21 @@ import { accessSync, constants, statSync } from "node:fs";
 export type DaemonAccess =
   /** There is no daemon, or it has nothing to do with the user's store. */
   | { readonly kind: "none" }
-  /** The daemon runs the user's builds, and so their hook. `otherUser` says that it runs as someone else. */
+  /**
+   * The daemon runs the user's builds, and so their hook. `otherUser` says that it runs as someone
+   * else.
+   */
   | { readonly kind: "used"; readonly otherUser: boolean }
-  /** There is a daemon, but this user's Nix opens the store itself and runs a hook of its own. Root's does by default. */
+  /**
+   * There is a daemon, but this user's Nix opens the store itself and runs a hook of its own.
+   * Root's does by default.
+   */
   | { readonly kind: "bypassed" };
 
-/** Follows Nix's rule for `store = auto`: whoever can write to the state directory does without the daemon. */
+/**
+ * Follows Nix's rule for `store = auto`: whoever can write to the state directory does without the
+ * daemon.
+ */
 export function daemonAccess(settings: ReadonlyMap<string, string>): DaemonAccess {
   const { NIX_STATE_DIR = "/nix/var/nix", NIX_DAEMON_SOCKET_PATH } = process.env;
   const [store = ""] = (settings.get("store") || "auto").split("?");

@@ -9,8 +9,12 @@ import {
   rootsSchedulerHint,
 } from "../daemon/index.ts";
 import { NO_WORK } from "../provisioner/index.ts";
+import { systemClock } from "../time/index.ts";
 
-/** Asks the running scheduler. If there is none, this process works out the answer from the configuration and the stored state. */
+/**
+ * Asks the running scheduler. If there is none, this process works out the answer from the
+ * configuration and the stored state.
+ */
 export async function queryOnlineOrOffline<Name extends keyof Requests>(
   name: Name,
   argument: Argument<Name>,
@@ -24,7 +28,7 @@ export async function queryOnlineOrOffline<Name extends keyof Requests>(
   if (hint && name === "drain") throw new Error(hint);
   if (hint) console.error(`drover: ${hint}`);
 
-  const components = new Components(loadConfig(config));
+  const components = new Components(loadConfig(config), systemClock);
   try {
     if (name === "why") await components.loadDrains();
     if (name === "busy") await components.cluster.readPeersOnce();

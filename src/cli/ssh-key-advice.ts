@@ -4,9 +4,12 @@ import { userInfo } from "node:os";
 
 const TIMEOUT_MS = 5000;
 const AUTHORIZE =
-  "add its public half to authorized_keys there. If it is there already, sshd's log has the reason.";
+  "add its public half to authorized_keys there. If it is there already, sshd's log has the " +
+  "reason.";
 
-/** The remedy for a login that was refused, which depends on the state of the key file in column 3. */
+/**
+ * The remedy for a login that was refused, which depends on the state of the key file in column 3.
+ */
 export function sshKeyAdvice(sshKey: string | undefined): string {
   if (sshKey === undefined) return `Name a key without a passphrase in column 3, and ${AUTHORIZE}`;
   // ssh takes the home directory from the user database, and the hook runs in "/".
@@ -17,7 +20,8 @@ export function sshKeyAdvice(sshKey: string | undefined): string {
     accessSync(path, constants.R_OK);
   } catch (error) {
     return (error as NodeJS.ErrnoException).code === "EACCES"
-      ? `This user may not read ${path}. Run the check as the user who runs the hook, which under nix-daemon is root.`
+      ? `This user may not read ${path}. Run the check as the user who runs the hook, which ` +
+          "under nix-daemon is root."
       : `There is no file ${path}. Name a private key in column 3, and ${AUTHORIZE}`;
   }
   if (path.endsWith(".pub"))
@@ -30,7 +34,10 @@ export function sshKeyAdvice(sshKey: string | undefined): string {
     timeout: TIMEOUT_MS,
   });
   if (status && stderr.includes("passphrase"))
-    return `${path} has a passphrase, and nothing can ask for it. Name a key without one, or give the hook an SSH agent.`;
+    return (
+      `${path} has a passphrase, and nothing can ask for it. Name a key without one, or give ` +
+      "the hook an SSH agent."
+    );
   if (status) return `${path} is not an SSH private key. Name one in column 3, and ${AUTHORIZE}`;
   return `The builder does not accept ${path}. Check the user's name, and ${AUTHORIZE}`;
 }

@@ -7,7 +7,6 @@ import {
   type MachineSlots,
   type Scheduler,
 } from "../scheduler/index.ts";
-import type { Timer } from "../time/index.ts";
 import { Peers } from "./peers.ts";
 import { SlotLeases } from "./slot-leases.ts";
 
@@ -26,7 +25,7 @@ function sharedName({ uri, address }: Machine): string {
 export class SharedSlots implements Leases {
   readonly leases = new SlotLeases();
   readonly peers = new Peers();
-  readonly #withheld = new Map<MachineSlots, Set<Timer>>();
+  readonly #withheld = new Map<MachineSlots, Set<() => void>>();
   #slots = new Map<string, MachineSlots>();
 
   constructor(readonly scheduler: Scheduler) {}
@@ -44,9 +43,10 @@ export class SharedSlots implements Leases {
     const { machine, maxBuilds, slots } = entry;
     const name = sharedName(machine);
     // A list that was read a moment ago has not been told of the others' loads yet.
-    slots.foreign = this.peers.loadOn(name);
+    const peersLoad = this.peers.loadOn(name);
+    slots.observePeers(peersLoad);
     this.#slots.set(name, slots);
-    if (slots.foreign > 0 && slots.foreign + slots.load > machine.maxJobs) return undefined;
+    if (peersLoad > 0 && peersLoad + slots.taken > machine.maxJobs) return undefined;
     const release = await this.leases.acquire({
       machine: name,
       maxJobs: machine.maxJobs,
@@ -63,8 +63,8 @@ export class SharedSlots implements Leases {
     this.peers.noteLoad(peer, serial, machine, load);
     const slots = this.#slots.get(machine);
     if (!slots) return;
-    slots.foreign = this.peers.loadOn(machine);
-    for (const timer of this.#withheld.get(slots) ?? []) this.#stopWithholding(slots, timer);
+    slots.observePeers(this.peers.loadOn(machine));
+    for (const stop of this.#withheld.get(slots) ?? []) stop();
     this.scheduler.dispatcher.reconsider();
   }
 
@@ -74,8 +74,7 @@ export class SharedSlots implements Leases {
       this.scheduler.registry.entries().map(({ machine, slots }) => [sharedName(machine), slots]),
     );
     for (const [name, slots] of this.#slots) {
-      slots.foreign = this.peers.loadOn(name);
-      slots.started = Math.max(slots.started, uses[name] ?? 0);
+      slots.observePeers(this.peers.loadOn(name), uses[name]);
     }
     this.scheduler.dispatcher.reconsider();
   }
@@ -90,17 +89,18 @@ export class SharedSlots implements Leases {
   }
 
   #withhold(slots: MachineSlots): void {
+    const offerAgain = slots.withhold();
+    const stops = this.#withheld.get(slots) ?? new Set();
+    const stop = (): void => {
+      timer.cancel();
+      offerAgain();
+      stops.delete(stop);
+      if (stops.size === 0) this.#withheld.delete(slots);
+    };
     const timer = this.scheduler.settings.clock.after(WITHHOLD_MS, () => {
-      this.#stopWithholding(slots, timer);
+      stop();
       this.scheduler.dispatcher.reconsider();
     });
-    slots.withheld++;
-    this.#withheld.set(slots, (this.#withheld.get(slots) ?? new Set<Timer>()).add(timer));
-  }
-
-  #stopWithholding(slots: MachineSlots, timer: Timer): void {
-    timer.cancel();
-    this.#withheld.get(slots)?.delete(timer);
-    if (--slots.withheld === 0) this.#withheld.delete(slots);
+    this.#withheld.set(slots, stops.add(stop));
   }
 }

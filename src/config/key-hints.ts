@@ -11,7 +11,10 @@ interface Outline {
 
 interface KnownKey {
   readonly name: string;
-  /** The header of the table that holds it, such as `[pools.NAME.ec2]`. It is empty at the top level. */
+  /**
+   * The header of the table that holds it, such as `[pools.NAME.ec2]`. It is empty at the top
+   * level.
+   */
   readonly table: string;
   /** The header that it has if it is a table itself. */
   readonly ownHeader?: string;
@@ -36,7 +39,10 @@ export function unknownKeyHint(where: readonly string[], key: string): string {
   return `The keys here are ${here.join(", ")}.`;
 }
 
-/** Tables such as `[gateway.shares]` take any name, so a known key that strays into one shows only by its value's type. */
+/**
+ * Tables such as `[gateway.shares]` take any name, so a known key that strays into one shows only
+ * by its value's type.
+ */
 export function misplacedKeyHint(path: readonly string[]): string | undefined {
   const where = path.slice(0, -1);
   const key = path.at(-1) ?? "";
@@ -72,7 +78,9 @@ function outlineAt(where: readonly string[]): Outline {
   );
 }
 
-/** Lists every key of the schema. If `where` lies within a pool, the headers have that pool's name. */
+/**
+ * Lists every key of the schema. If `where` lies within a pool, the headers have that pool's name.
+ */
 function knownKeys(where: readonly string[]): KnownKey[] {
   function keysOf(outline: Outline, path: readonly string[], table: string): KnownKey[] {
     return Object.entries(outline.properties ?? {}).flatMap(([name, field]): KnownKey[] => {

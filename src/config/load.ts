@@ -6,7 +6,10 @@ import { defaultConfigPath } from "../relay/index.ts";
 import { misplacedKeyHint, unknownKeyHint } from "./key-hints.ts";
 import { type Config, configSchema } from "./schema.ts";
 
-/** For reloading. A file that was there once must still be, since going back to the defaults would remove every pool. */
+/**
+ * For reloading. A file that was there once must still be, since going back to the defaults would
+ * remove every pool.
+ */
 export function configLoader(named: string | undefined): () => Config {
   let required = named;
   return () => {

@@ -3,7 +3,10 @@ import { z } from "zod";
 const UNIT_SECONDS: Record<string, number> = { ms: 0.001, s: 1, m: 60, h: 3600, d: 86_400 };
 const DURATION = 'expected seconds, or text such as "90s", "5m" or "1h30m"';
 
-/** Returns milliseconds. A space may stand next to a unit, but not within a number or a unit: "1 30" is not 130 s. */
+/**
+ * Returns milliseconds. A space may stand next to a unit, but not within a number or a unit: "1 30"
+ * is not 130 s.
+ */
 export function parseDuration(value: string | number): number | undefined {
   const text = String(value).trim();
   if (/^\d+(\.\d+)?$/.test(text)) return Number(text) * 1000;

@@ -11,13 +11,17 @@ import {
   snapshotOf,
 } from "../scheduler/index.ts";
 import { type Backend, EmbeddedBackend, HistoryRecorder, PostgresBackend } from "../state/index.ts";
+import type { Clock } from "../time/index.ts";
 import { clusterRole } from "./cluster-role.ts";
 import { historyEntry } from "./history-entry.ts";
 import { localSystem, nixBuilders, nixSettings, ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
 
-/** The parts of a scheduler, wired together for one configuration. None of them acts until it is started or asked. */
+/**
+ * The parts of a scheduler, wired together for one configuration. None of them acts until it is
+ * started or asked.
+ */
 export class Components {
   readonly scheduler: Scheduler;
   readonly provisioning: Provisioning;
@@ -29,9 +33,11 @@ export class Components {
   readonly #recent = new RecentBuilds();
   #nixSettings: ReadonlyMap<string, string> | undefined;
 
-  constructor(public config: Config) {
-    this.scheduler = new Scheduler(schedulerSettings(config));
-    const { clock } = this.scheduler.settings;
+  constructor(
+    public config: Config,
+    readonly clock: Clock,
+  ) {
+    this.scheduler = new Scheduler(schedulerSettings(config, this.clock));
     this.provisioning = new Provisioning(config, clock);
     this.backend = config.database
       ? new PostgresBackend(config.database, clock)
@@ -56,7 +62,7 @@ export class Components {
   configure(config: Config): void {
     this.config = config;
     this.#nixSettings = undefined;
-    this.scheduler.settings = schedulerSettings(config);
+    this.scheduler.settings = schedulerSettings(config, this.clock);
     this.provisioning.configure(config);
   }
 
@@ -78,7 +84,9 @@ export class Components {
     this.scheduler.registry.setDrained(await this.backend.drained());
   }
 
-  /** `supposed` is demand to add to what there is, which only the scheduler that provisions can do. */
+  /**
+   * `supposed` is demand to add to what there is, which only the scheduler that provisions can do.
+   */
   pools(supposed?: readonly Demand[]): PoolReport[] {
     const leaders = this.cluster.leading ? undefined : this.cluster.leadersReport;
     if (leaders) return leaders as PoolReport[];
@@ -95,7 +103,7 @@ export class Components {
   }
 
   status(windowSeconds: number): Status {
-    const time = Date.now();
+    const time = this.clock.now();
     const stopping = this.cluster.stopping
       ? ["this scheduler is stopping, and only finishes its builds"]
       : [];

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { HookServer } from "../build-hook/index.ts";
 import type { Config } from "../config/index.ts";
 import {
@@ -8,6 +7,7 @@ import {
   socketPath,
   VERSION,
 } from "../relay/index.ts";
+import type { Clock } from "../time/index.ts";
 import { Components } from "./components.ts";
 import { answerRequest } from "./control.ts";
 import { logProvisioner, logScheduler } from "./event-log.ts";
@@ -24,14 +24,16 @@ export class Daemon {
   readonly #components: Components;
   readonly #router: SocketRouter;
   readonly #gateway: SocketRouter;
-  readonly #web: HttpListener;
-  #busyAt = Date.now();
+  readonly #http: HttpListener;
+  #busyAt: number;
 
   constructor(
     readonly load: () => Config,
     readonly onDemand: boolean,
+    readonly clock: Clock,
   ) {
-    const components = new Components(load());
+    this.#busyAt = clock.now();
+    const components = new Components(load(), clock);
     const hooks = new HookServer(components.scheduler, () => components.config);
     const requests = requestsOf(components);
     const services = {
@@ -40,13 +42,17 @@ export class Daemon {
       control: (relay: RelayConnection) => answerRequest(relay, requests),
     };
     this.#components = components;
-    this.#router = new SocketRouter(services, onDemand ? (why) => this.stop(why) : undefined);
-    this.#gateway = new SocketRouter({ gateway: gatewayService(components) }, undefined);
-    this.#web = new HttpListener(components);
+    this.#router = new SocketRouter(
+      clock,
+      services,
+      onDemand ? (why) => this.stop(why) : undefined,
+    );
+    this.#gateway = new SocketRouter(clock, { gateway: gatewayService(components) }, undefined);
+    this.#http = new HttpListener(components);
     logScheduler(components.scheduler);
     logProvisioner(components.provisioning.events);
     components.scheduler.events.on("finished", () => {
-      this.#busyAt = Date.now();
+      this.#busyAt = this.clock.now();
     });
   }
 
@@ -57,7 +63,7 @@ export class Daemon {
       log("info", "listening", { socket: socketPath(), version: VERSION, pid: process.pid });
       await this.#untilDone();
     } finally {
-      this.#closeDoors();
+      this.#closeListeners();
     }
     this.#components.scheduler.close();
     this.#components.cluster.close();
@@ -74,11 +80,12 @@ export class Daemon {
         JSON.stringify([of.fleet, of.database, of.gateway.store, of.hydra !== undefined]);
       if (fixed(config) !== fixed(components.config))
         throw new Error(
-          "changing fleet, database or gateway.store, or adding or removing [hydra], takes a restart",
+          "changing fleet, database or gateway.store, or adding or removing [hydra], takes " +
+            "a restart",
         );
       if (!this.#stopping) {
         shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
-        await this.#web.moveTo(config.listen, config.listen !== components.config.listen);
+        await this.#http.moveTo(config.listen, config.listen !== components.config.listen);
       }
       components.configure(config);
       this.#showConfiguredMachines();
@@ -93,7 +100,10 @@ export class Daemon {
     }
   }
 
-  /** Fails the builds that a stopping scheduler is still running. A hook that was merely cut off would look for a successor. */
+  /**
+   * Fails the builds that a stopping scheduler is still running. A hook that was merely cut off
+   * would look for a successor.
+   */
   cancel(why: string): void {
     log("info", "cancelling all builds", { reason: why });
     const message = JSON.stringify({
@@ -110,9 +120,10 @@ export class Daemon {
   stop(why: string): void {
     if (this.#stopping) return;
     log("info", "draining", { reason: why });
-    // The next scheduler may start at any moment. It needs the sockets and the port, and only one may provision.
+    // The next scheduler may start at any moment. It needs the sockets and the port, and only one
+    // may provision.
     this.#gateway.close();
-    this.#router.retire(() => this.#closeDoors());
+    this.#router.retire(() => this.#closeListeners());
     this.#components.provisioning.halt();
     this.#components.cluster.stop();
   }
@@ -124,7 +135,7 @@ export class Daemon {
   async #start(): Promise<void> {
     const { config, cluster } = this.#components;
     const gatewaySocket = gatewaySocketPath(socketPath());
-    await this.#web.moveTo(config.listen, config.listen !== undefined && !this.onDemand);
+    await this.#http.moveTo(config.listen, config.listen !== undefined && !this.onDemand);
     await this.#gateway.open(gatewaySocket);
     shareSocket(gatewaySocket, config.gateway.group);
     this.#showConfiguredMachines();
@@ -133,15 +144,18 @@ export class Daemon {
     this.#gateway.ready();
   }
 
-  #closeDoors(): void {
-    for (const service of [this.#gateway, this.#web, this.#router]) service.close();
+  #closeListeners(): void {
+    for (const listener of [this.#gateway, this.#http, this.#router]) listener.close();
   }
 
   #relays(): RelayConnection[] {
     return [...this.#router.relays, ...this.#gateway.relays];
   }
 
-  /** Asking Nix for its list takes time that a waiting hook would pay for, and that hook brings the list anyway. */
+  /**
+   * Asking Nix for its list takes time that a waiting hook would pay for, and that hook brings the
+   * list anyway.
+   */
   #showConfiguredMachines(): void {
     if (!this.onDemand) this.#components.scheduler.registry.keep(this.#components.machineSet());
   }
@@ -149,11 +163,14 @@ export class Daemon {
   async #untilDone(): Promise<void> {
     const { scheduler, provisioning, cluster } = this.#components;
     while (!this.#stopping || this.#relays().length > 0) {
-      await sleep(CHECK_MS);
+      await this.clock.sleep(CHECK_MS);
       if (!cluster.leading && cluster.leadersReport) provisioning.forget();
-      if (this.#relays().length > 0 || provisioning.active) this.#busyAt = Date.now();
+      if (this.#relays().length > 0 || provisioning.active) this.#busyAt = this.clock.now();
       if (this.#stopping) scheduler.closePools("this scheduler is stopping");
-      else if (this.onDemand && Date.now() - this.#busyAt > this.#components.config.idleTimeout)
+      else if (
+        this.onDemand &&
+        this.clock.now() - this.#busyAt > this.#components.config.idleTimeout
+      )
         this.stop("idle");
     }
   }

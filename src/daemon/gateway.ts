@@ -38,8 +38,9 @@ function open(components: Components): GatewayServer {
   const deps = {
     scheduler: components.scheduler,
     store: new GatewayStore(
-      nix,
+      { nix, builderNix: ownNix() },
       root,
+      components.scheduler.settings.clock,
       () => components.config.gateway.maxSize,
       inHandover,
       setProblem,

@@ -21,7 +21,10 @@ export class HttpListener {
     this.#server.on("error", () => {});
   }
 
-  /** If the port is taken it stays where it was. That is an error only if `required`: builds matter more than metrics. */
+  /**
+   * If the port is taken it stays where it was. That is an error only if `required`: builds matter
+   * more than metrics.
+   */
   async moveTo(address: string = DEFAULT_ADDRESS, required = false): Promise<void> {
     if (address === this.#address) return;
     const previous = this.#address;

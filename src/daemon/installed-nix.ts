@@ -45,7 +45,10 @@ export function nixBuilders(settings: ReadonlyMap<string, string>): string {
   return settings.get("builders") ?? files.map((file) => `@${file}`).join(";");
 }
 
-/** Reads a `builders` value for a command. Relative includes start in the user's directory, where a hook's start in `/`. */
+/**
+ * Reads a `builders` value for a command. Relative includes start in the user's directory, where a
+ * hook's start in `/`.
+ */
 export function readBuilders(spec: string, settings: ReadonlyMap<string, string>): MachineList {
   return parseBuilders(spec, { localSystem: localSystem(settings), directory: process.cwd() });
 }

@@ -11,8 +11,8 @@ export function tuneMemory(): void {
 }
 
 /**
- * V8 counts buffers in transit against the small heap, and would spend a third of a large copy on full collections.
- * So it is told to put them off, and one is run when the heap itself has grown.
+ * V8 counts buffers in transit against the small heap, and would spend a third of a large copy on
+ * full collections. So it is told to put them off, and one is run when the heap itself has grown.
  */
 function paceCollections(): void {
   setFlagsFromString("--heap-growing-percent=400");

@@ -22,7 +22,10 @@ import type { Clock, Timer } from "../time/index.ts";
 const TICK_MS = 100;
 const SILENT = { info() {}, warn() {}, error() {}, debug() {} };
 
-/** Pools are sized either for Drover's queue or for Hydra's. Each set has a fleet tag and a journal of its own. */
+/**
+ * Pools are sized either for Drover's queue or for Hydra's. Each set has a fleet tag and a journal
+ * of its own.
+ */
 type PoolSet = "queue" | "hydra";
 
 export function poolsOf({ pools, hydra }: Config, set: PoolSet): Pool[] {
@@ -49,7 +52,10 @@ export class Provisioning {
     this.#config = config;
   }
 
-  /** Whether some instance is being paid for, or a pool could want one without a build having been offered. */
+  /**
+   * Whether some instance is being paid for, or a pool could want one without a build having been
+   * offered.
+   */
   get active(): boolean {
     const members = [...this.provisioners.values()].flatMap((provisioner) => provisioner.members);
     return (

@@ -42,7 +42,7 @@ export function requestsOf(components: Components): Requests {
       const entries = machines
         ? scheduler.registry.preview(machines, ownNix())
         : scheduler.registry.entries();
-      return why(distinctEntries(entries, needs), scheduler.pools, needs, inputs);
+      return why(scheduler, distinctEntries(entries, needs), needs, inputs);
     },
 
     builds: (filter) => recorder.search(filter),
@@ -56,11 +56,14 @@ export function requestsOf(components: Components): Requests {
 
     busy: (uris) =>
       uris.some((uri) => components.cluster.slots.usedByPeers(uri)) ||
-      [...scheduler.builds].some(({ span }) => uris.includes(span.machine ?? "")),
+      [...scheduler.tasks].some(({ span }) => uris.includes(span.machine ?? "")),
   };
 }
 
-/** A machine may be named by its URI, with or without scheme and parameters, by its host, or by its instance id. */
+/**
+ * A machine may be named by its URI, with or without scheme and parameters, by its host, or by its
+ * instance id.
+ */
 async function resolveMachine(
   components: Components,
   name: string,

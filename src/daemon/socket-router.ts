@@ -1,6 +1,6 @@
 import type { Server } from "node:net";
-import { setTimeout as sleep } from "node:timers/promises";
 import { dial, listen, PROTOCOL, type RelayConnection, VERSION } from "../relay/index.ts";
+import type { Clock } from "../time/index.ts";
 
 /** The door at which a scheduler asks for another's socket. */
 const SUCCESSION = "succession";
@@ -12,37 +12,41 @@ export type Services = Readonly<Record<string, (relay: RelayConnection) => Promi
 export class SocketRouter {
   readonly relays = new Set<RelayConnection>();
   #server: Server | undefined;
-  #onHold: RelayConnection[] | undefined = [];
-  #makeWay: (() => void) | undefined;
+  #waitingForStart: RelayConnection[] | undefined = [];
+  #releaseSocket: (() => void) | undefined;
 
-  /** `stepDown` is given to a scheduler that a hook started, which makes way for any other. */
+  /** `stop` is given to a scheduler that a hook started, which makes way for any other. */
   constructor(
+    readonly clock: Clock,
     readonly services: Services,
-    readonly stepDown: ((why: string) => void) | undefined,
+    readonly stop: ((why: string) => void) | undefined,
   ) {}
 
   /** Says whether the socket is ours. */
   async open(path: string): Promise<boolean> {
     for (let tries = 0; tries < MAX_SUCCESSIONS; tries++) {
-      this.#server = await listen(path, 0o600, (relay) =>
-        this.#onHold ? this.#onHold.push(relay) : this.#answer(relay),
+      this.#server = await listen(this.clock, path, 0o600, (relay) =>
+        this.#waitingForStart ? this.#waitingForStart.push(relay) : this.#answer(relay),
       );
-      if (this.#server || this.stepDown) return this.#server !== undefined;
+      if (this.#server || this.stop) return this.#server !== undefined;
       (await dial(path, { service: SUCCESSION, onFrame() {} }))?.destroy();
-      await sleep(10);
+      await this.clock.sleep(10);
     }
     throw new Error(`another scheduler is listening at ${path}`);
   }
 
   /** Callers are on hold until this is called. */
   ready(): void {
-    for (const relay of this.#onHold ?? []) if (!relay.gone.aborted) this.#answer(relay);
-    this.#onHold = undefined;
+    for (const relay of this.#waitingForStart ?? []) if (!relay.gone.aborted) this.#answer(relay);
+    this.#waitingForStart = undefined;
   }
 
-  /** From now on only commands are answered. Any other caller needs a successor, which needs the socket. */
-  retire(makeWay: () => void): void {
-    this.#makeWay = makeWay;
+  /**
+   * From now on only commands are answered. Any other caller needs a successor, which needs the
+   * socket.
+   */
+  retire(releaseSocket: () => void): void {
+    this.#releaseSocket = releaseSocket;
   }
 
   /** Callers that are through stay connected. */
@@ -54,17 +58,16 @@ export class SocketRouter {
   #answer(relay: RelayConnection): void {
     const { protocol, version, service } = relay.hello;
     const serve = Object.hasOwn(this.services, service) ? this.services[service] : undefined;
-    if (this.stepDown && this.#server && service === SUCCESSION)
-      this.stepDown("drover serve has started");
+    if (this.stop && this.#server && service === SUCCESSION) this.stop("drover serve has started");
     if (
-      this.stepDown &&
+      this.stop &&
       this.#server &&
       ["hook", "resume"].includes(service) &&
       (version !== VERSION || protocol !== PROTOCOL)
     ) {
-      this.stepDown(`a hook of version ${version} called`);
+      this.stop(`a hook of version ${version} called`);
     }
-    if (service !== "control") this.#makeWay?.();
+    if (service !== "control") this.#releaseSocket?.();
     if (!this.#server) relay.hangUp();
     else if (service === SUCCESSION)
       relay.refuse(`another scheduler (pid ${process.pid}) is already listening`);

@@ -9,19 +9,25 @@ import {
 import {
   type BuilderSet,
   type BuildSubscriber,
+  type BuildTask,
   type Client,
+  closureOf,
   needsOf,
   type Outcome,
+  outcomeOfError,
   type Scheduler,
   type StoreDirectories,
 } from "../scheduler/index.ts";
-import { SharedBuild } from "./shared-build.ts";
 import type { GatewayStore } from "./store.ts";
 
-export interface Order {
+/** A client that joins a build late gets this much of the start of its log. */
+const REPLAY_BYTES = 4 * 1024 * 1024;
+
+/** One BuildDerivation request. */
+export interface DerivationRequest {
   readonly drvPath: StorePath;
   readonly derivation: BasicDerivation;
-  readonly options: BuildOptions;
+  readonly limits: BuildOptions;
 }
 
 export interface GatewayDeps {
@@ -34,91 +40,70 @@ export interface GatewayDeps {
   substitute(): boolean;
 }
 
-/** Turns clients' orders into builds of the scheduler, one for each derivation however many ask. */
-export class Builds {
-  readonly #running = new Map<string, SharedBuild>();
+/** Owns the gateway's tasks. There is one for each derivation, however many clients ask for it. */
+export class SharedBuilds {
+  readonly #tasks = new Map<string, BuildTask>();
 
   constructor(readonly deps: GatewayDeps) {}
 
-  /** The caller must be holding the order's inputs and outputs. */
+  /** The caller must keep the request's inputs and outputs from being collected. */
   async run(
-    order: Order,
+    request: DerivationRequest,
     client: Client,
     subscriber: BuildSubscriber,
     signal: AbortSignal,
   ): Promise<BuildResult> {
-    const { drvPath, derivation } = order;
+    const { drvPath, derivation } = request;
+    const { paths } = this.deps.store;
     const known = derivation.outputs.flatMap(({ path }) => path ?? []);
-    const valid = await this.deps.store.valid(known, signal);
-    if (valid.size === derivation.outputs.length)
+    if ((await paths.validPaths(known, signal)).size === derivation.outputs.length) {
       return { status: "AlreadyValid", message: "", outputs: new Map() };
+    }
+    const outcome = await this.#follow(request, client, subscriber, signal).catch((error) =>
+      signal.aborted ? Promise.reject(error) : outcomeOfError(error, false),
+    );
+    const message = outcome.message && `drover: build of '${drvPath}' ${outcome.message}`;
+    return { ...outcome, message };
+  }
 
+  async #follow(
+    request: DerivationRequest,
+    client: Client,
+    subscriber: BuildSubscriber,
+    signal: AbortSignal,
+  ): Promise<Outcome> {
+    const { drvPath, derivation } = request;
+    const closure = await closureOf(this.deps.store.paths, derivation.inputs, signal);
     // The path alone is only the client's word for what it has sent.
     const key = createHash("sha256")
       .update(drvPath)
       .update(encodeDerivation(derivation))
       .digest("hex");
-    const running = this.#running.get(key);
-    const build = running && !running.cancelled ? running : this.#start(key, order, client);
-    const outcome = await build.join(subscriber, signal);
-    return {
-      ...outcome,
-      message: outcome.message && `drover: build of '${drvPath}' ${outcome.message}`,
-    };
-  }
+    const running = this.#tasks.get(key);
+    if (running && !running.signal.aborted) return running.follow(subscriber, signal);
 
-  #start(key: string, order: Order, client: Client): SharedBuild {
-    const build = new SharedBuild((subscriber, signal) =>
-      this.#schedule(order, client, subscriber, signal),
+    const task = this.#submit(
+      request,
+      closure.map(({ path }) => path),
+      client,
     );
-    const forget = (): unknown => this.#running.get(key) === build && this.#running.delete(key);
-    this.#running.set(key, build);
-    build.outcome.then(forget, forget);
-    return build;
+    this.#tasks.set(key, task);
+    void task.outcome.then(() => this.#tasks.get(key) === task && this.#tasks.delete(key));
+    return task.follow(subscriber, signal);
   }
 
-  async #schedule(
-    { drvPath, derivation, options }: Order,
-    client: Client,
-    subscriber: BuildSubscriber,
-    signal: AbortSignal,
-  ): Promise<Outcome> {
+  #submit(request: DerivationRequest, inputs: readonly StorePath[], client: Client): BuildTask {
     const { scheduler, store, hostStore: forbiddenStore } = this.deps;
-    const [{ home }, machineSet, needs] = [store, this.deps.machineSet(), needsOf(derivation)];
+    const machineSet = this.deps.machineSet();
+    const needs = needsOf(request.derivation);
     // Left to the queue, a made-up system would become a label in the metrics.
     if (scheduler.availability(machineSet, needs).fitting.length === 0) {
-      return {
-        result: "error",
-        status: "MiscFailure",
-        message: `failed: ${scheduler.explain(machineSet, needs)}`,
-        outputs: new Map(),
-      };
+      throw new Error(scheduler.explain(machineSet, needs));
     }
-    const job = home
-      .closure(derivation.inputs, signal)
-      .then((closure) => ({ derivation, inputs: closure.map(({ path }) => path) }));
-    const request = {
-      drvPath,
-      needs,
-      job,
-      home,
-      machineSet,
-      client,
-      options,
-      subscriber,
-      forbiddenStore,
-      signal,
-    };
-    const outcome = await scheduler.run({
-      ...request,
-      inTransit: true,
-      substitute: this.deps.substitute(),
-    });
-    const outputs = await home.infos(
-      [...outcome.outputs.values()].map(({ path }) => path),
-      signal,
-    );
-    store.grew(outputs.reduce((sum, { narSize }) => sum + narSize, 0));
-    return outcome;
+    const substitute = this.deps.substitute();
+    const spec = { ...request, inputs, needs, substitute, client: client.name };
+    const { paths, scope } = store;
+    const context = { client, machineSet, inputs: paths, outputs: store, scope, forbiddenStore };
+    return scheduler.submit(spec, context, { replayBytes: REPLAY_BYTES });
   }
 }

@@ -1,6 +1,6 @@
 import type { RelayConnection } from "../relay/index.ts";
 import { Client, DEFAULT_SHARES, printable } from "../scheduler/index.ts";
-import { Builds, type GatewayDeps } from "./builds.ts";
+import { type GatewayDeps, SharedBuilds } from "./builds.ts";
 import { GatewaySession } from "./gateway-session.ts";
 import { speakServe } from "./serve-server.ts";
 import { WorkerServer } from "./worker-server.ts";
@@ -17,14 +17,14 @@ export interface GatewayOptions {
 
 /** Offers the scheduler to stock Nix as a remote builder. */
 export class GatewayServer {
-  readonly #builds: Builds;
+  readonly #builds: SharedBuilds;
   readonly #clients = new Map<string, Client>();
 
   constructor(
     readonly deps: GatewayDeps,
     readonly options: () => GatewayOptions,
   ) {
-    this.#builds = new Builds(deps);
+    this.#builds = new SharedBuilds(deps);
   }
 
   /** The caller's greeting names the protocol and the client. Nothing else of it is used. */
@@ -36,7 +36,7 @@ export class GatewayServer {
         timeoutSeconds: Math.ceil(this.options().buildTimeout / 1000),
         stallMs: scheduler.settings.stallMs,
       });
-      store.home.sessions.warm();
+      store.paths.sessions.warm();
       await (protocol === "serve" ? speakServe(session) : new WorkerServer(session).speak());
       relay.exit(0);
     } catch (error) {

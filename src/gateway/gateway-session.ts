@@ -1,5 +1,4 @@
 import { once } from "node:events";
-import { setTimeout as sleep } from "node:timers/promises";
 import {
   type BuildOptions,
   type BuildResult,
@@ -12,10 +11,12 @@ import type { RelayConnection } from "../relay/index.ts";
 import {
   type BuildSubscriber,
   type Client,
+  closureOf,
   formatBytes,
   isOwnProbePath,
 } from "../scheduler/index.ts";
-import type { Builds, Order } from "./builds.ts";
+import { startWatchdog, waitAtMost } from "../time/index.ts";
+import type { DerivationRequest, SharedBuilds } from "./builds.ts";
 import type { GatewayStore } from "./store.ts";
 
 const LINGER_MS = 2000;
@@ -27,7 +28,10 @@ interface Limits {
   readonly stallMs: number;
 }
 
-/** One client's connection, and all that it can do, whichever protocol it speaks. What it names is kept until it leaves. */
+/**
+ * One client's connection, and all that it can do, whichever protocol it speaks. What it names is
+ * kept until it leaves.
+ */
 export class GatewaySession {
   readonly reader: WireReader;
   readonly #hold: (paths: readonly StorePath[]) => Promise<void>;
@@ -39,7 +43,7 @@ export class GatewaySession {
     readonly relay: RelayConnection,
     readonly client: Client,
     readonly store: GatewayStore,
-    readonly builds: Builds,
+    readonly builds: SharedBuilds,
     readonly limits: Limits,
   ) {
     this.reader = new WireReader(relay.input);
@@ -56,8 +60,7 @@ export class GatewaySession {
   async discardInput(): Promise<void> {
     const { signal } = this.#hungUp;
     this.reader.abort(new Error("the conversation is over"));
-    if (!signal.aborted)
-      await Promise.race([once(signal, "abort"), sleep(LINGER_MS, undefined, { ref: false })]);
+    if (!signal.aborted) await waitAtMost(this.store.clock, LINGER_MS, once(signal, "abort"));
   }
 
   async keep(paths: readonly StorePath[]): Promise<void> {
@@ -69,7 +72,7 @@ export class GatewaySession {
   /** With `substitute`, the store first fetches what it can from this host's substituters. */
   async valid(paths: readonly StorePath[], substitute = false): Promise<StorePath[]> {
     await this.keep(paths);
-    const valid = await this.store.valid(paths, this.relay.gone);
+    const valid = await this.store.paths.validPaths(paths, this.relay.gone);
     const missing = substitute ? paths.filter((path) => !valid.has(path)) : [];
     return [
       ...valid,
@@ -84,7 +87,7 @@ export class GatewaySession {
 
   async closure(paths: readonly StorePath[]): Promise<StorePath[]> {
     await this.keep(paths);
-    return (await this.store.home.closure(paths, this.relay.gone)).map(({ path }) => path);
+    return (await closureOf(this.store.paths, paths, this.relay.gone)).map(({ path }) => path);
   }
 
   /** Sends `preamble` and the NAR, or throws before anything is sent. */
@@ -92,28 +95,31 @@ export class GatewaySession {
     const infos = await this.infos([path]);
     if (infos.length === 0) throw new Error(`path '${path}' is not valid`);
     await this.send(preamble);
-    for await (const { nar } of this.store.home.export(infos, this.relay.gone))
+    for await (const { nar } of this.store.paths.export(infos, this.relay.gone))
       for await (const chunk of nar) await this.send(chunk);
   }
 
-  /** An import holds its path's lock, so a laptop that falls asleep in the middle of one must not be waited for. */
+  /**
+   * An import holds its path's lock, so a laptop that falls asleep in the middle of one must not be
+   * waited for.
+   */
   async import(paths: AsyncIterable<PathData> | Iterable<PathData>): Promise<void> {
     const { reader, limits } = this;
-    let received = reader.received;
-    const watchdog = setInterval(() => {
-      if (reader.waiting && reader.received === received)
-        reader.abort(new Error(`the upload made no progress for ${limits.stallMs / 1000} s`));
-      received = reader.received;
-    }, limits.stallMs);
+    const watchdog = startWatchdog(this.store.clock, {
+      limitMs: limits.stallMs,
+      progress: () => reader.received,
+      allowance: () => Number(reader.waiting),
+      onStall: (ms) => reader.abort(new Error(`the upload made no progress for ${ms / 1000} s`)),
+    });
     try {
       await this.store.import(this.#admit(paths), this.relay.gone);
     } finally {
-      clearInterval(watchdog);
+      watchdog.cancel();
     }
   }
 
   async build(
-    { drvPath, derivation, options }: Order,
+    { drvPath, derivation, limits: options }: DerivationRequest,
     subscriber: BuildSubscriber,
   ): Promise<BuildResult> {
     await this.keep([
@@ -130,7 +136,7 @@ export class GatewaySession {
       keepFailed: false,
     };
     const result = await this.builds.run(
-      { drvPath, derivation, options: limited },
+      { drvPath, derivation, limits: limited },
       this.client,
       subscriber,
       this.#hungUp.signal,

@@ -22,7 +22,10 @@ import type { GatewaySession } from "./gateway-session.ts";
 
 const NOTHING = Buffer.alloc(0);
 
-/** Speaks as `nix-store --serve --write`. That protocol has no error replies, so an error ends the conversation. */
+/**
+ * Speaks as `nix-store --serve --write`. That protocol has no error replies, so an error ends the
+ * conversation.
+ */
 export async function speakServe(session: GatewaySession): Promise<void> {
   const { reader } = session;
   // Older clients wait for the server's version before they send their own.
@@ -89,9 +92,9 @@ async function build(session: GatewaySession, minor: number): Promise<Buffer> {
   const log = (bytes: Buffer): Promise<void> | void => relay.write(2, guard.pass(bytes));
   const subscriber: BuildSubscriber = {
     log,
-    tell: (event) => void (event.action === "msg" && log(Buffer.from(`${event.msg}\n`))),
+    report: (event) => void (event.action === "msg" && log(Buffer.from(`${event.msg}\n`))),
   };
-  const result = await session.build({ drvPath, derivation, options }, subscriber);
+  const result = await session.build({ drvPath, derivation, limits: options }, subscriber);
   await relay.write(2, guard.end());
   return message(
     encodeVerdict(result),

@@ -15,7 +15,10 @@ const LOG_ACTIVITY = 2 ** 48;
 const MAX_LINE = 1024 * 1024;
 const TAIL = { lines: 25, width: 2000 };
 
-/** Sends a build's log and progress as the worker protocol's stream of activities, which carries whole lines. */
+/**
+ * Sends a build's log and progress as the worker protocol's stream of activities, which carries
+ * whole lines.
+ */
 export class WorkerLogWriter implements BuildSubscriber {
   readonly #decoder = new TextDecoder();
   #partial = "";
@@ -25,7 +28,7 @@ export class WorkerLogWriter implements BuildSubscriber {
     readonly session: GatewaySession,
     drvPath: StorePath,
   ) {
-    this.tell({
+    this.report({
       action: "start",
       id: LOG_ACTIVITY,
       level: Verbosity.Chatty,
@@ -35,7 +38,7 @@ export class WorkerLogWriter implements BuildSubscriber {
     });
   }
 
-  tell(event: LogEvent): void {
+  report(event: LogEvent): void {
     void this.session.send(encodeLogEvent(event));
   }
 
@@ -46,7 +49,10 @@ export class WorkerLogWriter implements BuildSubscriber {
     return this.session.send(Buffer.concat(lines.map(encodeLine)));
   }
 
-  /** Over this protocol Nix shows no log tail of its own, and expects one in the builder's complaint. */
+  /**
+   * Over this protocol Nix shows no log tail of its own, and expects one in the builder's
+   * complaint.
+   */
   withTail(complaint: string): string {
     const lines = [...this.#tail, this.#partial]
       .filter(Boolean)
@@ -58,7 +64,7 @@ export class WorkerLogWriter implements BuildSubscriber {
 
   end(): void {
     if (this.#partial) void this.session.send(encodeLine(this.#partial));
-    this.tell({ action: "stop", id: LOG_ACTIVITY });
+    this.report({ action: "stop", id: LOG_ACTIVITY });
   }
 }
 

@@ -28,7 +28,10 @@ import { printable } from "../scheduler/index.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 import { WorkerLogWriter } from "./worker-log-writer.ts";
 
-/** The one version that every Nix and Lix takes. It is also the first that can tell a client that it is trusted. */
+/**
+ * The one version that every Nix and Lix takes. It is also the first that can tell a client that it
+ * is trusted.
+ */
 const MINOR = 35;
 const TRUSTED = 1;
 const NORMAL_MODE = 0;
@@ -45,7 +48,10 @@ export class WorkerServer {
 
   constructor(readonly session: GatewaySession) {}
 
-  /** After an error the rest of a request may be unread, so it ends the conversation, as it does for Nix. */
+  /**
+   * After an error the rest of a request may be unread, so it ends the conversation, as it does for
+   * Nix.
+   */
   async speak(): Promise<void> {
     const { session } = this;
     await this.#greet();
@@ -137,7 +143,7 @@ export class WorkerServer {
     if ((await session.reader.u64()) !== NORMAL_MODE)
       throw new Error("the gateway does not check or repair builds");
     const subscriber = new WorkerLogWriter(session, drvPath);
-    const result = await session.build({ drvPath, derivation, options: this.#options }, subscriber);
+    const result = await session.build({ drvPath, derivation, limits: this.#options }, subscriber);
     subscriber.end();
     const verdict = { ...result, message: subscriber.withTail(result.message) };
     return message(encodeVerdict(verdict), encodeBuiltOutputs(derivation, result));

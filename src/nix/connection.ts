@@ -1,23 +1,30 @@
 import type { Readable, Writable } from "node:stream";
-import { setTimeout as sleep } from "node:timers/promises";
 import { stripVTControlCharacters } from "node:util";
+import { type Clock, startWatchdog, type Timer, waitAtMost } from "../time/index.ts";
 import { EndOfStreamError, WireError, WireReader } from "./wire/read.ts";
 
-/** How much of a dead process's last words goes into the error. */
+/** How much of a dead process's last output goes into the error. */
 const STDERR_TAIL_BYTES = 2000;
-/** A process that closed its output normally exits at once, and its complaint comes with the exit. */
-const LAST_WORDS_MS = 1000;
+/**
+ * A process that closed its output normally exits at once, and its error message comes with the
+ * exit.
+ */
+const EXIT_WAIT_MS = 1000;
 const SEND_BUFFER_BYTES = 1024 * 1024;
 /** Our buffer and SSH's window. */
 const HIDDEN_BYTES = 3 * SEND_BUFFER_BYTES;
 
-/** The streams of a running `nix-store --serve` or `nix-daemon --stdio`, here or on another host. */
+/**
+ * The streams of a running `nix-store --serve` or `nix-daemon --stdio`, here or on another host.
+ */
 export interface Pipes {
   readonly stdin: Writable;
   readonly stdout: Readable;
   readonly stderr: Readable;
   /** Resolves, once its output has ended, to how the process ended, such as "exit code 1". */
   readonly ended: Promise<string>;
+  /** Known once it has ended, unless it was killed or its connection was lost. */
+  exitCode(): number | undefined;
   close(): void;
 }
 
@@ -26,6 +33,7 @@ export interface ConnectionOptions {
   readonly peer: string;
   /** How long the peer may keep us waiting, outside a build, without a byte moving. */
   readonly stallMs: number;
+  readonly clock: Clock;
 }
 
 /** `refused`: the store answered with an error of its own. */
@@ -35,14 +43,25 @@ export class StoreError extends Error {
   readonly peer: string;
   readonly kind: StoreErrorKind;
 
-  constructor(peer: string, kind: StoreErrorKind, message: string) {
-    super(stripVTControlCharacters(message));
+  /** That of a process that has ended unexpectedly. */
+  readonly exitCode: number | undefined;
+
+  constructor(
+    peer: string,
+    kind: StoreErrorKind,
+    message: string,
+    details: { cause?: Error; exitCode?: number } = {},
+  ) {
+    super(stripVTControlCharacters(message), { cause: details.cause });
+    this.exitCode = details.exitCode;
     this.peer = peer;
     this.kind = kind;
   }
 }
 
-/** What both protocols need from a peer that may die or freeze at any moment: no wait outlives it. */
+/**
+ * What both protocols need from a peer that may die or freeze at any moment: no wait outlives it.
+ */
 export class Connection {
   readonly peer: string;
   readonly reader: WireReader;
@@ -50,16 +69,18 @@ export class Connection {
   /** False once the session's state would surprise the next user. */
   reusable = true;
   readonly #pipes: Pipes;
-  readonly #watchdog: NodeJS.Timeout;
+  readonly #clock: Clock;
+  readonly #watchdog: Timer;
   readonly #blockedWrites = new Set<() => void>();
   #closed: Error | undefined;
   #drains = 0;
   /** Bulk bytes sent since `settled`. */
   #unanswered = 0;
-  #patient = false;
+  #timeoutSuspended = false;
   #stderrTail: Buffer = Buffer.alloc(0);
 
-  constructor(pipes: Pipes, { peer, stallMs }: ConnectionOptions) {
+  constructor(pipes: Pipes, { peer, stallMs, clock }: ConnectionOptions) {
+    this.#clock = clock;
     this.peer = peer;
     this.#pipes = pipes;
     this.reader = new WireReader(pipes.stdout);
@@ -86,7 +107,9 @@ export class Connection {
     return this.#pipes.ended;
   }
 
-  /** Sends a request without waiting, so that its replies can be read while it is still going out. */
+  /**
+   * Sends a request without waiting, so that its replies can be read while it is still going out.
+   */
   post(bytes: Buffer): void {
     if (this.open) this.#pipes.stdin.write(bytes);
   }
@@ -95,7 +118,8 @@ export class Connection {
   async send(...chunks: Buffer[]): Promise<void> {
     if (this.#closed) throw this.#closed;
     const { stdin } = this.#pipes;
-    // One system call for all that arrives in this turn of the event loop costs far less than one per chunk.
+    // One system call for all that arrives in this turn of the event loop costs far less than one
+    // per chunk.
     if (!stdin.writableCorked) {
       stdin.cork();
       setImmediate(() => stdin.uncork());
@@ -133,16 +157,19 @@ export class Connection {
   }
 
   /** Waits for something that may rightly be silent for hours. */
-  async patiently<T>(wait: () => Promise<T>): Promise<T> {
-    this.#patient = true;
+  async withoutTimeout<T>(wait: () => Promise<T>): Promise<T> {
+    this.#timeoutSuspended = true;
     try {
       return await wait();
     } finally {
-      this.#patient = false;
+      this.#timeoutSuspended = false;
     }
   }
 
-  /** Drops what stderr has said so far, so that an old build log is not quoted as the cause of a later failure. */
+  /**
+   * Drops what stderr has said so far, so that an old build log is not quoted as the cause of a
+   * later failure.
+   */
   forgetStderr(): void {
     this.#stderrTail = Buffer.alloc(0);
   }
@@ -153,16 +180,19 @@ export class Connection {
     this.#hangUp(reason);
   }
 
-  /** Closes an idle session, and gives the process a moment to exit, which releases its temporary roots. */
+  /**
+   * Closes an idle session, and gives the process a moment to exit, which releases its temporary
+   * roots.
+   */
   async end(): Promise<void> {
     this.close();
-    await Promise.race([this.ended, sleep(LAST_WORDS_MS, undefined, { ref: false })]);
+    await waitAtMost(this.#clock, EXIT_WAIT_MS, this.ended);
   }
 
   #hangUp(reason: Error): void {
     if (this.#closed) return;
     this.#closed = reason;
-    clearInterval(this.#watchdog);
+    this.#watchdog.cancel();
     this.#releaseWrites();
     this.#pipes.close();
   }
@@ -174,42 +204,39 @@ export class Connection {
 
   async #explain(error: Error): Promise<Error> {
     let explained = error;
-    if (error instanceof WireError) explained = new StoreError(this.peer, "garbled", error.message);
-    else if (error instanceof EndOfStreamError)
-      explained = new StoreError(this.peer, "lost", await this.#obituary());
+    if (error instanceof WireError)
+      explained = new StoreError(this.peer, "garbled", error.message, { cause: error });
+    else if (error instanceof EndOfStreamError) {
+      const message = await this.#describeExit();
+      explained = new StoreError(this.peer, "lost", message, { exitCode: this.#pipes.exitCode() });
+    }
     this.close(explained);
     return explained;
   }
 
-  async #obituary(): Promise<string> {
-    const ending = await Promise.race([
-      this.#pipes.ended,
-      sleep(LAST_WORDS_MS, "it hung up", { ref: false }),
-    ]);
-    const lastWords = this.#stderrTail
+  async #describeExit(): Promise<string> {
+    const ending = (await waitAtMost(this.#clock, EXIT_WAIT_MS, this.#pipes.ended)) ?? "it hung up";
+    const lastLines = this.#stderrTail
       .toString()
       .trim()
       .split(/\s*\n\s*/)
       .slice(-4)
       .join(" ");
-    return lastWords ? `${lastWords} (${ending})` : `Nix stopped answering (${ending})`;
+    return lastLines ? `${lastLines} (${ending})` : `Nix stopped answering (${ending})`;
   }
 
-  #watchForStall(stallMs: number): NodeJS.Timeout {
-    const checks = 4;
-    let [progress, idleChecks] = [0, 0];
-    return setInterval(() => {
-      const waiting = !this.#patient && (this.reader.waiting || this.#blockedWrites.size > 0);
-      const now = this.reader.received + this.#drains;
-      idleChecks = waiting && now === progress ? idleChecks + 1 : 0;
-      progress = now;
-      // What has gone into buffers moves on unseen, so each full one earns the peer more time.
-      const allowance =
-        1 + Math.floor(Math.min(this.#unanswered, HIDDEN_BYTES) / SEND_BUFFER_BYTES);
-      if (idleChecks < checks * allowance) return;
-      this.close(
-        new StoreError(this.peer, "stalled", `no progress for ${(allowance * stallMs) / 1000} s`),
-      );
-    }, stallMs / checks).unref();
+  #watchForStall(stallMs: number): Timer {
+    return startWatchdog(this.#clock, {
+      limitMs: stallMs,
+      progress: () => this.reader.received + this.#drains,
+      allowance: () => {
+        const waiting = this.reader.waiting || this.#blockedWrites.size > 0;
+        if (!waiting || this.#timeoutSuspended) return 0;
+        // What has gone into buffers moves on unseen, so each full one earns the peer more time.
+        return 1 + Math.floor(Math.min(this.#unanswered, HIDDEN_BYTES) / SEND_BUFFER_BYTES);
+      },
+      onStall: (stalledMs) =>
+        this.close(new StoreError(this.peer, "stalled", `no progress for ${stalledMs / 1000} s`)),
+    });
   }
 }

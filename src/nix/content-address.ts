@@ -6,7 +6,10 @@ const PATH_HASH_BYTES = 20;
 
 const sha256 = (text: string): Buffer => createHash("sha256").update(text).digest();
 
-/** Whether the path is the one that its `ca` and references lead to. An import checks only the contents against `ca`. */
+/**
+ * Whether the path is the one that its `ca` and references lead to. An import checks only the
+ * contents against `ca`.
+ */
 export function matchesContentAddress(info: PathInfo): boolean {
   return info.path === contentAddressedPath(info);
 }

@@ -21,7 +21,8 @@ export interface BasicDerivation {
   readonly system: ByteString;
   readonly builder: ByteString;
   readonly args: readonly ByteString[];
-  readonly env: ReadonlyMap<ByteString, ByteString>;
+  /** Names with their values, sorted by name. */
+  readonly env: readonly (readonly [ByteString, ByteString])[];
 }
 
 export interface Derivation extends BasicDerivation {
@@ -51,7 +52,7 @@ export function parseDerivation(file: Buffer): Derivation {
     system: asString(system),
     builder: asString(builder),
     args: asStrings(args),
-    env: new Map(asList(env).map((pair) => [asString(asList(pair)[0]), asString(asList(pair)[1])])),
+    env: asList(env).map((pair) => [asString(asList(pair)[0]), asString(asList(pair)[1])]),
   };
 }
 
@@ -135,7 +136,7 @@ export function encodeDerivation(derivation: BasicDerivation): Buffer {
     raw(derivation.system),
     raw(derivation.builder),
     list(derivation.args, raw),
-    list([...derivation.env], ([name, value]) => message(raw(name), raw(value))),
+    list(derivation.env, ([name, value]) => message(raw(name), raw(value))),
   );
 }
 
@@ -155,8 +156,8 @@ export async function readDerivation(reader: WireReader): Promise<BasicDerivatio
     system: await raw(),
     builder: await raw(),
     args: await reader.list(raw),
-    env: new Map(
-      await reader.list(async (): Promise<[ByteString, ByteString]> => [await raw(), await raw()]),
+    env: await reader.list(
+      async (): Promise<[ByteString, ByteString]> => [await raw(), await raw()],
     ),
   };
 }
@@ -168,7 +169,8 @@ export function fixedContentAddress({
   hash,
 }: DerivationOutput): string | undefined {
   if (!path || !hash) return undefined;
-  return `${hashAlgorithm.startsWith("text:") ? "" : "fixed:"}${hashAlgorithm}:${nix32(Buffer.from(hash, "hex"))}`;
+  const prefix = hashAlgorithm.startsWith("text:") ? "" : "fixed:";
+  return `${prefix}${hashAlgorithm}:${nix32(Buffer.from(hash, "hex"))}`;
 }
 
 /** How Nix before 2.35 names one output of a floating derivation that has no input derivations. */
@@ -177,11 +179,17 @@ export function realisationId(derivation: BasicDerivation, output: string): stri
     `"${bytes.replace(/["\\\n\r\t]/g, (c) => `\\${ESCAPED[c] ?? c}`)}"`;
   const tuple = (fields: string[]): string => `(${fields.map(quote)})`;
   const outputNames = derivation.outputs.map(({ name }) => name);
-  const env = [...derivation.env].map(([name, value]) =>
+  const env = derivation.env.map(([name, value]) =>
     tuple([name, outputNames.includes(name) ? "" : value]),
   );
-  const masked =
-    `Derive([${derivation.outputs.map(outputFields).map(tuple)}],[],[${derivation.inputs.map(quote)}],` +
-    `${quote(derivation.system)},${quote(derivation.builder)},[${derivation.args.map(quote)}],[${env}])`;
+  const masked = `Derive(${[
+    `[${derivation.outputs.map(outputFields).map(tuple)}]`,
+    "[]",
+    `[${derivation.inputs.map(quote)}]`,
+    quote(derivation.system),
+    quote(derivation.builder),
+    `[${derivation.args.map(quote)}]`,
+    `[${env}]`,
+  ]})`;
   return `sha256:${createHash("sha256").update(masked, "latin1").digest("hex")}!${output}`;
 }

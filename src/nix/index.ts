@@ -18,8 +18,9 @@ export {
   parseDerivation,
   readDerivation,
 } from "./derivation.ts";
-export { encodeVersion, readGreeting } from "./greeting.ts";
+export { encodeVersion, GreetingError, readGreeting } from "./greeting.ts";
 export { LogGuard } from "./log-guard.ts";
+export { type NixMessage, nixSays } from "./messages.ts";
 export { readNar } from "./nar.ts";
 export {
   dependenciesFirst,

@@ -4,8 +4,9 @@ const [LF, CR] = [0x0a, 0x0d];
 const DEFUSE = Buffer.from("\r ");
 
 /**
- * Nix obeys log lines that start with "@nix ", and aborts everything over a malformed one. This follows each line as
- * Nix assembles it, where a carriage return goes back to the start, and defuses it just before it ends.
+ * Nix obeys log lines that start with "@nix ", and aborts everything over a malformed one. This
+ * follows each line as Nix assembles it, where a carriage return goes back to the start, and
+ * defuses it just before it ends.
  */
 export class LogGuard {
   readonly #head = Buffer.alloc(COMMAND.length);

@@ -10,8 +10,9 @@ const MAX_DEPTH = 2048;
 type Grammar<T> = Generator<number, T, Buffer>;
 
 /**
- * Passes on one NAR of exactly `narSize` bytes as it arrives. The wire does not mark a NAR's end, so following its
- * structure is what tells a short one from a slow peer. The last chunk is passed on only if the whole is well-formed.
+ * Passes on one NAR of exactly `narSize` bytes as it arrives. The wire does not mark a NAR's end,
+ * so following its structure is what tells a short one from a slow peer. The last chunk is passed
+ * on only if the whole is well-formed.
  */
 export async function* readNar(reader: WireReader, narSize: number): AsyncGenerator<Buffer> {
   const scanner = new Scanner();

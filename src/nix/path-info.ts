@@ -40,7 +40,10 @@ export function readContentAddress(reader: WireReader): Promise<string> {
   return reader.text(MAX_FIELD);
 }
 
-/** Consumes what follows the path in the layout that the worker protocol and both AddToStoreNar operations use. */
+/**
+ * Consumes what follows the path in the layout that the worker protocol and both AddToStoreNar
+ * operations use.
+ */
 export async function readPathInfo(reader: WireReader, path: StorePath): Promise<PathInfo> {
   const deriver = await readOptionalPath(reader);
   const narHash = await readNarHash(reader);
@@ -60,7 +63,10 @@ export async function readPathInfo(reader: WireReader, path: StorePath): Promise
   };
 }
 
-/** The inverse of `readPathInfo`. A copy has no registration time yet and is never "ultimately trusted". */
+/**
+ * The inverse of `readPathInfo`. A copy has no registration time yet and is never "ultimately
+ * trusted".
+ */
 export function encodePathInfo(info: PathInfo): Buffer {
   return message(
     str(info.deriver ?? ""),

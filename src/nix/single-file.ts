@@ -8,7 +8,10 @@ import { message, str } from "./wire/write.ts";
 
 const BEFORE_CONTENTS = ["nix-archive-1", "(", "type", "regular", "contents"];
 
-/** A content-addressed store path that holds one file. Any store takes it, even from a user whom it does not trust. */
+/**
+ * A content-addressed store path that holds one file. Any store takes it, even from a user whom it
+ * does not trust.
+ */
 export function singleFilePath(storeDir: string, name: string, text: string): PathData {
   const nar = message(...[...BEFORE_CONTENTS, text, ")"].map((token) => str(token)));
   const hash = createHash("sha256").update(nar).digest();

@@ -17,11 +17,13 @@ export interface BuildOptions {
 export interface BuildLog {
   write(bytes: Buffer): Promise<void> | void;
   phase(name: string): void;
-  /** Everything else that the builder's Nix reports, unchecked. The serve protocol reports nothing. */
+  /**
+   * Everything else that the builder's Nix reports, unchecked. The serve protocol reports nothing.
+   */
   event(event: LogEvent): void;
 }
 
-export interface BuildOrder {
+export interface BuildRequest {
   readonly drvPath: StorePath;
   readonly derivation: BasicDerivation;
   readonly options: BuildOptions;
@@ -29,8 +31,9 @@ export interface BuildOrder {
 }
 
 /**
- * One session with a Nix store, over either protocol. It does one thing at a time, and each call costs one round trip
- * however many paths it names. Every failure is a `StoreError`. Closing the connection cancels a running build.
+ * One session with a Nix store, over either protocol. It does one thing at a time, and each call
+ * costs one round trip however many paths it names. Every failure is a `StoreError`. Closing the
+ * connection cancels a running build.
  */
 export interface Store {
   readonly connection: Connection;
@@ -41,16 +44,25 @@ export interface Store {
   /** The serve protocol turns substitution off for good at its first build. */
   readonly canSubstitute: boolean;
 
-  /** Keeps the paths from the garbage collector for as long as the session lasts, and returns the valid ones. */
+  /**
+   * Keeps the paths from the garbage collector for as long as the session lasts, and returns the
+   * valid ones.
+   */
   pin(paths: readonly StorePath[]): Promise<Set<StorePath>>;
-  /** Lets the store fetch what it can from its substituters, and returns the paths that are valid afterwards. */
+  /**
+   * Lets the store fetch what it can from its substituters, and returns the paths that are valid
+   * afterwards.
+   */
   substitute(paths: readonly StorePath[], log?: Pick<BuildLog, "event">): Promise<Set<StorePath>>;
   /** Leaves out invalid paths. Nix remembers a miss, so ask only about paths that should exist. */
   pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]>;
   /** Streams valid paths in the given order. */
   exportPaths(infos: readonly PathInfo[]): AsyncIterable<PathData>;
-  /** Takes paths with their dependencies first, without waiting in between, and reports each once it is valid. */
+  /**
+   * Takes paths with their dependencies first, without waiting in between, and reports each once it
+   * is valid.
+   */
   importPaths(paths: AsyncIterable<PathData>, imported?: (info: PathInfo) => void): Promise<void>;
   /** A failed build is a result, not an error. Returns only when the whole log has been written. */
-  build(order: BuildOrder): Promise<BuildResult>;
+  build(order: BuildRequest): Promise<BuildResult>;
 }

@@ -55,7 +55,8 @@ export function importInOrder(
         await send(path);
       }
     } catch (error) {
-      // If the source failed, nothing else would end the wait for an answer. If the store did, its answer says why.
+      // If the source failed, nothing else would end the wait for an answer. If the store did, its
+      // answer says why.
       if (connection.open) connection.close(error as Error);
       await confirmed;
       throw failure ?? error;

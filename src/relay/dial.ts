@@ -4,7 +4,10 @@ import { Frame, PROTOCOL, readFrames, writeFrame } from "./frames.ts";
 import { encodeHello } from "./hello.ts";
 import { VERSION } from "./paths.ts";
 
-/** The size of `sun_path` on macOS, less its terminator. Linux allows four more, and Node cuts a longer name short. */
+/**
+ * The size of `sun_path` on macOS, less its terminator. Linux allows four more, and Node cuts a
+ * longer name short.
+ */
 const MAX_SOCKET_PATH = process.platform === "linux" ? 107 : 103;
 const GREETING_TIMEOUT_MS = 20_000;
 const NOBODY_THERE = ["ENOENT", "ECONNREFUSED", "ECONNRESET", "EPIPE", "EAGAIN"];
@@ -20,7 +23,8 @@ export interface DialRequest {
 export function checkSocketPath(path: string): void {
   if (Buffer.byteLength(path) > MAX_SOCKET_PATH) {
     throw new Error(
-      `the socket path ${path} is longer than ${MAX_SOCKET_PATH} bytes. Set DROVER_SOCKET to a shorter one`,
+      `the socket path ${path} is longer than ${MAX_SOCKET_PATH} bytes. Set DROVER_SOCKET ` +
+        "to a shorter one",
     );
   }
 }
@@ -35,7 +39,10 @@ export function checkSocketOwner(path: string): void {
   }
 }
 
-/** Calls the scheduler. Returns nothing if none is listening, or if the one that was has just stepped down. */
+/**
+ * Calls the scheduler. Returns nothing if none is listening, or if the one that was has just
+ * stepped down.
+ */
 export function dial(
   path: string,
   { service, name = "", env = {}, onFrame }: DialRequest,

@@ -15,7 +15,10 @@ export const Frame = {
   Ready: 0x52,
   /** Instead of `Ready`: the reason. */
   Refused: 0x4e,
-  /** To a native relay that has reported its file limit: raise the soft limit of Nix to the hard one. */
+  /**
+   * To a native relay that has reported its file limit: raise the soft limit of Nix to the hard
+   * one.
+   */
   RaiseFileLimit: 0x4c,
   /** One byte: the code that the relay exits with. */
   Exit: 0x58,

@@ -4,8 +4,9 @@ import { gatewaySocketPath, SYSTEM_SOCKET, socketPath } from "./paths.ts";
 import { applyFrame, forwardInput } from "./pipes.ts";
 
 /**
- * Joins a client's connection to the gateway's socket. The client's command line only chooses the protocol, and is never run.
- * `flags` are what Nix appends when it runs this as its `remote-program`.
+ * Joins a client's connection to the gateway's socket. The client's command line only chooses the
+ * protocol, and is never run. `flags` are what Nix appends when it runs this as its
+ * `remote-program`.
  */
 export async function relayGateway(client: string, flags: readonly string[]): Promise<void> {
   const { SSH_ORIGINAL_COMMAND = "", DROVER_SOCKET } = process.env;
@@ -17,7 +18,8 @@ export async function relayGateway(client: string, flags: readonly string[]): Pr
       : undefined;
   if (!protocol)
     fail(
-      "this account only takes Nix builds. Name it in Nix's builders setting, with ssh-ng:// or ssh://",
+      "this account only takes Nix builds. Name it in Nix's builders setting, with " +
+        "ssh-ng:// or ssh://",
     );
 
   const own = gatewaySocketPath(socketPath());

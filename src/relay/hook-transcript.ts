@@ -7,8 +7,9 @@ export interface ResumePoint {
 }
 
 /**
- * What a relay keeps of Nix's side of the conversation, so that it can repeat it to the next scheduler: the settings
- * with the first offer, since the relay cannot tell where one ends, and whatever is still open. relay.c does the same.
+ * What a relay keeps of Nix's side of the conversation, so that it can repeat it to the next
+ * scheduler: the settings with the first offer, since the relay cannot tell where one ends, and
+ * whatever is still open. relay.c does the same.
  */
 export class HookTranscript {
   readonly chunks: Buffer[] = [];

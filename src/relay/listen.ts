@@ -2,22 +2,26 @@ import { once } from "node:events";
 import { lstatSync, mkdirSync, rmSync, statSync } from "node:fs";
 import { connect, createServer, type Server } from "node:net";
 import { dirname } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
+import type { Clock } from "../time/index.ts";
 import { checkSocketPath } from "./dial.ts";
 import { RelayConnection } from "./relay-connection.ts";
 
 /** The lock is held for a few system calls. An older one was left by a process that was killed. */
 const STALE_LOCK_MS = 5000;
 
-/** Listens at `path`, in place of any socket that a dead process left. Returns nothing if a live one is there. */
+/**
+ * Listens at `path`, in place of any socket that a dead process left. Returns nothing if a live one
+ * is there.
+ */
 export async function listen(
+  clock: Clock,
   path: string,
   mode: number,
   onConnection: (relay: RelayConnection) => void,
 ): Promise<Server | undefined> {
   checkSocketPath(path);
   mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
-  const lock = await acquire(`${path}.lock`);
+  const lock = await acquire(clock, `${path}.lock`);
   try {
     if (await isLive(path)) return undefined;
     if (lstatSync(path, { throwIfNoEntry: false })?.isSocket() === false)
@@ -35,15 +39,15 @@ export async function listen(
   }
 }
 
-async function acquire(lock: string): Promise<string> {
-  for (; ; await sleep(10)) {
+async function acquire(clock: Clock, lock: string): Promise<string> {
+  for (; ; await clock.sleep(10)) {
     try {
       mkdirSync(lock);
       return lock;
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== "EEXIST") throw error;
-      const since = statSync(lock, { throwIfNoEntry: false })?.mtimeMs ?? Date.now();
-      if (Math.abs(Date.now() - since) > STALE_LOCK_MS)
+      const since = statSync(lock, { throwIfNoEntry: false })?.mtimeMs ?? clock.now();
+      if (Math.abs(clock.now() - since) > STALE_LOCK_MS)
         rmSync(lock, { recursive: true, force: true });
     }
   }

@@ -9,12 +9,16 @@ export const VERSION: string = JSON.parse(
 ).version;
 
 /** macOS has no /run, and its root directory cannot be written. */
-export const SYSTEM_SOCKET = `${process.platform === "darwin" ? "/var/run" : "/run"}/drover/drover.sock`;
+const RUN_DIR = process.platform === "darwin" ? "/var/run" : "/run";
+export const SYSTEM_SOCKET = `${RUN_DIR}/drover/drover.sock`;
 
 const { env } = process;
 const isRoot = (): boolean => process.geteuid?.() === 0;
 
-/** relay.c repeats this rule. There is no fallback to /tmp, where another user could get there first. */
+/**
+ * relay.c repeats this rule. There is no fallback to /tmp, where another user could get there
+ * first.
+ */
 export function socketPath(): string {
   if (env.DROVER_SOCKET) return env.DROVER_SOCKET;
   return isRoot()

@@ -23,7 +23,10 @@ export function applyFrame(kind: number, payload: Buffer): void {
   writeAll(kind, payload);
 }
 
-/** Blocks, which keeps the descriptors in order and holds the scheduler back while the reader is slow. */
+/**
+ * Blocks, which keeps the descriptors in order and holds the scheduler back while the reader is
+ * slow.
+ */
 export function writeAll(fd: number, bytes: Buffer): void {
   for (let at = 0; at < bytes.length; ) {
     try {

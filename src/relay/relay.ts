@@ -1,5 +1,6 @@
 import { once } from "node:events";
 import type { Socket } from "node:net";
+import { systemClock } from "../time/index.ts";
 import { Frame, writeData, writeFrame } from "./frames.ts";
 import { HookTranscript } from "./hook-transcript.ts";
 import { socketPath } from "./paths.ts";
@@ -22,7 +23,7 @@ export async function relayHook(): Promise<void> {
   const call = { env: process.env, onFrame };
   let socket: Socket;
   try {
-    socket = await dialOrStart(socketPath(), { ...call, service: "hook" });
+    socket = await dialOrStart(systemClock, socketPath(), { ...call, service: "hook" });
   } catch (error) {
     return decline(error as Error);
   }
@@ -43,6 +44,7 @@ export async function relayHook(): Promise<void> {
       // The scheduler may have died in the middle of a line.
       writeAll(2, Buffer.from("\n"));
       socket = await dialOrStart(
+        systemClock,
         socketPath(),
         { ...call, service: "resume", name: transcript.resumePoint },
         SUCCESSOR_MS,
@@ -60,7 +62,11 @@ export async function relayHook(): Promise<void> {
 export async function startSuccessor(): Promise<void> {
   try {
     (
-      await dialOrStart(socketPath(), { service: "control", name: "status", onFrame() {} })
+      await dialOrStart(systemClock, socketPath(), {
+        service: "control",
+        name: "status",
+        onFrame() {},
+      })
     ).destroy();
   } catch (error) {
     tellNix(0, `cannot start a scheduler: ${(error as Error).message}`);

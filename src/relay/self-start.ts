@@ -10,7 +10,7 @@ import {
 } from "node:fs";
 import type { Socket } from "node:net";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
+import type { Clock } from "../time/index.ts";
 import { checkSocketOwner, type DialRequest, dial } from "./dial.ts";
 import { PACKAGE_DIR, stateDir } from "./paths.ts";
 
@@ -22,39 +22,44 @@ const MAX_LOG_BYTES = 10 * 1024 * 1024;
 
 interface Started {
   /** Set once it has exited: empty if it merely found another scheduler there first. */
-  complaint?: string;
+  failure?: string;
 }
 
 /**
- * Calls the scheduler, and starts one if none is listening after `patienceMs`. Of several started at once, all but one
- * leave again.
+ * Calls the scheduler, and starts one if none is listening after `startAfterMs`. Of several started
+ * at once, all but one leave again.
  */
 export async function dialOrStart(
+  clock: Clock,
   path: string,
   call: DialRequest,
-  patienceMs = 0,
+  startAfterMs = 0,
 ): Promise<Socket> {
-  // Hooks that have lost the same scheduler spread their starts, so that most of them find the first one's.
-  const startAt = Date.now() + patienceMs * (1 + 2 * Math.random());
-  const deadline = Date.now() + START_TIMEOUT_MS;
-  for (let started: Started | undefined; Date.now() < deadline; await sleep(POLL_MS)) {
+  // Hooks that have lost the same scheduler spread their starts, so that most of them find the
+  // first one's.
+  const startAt = clock.now() + startAfterMs * (1 + 2 * Math.random());
+  const deadline = clock.now() + START_TIMEOUT_MS;
+  for (let started: Started | undefined; clock.now() < deadline; await clock.sleep(POLL_MS)) {
     checkSocketOwner(path);
     const socket = await dial(path, call);
     if (socket) return socket;
-    if (started?.complaint) throw new Error(started.complaint);
-    if ((!started && Date.now() >= startAt) || started?.complaint === "")
-      started = startScheduler();
+    if (started?.failure) throw new Error(started.failure);
+    if ((!started && clock.now() >= startAt) || started?.failure === "") started = startScheduler();
   }
   throw new Error(`none came up at ${path} within ${START_TIMEOUT_MS / 1000} s`);
 }
 
-/** Nix waits until the hook's pipes close and kills its process group, so the scheduler gets neither. */
+/**
+ * Nix waits until the hook's pipes close and kills its process group, so the scheduler gets
+ * neither.
+ */
 function startScheduler(): Started {
   mkdirSync(stateDir(), { recursive: true, mode: 0o700 });
   const logPath = join(stateDir(), "scheduler.log");
   const size = statSync(logPath, { throwIfNoEntry: false })?.size ?? 0;
   const log = openSync(logPath, size > MAX_LOG_BYTES ? "w" : "a", 0o600);
-  // Node passes on inherited descriptors that have high numbers, unless something else is put in their place.
+  // Node passes on inherited descriptors that have high numbers, unless something else is put in
+  // their place.
   const [open, nothing] = [openDescriptors(), openSync("/dev/null", "r")];
   const covered = Array.from({ length: Math.max(...open) - 2 }, (_, index) =>
     open.includes(index + 3) ? nothing : "ignore",
@@ -71,11 +76,11 @@ function startScheduler(): Started {
 
   const started: Started = {};
   child.on("error", (error) => {
-    started.complaint = error.message;
+    started.failure = error.message;
   });
   child.on("exit", (code, signal) => {
     const said = readFileSync(logPath).subarray(size > MAX_LOG_BYTES ? 0 : size);
-    started.complaint =
+    started.failure =
       code === 0
         ? ""
         : said

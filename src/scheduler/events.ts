@@ -1,6 +1,6 @@
 import type { FaultCause } from "./builders/fault.ts";
 import type { Health } from "./builders/health.ts";
-import type { BuildRecord } from "./task/build-task.ts";
+import type { BuildRecord } from "./task/build-record.ts";
 
 export interface SchedulerEvents {
   finished: [build: BuildRecord];

@@ -1,13 +1,17 @@
 import { stripVTControlCharacters } from "node:util";
 
-/** Makes text from a builder or a client safe for a terminal. Only line feeds and tabs stay of its control codes. */
+/**
+ * Makes text from a builder or a client safe for a terminal. Only line feeds and tabs stay of its
+ * control codes.
+ */
 export function printable(text: string): string {
   return stripVTControlCharacters(text).replace(/[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu, "");
 }
 
 export function formatBytes(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
-  return `${(bytes / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+  const unit = ["B", "KiB", "MiB", "GiB", "TiB"][power];
+  return `${(bytes / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${unit}`;
 }
 
 const MAX_LISTED_REASONS = 20;

@@ -1,91 +1,130 @@
 import { EventEmitter } from "node:events";
 import type { Needs } from "../machines/index.ts";
-import { type BuildResult, type StorePath, succeeded } from "../nix/index.ts";
+import type { BuildResult, StorePath } from "../nix/index.ts";
+import type { Timer } from "../time/index.ts";
+import { type Availability, availabilityOf } from "./availability.ts";
 import {
   type BuilderEntry,
   type BuilderSet,
   MachineRegistry,
 } from "./builders/machine-registry.ts";
 import { isPinnedIn } from "./builders/store-probe.ts";
-import type { ClientStore } from "./client-store.ts";
 import type { SchedulerEvents } from "./events.ts";
-import { printable } from "./printable.ts";
+import { executeAttempt } from "./executor/index.ts";
+import { explainNoMachine } from "./explain.ts";
 import { Dispatcher } from "./queue/dispatcher.ts";
-import { freeSlots, isOpen } from "./queue/machine-entry.ts";
-import { place } from "./queue/placement.ts";
+import { freeSlots, takesBuilds } from "./queue/machine-entry.ts";
+import { PathIndex } from "./queue/path-index.ts";
+import { largestInputs, totalNarSize } from "./queue/placement.ts";
 import { PostponedBuilds } from "./queue/postponed-builds.ts";
 import type { Settings } from "./settings.ts";
 import { type Demand, type Supply, type Usage, unmetDemand } from "./supply.ts";
-import type { BuildRequest, Job, Outcome } from "./task/build-spec.ts";
-import { Build } from "./task/build-task.ts";
-import { survey } from "./task/locate-inputs.ts";
-import { buildSomewhere } from "./task/run-task.ts";
+import type { BuildContext } from "./task/build-context.ts";
+import { outcomeOfError, outcomeOfResult } from "./task/build-record.ts";
+import type { BuildSpec } from "./task/build-spec.ts";
+import { BuildTask, type TaskOptions } from "./task/build-task.ts";
+import { locateInputs } from "./task/locate-inputs.ts";
+import { runTask } from "./task/run-task.ts";
 
 const REFRESH_MS = 1000;
 
-/** What a new build would find. */
-export interface Availability {
-  /** The machines and pools that fit, whether up or not. */
-  readonly fitting: readonly string[];
-  /** Slots on those that are up, and that pools could add. */
-  readonly capacity: number;
-  /** Builds ahead of it that want the same machines. */
-  readonly queued: number;
-  /** The machine that it would start on at once, if there is one, and that machine's speed factor. */
-  readonly free: BuilderEntry | undefined;
-  readonly freeSpeed: number | undefined;
+/** A build that has been accepted and has not reached the queue yet. */
+export interface Reservation {
+  readonly needs: Needs;
+  /** The machine on which a slot is kept for it, if one was free. */
+  readonly entry: BuilderEntry | undefined;
+  /** For a build that will not be submitted after all. Further calls do nothing. */
+  cancel(): void;
 }
 
-/** Owns the queue, the connections and the health of each machine. */
+/** Owns the tasks in flight, the queue, the machines and the index of their paths. */
 export class Scheduler {
   readonly events = new EventEmitter<SchedulerEvents>();
   readonly postponed = new PostponedBuilds<BuilderSet>();
+  readonly paths = new PathIndex();
+  readonly dispatcher = new Dispatcher(this.paths, () => this.settings);
   readonly registry: MachineRegistry;
-  readonly dispatcher = new Dispatcher(() => this.settings.reconnectGraceMs);
-  readonly builds = new Set<Build>();
-  readonly #timer = setInterval(() => this.#refresh(), REFRESH_MS).unref();
-  /** Accepted builds that have not reached the queue yet. */
-  readonly #preparing = new Set<Build>();
+  readonly tasks = new Set<BuildTask>();
+  readonly #tasksByDrv = new Map<StorePath, Set<BuildTask>>();
+  /** Each with the function that frees its slot. */
+  readonly #reservations = new Map<Reservation, (() => void) | undefined>();
+  readonly #timer: Timer;
 
   constructor(public settings: Settings) {
+    this.#timer = settings.clock.every(REFRESH_MS, () => this.#refresh());
     this.registry = new MachineRegistry(() => this.settings, {
-      changed: () => this.dispatcher.reconsider(),
-      health: ({ uri, health }) => {
+      onListChange: () => this.dispatcher.reconsider(),
+      onHealthChange: ({ uri, health }) => {
         this.events.emit("health", { machine: uri, health });
         this.dispatcher.reconsider();
       },
     });
   }
 
-  /** Answers from memory. */
+  /** What a new build would find. It answers from memory. */
   availability(machineSet: BuilderSet, needs: Needs): Availability {
-    const group = this.dispatcher.queue.groupFor({ machineSet, needs, avoid: [] });
-    const { entries, size } = group;
-    const pools = this.dispatcher.poolsFor(group);
-    const distinct = [...new Map(entries.map((seat) => [seat.slots, seat])).values()];
-    const total = (slotsOf: (seat: BuilderEntry) => number): number =>
-      distinct.reduce((sum, seat) => sum + slotsOf(seat), 0);
-    const rivals = [...this.#preparing].filter(
-      ({ request }) => !request.promised && request.needs.system === needs.system,
-    ).length;
-    const free = total(freeSlots) > rivals ? place(entries, []) : undefined;
-    return {
-      fitting: [
-        ...distinct.flatMap(({ machine, pool }) => (pool === undefined ? machine.uri : [])),
-        ...pools.map(({ name }) => `pool ${name}`),
-      ],
-      capacity:
-        total((seat) => (isOpen(seat) && seat.pool === undefined ? seat.machine.maxJobs : 0)) +
-        pools.reduce((sum, pool) => sum + (pool.problem ? 0 : pool.maxMachines * pool.maxJobs), 0),
-      queued: size + Math.max(0, rivals - total(freeSlots)),
-      free,
-      freeSpeed: free?.machine.speedFactor,
-    };
+    const arriving = [...this.#reservations.keys()].filter(
+      (other) => !other.entry && other.needs.system === needs.system,
+    );
+    return availabilityOf(this.dispatcher, { machineSet, needs, avoid: [] }, arriving.length);
   }
 
   /** Says, for each machine and pool, why it would not take such a build. */
   explain(machineSet: BuilderSet, needs: Needs): string {
-    return this.dispatcher.explain(machineSet, needs);
+    return explainNoMachine(machineSet, this.pools, needs);
+  }
+
+  /**
+   * Counts a build that is coming, and keeps a slot for it on `entry`. A hook needs this, since Nix
+   * names a build's inputs only after it has been told the machine.
+   */
+  reserve({ machineSet, scope }: BuildContext, needs: Needs, entry?: BuilderEntry): Reservation {
+    const { queue } = this.dispatcher;
+    const reservation: Reservation = {
+      needs,
+      entry,
+      cancel: () => this.#endReservation(reservation) && this.dispatcher.reconsider(),
+    };
+    const alone = this.#reservations.size === 0;
+    const fitting = (): readonly BuilderEntry[] =>
+      queue.groupFor({ machineSet, needs, avoid: [] }).entries;
+    const likeliest = entry ?? (alone ? queue.place(fitting()) : undefined);
+    likeliest?.builder.accessFor(scope).sessions.warm();
+    this.#reservations.set(reservation, entry?.slots.reserve());
+    return reservation;
+  }
+
+  /** Starts a build. The caller should `follow` the task at once, or it misses its first events. */
+  submit(
+    spec: BuildSpec,
+    context: BuildContext,
+    options: TaskOptions & { readonly reservation?: Reservation } = {},
+  ): BuildTask {
+    const task = new BuildTask(spec, context, this.settings.clock, options);
+    const sameDerivation = this.#tasksByDrv.get(spec.drvPath) ?? new Set();
+    this.#tasksByDrv.set(spec.drvPath, sameDerivation.add(task));
+    this.tasks.add(task);
+    void this.#run(task, options.reservation ?? this.reserve(context, spec.needs))
+      .then(
+        (result) => outcomeOfResult(result, task.machine),
+        (error: Error) => outcomeOfError(error, task.signal.aborted),
+      )
+      .then((outcome) => {
+        this.tasks.delete(task);
+        sameDerivation.delete(task);
+        if (sameDerivation.size === 0) this.#tasksByDrv.delete(spec.drvPath);
+        this.events.emit("finished", task.finish(outcome));
+      });
+    return task;
+  }
+
+  /** Whether that local store is building the derivation for us, so that its offer is a loop. */
+  async isBuildingIn(stateDir: string, drvPath: StorePath): Promise<boolean> {
+    for (const { state } of this.#tasksByDrv.get(drvPath) ?? []) {
+      if (state.phase === "build" && (await isPinnedIn(stateDir, state.storeProbePath)))
+        return true;
+    }
+    return false;
   }
 
   get pools(): Supply["pools"] {
@@ -99,13 +138,12 @@ export class Scheduler {
   }
 
   /** No more machines will come. Builds can still wait for those that are there. */
-  closePools(reason: string): void {
-    const serving = (name: string): boolean =>
-      this.registry
-        .poolEntries()
-        .some((seat) => seat.pool === name && isOpen(seat) && !seat.maxBuilds);
+  closePools(problem: string): void {
+    const usable = this.registry
+      .poolEntries()
+      .filter((entry) => takesBuilds(entry) && !entry.maxBuilds);
     this.dispatcher.pools = this.pools.map((pool) =>
-      serving(pool.name) ? pool : { ...pool, problem: reason },
+      usable.some((entry) => entry.pool === pool.name) ? pool : { ...pool, problem },
     );
     this.dispatcher.reconsider();
   }
@@ -113,123 +151,75 @@ export class Scheduler {
   /** Queued and postponed builds that the free slots of listed machines cannot take. */
   demand(): Demand[] {
     const { queue } = this.dispatcher;
-    const queued = queue.groups().filter(({ machineSet }) => machineSet.withPools);
+    const queued = queue
+      .groups()
+      .filter(({ machineSet }) => machineSet.withPools)
+      .map((group) => ({ group, count: group.size }));
     const postponed = this.postponed
-      .kinds(Date.now())
+      .kinds(this.settings.clock.now())
       .map(({ count, ...kind }) => ({ group: queue.groupFor({ ...kind, avoid: [] }), count }));
-    return unmetDemand([...queued.map((group) => ({ group, count: group.size })), ...postponed]);
+    return unmetDemand([...queued, ...postponed]);
   }
 
   /** By the URI of each provisioned machine. */
   usage(): Record<string, Usage> {
-    const entries = this.registry
-      .poolEntries()
-      .map(({ machine, slots, builder: { health } }): [string, Usage] => {
-        const failures = health.state === "benched" ? health.failures : 0;
-        return [
-          machine.uri,
-          {
-            running: slots.load,
-            busy: slots.engaged > 0,
-            builds: slots.started,
-            failures,
-            drained: slots.drained,
-          },
-        ];
-      });
-    return Object.fromEntries(entries);
-  }
-
-  /** Whether the store is building that derivation for us right now, so that taking it back would close a loop. */
-  async isBuildingIn(home: ClientStore, drvPath: StorePath): Promise<boolean> {
-    for (const { marker } of this.#buildsOf(drvPath))
-      if (marker && (await isPinnedIn(home.stateDir, marker))) return true;
-    return false;
-  }
-
-  /** Runs one build to its end. Never rejects. */
-  async run(request: BuildRequest): Promise<Outcome> {
-    const build = new Build(request, () => this.#buildsOf(request.drvPath));
-    this.builds.add(build);
-    const outcome = await this.#prepareAndBuild(build).then(
-      (result) => verdict(result, build.machine),
-      (error: Error) => failure(error, request.signal),
-    );
-    this.builds.delete(build);
-    this.events.emit("finished", build.finish(outcome));
-    return outcome;
+    const entries = this.registry.poolEntries();
+    return Object.fromEntries(entries.map((entry) => [entry.machine.uri, usageOf(entry)]));
   }
 
   close(): void {
-    clearInterval(this.#timer);
+    this.#timer.cancel();
     this.registry.close();
   }
 
-  async #prepareAndBuild(build: Build): Promise<BuildResult> {
-    const { promised } = build.request;
-    this.#preparing.add(build);
-    if (promised) promised.slots.promised++;
-    const endPreparation = (): void => {
-      if (this.#preparing.delete(build) && promised) promised.slots.promised--;
-    };
+  async #run(task: BuildTask, reservation: Reservation): Promise<BuildResult> {
+    const { dispatcher, paths, events, settings } = this;
+    const { spec, context } = task;
     try {
-      const job = await this.#prepare(build);
-      endPreparation();
-      return buildSomewhere(build, job, {
-        dispatcher: this.dispatcher,
-        events: this.events,
-        settings: this.settings,
-      });
+      const inputs = await context.inputs.infos(spec.inputs, task.signal);
+      task.largestInputs = largestInputs(inputs);
+      task.inputBytes = totalNarSize(inputs);
+      const kind = { machineSet: context.machineSet, needs: spec.needs, avoid: [] };
+      const free = dispatcher.queue
+        .groupFor(kind)
+        .entries.filter((entry) => entry === reservation.entry || freeSlots(entry) > 0);
+      await locateInputs(
+        task,
+        free.map(({ builder }) => builder),
+        paths,
+        settings.clock,
+      );
     } catch (error) {
-      endPreparation();
-      this.dispatcher.reconsider();
+      reservation.cancel();
       throw error;
     }
+    // The task joins the queue in the same turn, so nobody else can take the slot in between.
+    this.#endReservation(reservation);
+    const sameDerivation = (): Iterable<BuildTask> => this.#tasksByDrv.get(spec.drvPath) ?? [];
+    const execute = executeAttempt;
+    return runTask(task, { dispatcher, execute, paths, events, settings, sameDerivation });
   }
 
-  async #prepare(build: Build): Promise<Job> {
-    const { request } = build;
-    const { home, signal } = request;
-    home.sessions.warm();
-    const { entries } = this.dispatcher.queue.groupFor({ ...request, avoid: [] });
-    // The likeliest machine's session starts up while the local store's does.
-    const likeliest =
-      request.promised ?? (this.#preparing.size === 1 ? place(entries, []) : undefined);
-    likeliest?.builder.accessFor(home).sessions.warm();
-    const job = await request.job;
-    build.weigh(await home.infos(job.inputs, signal));
-    await survey(build, entries);
-    return job;
-  }
-
-  #buildsOf(drvPath: StorePath): Build[] {
-    return [...this.builds].filter(({ request }) => request.drvPath === drvPath);
+  #endReservation(reservation: Reservation): boolean {
+    this.#reservations.get(reservation)?.();
+    return this.#reservations.delete(reservation);
   }
 
   #refresh(): void {
-    const wanted = [
-      ...[...this.builds].map(({ request }) => request),
-      ...this.postponed.kinds(Date.now()),
-    ];
-    this.registry.refresh(new Set(wanted.map(({ machineSet }) => machineSet)));
+    const postponed = this.postponed.kinds(this.settings.clock.now());
+    const users = [...[...this.tasks].map(({ context }) => context), ...postponed];
+    this.registry.refresh(new Set(users.map(({ machineSet }) => machineSet)));
     this.dispatcher.reconsider();
   }
 }
 
-function verdict(result: BuildResult, machine: string | undefined): Outcome {
-  if (succeeded(result)) return { ...result, result: "built", message: "" };
-  const message = printable(
-    `on '${machine}' failed: ${result.message.replace(/^\S*error:\S* /, "")}`,
-  );
-  return { ...result, result: result.status === "TimedOut" ? "timed-out" : "failed", message };
-}
-
-function failure(error: Error, signal: AbortSignal): Outcome {
-  const message = signal.aborted ? "was cancelled" : printable(`failed: ${error.message}`);
+function usageOf({ slots, builder: { health } }: BuilderEntry): Usage {
+  const { taken: running, busy, started: builds, drained } = slots;
   return {
-    result: signal.aborted ? "cancelled" : "error",
-    status: "MiscFailure",
-    message,
-    outputs: new Map(),
+    running,
+    busy,
+    builds,
+    failures: health.state === "down" ? health.failures : 0,
+    drained,
   };
 }

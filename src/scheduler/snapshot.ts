@@ -1,12 +1,11 @@
 import { describeNeeds, mismatchReason, type Needs } from "../machines/index.ts";
 import { nameOf, type StorePath } from "../nix/index.ts";
 import type { BuilderEntry } from "./builders/machine-registry.ts";
-import { loadOf } from "./queue/machine-entry.ts";
 import type { Scheduler } from "./scheduler.ts";
-import type { Result } from "./task/build-spec.ts";
-import type { Build, BuildRecord, Phase, Span } from "./task/build-task.ts";
+import type { BuildRecord, Phase, Result, Span } from "./task/build-record.ts";
+import type { BuildTask } from "./task/build-task.ts";
 
-const MAX_GIST = 200;
+const MAX_SHORT_REASON = 200;
 
 // What a scheduler shows of itself. Times are milliseconds since 1970.
 
@@ -67,7 +66,7 @@ export interface Snapshot {
 }
 
 export function snapshotOf(scheduler: Scheduler, now: number): Snapshot {
-  const builds = [...scheduler.builds];
+  const builds = [...scheduler.tasks];
   return {
     machines: distinctEntries(scheduler.registry.entries()).map(machineStatus),
     builds: builds.map(activeBuild),
@@ -76,25 +75,28 @@ export function snapshotOf(scheduler: Scheduler, now: number): Snapshot {
   };
 }
 
-/** One seat per URI. Lists that reach a machine with different keys can differ on its health, and the best news wins. */
+/**
+ * One seat per URI. Lists that reach a machine with different keys can differ on its health, and
+ * the best news wins.
+ */
 export function distinctEntries(entries: readonly BuilderEntry[], needs?: Needs): BuilderEntry[] {
   const rank = ({ builder, machine }: BuilderEntry): number =>
     (needs && !mismatchReason(machine, needs) ? 3 : 0) +
     (builder.tried ? 1 + Number(builder.up) : 0);
   const best = new Map<string, BuilderEntry>();
-  for (const seat of entries) {
-    const rival = best.get(seat.machine.uri);
-    if (!rival || (rank(seat) - rank(rival) || seat.machine.maxJobs - rival.machine.maxJobs) > 0)
-      best.set(seat.machine.uri, seat);
+  for (const entry of entries) {
+    const rival = best.get(entry.machine.uri);
+    if (!rival || (rank(entry) - rank(rival) || entry.machine.maxJobs - rival.machine.maxJobs) > 0)
+      best.set(entry.machine.uri, entry);
   }
   return [...best.values()];
 }
 
-export function machineStatus(seat: BuilderEntry): MachineStatus {
-  const { machine, builder, slots, pool } = seat;
+export function machineStatus(entry: BuilderEntry): MachineStatus {
+  const { machine, builder, slots, pool } = entry;
   const { uri, systems, speedFactor, maxJobs, supportedFeatures, mandatoryFeatures } = machine;
   const { reason, probeAt } =
-    builder.health.state === "benched" ? builder.health : { reason: undefined, probeAt: undefined };
+    builder.health.state === "down" ? builder.health : { reason: undefined, probeAt: undefined };
   const health = builder.up ? (builder.tried || pool ? "up" : "untried") : "benched";
   const state = slots.leaving ? "leaving" : slots.drained ? "drained" : health;
   const features = [...new Set([...supportedFeatures, ...mandatoryFeatures])];
@@ -105,7 +107,7 @@ export function machineStatus(seat: BuilderEntry): MachineStatus {
     features,
     speedFactor,
     slots: maxJobs,
-    load: loadOf(seat),
+    load: slots.load,
     state,
     reason,
     probeAt,
@@ -129,17 +131,17 @@ export function finishedBuild({
     attempts,
     spans,
     result,
-    message: gistOf(message),
+    message: shortReason(message),
   };
 }
 
 /** An outcome's message for a table that already names the machine and the build. */
-export function gistOf(message: string): string {
+export function shortReason(message: string): string {
   const cause = message
     .replace(/^(on '[^']*' )?failed: /, "")
     .replace(/ for '[^']*\.drv'|Cannot build '[^']*'\.\s*/, "");
   const line = cause.replace(/\s+/g, " ");
-  return line.length > MAX_GIST ? `${line.slice(0, MAX_GIST)}…` : line;
+  return line.length > MAX_SHORT_REASON ? `${line.slice(0, MAX_SHORT_REASON)}…` : line;
 }
 
 export function buildName(drvPath: string): string {
@@ -147,27 +149,27 @@ export function buildName(drvPath: string): string {
 }
 
 function activeBuild({
-  request: { drvPath, client },
+  spec: { drvPath, client },
   span,
   attempts,
   spans,
-  progress,
-}: Build): ActiveBuild {
+  bytes,
+}: BuildTask): ActiveBuild {
   const { phase, machine, start: since } = span;
   return {
     drvPath,
     name: buildName(drvPath),
-    client: client.name,
+    client,
     machine,
     attempts,
     spans,
     phase,
     since,
-    progress: progress.progress,
+    progress: bytes.current,
   };
 }
 
-function queueStatus({ builds, postponed }: Scheduler, now: number): QueueStatus[] {
+function queueStatus({ tasks, postponed }: Scheduler, now: number): QueueStatus[] {
   const kinds = new Map<string, QueueStatus>();
   const kindOf = (needs: Needs): QueueStatus => {
     const kind = kinds.get(describeNeeds(needs)) ?? {
@@ -179,9 +181,9 @@ function queueStatus({ builds, postponed }: Scheduler, now: number): QueueStatus
     kinds.set(describeNeeds(needs), kind);
     return kind;
   };
-  for (const { request, span } of builds) {
+  for (const { spec, span } of tasks) {
     if (span.phase !== "queue") continue;
-    const kind = kindOf(request.needs);
+    const kind = kindOf(spec.needs);
     kind.queued++;
     kind.oldestWaitSeconds = Math.max(kind.oldestWaitSeconds, (now - span.start) / 1000);
   }
@@ -189,10 +191,10 @@ function queueStatus({ builds, postponed }: Scheduler, now: number): QueueStatus
   return [...kinds.values()];
 }
 
-function clientStatus(builds: readonly Build[]): ClientStatus[] {
+function clientStatus(builds: readonly BuildTask[]): ClientStatus[] {
   const clients = new Map<string, ClientStatus>();
-  for (const { request, span } of builds) {
-    const { name, shares } = request.client;
+  for (const { context, span } of builds) {
+    const { name, shares } = context.client;
     const client = clients.get(name) ?? { name, shares, queued: 0, running: 0 };
     client[span.phase === "queue" ? "queued" : "running"]++;
     clients.set(name, client);

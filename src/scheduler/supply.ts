@@ -1,5 +1,6 @@
 import type { Capabilities, Machine, Needs } from "../machines/index.ts";
-import { freeSlots, isOpen, type MachineEntry, type MachineSlots } from "./queue/machine-entry.ts";
+import { freeSlots, type MachineEntry, takesBuilds } from "./queue/machine-entry.ts";
+import type { MachineSlots } from "./queue/machine-slots.ts";
 
 /** Machines that can be had on demand. Builds that fit wait for them. */
 export interface PoolOffer extends Capabilities {
@@ -45,7 +46,7 @@ export interface Usage {
   readonly drained?: boolean;
 }
 
-interface Wanting {
+interface WaitingBuilds {
   readonly group: {
     readonly needs: Needs;
     readonly avoid: readonly string[];
@@ -55,15 +56,15 @@ interface Wanting {
 }
 
 /** Leaves to listed machines what their free slots can take, using each slot once. */
-export function unmetDemand(kinds: readonly Wanting[]): Demand[] {
+export function unmetDemand(kinds: readonly WaitingBuilds[]): Demand[] {
   const promised = new Map<MachineSlots, number>();
   return kinds.flatMap(({ group: { needs, avoid, entries }, count: wanted }) => {
-    const listed = entries.filter((seat) => seat.pool === undefined && isOpen(seat));
+    const listed = entries.filter((entry) => entry.pool === undefined && takesBuilds(entry));
     let count = wanted;
-    for (const seat of listed) {
-      const earlier = promised.get(seat.slots) ?? 0;
-      const taken = Math.max(0, Math.min(count, freeSlots(seat) - earlier));
-      promised.set(seat.slots, earlier + taken);
+    for (const entry of listed) {
+      const earlier = promised.get(entry.slots) ?? 0;
+      const taken = Math.max(0, Math.min(count, freeSlots(entry) - earlier));
+      promised.set(entry.slots, earlier + taken);
       count -= taken;
     }
     return count > 0 ? { needs, avoid, count, poolsOnly: listed.length === 0 } : [];

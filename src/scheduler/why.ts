@@ -1,9 +1,9 @@
 import { mismatchReason, type Needs } from "../machines/index.ts";
 import type { BuilderEntry } from "./builders/machine-registry.ts";
 import { freeSlots } from "./queue/machine-entry.ts";
-import { type Input, place, rate } from "./queue/placement.ts";
+import { type Input, rate } from "./queue/placement.ts";
+import type { Scheduler } from "./scheduler.ts";
 import { machineStatus } from "./snapshot.ts";
-import type { PoolOffer } from "./supply.ts";
 
 export interface WhyReport extends Needs {
   readonly machines: readonly {
@@ -27,28 +27,24 @@ export interface WhyReport extends Needs {
 
 /** Shows how placement sees a build. */
 export function why(
+  { dispatcher, paths, pools }: Scheduler,
   entries: readonly BuilderEntry[],
-  pools: readonly PoolOffer[],
   needs: Needs,
   inputs: readonly Input[],
 ): WhyReport {
-  const chosen = place(
-    entries.filter(({ machine }) => !mismatchReason(machine, needs)),
-    inputs,
-  );
+  const fitting = entries.filter(({ machine }) => !mismatchReason(machine, needs));
+  const chosen = dispatcher.queue.place(fitting, { inputs });
   return {
     ...needs,
-    machines: entries.map((seat) => {
-      const unfit = mismatchReason(seat.machine, needs);
-      const rating = unfit ? undefined : rate(seat, inputs);
-      const score = rating && rating.load / rating.speedFactor;
+    machines: rate(entries, inputs, paths).map(({ entry, load, speedFactor, lackingBytes }) => {
+      const mismatch = mismatchReason(entry.machine, needs);
       return {
-        uri: seat.machine.uri,
-        fits: !unfit,
-        chosen: seat === chosen,
-        score,
-        lackingBytes: rating?.lackingBytes,
-        reason: unfit ?? hindrance(seat),
+        uri: entry.machine.uri,
+        fits: !mismatch,
+        chosen: entry === chosen,
+        score: mismatch ? undefined : load / speedFactor,
+        lackingBytes: mismatch ? undefined : lackingBytes,
+        reason: mismatch ?? reasonNotNow(entry),
       };
     }),
     pools: pools.map((pool) => ({
@@ -59,9 +55,9 @@ export function why(
   };
 }
 
-function hindrance(seat: BuilderEntry): string | undefined {
-  const { state, reason } = machineStatus(seat);
-  if (freeSlots(seat) > 0) return undefined;
+function reasonNotNow(entry: BuilderEntry): string | undefined {
+  const { state, reason } = machineStatus(entry);
+  if (freeSlots(entry) > 0) return undefined;
   if (state === "benched") return `it is down: ${reason}`;
   return state === "drained" || state === "leaving" ? `it is ${state}` : "all its slots are taken";
 }

@@ -1,6 +1,7 @@
 import { OpenSshTransport } from "./openssh.ts";
 import { resolveLogin } from "./resolve-login.ts";
 import { readSshConfig, type SshConfig } from "./ssh-config.ts";
+import { sshFailureOf } from "./ssh-error.ts";
 import { LoginRefusedError } from "./ssh2-connection.ts";
 import { Ssh2Transport } from "./ssh2-pool.ts";
 import type { Channel, Destination, SshOptions, Transport } from "./transport.ts";
@@ -11,8 +12,9 @@ interface Clients {
 }
 
 /**
- * Uses `ssh2` where it can honour the user's configuration, and `ssh` elsewhere. A login that `ssh2` is refused goes to
- * `ssh` too, which may know another way in, and otherwise complains in words that people know.
+ * Uses `ssh2` where it can honour the user's configuration, and `ssh` elsewhere. A login that
+ * `ssh2` is refused goes to `ssh` too, which may know another way in, and otherwise complains in
+ * words that people know.
  */
 export class AutoTransport implements Transport {
   client = "SSH";
@@ -43,8 +45,8 @@ export class AutoTransport implements Transport {
       if (!(refusal instanceof LoginRefusedError)) throw refusal;
       this.#ssh2Refused = true;
       this.client = `OpenSSH, because ssh2 reported: ${refusal.message}`;
-      return openSsh.run(command, greet).catch((complaint: Error) => {
-        throw complaint.message.includes("ssh is not on the PATH") ? refusal : complaint;
+      return openSsh.run(command, greet).catch((error: Error) => {
+        throw sshFailureOf(error) === "not-installed" ? refusal : error;
       });
     }
   }

@@ -31,7 +31,10 @@ export function directTransport(destination: Destination, timeouts: Timeouts): T
   );
 }
 
-/** Asks a host for the key that has one of the fingerprints in `listing`, as `ssh-keygen -l` prints them. Returns that key. */
+/**
+ * Asks a host for the key that has one of the fingerprints in `listing`, as `ssh-keygen -l` prints
+ * them. Returns that key.
+ */
 export async function findHostKey(
   destination: Destination,
   listing: string,

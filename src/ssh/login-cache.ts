@@ -1,10 +1,14 @@
 import { statSync } from "node:fs";
+import type { Clock, Timer } from "../time/index.ts";
 import { AutoTransport } from "./auto-transport.ts";
 import { directTransport } from "./direct.ts";
 import { identityFiles, knownHostsFiles, readSshConfig, type SshConfig } from "./ssh-config.ts";
 import type { Channel, Destination, SshOptions, Timeouts, Transport } from "./transport.ts";
 
-/** A change on the host, such as a key taken out of authorized_keys, cannot be seen from here. It applies after this long. */
+/**
+ * A change on the host, such as a key taken out of authorized_keys, cannot be seen from here. It
+ * applies after this long.
+ */
 const MAX_LOGIN_AGE_MS = 5 * 60_000;
 /** A shell changes these from one command to the next, and they mean nothing to ssh. */
 const SHELL_VARIABLES = /^(_|PWD|OLDPWD|SHLVL)$/;
@@ -15,16 +19,21 @@ export type CommandRunner = Omit<Transport, "close">;
 interface Entry {
   readonly key: string;
   readonly transport: Transport;
-  readonly expiry: NodeJS.Timeout;
+  readonly expiry: Timer;
   /** Commands that are starting or running on it. */
   users: number;
 }
 
-/** Owns the logins to one host. Clients share one only if ssh would have had exactly the same input for both. */
+/**
+ * Owns the logins to one host. Clients share one only if ssh would have had exactly the same input
+ * for both.
+ */
 export class LoginCache {
   readonly #current = new Map<string, Entry>();
   /** Those that take no new commands, and are closed when their last one ends. */
   readonly #expired = new Set<Entry>();
+
+  constructor(readonly clock: Clock) {}
 
   /** Logs in as the user's `ssh` would. Its configuration is read once, at the first command. */
   configured(destination: Destination, options: SshOptions): CommandRunner {
@@ -77,7 +86,7 @@ export class LoginCache {
     const entry: Entry = this.#current.get(key) ?? {
       key,
       transport: create(),
-      expiry: setTimeout(() => this.#expire(entry), MAX_LOGIN_AGE_MS).unref(),
+      expiry: this.clock.after(MAX_LOGIN_AGE_MS, () => this.#expire(entry)),
       users: 0,
     };
     this.#current.set(key, entry);
@@ -93,7 +102,7 @@ export class LoginCache {
   }
 
   #expire(entry: Entry): void {
-    clearTimeout(entry.expiry);
+    entry.expiry.cancel();
     this.#current.delete(entry.key);
     this.#expired.add(entry);
     this.#closeIfUnused(entry);

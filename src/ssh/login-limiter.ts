@@ -1,45 +1,34 @@
-import { setTimeout as sleep } from "node:timers/promises";
+import pLimit from "p-limit";
+import { type Clock, withRetries } from "../time/index.ts";
+import { sshFailureOf } from "./ssh-error.ts";
 
-/** sshd starts dropping at 10 logins in progress (MaxStartups). Leave some for other clients. */
+/** sshd starts dropping at 10 logins in progress (MaxStartups). Some are left for other clients. */
 const MAX_STARTUPS = 6;
-const RETRIES = 5;
-const RETRY_MS = 60;
-/** What OpenSSH and ssh2 say when the server hangs up before the key exchange. */
-const DROPPED =
-  /kex_exchange_identification|Connection (closed|reset) by \S+ port|before handshake|ECONNRESET/;
-const UNREACHABLE = /Connection refused|timed out|No route to host|unreachable|no answer/;
+const RETRY_DROPPED = {
+  retries: 5,
+  firstMs: 60,
+  longestMs: 1000,
+  isTransient: (error: unknown) => sshFailureOf(error) === "dropped",
+};
 
 /** Paces the logins to one server, and repeats those that it drops for being busy. */
 export class LoginLimiter {
-  #active = 0;
-  readonly #waiting: { resolve(): void; reject(error: Error): void }[] = [];
+  readonly #limit = pLimit(MAX_STARTUPS);
+  #latestUnreachable: unknown;
 
-  async pass<T>(login: () => Promise<T>): Promise<T> {
-    if (this.#active < MAX_STARTUPS) this.#active++;
-    else await new Promise<void>((resolve, reject) => this.#waiting.push({ resolve, reject }));
-    try {
-      return await persist(login);
-    } catch (error) {
-      // Those in line would each wait out the same timeout.
-      if (UNREACHABLE.test(String(error)))
-        for (const { reject } of this.#waiting.splice(0)) reject(error as Error);
-      throw error;
-    } finally {
-      const next = this.#waiting.shift();
-      if (next) next.resolve();
-      else this.#active--;
-    }
-  }
-}
+  constructor(readonly clock: Clock) {}
 
-async function persist<T>(login: () => Promise<T>): Promise<T> {
-  for (let retry = 0; ; retry++) {
-    try {
-      return await login();
-    } catch (error) {
-      if (retry === RETRIES || !DROPPED.test(String(error)) || UNREACHABLE.test(String(error)))
+  run<T>(login: () => Promise<T>): Promise<T> {
+    const knownUnreachable = this.#latestUnreachable;
+    return this.#limit(async () => {
+      // Each login in the queue would otherwise wait out the same timeout.
+      if (this.#latestUnreachable !== knownUnreachable) throw this.#latestUnreachable;
+      try {
+        return await withRetries(this.clock, RETRY_DROPPED, login);
+      } catch (error) {
+        if (sshFailureOf(error) === "unreachable") this.#latestUnreachable = error;
         throw error;
-      await sleep(RETRY_MS * 2 ** retry * (0.5 + Math.random()));
-    }
+      }
+    });
   }
 }

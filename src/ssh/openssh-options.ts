@@ -5,7 +5,10 @@ const FORWARDINGS = ["localforward", "remoteforward", "dynamicforward", "tunnel"
 const FAST_CIPHER = "aes128-gcm@openssh.com";
 const MULTIPLEXING = ["controlmaster", "controlpath", "controlpersist"];
 
-/** Drover's defaults, for what the user has not set. An option on the command line would beat their configuration. */
+/**
+ * Drover's defaults, for what the user has not set. An option on the command line would beat their
+ * configuration.
+ */
 export function defaultOptions(
   config: SshConfig | undefined,
   { connectTimeoutMs, deadAfterMs }: Timeouts,
@@ -23,7 +26,8 @@ export function defaultOptions(
       ["serveraliveinterval", "serveralivecountmax"],
       `ServerAliveCountMax=${KEEPALIVES - 1}`,
     ),
-    // Processors have instructions for AES-GCM, so it takes a fraction of the time of ssh's first choice.
+    // Processors have instructions for AES-GCM, so it takes a fraction of the time of ssh's first
+    // choice.
     ...(ciphers.includes(FAST_CIPHER)
       ? unless(["ciphers"], `Ciphers=${FAST_CIPHER},${ciphers}`)
       : []),
@@ -36,7 +40,10 @@ export function mayMultiplex(config: SshConfig | undefined): boolean {
   return config?.values.has("controlmaster") === true && !statesAny(config, perLogin);
 }
 
-/** Of several logins only one gets a forwarded port, so a kept session might lack one that a new session would get. */
+/**
+ * Of several logins only one gets a forwarded port, so a kept session might lack one that a new
+ * session would get.
+ */
 export function forwardsPorts(config: SshConfig | undefined): boolean {
   return statesAny(config, FORWARDINGS);
 }
@@ -52,7 +59,7 @@ export function servesOtherSessions(config: SshConfig | undefined): boolean {
 }
 
 /** How long the user has told ssh to wait for a silent host. Drover must not give up sooner. */
-export function statedPatienceMs(config: SshConfig | undefined): number {
+export function statedTimeoutMs(config: SshConfig | undefined): number {
   const number = (keyword: string): number => Number(config?.values.get(keyword)?.[0]) || 0;
   const keepAlive = number("serveraliveinterval") * (number("serveralivecountmax") + 1);
   return Math.max(keepAlive, number("connecttimeout") * number("connectionattempts")) * 1000;

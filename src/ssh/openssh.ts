@@ -6,24 +6,31 @@ import {
   forwardsPorts,
   mayMultiplex,
   servesOtherSessions,
-  statedPatienceMs,
+  statedTimeoutMs,
 } from "./openssh-options.ts";
 import { privatePath } from "./private-path.ts";
 import { decodeHostKey } from "./public-key.ts";
 import { spawnChannel } from "./spawn-channel.ts";
 import { destinationFlags, destinationName, nixSshOptions, type SshConfig } from "./ssh-config.ts";
+import { failureInOpenSshOutput, SshError } from "./ssh-error.ts";
 import type { Channel, Destination, Environment, SshOptions, Transport } from "./transport.ts";
 
-/** A control master that nobody closes, as when the scheduler is killed, leaves after this long without sessions. */
+/**
+ * A control master that nobody closes, as when the scheduler is killed, leaves after this long
+ * without sessions.
+ */
 const MASTER_IDLE_SECONDS = 300;
 
-/** Runs the user's own `ssh`, one process per command. Where their configuration allows it, the commands share a login. */
+/**
+ * Runs the user's own `ssh`, one process per command. Where their configuration allows it, the
+ * commands share a login.
+ */
 export class OpenSshTransport implements Transport {
   readonly client = "OpenSSH";
   readonly #destination: Destination;
   readonly #config: SshConfig | undefined;
   readonly #options: SshOptions;
-  readonly #gate = new LoginLimiter();
+  readonly #limiter: LoginLimiter;
   readonly #channels = new Set<Channel>();
   #controlPath: string | undefined;
 
@@ -31,14 +38,16 @@ export class OpenSshTransport implements Transport {
     this.#destination = destination;
     this.#config = config;
     this.#options = options;
+    this.#limiter = new LoginLimiter(options.clock);
   }
 
   run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
-    return this.#gate.pass(async () => {
+    return this.#limiter.run(async () => {
       const { hostKey } = this.#destination;
       const pinFile = hostKey === undefined ? undefined : writeKnownHosts(hostKey);
       try {
-        return await greet(this.#start([...this.#arguments(pinFile), "--", command]));
+        const channel = this.#start([...this.#arguments(pinFile), "--", command]);
+        return await greet(channel).catch((error) => Promise.reject(this.#explain(error, channel)));
       } finally {
         if (pinFile) rmSync(pinFile, { force: true });
       }
@@ -54,11 +63,17 @@ export class OpenSshTransport implements Transport {
       .unref();
   }
 
+  #explain(error: Error, channel: Channel): Error {
+    if (this.#config?.sshMissing) return new SshError("not-installed", error.message);
+    const failure = channel.exitCode() === 255 && failureInOpenSshOutput(error.message);
+    return failure ? new SshError(failure, error.message) : error;
+  }
+
   #start(args: readonly string[]): Channel {
     const config = this.#config;
     const channel = {
       ...spawnChannel("ssh", args, this.#environment(), { kill: !servesOtherSessions(config) }),
-      patienceMs: statedPatienceMs(config),
+      statedTimeoutMs: statedTimeoutMs(config),
       singleUse: forwardsPorts(config),
     };
     this.#channels.add(channel);
@@ -83,7 +98,10 @@ export class OpenSshTransport implements Transport {
     return this.#config?.values.get("localcommand")?.[0];
   }
 
-  /** ssh keeps the first value that it is given: what the protocol needs, then the user's options, then our defaults. */
+  /**
+   * ssh keeps the first value that it is given: what the protocol needs, then the user's options,
+   * then our defaults.
+   */
   #arguments(pinFile: string | undefined): string[] {
     const asFlags = (options: string[]): string[] => options.map((option) => `-o${option}`);
     // A terminal, another command, or a local command's output would each garble the protocol.
@@ -91,7 +109,8 @@ export class OpenSshTransport implements Transport {
       "RemoteCommand=none",
       ...(this.#localCommand ? [`LocalCommand=exec >&2; ${this.#localCommand}`] : []),
     ];
-    // A key in column 8 is about this very host, so it beats a general permission not to check keys.
+    // A key in column 8 is about this very host, so it beats a general permission not to check
+    // keys.
     const pinned = [
       `UserKnownHostsFile="${pinFile}"`,
       "StrictHostKeyChecking=yes",

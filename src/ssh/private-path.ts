@@ -2,7 +2,9 @@ import { lstatSync, mkdirSync, mkdtempSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 
-/** Leaves room for a socket's name, and for the 17 characters that ssh adds to it, within 104 bytes. */
+/**
+ * Leaves room for a socket's name, and for the 17 characters that ssh adds to it, within 104 bytes.
+ */
 const MAX_PARENT_BYTES = 48;
 
 /** Holds control sockets and pinned host keys. */

@@ -1,3 +1,4 @@
+import { SshError } from "./ssh-error.ts";
 export interface PublicKey {
   readonly type: string;
   readonly blob: Buffer;
@@ -8,7 +9,9 @@ export function decodeHostKey(base64: string): PublicKey {
   const line = Buffer.from(base64, "base64").toString();
   const [, type, blob] = /^\s*([a-z][\w@.-]+)[ \t]+([A-Za-z0-9+/]+=*)(\s|$)/.exec(line) ?? [];
   if (type && blob) return { type, blob: Buffer.from(blob, "base64") };
-  throw new Error(
-    "its host key is not a whole public-key line in base64. Use: base64 -w0 ssh_host_ed25519_key.pub",
+  throw new SshError(
+    "malformed-host-key",
+    "its host key is not a whole public-key line in base64. Use: base64 -w0 " +
+      "ssh_host_ed25519_key.pub",
   );
 }

@@ -10,17 +10,22 @@ import { canUseSsh2 } from "./ssh2-library.ts";
 import type { Destination, Environment } from "./transport.ts";
 
 /** Keywords that `ssh2` is made to honour. */
-const HONOURED = `host hostname user port identityfile identitiesonly userknownhostsfile globalknownhostsfile hostkeyalias
-  sendenv`;
+const HONOURED = `host hostname user port identityfile identitiesonly userknownhostsfile
+  globalknownhostsfile hostkeyalias sendenv`;
 /**
- * Keywords that cannot matter when a key file is accepted by a host whose key is known, in a session without X11 or a
- * terminal. If either key is refused, the login goes to OpenSSH, where they apply.
+ * Keywords that cannot matter when a key file is accepted by a host whose key is known, in a
+ * session without X11 or a terminal. If either key is refused, the login goes to OpenSSH, where
+ * they apply.
  */
-const WITHOUT_EFFECT = `stricthostkeychecking hashknownhosts visualhostkey batchmode loglevel gssapiauthentication
-  passwordauthentication kbdinteractiveauthentication forwardx11 forwardx11trusted xauthlocation requesttty`;
+const WITHOUT_EFFECT = `stricthostkeychecking hashknownhosts visualhostkey batchmode loglevel
+  gssapiauthentication passwordauthentication kbdinteractiveauthentication forwardx11
+  forwardx11trusted xauthlocation requesttty`;
 const UNDERSTOOD = new Set(`${HONOURED} ${WITHOUT_EFFECT}`.split(/\s+/));
 
-/** Works out how `ssh2` can log in exactly as the user's `ssh` would, or says what needs the real program. */
+/**
+ * Works out how `ssh2` can log in exactly as the user's `ssh` would, or says what needs the real
+ * program.
+ */
 export async function resolveLogin(
   destination: Destination,
   config: SshConfig,
@@ -64,7 +69,8 @@ export async function resolveLogin(
 }
 
 function keywordForOpenSsh({ values, stated }: SshConfig): string | undefined {
-  // ssh turns UpdateHostKeys off by itself when other settings are made, and `ssh2` never updates them.
+  // ssh turns UpdateHostKeys off by itself when other settings are made, and `ssh2` never updates
+  // them.
   const isOff = (keyword: string): boolean =>
     keyword === "updatehostkeys" && values.get(keyword)?.[0] === "false";
   const updatesKeys =
@@ -73,7 +79,10 @@ function keywordForOpenSsh({ values, stated }: SshConfig): string | undefined {
   return special ?? (updatesKeys ? "updatehostkeys" : undefined);
 }
 
-/** The keys that ssh would offer, in its order. Which key logs in matters, since each may have its own forced command. */
+/**
+ * The keys that ssh would offer, in its order. Which key logs in matters, since each may have its
+ * own forced command.
+ */
 async function readIdentities(config: SshConfig, env: Environment): Promise<Buffer[] | string> {
   const identities = identityFiles(config);
   if (identities.some((file) => /%|\$\{|^[^/]/.test(file)))

@@ -34,5 +34,8 @@ export function spawnChannel(
     const timer = setTimeout(() => child.kill("SIGKILL"), GRACE_MS).unref();
     void ended.then(() => clearTimeout(timer));
   };
-  return { stdin, stdout, stderr, ended, close };
+  // Node reports a program that is not there as the negated ENOENT, and a shell as 127.
+  const exitCode = (): number | undefined =>
+    child.exitCode === -2 ? 127 : (child.exitCode ?? undefined);
+  return { stdin, stdout, stderr, ended, exitCode, close };
 }

@@ -4,11 +4,15 @@ import { userInfo } from "node:os";
 import { promisify } from "node:util";
 import { split } from "shlex";
 import { privatePath } from "./private-path.ts";
+import { SshError } from "./ssh-error.ts";
 import type { Destination, Environment, SshOptions } from "./transport.ts";
 
 type Values = ReadonlyMap<string, readonly string[]>;
 
-/** What the user's ssh configuration and `NIX_SSHOPTS` mean for one host. Keywords are in lower case. */
+/**
+ * What the user's ssh configuration and `NIX_SSHOPTS` mean for one host. Keywords are in lower
+ * case.
+ */
 export interface SshConfig {
   /** As `ssh -G` prints them. */
   readonly values: Values;
@@ -16,9 +20,14 @@ export interface SshConfig {
   readonly stated: ReadonlySet<string>;
   /** The configuration files that ssh has read. */
   readonly files: readonly string[];
+  /** Set if there is no `ssh` on the PATH. Then the values are its usual defaults. */
+  readonly sshMissing?: boolean;
 }
 
-/** These are recognised by value, since a wrapper around `ssh` may add them to what looks like ssh's defaults. */
+/**
+ * These are recognised by value, since a wrapper around `ssh` may add them to what looks like ssh's
+ * defaults.
+ */
 const UNSET: Record<string, string | undefined> = {
   proxycommand: undefined,
   proxyjump: undefined,
@@ -32,7 +41,10 @@ const UNSET: Record<string, string | undefined> = {
   forwardagent: "no",
 };
 
-/** Setting one of these to ssh's own default turns a default of Drover's off. Each has a value that nobody would use. */
+/**
+ * Setting one of these to ssh's own default turns a default of Drover's off. Each has a value that
+ * nobody would use.
+ */
 const PLACEHOLDERS = {
   serveraliveinterval: "98765",
   controlpath: "/drover-placeholder",
@@ -75,7 +87,7 @@ export function nixSshOptions(env: Environment): string[] {
   try {
     return split(env.NIX_SSHOPTS ?? "");
   } catch (error) {
-    throw new Error(`cannot read NIX_SSHOPTS: ${(error as Error).message}`);
+    throw new SshError("configuration", `cannot read NIX_SSHOPTS: ${(error as Error).message}`);
   }
 }
 
@@ -132,7 +144,10 @@ async function askSsh(
   return { values, files: [...new Set(files)].filter((file) => !file.endsWith("(parse only)")) };
 }
 
-/** ssh keeps the first value that it reads, so a placeholder after the user's files shows through only where they are silent. */
+/**
+ * ssh keeps the first value that it reads, so a placeholder after the user's files shows through
+ * only where they are silent.
+ */
 async function statedDefaults(
   files: readonly string[],
   askWith: (file: string) => Promise<Pick<SshConfig, "values">>,
@@ -150,7 +165,8 @@ async function statedDefaults(
       values.get(keyword)?.[0] === value ? [] : keyword,
     );
   } catch {
-    // ssh is stricter about the permissions of an included file than about those of one named by -F.
+    // ssh is stricter about the permissions of an included file than about those of one named by
+    // -F.
     return [];
   } finally {
     rmSync(path, { force: true });
@@ -174,5 +190,5 @@ function configWithoutSsh({ user, port, sshKey }: Destination): SshConfig {
     ["userknownhostsfile", ["~/.ssh/known_hosts"]],
     ["globalknownhostsfile", ["/etc/ssh/ssh_known_hosts"]],
   ]);
-  return { values, stated: new Set(), files: [] };
+  return { values, stated: new Set(), files: [], sshMissing: true };
 }

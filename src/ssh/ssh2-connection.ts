@@ -1,5 +1,7 @@
 import { Socket } from "node:net";
 import type { ClientChannel, ServerHostKeyAlgorithm } from "ssh2";
+import { startWatchdog } from "../time/index.ts";
+import { SshError, type SshFailure } from "./ssh-error.ts";
 import { ssh2 } from "./ssh2-library.ts";
 import { type Channel, type Environment, KEEPALIVES, type Timeouts } from "./transport.ts";
 
@@ -17,10 +19,20 @@ export interface Login {
 }
 
 /** The host answered, but its key, ours or the algorithms were not agreed on. */
-export class LoginRefusedError extends Error {}
+export class LoginRefusedError extends SshError {}
 
 /** The server would not open one more session on this connection. */
 export class SessionRefusedError extends Error {}
+
+type Ssh2Error = NodeJS.ErrnoException & { readonly level: string };
+
+/** By the code of a socket's error. Any other code means that the host cannot be reached. */
+const FAILURES: Record<string, SshFailure> = {
+  ENOTFOUND: "unknown-host",
+  EAI_AGAIN: "unknown-host",
+  ECONNRESET: "dropped",
+  EPIPE: "dropped",
+};
 
 const HOST_KEY_ALGORITHMS: [type: string, ServerHostKeyAlgorithm][] = [
   ["ssh-ed25519", "ssh-ed25519"],
@@ -37,7 +49,10 @@ export function hostKeyAlgorithms(types: readonly string[]): ServerHostKeyAlgori
   );
 }
 
-/** ssh2 writes each packet of 32 KiB by itself. This makes one system call of all that are written together. */
+/**
+ * ssh2 writes each packet of 32 KiB by itself. This makes one system call of all that are written
+ * together.
+ */
 class BatchingSocket extends Socket {
   override write(packet: Uint8Array | string): boolean {
     if (!this.writableCorked) {
@@ -68,7 +83,7 @@ export class Ssh2Connection {
       new BatchingSocket().setNoDelay().connect(login.port, login.host),
     );
     await connection.#logIn(login, options);
-    connection.#watch(options.deadAfterMs);
+    connection.#watch(options);
     return connection;
   }
 
@@ -98,10 +113,9 @@ export class Ssh2Connection {
     this.#socket.destroy();
   }
 
-  async #logIn(login: Login, { connectTimeoutMs, deadAfterMs }: Timeouts): Promise<void> {
-    const timer = setTimeout(
-      () => this.#fail(new Error(`no answer in ${connectTimeoutMs / 1000} s`)),
-      connectTimeoutMs,
+  async #logIn(login: Login, { clock, connectTimeoutMs, deadAfterMs }: Timeouts): Promise<void> {
+    const timer = clock.after(connectTimeoutMs, () =>
+      this.#fail(new SshError("unreachable", `no answer in ${connectTimeoutMs / 1000} s`)),
     );
     const ready = new Promise<boolean>((resolve) =>
       this.#client.once("ready", () => resolve(true)),
@@ -122,34 +136,40 @@ export class Ssh2Connection {
       keepaliveCountMax: Number.MAX_SAFE_INTEGER,
     });
     const loggedIn = await Promise.race([ready, this.closed.then(() => false)]);
-    clearTimeout(timer);
-    if (loggedIn) return;
-    const level = this.#failure && "level" in this.#failure ? this.#failure.level : undefined;
-    if (level === "handshake" || level === "client-authentication")
-      throw new LoginRefusedError(this.#reason);
-    const code = (this.#failure as NodeJS.ErrnoException | undefined)?.code;
-    const reason = code === "ECONNREFUSED" ? "Connection refused" : this.#failure?.message || code;
-    throw new Error(
-      `connect to host ${login.host} port ${login.port}: ${reason ?? "connection lost before handshake"}`,
+    timer.cancel();
+    if (!loggedIn) throw this.#loginError(login);
+  }
+
+  #loginError({ host, port }: Login): SshError {
+    const { level, code = "", message } = (this.#failure ?? {}) as Partial<Ssh2Error>;
+    if (level === "handshake") return new LoginRefusedError("host-key", this.#reason);
+    if (level === "client-authentication")
+      return new LoginRefusedError("authentication", this.#reason);
+    const failure = this.#failure instanceof SshError ? this.#failure.failure : FAILURES[code];
+    const reason = code === "ECONNREFUSED" ? "Connection refused" : message || code;
+    const where = `connect to host ${host} port ${port}`;
+    return new SshError(
+      failure ?? (code ? "unreachable" : "dropped"),
+      `${where}: ${reason || "connection lost before handshake"}`,
     );
   }
 
-  /** ssh2 counts only replies to its keep-alives, which queue behind data on a slow link. Any byte is a sign of life. */
-  #watch(deadAfterMs: number): void {
-    const checks = 2 * KEEPALIVES;
-    let [heard, silentChecks] = [0, 0];
-    const timer = setInterval(() => {
-      silentChecks = this.#socket.bytesRead === heard ? silentChecks + 1 : 0;
-      heard = this.#socket.bytesRead;
-      if (silentChecks >= checks)
-        this.#fail(new Error(`no answer to SSH keep-alives for ${deadAfterMs / 1000} s`));
-    }, deadAfterMs / checks);
-    void this.closed.then(() => clearInterval(timer));
+  /** ssh2 counts only replies to its keep-alives, which queue behind data. Any byte will do. */
+  #watch({ clock, deadAfterMs }: Timeouts): void {
+    const watchdog = startWatchdog(clock, {
+      limitMs: deadAfterMs,
+      progress: () => this.#socket.bytesRead,
+      onStall: () =>
+        this.#fail(new Error(`no answer to SSH keep-alives for ${deadAfterMs / 1000} s`)),
+    });
+    void this.closed.then(() => watchdog.cancel());
   }
 
   #channel(stream: ClientChannel): Channel {
+    let exitCode: number | undefined;
     const ended = new Promise<string>((resolve) => {
       stream.on("close", (code?: number | null, signal?: string) => {
+        exitCode = code ?? undefined;
         const ending =
           typeof code === "number"
             ? `exit code ${code}`
@@ -164,6 +184,13 @@ export class Ssh2Connection {
       stream.resume().stderr.resume();
       stream.close();
     };
-    return { stdin: stream, stdout: stream, stderr: stream.stderr, ended, close };
+    return {
+      stdin: stream,
+      stdout: stream,
+      stderr: stream.stderr,
+      ended,
+      exitCode: () => exitCode,
+      close,
+    };
   }
 }

@@ -5,8 +5,8 @@ let library: typeof Ssh2 | undefined;
 let usable: boolean | undefined;
 
 /**
- * Whether `ssh2` can make connections in this process. It needs WebAssembly, for which Node reserves 10 GB of address
- * space, and a lower `ulimit -v` forbids that.
+ * Whether `ssh2` can make connections in this process. It needs WebAssembly, for which Node
+ * reserves 10 GB of address space, and a lower `ulimit -v` forbids that.
  */
 export function canUseSsh2(): boolean {
   usable ??= canReserveWasmMemory();
@@ -18,7 +18,8 @@ export function ssh2(): typeof Ssh2 {
   if (!library) {
     const require = createRequire(import.meta.url);
     library = require("ssh2") as typeof Ssh2;
-    // Its key functions work without WebAssembly, but a failure to set that up would end the process.
+    // Its key functions work without WebAssembly, but a failure to set that up would end the
+    // process.
     require("ssh2/lib/protocol/crypto.js").init.catch(() => {});
   }
   return library;

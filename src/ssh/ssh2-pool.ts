@@ -1,3 +1,4 @@
+import type { Timer } from "../time/index.ts";
 import { LoginLimiter } from "./login-limiter.ts";
 import { type Login, SessionRefusedError, Ssh2Connection } from "./ssh2-connection.ts";
 import type { Channel, Timeouts, Transport } from "./transport.ts";
@@ -9,7 +10,7 @@ const IDLE_MS = 5 * 60_000;
 interface Pooled {
   readonly connection: Promise<Ssh2Connection>;
   sessions: number;
-  idleTimer?: NodeJS.Timeout;
+  idleTimer?: Timer;
 }
 
 /** Runs commands as sessions on as few kept-open `ssh2` connections as the server allows. */
@@ -17,13 +18,14 @@ export class Ssh2Transport implements Transport {
   readonly client = "ssh2";
   readonly #login: Login;
   readonly #options: Timeouts;
-  readonly #gate = new LoginLimiter();
+  readonly #limiter: LoginLimiter;
   readonly #pool = new Set<Pooled>();
   #maxSessions = MAX_SESSIONS;
 
   constructor(login: Login, options: Timeouts) {
     this.#login = login;
     this.#options = options;
+    this.#limiter = new LoginLimiter(options.clock);
   }
 
   async run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
@@ -37,7 +39,7 @@ export class Ssh2Transport implements Transport {
   async #exec(command: string): Promise<Channel> {
     const pooled =
       [...this.#pool].find(({ sessions }) => sessions < this.#maxSessions) ?? this.#connect();
-    clearTimeout(pooled.idleTimer);
+    pooled.idleTimer?.cancel();
     const nth = ++pooled.sessions;
     try {
       const channel = await (await pooled.connection).exec(command, this.#login.env);
@@ -52,7 +54,7 @@ export class Ssh2Transport implements Transport {
   }
 
   #connect(): Pooled {
-    const connection = this.#gate.pass(() => Ssh2Connection.open(this.#login, this.#options));
+    const connection = this.#limiter.run(() => Ssh2Connection.open(this.#login, this.#options));
     const pooled: Pooled = { connection, sessions: 0 };
     const forget = (): boolean => this.#pool.delete(pooled);
     connection.then(({ closed }) => closed.then(forget), forget);
@@ -62,7 +64,7 @@ export class Ssh2Transport implements Transport {
 
   #release(pooled: Pooled): void {
     if (--pooled.sessions === 0)
-      pooled.idleTimer = setTimeout(() => this.#discard(pooled), IDLE_MS).unref();
+      pooled.idleTimer = this.#options.clock.after(IDLE_MS, () => this.#discard(pooled));
   }
 
   #discard(pooled: Pooled): void {

@@ -1,4 +1,5 @@
 import type { Readable, Writable } from "node:stream";
+import type { Clock } from "../time/index.ts";
 
 export type Environment = Readonly<Record<string, string | undefined>>;
 
@@ -7,11 +8,19 @@ export interface Channel {
   readonly stdin: Writable;
   readonly stdout: Readable;
   readonly stderr: Readable;
-  /** Resolves, once its output has ended, to how the command ended, such as "exit code 1". Never rejects. */
+  /**
+   * Resolves, once its output has ended, to how the command ended, such as "exit code 1". Never
+   * rejects.
+   */
   readonly ended: Promise<string>;
+  /** Known once it has ended, unless it was killed or its connection was lost. */
+  exitCode(): number | undefined;
   /** How long the user's configuration says to wait for the host when it is silent. */
-  readonly patienceMs?: number;
-  /** Set if the command must not be kept for later work, because a new one would start in other conditions. */
+  readonly statedTimeoutMs?: number;
+  /**
+   * Set if the command must not be kept for later work, because a new one would start in other
+   * conditions.
+   */
   readonly singleUse?: boolean;
   /** Hangs up on the command and discards its further output. */
   close(): void;
@@ -22,8 +31,9 @@ export interface Transport {
   /** Which SSH client is in use, and why. */
   readonly client: string;
   /**
-   * Starts a shell command and hands it to `greet`, which resolves once the command has answered. Until then the
-   * start counts against the server's limit on logins in progress, and may be made again if the server drops it.
+   * Starts a shell command and hands it to `greet`, which resolves once the command has answered.
+   * Until then the start counts against the server's limit on logins in progress, and may be made
+   * again if the server drops it.
    */
   run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T>;
   /** Ends kept-open connections, with the commands on them. */
@@ -41,13 +51,17 @@ export interface Destination {
 }
 
 export interface Timeouts {
+  readonly clock: Clock;
   readonly connectTimeoutMs: number;
   /** A host that answers no keep-alive for this long is dead. */
   readonly deadAfterMs: number;
 }
 
 export interface SshOptions extends Timeouts {
-  /** Whose ssh, configuration and agent to use: PATH, `NIX_SSHOPTS` and `SSH_AUTH_SOCK` come from here. */
+  /**
+   * Whose ssh, configuration and agent to use: PATH, `NIX_SSHOPTS` and `SSH_AUTH_SOCK` come from
+   * here.
+   */
   readonly env: Environment;
 }
 

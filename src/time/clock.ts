@@ -26,7 +26,10 @@ export const systemClock: Clock = {
   sleep: (delayMs, signal) => sleep(Math.min(delayMs, MAX_DELAY_MS), undefined, { signal }),
 };
 
-/** Waits for `work` for at most `limitMs`, and returns nothing if that was too short. The work itself goes on. */
+/**
+ * Waits for `work` for at most `limitMs`, and returns nothing if that was too short. The work
+ * itself goes on.
+ */
 export function waitAtMost<T>(
   clock: Clock,
   limitMs: number,

@@ -6,7 +6,10 @@ export interface Watched {
   readonly limitMs: number;
   /** A count that grows whenever the peer gets on, such as the bytes that it has sent. */
   progress(): number;
-  /** How many times `limitMs` the peer may stand still just now. 0 means that nobody is waiting for it. */
+  /**
+   * How many times `limitMs` the peer may stand still just now. 0 means that nobody is waiting for
+   * it.
+   */
   allowance?(): number;
   onStall(stalledMs: number): void;
 }

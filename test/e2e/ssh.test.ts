@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { describe, expect } from "vitest";
 import { AutoTransport } from "../../src/ssh/index.ts";
+import { systemClock } from "../../src/time/index.ts";
 import { test } from "../farm/fixture.ts";
 import { until } from "../farm/process.ts";
 import { generateKey, SYSTEM, USER } from "../farm/ssh-builder.ts";
@@ -19,6 +20,7 @@ function transportTo(lab, builder, overrides, env) {
   };
   const options = {
     env: { ...lab.client.env, ...env },
+    clock: systemClock,
     connectTimeoutMs: 10_000,
     deadAfterMs: 10_000,
   };

@@ -12,7 +12,7 @@ test("1,000 builds get through although Nix keeps a descriptor for each that has
   for (; finished < 1000 && polls < 100; polls++) {
     const now = polls * POLL_MS;
     let accepted = 0;
-    for (; budget.room(now).free > 0 && finished + accepted < 1000; accepted++) budget.take();
+    for (; budget.capacity(now).free > 0 && finished + accepted < 1000; accepted++) budget.take();
     expect(BASE + finished + 5 * accepted).toBeLessThan(LIMIT);
     for (; accepted > 0; accepted--, finished++) budget.giveBack(now);
   }
@@ -25,7 +25,7 @@ test("with no descriptor to spare, a build waits for Nix to close some, but not 
     () => LIMIT - 2,
   );
   budget.take();
-  expect(budget.room(0).free).toBe(0);
+  expect(budget.capacity(0).free).toBe(0);
   budget.giveBack(100);
-  expect([budget.room(200).free, budget.room(POLL_MS).free]).toEqual([0, 1]);
+  expect([budget.capacity(200).free, budget.capacity(POLL_MS).free]).toEqual([0, 1]);
 });

@@ -2,15 +2,17 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { answer } from "../../src/build-hook/admission.ts";
 import { mismatchReason } from "../../src/machines/index.ts";
-import { bench, HEALTHY, reinstate } from "../../src/scheduler/builders/health.ts";
-import { MachineSlots } from "../../src/scheduler/queue/machine-entry.ts";
+import { HEALTHY, markDown, markUp } from "../../src/scheduler/builders/health.ts";
+import { Client } from "../../src/scheduler/queue/client.ts";
+import { MachineSlots } from "../../src/scheduler/queue/machine-slots.ts";
+import { PathIndex } from "../../src/scheduler/queue/path-index.ts";
 import { place } from "../../src/scheduler/queue/placement.ts";
 import { PostponedBuilds } from "../../src/scheduler/queue/postponed-builds.ts";
-import { Client, Queue } from "../../src/scheduler/queue/queue.ts";
+import { Queue } from "../../src/scheduler/queue/queue.ts";
 
 const MIB = 2 ** 20;
 
-function seat(uri, { load = 0, held = [], slots = new MachineSlots(), ...machine } = {}) {
+function entry(uri, { load = 0, slots = new MachineSlots(), ...machine } = {}) {
   const defaults = {
     systems: ["x"],
     maxJobs: 4,
@@ -18,15 +20,15 @@ function seat(uri, { load = 0, held = [], slots = new MachineSlots(), ...machine
     supportedFeatures: [],
     mandatoryFeatures: [],
   };
-  slots.load += load;
+  for (let n = 0; n < load; n++) slots.take();
   return {
     machine: { uri, ...defaults, ...machine },
     slots,
-    builder: { up: true, holds: (path) => held.includes(path) },
+    builder: { up: true },
   };
 }
 
-const entry = (machineSet, client, features = [], system = "x") => ({
+const queued = (machineSet, client, features = [], system = "x") => ({
   machineSet,
   client,
   needs: { system, features },
@@ -35,17 +37,19 @@ const entry = (machineSet, client, features = [], system = "x") => ({
 });
 
 describe("placement", () => {
+  const paths = new PathIndex();
+  paths.note("p", "holder", true);
   const choice = (entries, narSize) =>
-    place(entries, narSize ? [{ path: "p", narSize }] : [])?.machine.uri;
+    place(entries, { inputs: narSize ? [{ path: "p", narSize }] : [] }, paths)?.machine.uri;
 
   test("is the manual's when there is nothing to copy, with ties to the earlier line", () => {
-    expect(choice([seat("a"), seat("b")])).toBe("a");
-    expect(choice([seat("a", { load: 1, speedFactor: 9 }), seat("b")])).toBe("b");
-    expect(choice([seat("a", { load: 4 })])).toBeUndefined();
+    expect(choice([entry("a"), entry("b")])).toBe("a");
+    expect(choice([entry("a", { load: 1, speedFactor: 9 }), entry("b")])).toBe("b");
+    expect(choice([entry("a", { load: 4 })])).toBeUndefined();
   });
 
   test("accepts more load to spare a large copy, but not a small one", () => {
-    const entries = [seat("idle"), seat("holder", { load: 1, held: ["p"] })];
+    const entries = [entry("idle"), entry("holder", { load: 1 })];
     expect([choice(entries, 1024 * MIB), choice(entries, 20 * MIB)]).toEqual(["holder", "idle"]);
   });
 });
@@ -56,17 +60,20 @@ describe("turns", () => {
     const [running, order] = [[], []];
     while (order.length < count) {
       const next = queue.assign();
-      if (next) order.push(running[running.push(next) - 1].entry);
+      if (next) order.push(running[running.push(next) - 1].build);
       else queue.release(running.shift());
     }
     return order;
   }
 
   test.each([1, 8])("clients get %d slots in proportion to their shares", (maxJobs) => {
-    const [queue, machineSet] = [new Queue(), { id: 0, entries: [seat("a", { maxJobs })] }];
+    const [queue, machineSet] = [
+      new Queue(new PathIndex()),
+      { id: 0, entries: [entry("a", { maxJobs })] },
+    ];
     const [big, small] = [new Client("big", 3), new Client("small", 1)];
     for (const client of [big, small])
-      for (let n = 0; n < 400; n++) queue.add(entry(machineSet, client));
+      for (let n = 0; n < 400; n++) queue.add(queued(machineSet, client));
     expect(drain(queue, 400).filter(({ client }) => client === small).length / 400).toBeCloseTo(
       0.25,
       1,
@@ -74,18 +81,18 @@ describe("turns", () => {
   });
 
   test("a build that only one machine can take is not starved, even by a more deserving client", () => {
-    const queue = new Queue();
+    const queue = new Queue(new PathIndex());
     const machineSet = {
       id: 0,
       entries: [
-        seat("kvm", { maxJobs: 1, supportedFeatures: ["kvm"] }),
-        seat("plain", { maxJobs: 1 }),
+        entry("kvm", { maxJobs: 1, supportedFeatures: ["kvm"] }),
+        entry("plain", { maxJobs: 1 }),
       ],
     };
     const [favoured, other] = [new Client("favoured", 1000), new Client("other")];
     other.running = 50;
-    for (let n = 0; n < 100; n++) queue.add(entry(machineSet, favoured));
-    const scarce = entry(machineSet, other, ["kvm"]);
+    for (let n = 0; n < 100; n++) queue.add(queued(machineSet, favoured));
+    const scarce = queued(machineSet, other, ["kvm"]);
     queue.add(scarce);
     expect(drain(queue, 6)).toContain(scarce);
   });
@@ -121,10 +128,10 @@ test("under random arrivals, cancellations and faults, the queue keeps its promi
   const simulate = (machines, steps) => {
     const slots = Array.from({ length: 5 }, () => new MachineSlots());
     const entries = machines.map(({ host, ...rest }) =>
-      seat(`m${host}`, { ...rest, slots: slots[host] }),
+      entry(`m${host}`, { ...rest, slots: slots[host] }),
     );
     const [queue, machineSet, clients] = [
-      new Queue(),
+      new Queue(new PathIndex()),
       { id: 0, entries },
       [new Client("a"), new Client("b", 200)],
     ];
@@ -132,42 +139,42 @@ test("under random arrivals, cancellations and faults, the queue keeps its promi
     let [waiting, running] = [[], []];
     const take = (list, pick) => list.splice(pick % Math.max(1, list.length), 1);
     const wait = (build, end) => queue.add(waiting[waiting.push(build) - 1], end);
-    const loadOn = ({ slots }) => running.filter((build) => build.seat.slots === slots).length;
+    const loadOn = ({ slots }) => running.filter((build) => build.entry.slots === slots).length;
 
     for (const { kind, pick, features, system } of steps) {
       const target = entries[pick % entries.length];
       if (kind === "arrive")
-        wait(all[all.push(entry(machineSet, clients[pick % 2], features, system)) - 1]);
+        wait(all[all.push(queued(machineSet, clients[pick % 2], features, system)) - 1]);
       if (kind === "cancel")
         for (const build of take(waiting, pick)) ended.push(queue.remove(build) && build);
       if (kind === "finish")
-        for (const build of take(running, pick)) ended.push(queue.release(build) ?? build.entry);
+        for (const build of take(running, pick)) ended.push(queue.release(build) ?? build.build);
       if (kind === "edit")
         machineSet.entries = entries.filter((_, index) => (pick >> index) % 4 !== 0);
       if (kind === "crash" || kind === "recover") target.builder.up = kind === "recover";
-      for (const lost of running.filter(({ seat }) => !seat.builder.up))
-        wait(queue.release(lost) ?? lost.entry, "front");
-      running = running.filter(({ seat }) => seat.builder.up);
+      for (const lost of running.filter(({ entry }) => !entry.builder.up))
+        wait(queue.release(lost) ?? lost.build, "front");
+      running = running.filter(({ entry }) => entry.builder.up);
 
       for (let next = queue.assign(); next; next = queue.assign()) {
         expect(
-          waiting.includes(next.entry) &&
-            machineSet.entries.includes(next.seat) &&
-            next.seat.builder.up,
+          waiting.includes(next.build) &&
+            machineSet.entries.includes(next.entry) &&
+            next.entry.builder.up,
         ).toBe(true);
-        expect(mismatchReason(next.seat.machine, next.entry.needs)).toBeUndefined();
-        expect(loadOn(next.seat)).toBeLessThan(next.seat.machine.maxJobs);
-        waiting = waiting.filter((build) => build !== next.entry);
+        expect(mismatchReason(next.entry.machine, next.build.needs)).toBeUndefined();
+        expect(loadOn(next.entry)).toBeLessThan(next.entry.machine.maxJobs);
+        waiting = waiting.filter((build) => build !== next.build);
         running.push(next);
       }
       const idle = machineSet.entries.filter(
-        (seat) => seat.builder.up && loadOn(seat) < seat.machine.maxJobs,
+        (entry) => entry.builder.up && loadOn(entry) < entry.machine.maxJobs,
       );
       expect(
         waiting.some(({ needs }) => idle.some(({ machine }) => !mismatchReason(machine, needs))),
       ).toBe(false);
     }
-    const accounted = [...ended, ...waiting, ...running.map((build) => build.entry)];
+    const accounted = [...ended, ...waiting, ...running.map((build) => build.build)];
     expect(accounted.map((build) => all.indexOf(build)).sort((a, b) => a - b)).toEqual([
       ...all.keys(),
     ]);
@@ -186,25 +193,25 @@ test("a postponed build counts once, and not after it has expired", () => {
     ["a", 20],
     ["b", 15],
   ])
-    postponed.note(key, { ...entry({ id: 0 }), expiresAt });
+    postponed.note(key, { ...build({ id: 0 }), expiresAt });
   expect([0, 16, 20].map((now) => postponed.kinds(now)[0]?.count ?? 0)).toEqual([2, 1, 0]);
 });
 
 test("back-off doubles with each incident, and survives a good probe", () => {
-  const setback = { reason: "down", conclusive: true };
-  const first = bench(HEALTHY, setback, 0);
-  expect(bench(first, setback, 100).probeAt).toBe(2000);
-  const second = bench(first, setback, 2000);
+  const failure = { reason: "down", conclusive: true };
+  const first = markDown(HEALTHY, failure, 0);
+  expect(markDown(first, failure, 100).probeAt).toBe(2000);
+  const second = markDown(first, failure, 2000);
   expect(second.probeAt).toBe(6000);
-  expect(bench(reinstate(second), setback, 10_000).probeAt).toBe(18_000);
-  expect(bench({ state: "up", failures: 50 }, setback, 0).probeAt).toBe(300_000);
+  expect(markDown(markUp(second), failure, 10_000).probeAt).toBe(18_000);
+  expect(markDown({ state: "up", failures: 50 }, failure, 0).probeAt).toBe(300_000);
 });
 
 describe("an offer to a full farm", () => {
   const reply = ({ queued = 1, free = 100, local }) =>
     answer({
       availability: { fitting: ["a"], capacity: 2, queued },
-      room: { free, total: 100 },
+      files: { free, total: 100 },
       lookAhead: 10,
       local,
     });
@@ -225,7 +232,7 @@ describe("an offer to a full farm", () => {
     ]);
   });
 
-  test("is left to local slots until they have a wave waiting, and once the farm has", () => {
+  test("is left to local slots until each has a spare build, and once each remote slot has", () => {
     const replies = [
       reply({ local: local(1) }),
       reply({ local: local(2) }),
@@ -233,4 +240,18 @@ describe("an offer to a full farm", () => {
     ];
     expect(replies).toEqual(["decline", "accept", "decline"]);
   });
+});
+
+test("the path index forgets the paths that were used least recently", () => {
+  const index = new PathIndex(3);
+  index.note("old", "a", true);
+  index.note("used", "a", true);
+  index.holdersOf("old");
+  index.note("new", "a", true);
+  index.note("new", "b", false);
+  expect(["old", "used", "new"].map((path) => index.holdersOf(path)?.size)).toEqual([
+    1,
+    undefined,
+    2,
+  ]);
 });

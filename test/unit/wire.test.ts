@@ -85,7 +85,7 @@ test("any bytes survive a derivation's quoting", () => {
     fc.property(fc.uint8Array({ maxLength: 200 }), (bytes) => {
       const value = Buffer.from(bytes).toString("latin1");
       const text = `Derive([],[],[],"s","b",[],[("k","${value.replace(/[\n\r\t"\\]/g, (c) => escapes[c])}")])`;
-      expect(parseDerivation(Buffer.from(text, "latin1")).env.get("k")).toBe(value);
+      expect(parseDerivation(Buffer.from(text, "latin1")).env).toEqual([["k", value]]);
     }),
   );
 });

@@ -1,4 +1,4 @@
-import { buildName, gistOf, PHASES } from "../../scheduler/index.ts";
+import { buildName, PHASES, shortReason } from "../../scheduler/index.ts";
 import type { HistoryFilter } from "../../state/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
 import { formatSeconds, printJson, table } from "../output.ts";
@@ -19,7 +19,7 @@ export async function builds(
       client,
       attempts,
       ...PHASES.map((phase) => formatSeconds(seconds[phase])),
-      gistOf(message),
+      shortReason(message),
     ],
   );
   const headings = [

@@ -80,14 +80,17 @@ function describe(
   const troubles = machines.flatMap(({ uri, error = "its Nix does not trust the user", advice }) =>
     advice ? `${uri}: ${error}\n  ${advice}` : [],
   );
-  const usage = `Nix ${hook.nixVersion ?? "(none)"} ${hook.inUse ? paint("green", "uses") : paint("yellow", "does not use")} the hook.`;
+  const usage =
+    `Nix ${hook.nixVersion ?? "(none)"} ` +
+    `${hook.inUse ? paint("green", "uses") : paint("yellow", "does not use")} the hook.`;
   return [
     ...(rows.length > 0
       ? [table([["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED", "VIA"], ...rows])]
       : []),
     ...[...problems, ...troubles].map(printable),
     [
-      `${usage} The relay is ${hook.relay === "native" ? "the fast, native one" : "the slower TypeScript one"}.`,
+      `${usage} The relay is ` +
+        `${hook.relay === "native" ? "the fast, native one" : "the slower TypeScript one"}.`,
       ...hook.advice.map(printable),
     ].join("\n  "),
   ].join("\n\n");

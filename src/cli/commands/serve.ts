@@ -1,5 +1,6 @@
 import { configLoader } from "../../config/index.ts";
 import { Daemon, tuneMemory } from "../../daemon/index.ts";
+import { systemClock } from "../../time/index.ts";
 
 interface Options {
   readonly config?: string;
@@ -8,15 +9,15 @@ interface Options {
 
 export async function serve({ config, onDemand = false }: Options): Promise<number> {
   tuneMemory();
-  const service = new Daemon(configLoader(config), onDemand);
+  const daemon = new Daemon(configLoader(config), onDemand, systemClock);
   let signals = 0;
   const stop = (signal: string): void =>
-    ++signals === 1 ? service.stop(signal) : service.cancel(signal);
+    ++signals === 1 ? daemon.stop(signal) : daemon.cancel(signal);
   process
     .on("SIGTERM", stop)
     .on("SIGINT", stop)
-    .on("SIGHUP", () => service.reload());
-  await service.run();
+    .on("SIGHUP", () => daemon.reload());
+  await daemon.run();
   // Connections to machines that have gone silent would keep the process waiting.
   process.exit(0);
 }

@@ -21,7 +21,10 @@ export function ignoresSystemFile({ lix, minor }: NixVersion): boolean {
 /** Says why this Nix cannot run the hook however it is set up, or nothing if it can. */
 export function whyNoHook(version: NixVersion | undefined): string | undefined {
   if (version?.lix && version.minor >= 94)
-    return `Lix ${version.text} cannot run a build hook of this kind. Name Drover's gateway as its builder instead`;
+    return (
+      `Lix ${version.text} cannot run a build hook of this kind. Name Drover's gateway as its ` +
+      "builder instead"
+    );
   if (/\s/.test(HOOK))
     return `Nix splits build-hook at spaces. Install Drover elsewhere than ${PACKAGE_DIR}`;
   return undefined;
@@ -58,7 +61,8 @@ export function stepsFor(version: NixVersion | undefined, platform: NodeJS.Platf
   return [
     {
       title:
-        "For one build, as root or a trusted user (nix-daemon silently keeps its own hook for anyone else)",
+        "For one build, as root or a trusted user (nix-daemon silently keeps its own hook " +
+        "for anyone else)",
       lines: [`nix-build --option build-hook ${quote(HOOK)}`],
     },
     ...(platform === "darwin" ? launchdSteps : systemdSteps)({
@@ -107,7 +111,8 @@ function launchdSteps(variables: Readonly<Record<string, string>>): Step[] {
   return [
     {
       title:
-        "With nix-daemon, for all its users, within the dict EnvironmentVariables (add it if there is none)",
+        "With nix-daemon, for all its users, within the dict EnvironmentVariables (add it " +
+        "if there is none)",
       file,
       lines: Object.entries(variables).map(
         ([name, value]) => `<key>${name}</key><string>${xml(value)}</string>`,

@@ -19,7 +19,8 @@ export async function status({
 }): Promise<number> {
   const absent =
     rootsSchedulerHint() ??
-    `No scheduler is running at ${socketPath()}. The next build starts one, and so does "drover serve".`;
+    `No scheduler is running at ${socketPath()}. The next build starts one, and so does ` +
+      '"drover serve".';
   for (; ; await sleep(WATCH_MS)) {
     const report = await ask("status", null);
     if (!report && (json || !watch)) console.error(absent);

@@ -58,7 +58,10 @@ export async function why(
   return [...report.machines, ...report.pools].some(({ fits }) => fits) ? 0 : 1;
 }
 
-/** A running scheduler can answer although the configuration file is bad, and without one the fault is reported later. */
+/**
+ * A running scheduler can answer although the configuration file is bad, and without one the fault
+ * is reported later.
+ */
 function configuredBuilders(
   config: string | undefined,
   settings: ReadonlyMap<string, string>,

@@ -18,14 +18,17 @@ import {
   readNarHash,
   readSignatures,
 } from "../path-info.ts";
-import type { BuildLog, BuildOrder, Store } from "../store.ts";
+import type { BuildLog, BuildRequest, Store } from "../store.ts";
 import { readOptionalPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
 import { exportInOrder, importInOrder } from "../transfer.ts";
 import { WireError } from "../wire/read.ts";
 import { message, str, strings, u64 } from "../wire/write.ts";
 import { SERVE, ServeCommand } from "./protocol.ts";
 
-/** A store behind `nix-store --serve --write`. It has no error replies: Nix complains on stderr and exits. */
+/**
+ * A store behind `nix-store --serve --write`. It has no error replies: Nix complains on stderr and
+ * exits.
+ */
 export class ServeStore implements Store {
   readonly connection: Connection;
   readonly nixVersion = undefined;
@@ -52,7 +55,7 @@ export class ServeStore implements Store {
   }
 
   substitute(paths: readonly StorePath[]): Promise<Set<StorePath>> {
-    return this.connection.patiently(() => this.#validPaths(paths, true));
+    return this.connection.withoutTimeout(() => this.#validPaths(paths, true));
   }
 
   async pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]> {
@@ -112,7 +115,7 @@ export class ServeStore implements Store {
     });
   }
 
-  build({ drvPath, derivation, options, log }: BuildOrder): Promise<BuildResult> {
+  build({ drvPath, derivation, options, log }: BuildRequest): Promise<BuildResult> {
     const { connection } = this;
     const { reader } = connection;
     this.canSubstitute = false;
@@ -132,7 +135,7 @@ export class ServeStore implements Store {
           ...settings,
         ),
       );
-      const verdict = await connection.patiently(() => readVerdict(reader));
+      const verdict = await connection.withoutTimeout(() => readVerdict(reader));
       await skipBuildTimes(reader);
       return {
         ...verdict,
@@ -142,9 +145,9 @@ export class ServeStore implements Store {
   }
 
   /**
-   * The log comes on stderr, which the reply can overtake. All of it was written before the reply, and each hop
-   * forwards both streams in the same loop, so it is complete once a whole round trip brings no more of it.
-   * That round trip asks what the caller will ask next.
+   * The log comes on stderr, which the reply can overtake. All of it was written before the reply,
+   * and each hop forwards both streams in the same loop, so it is complete once a whole round trip
+   * brings no more of it. That round trip asks what the caller will ask next.
    */
   async #withLog(log: BuildLog, operation: () => Promise<BuildResult>): Promise<BuildResult> {
     const { connection } = this;
@@ -162,7 +165,7 @@ export class ServeStore implements Store {
     try {
       const result = await connection.exchange(operation);
       const outputs = succeeded(result) ? [...result.outputs.values()].map(({ path }) => path) : [];
-      await connection.patiently(async () => {
+      await connection.withoutTimeout(async () => {
         do {
           await written;
           heard = false;

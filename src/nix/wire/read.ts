@@ -1,7 +1,10 @@
 import type { Readable } from "node:stream";
 import { padding } from "./write.ts";
 
-/** The longest string that a peer may make us hold: a log line, an error, one variable of a derivation. */
+/**
+ * The longest string that a peer may make us hold: a log line, an error, one variable of a
+ * derivation.
+ */
 const MAX_STRING = 64 * 1024 * 1024;
 /** More entries than the largest closures have paths. */
 const MAX_COUNT = 1_000_000;

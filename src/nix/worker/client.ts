@@ -18,7 +18,7 @@ import {
   readPathInfo,
   readSignatures,
 } from "../path-info.ts";
-import type { BuildLog, BuildOrder, Store } from "../store.ts";
+import type { BuildLog, BuildRequest, Store } from "../store.ts";
 import { readPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
 import { exportInOrder, importInOrder } from "../transfer.ts";
 import { WireError } from "../wire/read.ts";
@@ -29,7 +29,7 @@ import { readStderr } from "./stderr.ts";
 
 const NORMAL_MODE = u64(0);
 
-interface Terms {
+interface Negotiated {
   readonly minor: number;
   readonly realisationsByPath: boolean;
   readonly nixVersion: string | undefined;
@@ -44,13 +44,13 @@ export class WorkerStore implements Store {
   readonly canSubstitute = true;
   /** Whether `setOptions` has replaced the settings that the store started with. */
   optionsChanged = false;
-  readonly #terms: Terms;
+  readonly #negotiated: Negotiated;
 
-  private constructor(connection: Connection, terms: Terms) {
+  private constructor(connection: Connection, negotiated: Negotiated) {
     this.connection = connection;
-    this.#terms = terms;
-    this.nixVersion = terms.nixVersion;
-    this.trusted = terms.trusted;
+    this.#negotiated = negotiated;
+    this.nixVersion = negotiated.nixVersion;
+    this.trusted = negotiated.trusted;
   }
 
   static open(connection: Connection): Promise<WorkerStore> {
@@ -83,7 +83,7 @@ export class WorkerStore implements Store {
   substitute(paths: readonly StorePath[], log?: Pick<BuildLog, "event">): Promise<Set<StorePath>> {
     const { connection } = this;
     return this.#batch([queryValidPaths(paths, true)], async () => {
-      await connection.patiently(() => readStderr(connection, log));
+      await connection.withoutTimeout(() => readStderr(connection, log));
       return new Set(await readPaths(connection.reader));
     });
   }
@@ -112,7 +112,7 @@ export class WorkerStore implements Store {
         obsolete,
       ],
       async () => {
-        await connection.patiently(() => readStderr(connection));
+        await connection.withoutTimeout(() => readStderr(connection));
         await connection.reader.texts(); // the deleted paths
         await connection.reader.exactly(2 * 8); // bytes freed, and an obsolete field
       },
@@ -137,7 +137,8 @@ export class WorkerStore implements Store {
     });
   }
 
-  // AddMultipleToStore would be no faster, and before Nix 2.18 it misreads whatever follows a path that is valid.
+  // AddMultipleToStore would be no faster, and before Nix 2.18 it misreads whatever follows a path
+  // that is valid.
   importPaths(paths: AsyncIterable<PathData>, imported?: (info: PathInfo) => void): Promise<void> {
     const { connection } = this;
     const [repair, dontCheckSignatures] = [u64(false), u64(true)];
@@ -163,7 +164,7 @@ export class WorkerStore implements Store {
   }
 
   /** The request cannot carry the order's options. `setOptions` sets them. */
-  build({ drvPath, derivation, log }: BuildOrder): Promise<BuildResult> {
+  build({ drvPath, derivation, log }: BuildRequest): Promise<BuildResult> {
     const request = message(
       u64(WorkerOp.BuildDerivation),
       str(drvPath),
@@ -171,18 +172,18 @@ export class WorkerStore implements Store {
       NORMAL_MODE,
     );
     return this.#batch([request], async () => {
-      await this.connection.patiently(() => readStderr(this.connection, log));
+      await this.connection.withoutTimeout(() => readStderr(this.connection, log));
       return this.#readResult(storeDirOf(drvPath));
     });
   }
 
   /**
-   * Builds a derivation whose .drv closure the store holds, with any dependency that it lacks. An untrusted user may do
-   * this.
+   * Builds a derivation whose .drv closure the store holds, with any dependency that it lacks. An
+   * untrusted user may do this.
    */
-  async buildFromStore({ drvPath, log }: BuildOrder): Promise<BuildResult> {
+  async buildFromStore({ drvPath, log }: BuildRequest): Promise<BuildResult> {
     const { connection } = this;
-    if (this.#terms.minor < 34) {
+    if (this.#negotiated.minor < 34) {
       throw new StoreError(
         connection.peer,
         "refused",
@@ -195,7 +196,7 @@ export class WorkerStore implements Store {
       NORMAL_MODE,
     );
     return this.#batch([request], async () => {
-      await connection.patiently(() => readStderr(connection, log));
+      await connection.withoutTimeout(() => readStderr(connection, log));
       if ((await connection.reader.u64()) !== 1)
         throw new WireError("expected the result of one build");
       await connection.reader.text(); // the derived path
@@ -211,7 +212,7 @@ export class WorkerStore implements Store {
     built: Realisation,
   ): Promise<void> {
     const { path, signatures } = built;
-    const body = this.#terms.realisationsByPath
+    const body = this.#negotiated.realisationsByPath
       ? message(str(drvPath), str(name), str(path), strings(signatures))
       : str(encodeRealisation(realisationId(derivation, name), built));
     return this.#batch([u64(WorkerOp.RegisterDrvOutput), body], () => readStderr(this.connection));
@@ -224,7 +225,7 @@ export class WorkerStore implements Store {
     name: string,
   ): Promise<StorePath | undefined> {
     const { reader } = this.connection;
-    const { realisationsByPath } = this.#terms;
+    const { realisationsByPath } = this.#negotiated;
     const id = realisationsByPath
       ? message(str(drvPath), str(name))
       : str(realisationId(derivation, name));
@@ -248,9 +249,9 @@ export class WorkerStore implements Store {
     const { reader } = this.connection;
     const verdict = await readVerdict(reader);
     await skipBuildTimes(reader);
-    if (this.#terms.minor >= 37)
+    if (this.#negotiated.minor >= 37)
       for (const _ of ["user", "system"]) if (await reader.bool()) await reader.bigU64();
-    if (!this.#terms.realisationsByPath)
+    if (!this.#negotiated.realisationsByPath)
       return { ...verdict, outputs: await readBuiltOutputs(reader, storeDir) };
     const readOutput = async (): Promise<[string, Realisation]> => [
       await reader.text(),

@@ -6,8 +6,9 @@ import { WorkerOp } from "./protocol.ts";
 export type NixConfig = Readonly<Record<string, string>>;
 
 /**
- * SetOptions overwrites seven of the store's settings at once, so `settings` must hold the store's own values for those
- * that are not meant to change. A store ignores most `overrides` of a user whom it does not trust.
+ * SetOptions overwrites seven of the store's settings at once, so `settings` must hold the store's
+ * own values for those that are not meant to change. A store ignores most `overrides` of a user
+ * whom it does not trust.
  */
 export function encodeSetOptions(settings: NixConfig, overrides: NixConfig): Buffer {
   const flag = (name: string): boolean => settings[name] === "true";

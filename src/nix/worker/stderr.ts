@@ -1,13 +1,12 @@
 import { type Fields, ResultType, Verbosity } from "../activity.ts";
 import { type Connection, StoreError } from "../connection.ts";
+import { nixSays } from "../messages.ts";
 import type { BuildLog } from "../store.ts";
 import { WireError, type WireReader } from "../wire/read.ts";
 import { Stderr } from "./protocol.ts";
 
 const NEWLINE = Buffer.from("\n");
 const MAX_FIELDS = 64;
-/** Nix's note on `--keep-failed`: the one message of a builder's Nix that belongs in the log. */
-const KEPT_DIRECTORY = /keeping build directory/;
 
 /** Consumes the stream that comes before a reply, and throws if it ends in an error. */
 export async function readStderr(
@@ -23,7 +22,8 @@ export async function readStderr(
         throw new StoreError(peer, "refused", await readError(reader));
       case Stderr.Next: {
         const text = await reader.bytes();
-        if (KEPT_DIRECTORY.test(text.toString())) await log.write?.(text);
+        // This is the one message of a builder's Nix that belongs in the build log.
+        if (nixSays("keptBuildDirectory", text)) await log.write?.(text);
         else log.event?.({ action: "msg", level: Verbosity.Warn, msg: text.toString().trimEnd() });
         break;
       }
@@ -59,7 +59,10 @@ export async function readStderr(
   }
 }
 
-/** An id is a process id shifted by 32 bits, plus a counter. Its lower 53 bits fit a number and tell activities apart. */
+/**
+ * An id is a process id shifted by 32 bits, plus a counter. Its lower 53 bits fit a number and tell
+ * activities apart.
+ */
 async function readActivityId(reader: WireReader): Promise<number> {
   return Number(BigInt.asUintN(53, await reader.bigU64()));
 }

@@ -1,14 +1,19 @@
 import type { NixConfig, Store } from "../../nix/index.ts";
+import type { Clock } from "../../time/index.ts";
 import { MachineFault } from "./fault.ts";
 import type { Route } from "./route.ts";
 import { SessionPool } from "./session-pool.ts";
 
-/** After this long, edits to keys, ssh's configuration and the builder's settings are looked for again. */
+/**
+ * After this long, edits to keys, ssh's configuration and the builder's settings are looked for
+ * again.
+ */
 const MAX_ROUTE_AGE_MS = 60_000;
 
 /**
- * What a builder takes from us. With `full`, anything. With the others it builds only from a .drv that it holds, and
- * imports any path (as with `require-sigs = false`), those that are signed or content-addressed, or only the latter.
+ * What a builder takes from us. With `full`, anything. With the others it builds only from a .drv
+ * that it holds, and imports any path (as with `require-sigs = false`), those that are signed or
+ * content-addressed, or only the latter.
  */
 export type Trust = "full" | "any-path" | "signed" | "content-addressed";
 
@@ -20,18 +25,21 @@ interface KnownRoute {
 }
 
 /**
- * One client's sessions with one builder. They start with that client's environment and settings, so no other client
- * gets them, and they end when it does.
+ * One client's sessions with one builder. They start with that client's environment and settings,
+ * so no other client gets them, and they end when it does.
  */
 export class BuilderAccess {
-  readonly sessions = new SessionPool(() => this.#open());
+  readonly sessions: SessionPool<Store>;
+  readonly #clock: Clock;
   trust: Trust = "full";
   readonly #newRoute: () => Route;
   readonly #openOn: (route: Route) => Promise<Store>;
   #known: KnownRoute | undefined;
 
   /** `openOn` starts a session, and fails with a `MachineFault`. */
-  constructor(newRoute: () => Route, openOn: (route: Route) => Promise<Store>) {
+  constructor(clock: Clock, newRoute: () => Route, openOn: (route: Route) => Promise<Store>) {
+    this.sessions = new SessionPool(clock, () => this.#open());
+    this.#clock = clock;
     this.#newRoute = newRoute;
     this.#openOn = openOn;
   }
@@ -63,11 +71,12 @@ export class BuilderAccess {
   }
 
   #current(): KnownRoute {
-    if (this.#known && Date.now() - this.#known.createdAt < MAX_ROUTE_AGE_MS) return this.#known;
+    if (this.#known && this.#clock.now() - this.#known.createdAt < MAX_ROUTE_AGE_MS)
+      return this.#known;
     try {
-      this.#known = { route: this.#newRoute(), createdAt: Date.now() };
+      this.#known = { route: this.#newRoute(), createdAt: this.#clock.now() };
     } catch (error) {
-      throw new MachineFault("unreachable", (error as Error).message);
+      throw MachineFault.unreachable(error);
     }
     this.trust = "full";
     return this.#known;

@@ -1,54 +1,59 @@
+import { LRUCache } from "lru-cache";
 import type { Connection, Store, StorePath } from "../../nix/index.ts";
-import type { ClientStore } from "../client-store.ts";
+import { sshFailureOf } from "../../ssh/index.ts";
+import type { Clock, Timer } from "../../time/index.ts";
 import { printable } from "../printable.ts";
 import { BuilderAccess } from "./builder-access.ts";
 import { MachineFault } from "./fault.ts";
-import { bench, HEALTHY, type Health, reinstate } from "./health.ts";
+import { HEALTHY, type Health, markDown, markUp } from "./health.ts";
 import type { LocalNix } from "./local-nix.ts";
 import { HostConnections, type Route } from "./route.ts";
+import type { SessionScope } from "./session-scope.ts";
 import { UploadSharing } from "./upload-sharing.ts";
 
-/** Bounds the memory spent on hints, and on builds that were broken off. */
-const MAX_HINTS = 4096;
 /** A quicker failure to connect is cheap to confirm before builds are given up on. */
 const SLOW_FAILURE_MS = 500;
 /** A machine whose Nix answered this shortly before it failed is probably only restarting. */
 const RECENT_MS = 5 * 60_000;
 /** How long sshd may take to notice a dead link by TCP keep-alives, with Linux's defaults. */
 const ORPHAN_MS = 135 * 60_000;
-/** No waiting mends these. */
-const LOGIN_REFUSED = /Permission denied \(|Host key verification failed/;
+const MAX_ORPHANS = 256;
+/** A timer may fire a little early, and a failure before `probeAt` would not count as a new one. */
+const TIMER_SLACK_MS = 5;
 
-/** One machine as the scheduler knows it. It owns the machine's logins and sessions, its health, and what it seems to hold. */
+export interface BuilderDeps {
+  readonly clock: Clock;
+  newRoute(nix: LocalNix, host: HostConnections): Route;
+  onHealthChange(builder: Builder): void;
+}
+
+/** One machine as the scheduler knows it. It owns the machine's logins, sessions and health. */
 export class Builder {
   readonly uploads = new UploadSharing();
-  readonly #host = new HostConnections();
-  readonly #newRoute: (nix: LocalNix, host: HostConnections) => Route;
-  readonly #onHealth: (builder: Builder) => void;
-  readonly #hints = new Map<StorePath, boolean>();
-  readonly #brokenOffAt = new Map<StorePath, number>();
-  readonly #accesses = new Map<ClientStore, BuilderAccess>();
+  /** A probe connects as this client would. */
+  latestNix: LocalNix;
+  readonly #deps: BuilderDeps;
+  readonly #host: HostConnections;
+  readonly #accesses = new Map<SessionScope, BuilderAccess>();
   readonly #connections = new Set<Connection>();
-  /** A probe connects as the latest client would. */
-  #latestNix: LocalNix;
+  #brokenOffAt: LRUCache<StorePath, number> | undefined;
   #firstSession: Promise<Store> | undefined;
   #health = HEALTHY;
   #answeredAt: number | undefined;
   #lostAt: number | undefined;
   #failsSlowly = false;
-  #probeTimer: NodeJS.Timeout | undefined;
+  #probeTimer: Timer | undefined;
   #probing = false;
   #state: "listed" | "retired" | "closed" = "listed";
 
   constructor(
     readonly uri: string,
     nix: LocalNix,
-    newRoute: (nix: LocalNix, host: HostConnections) => Route,
-    onHealth: (builder: Builder) => void,
+    deps: BuilderDeps,
   ) {
-    this.#latestNix = nix;
-    this.#newRoute = newRoute;
-    this.#onHealth = onHealth;
+    this.latestNix = nix;
+    this.#deps = deps;
+    this.#host = new HostConnections(deps.clock);
   }
 
   get health(): Health {
@@ -68,66 +73,52 @@ export class Builder {
     return this.#lostAt;
   }
 
-  /** The sessions of the client that has this store. */
-  accessFor(home: ClientStore): BuilderAccess {
-    const known = this.#accesses.get(home);
+  accessFor(scope: SessionScope): BuilderAccess {
+    const known = this.#accesses.get(scope);
     if (known) return known;
     const access = new BuilderAccess(
-      () => this.#newRoute(home.nix, this.#host),
-      (route) => this.#openOn(route),
+      this.#deps.clock,
+      () => this.#deps.newRoute(scope.nix, this.#host),
+      (route) => this.#openSession(route),
     );
-    this.#accesses.set(home, access);
+    this.#accesses.set(scope, access);
     if (this.#state !== "listed") access.sessions.close();
-    home.onClose(() => {
-      this.#accesses.delete(home);
+    scope.onClose(() => {
+      this.#accesses.delete(scope);
       access.sessions.close();
     });
     return access;
   }
 
-  probeAs(nix: LocalNix): void {
-    this.#latestNix = nix;
-  }
-
-  holds(path: StorePath): boolean {
-    return this.#hints.get(path) === true;
-  }
-
-  hasHint(path: StorePath): boolean {
-    return this.#hints.has(path);
-  }
-
-  hint(path: StorePath, held: boolean): void {
-    if (this.#hints.size >= MAX_HINTS) this.#hints.clear();
-    this.#hints.set(path, held);
-  }
-
-  /** Notes a build whose session ended without a result. If the link was dead, the machine does not know that yet. */
+  /** Notes a build whose session ended without a result. After a dead link, it still runs there. */
   noteBrokenOff(drvPath: StorePath): void {
-    if (this.#brokenOffAt.size >= MAX_HINTS) this.#brokenOffAt.clear();
-    this.#brokenOffAt.set(drvPath, Date.now());
+    this.#brokenOffAt ??= new LRUCache({ max: MAX_ORPHANS });
+    this.#brokenOffAt.set(drvPath, this.#deps.clock.now());
   }
 
   mayStillBuild(drvPath: StorePath): boolean {
-    return Date.now() - (this.#brokenOffAt.get(drvPath) ?? Number.NEGATIVE_INFINITY) < ORPHAN_MS;
+    const brokenOffAt = this.#brokenOffAt?.get(drvPath);
+    return brokenOffAt !== undefined && this.#deps.clock.now() - brokenOffAt < ORPHAN_MS;
   }
 
   /** Takes the machine out of use until it answers a probe. */
-  bench(fault: MachineFault, probed = false): void {
+  markDown(fault: MachineFault, probed = false): void {
     if (this.#state !== "listed") return;
-    const now = Date.now();
+    const now = this.#deps.clock.now();
     const wasWorking = fault.kind !== "unreachable" || now - (this.#answeredAt ?? 0) < RECENT_MS;
-    if (LOGIN_REFUSED.test(fault.message)) this.#lostAt = undefined;
+    const failure = sshFailureOf(fault);
+    // No waiting mends a refused key.
+    if (failure === "authentication" || failure === "host-key") this.#lostAt = undefined;
     else if (this.up) this.#lostAt = wasWorking ? now : undefined;
     const conclusive = probed || (fault.kind === "unreachable" && this.#failsSlowly);
     this.#host.logins.expire();
     for (const access of this.#accesses.values()) access.reset();
-    this.#setHealth(bench(this.#health, { reason: printable(fault.message), conclusive }, now));
+    this.#setHealth(markDown(this.#health, { reason: printable(fault.message), conclusive }, now));
   }
 
-  /** Clears its record, after it has seen a build through. */
+  /** To be called when it has seen a build through. */
   resetFailures(): void {
-    this.#answeredAt = Date.now();
+    this.#answeredAt = this.#deps.clock.now();
     if (this.up) this.#health = HEALTHY;
   }
 
@@ -136,20 +127,20 @@ export class Builder {
     if (this.#probing) return;
     this.#probing = true;
     try {
-      const store = await this.#openOn(this.#newRoute(this.#latestNix, this.#host));
+      const store = await this.#openSession(this.#deps.newRoute(this.latestNix, this.#host));
       store.connection.close();
       this.#probing = false;
-      if (!this.up) this.#setHealth(reinstate(this.#health));
+      if (!this.up) this.#setHealth(markUp(this.#health));
     } catch (error) {
       this.#probing = false;
-      this.bench(new MachineFault("unreachable", (error as Error).message), true);
+      this.markDown(MachineFault.unreachable(error), true);
     }
   }
 
-  /** Builds that are running on it go on. */
+  /** For a machine that no list names any more. Builds that are running on it go on. */
   retire(): void {
     this.#state = "retired";
-    clearTimeout(this.#probeTimer);
+    this.#probeTimer?.cancel();
     for (const access of this.#accesses.values()) access.sessions.close();
     this.#host.logins.expire();
   }
@@ -163,20 +154,21 @@ export class Builder {
   }
 
   #setHealth(health: Health): void {
+    const { clock, onHealthChange } = this.#deps;
     this.#health = health;
-    clearTimeout(this.#probeTimer);
-    if (health.state === "benched") {
-      // A timer may fire a little early, and a failure before `probeAt` would not lengthen the back-off.
-      this.#probeTimer = setTimeout(
-        () => void this.probe(),
-        health.probeAt - Date.now() + 5,
-      ).unref();
+    this.#probeTimer?.cancel();
+    if (health.state === "down") {
+      const delayMs = health.probeAt - clock.now() + TIMER_SLACK_MS;
+      this.#probeTimer = clock.after(delayMs, () => void this.probe());
     }
-    this.#onHealth(this);
+    onHealthChange(this);
   }
 
-  /** While no session is open, the first goes alone: a bad key is then offered once, and a new store is created once. */
-  async #openOn(route: Route): Promise<Store> {
+  /**
+   * While no session is open, the first goes alone. A bad key is then offered only once, and a new
+   * store is created only once.
+   */
+  async #openSession(route: Route): Promise<Store> {
     if (this.#firstSession) await this.#firstSession;
     else if (![...this.#connections].some(({ open }) => open)) {
       this.#firstSession = this.#startSession(route).finally(() => {
@@ -188,17 +180,18 @@ export class Builder {
   }
 
   async #startSession(route: Route): Promise<Store> {
-    const startedAt = Date.now();
+    const { clock } = this.#deps;
+    const startedAt = clock.now();
     try {
       if (this.#state === "closed") throw new Error("the machine is no longer in use");
       const store = await route.open();
-      this.#answeredAt = Date.now();
+      this.#answeredAt = clock.now();
       this.#connections.add(store.connection);
       void store.connection.ended.then(() => this.#connections.delete(store.connection));
       return store;
     } catch (error) {
-      this.#failsSlowly = Date.now() - startedAt > SLOW_FAILURE_MS;
-      throw new MachineFault("unreachable", (error as Error).message);
+      this.#failsSlowly = clock.now() - startedAt > SLOW_FAILURE_MS;
+      throw MachineFault.unreachable(error);
     }
   }
 }

@@ -11,6 +11,8 @@ export interface Examination {
   readonly nixVersion?: string;
   readonly trusted?: boolean;
   readonly error?: string;
+  /** What `error` is the message of, with its chain of causes. */
+  readonly cause?: unknown;
 }
 
 /** Connects to a machine exactly as a build would. */
@@ -31,13 +33,16 @@ export async function examine(
       nixVersion: store.nixVersion ?? /\) (\d\S*)/.exec((await route.askVersion?.()) ?? "")?.[1],
     };
   } catch (error) {
-    return { via: route.via, error: (error as Error).message };
+    return { via: route.via, error: (error as Error).message, cause: error };
   } finally {
     route.close();
   }
 }
 
-/** Older stores show trust only by taking an import. This leaves an empty file there, until the next garbage collection. */
+/**
+ * Older stores show trust only by taking an import. This leaves an empty file there, until the next
+ * garbage collection.
+ */
 async function takesUnsignedPath(store: Store, storeDir: string): Promise<boolean> {
   const nar = message(
     ...["nix-archive-1", "(", "type", "regular", "contents", "", ")"].map((token) => str(token)),

@@ -1,17 +1,22 @@
 export type FaultCause =
   "unreachable" | "lost" | "stalled" | "corrupt" | "disk-full" | "refused" | "locked";
 
-/** The machine, not the derivation, is why a build did not finish. Another machine might succeed. */
+/** The machine, not the derivation, is why a build did not finish. Another might succeed. */
 export class MachineFault extends Error {
   constructor(
     readonly kind: FaultCause,
     message: string,
+    options?: ErrorOptions,
   ) {
-    super(message);
+    super(message, options);
   }
 
-  /** A machine that turns one build down, or where its outputs are locked, may be fine for the next. */
-  get benches(): boolean {
+  static unreachable(cause: unknown): MachineFault {
+    return new MachineFault("unreachable", (cause as Error).message, { cause });
+  }
+
+  /** A machine that refuses one build, or where its outputs are locked, may do for the next. */
+  get takesMachineDown(): boolean {
     return this.kind !== "refused" && this.kind !== "locked";
   }
 }

@@ -2,12 +2,16 @@ import {
   Connection,
   type ConnectionOptions,
   type NixConfig,
+  nixSays,
   ServeStore,
   WorkerStore,
 } from "../../nix/index.ts";
 import { type Channel, type Environment, spawnChannel } from "../../ssh/index.ts";
 
-/** How the one who asks for a build runs Nix on this host. The scheduler's own environment has no say in it. */
+/**
+ * How the one who asks for a build runs Nix on this host. The scheduler's own environment has no
+ * say in it.
+ */
 export interface LocalNix {
   /** `nix-daemon`, or a path to it. */
   readonly daemon: string;
@@ -16,10 +20,15 @@ export interface LocalNix {
   readonly settings: NixConfig;
 }
 
-/** A Nix process of ours runs one build at a time, as in Nix's own hook, and must not pass it on. */
+/**
+ * A Nix process of ours runs one build at a time, as in Nix's own hook, and must not pass it on.
+ */
 const HELPER_SETTINGS = { "max-jobs": "1", builders: "" };
 
-/** For a process on the asking Nix's own store. That Nix runs the hook and keeps the log, and neither must happen twice. */
+/**
+ * For a process on the asking Nix's own store. That Nix runs the hook and keeps the log, and
+ * neither must happen twice.
+ */
 export const OWN_STORE_SETTINGS = { "post-build-hook": "", "keep-build-log": "false" };
 
 export function withSettings(nix: LocalNix, settings: NixConfig): LocalNix {
@@ -36,7 +45,8 @@ export async function openLocalStore(
   const greet = (channel: Channel): Promise<WorkerStore> =>
     WorkerStore.open(new Connection(channel, options));
   const session = await startLocalNix([nix.daemon, "--stdio", ...flags], env, greet);
-  // In front of a daemon, an older Nix only passes bytes on, and the daemon would never hear of the settings.
+  // In front of a daemon, an older Nix only passes bytes on, and the daemon would never hear of the
+  // settings.
   if (/^(daemon|unix:)/.test(store) && "cores" in settings)
     await session.setOptions(settings, settings);
   return session;
@@ -67,12 +77,16 @@ function invocation(
     .map(([name, value]) => `${name} = ${value}`);
   const flags = entries.filter(needsFlag).flatMap((entry) => ["--option", ...entry]);
   const env = { ...nix.env, NIX_CONFIG: [nix.env.NIX_CONFIG ?? "", ...lines].join("\n") };
-  // A long-lived process would otherwise answer from memory about paths that others have since added or collected.
+  // A long-lived process would otherwise answer from memory about paths that others have since
+  // added or collected.
   const uri = `${store || "auto"}${store.includes("?") ? "&" : "?"}path-info-cache-size=0`;
   return { settings, flags: [...flags, "--store", uri], env };
 }
 
-/** Node connects a child by sockets. In front of a daemon, Nix before 2.20 needs pipes, and then it gets them. */
+/**
+ * Node connects a child by sockets. In front of a daemon, Nix before 2.20 needs pipes, and then it
+ * gets them.
+ */
 export async function startLocalNix<T>(
   command: readonly [string, ...string[]],
   env: Environment,
@@ -82,7 +96,7 @@ export async function startLocalNix<T>(
   try {
     return await greet(spawnChannel(program, args, env));
   } catch (error) {
-    if (!String(error).includes("splicing data")) throw error;
+    if (!nixSays("needsPipes", error)) throw error;
     const throughPipes =
       'exec 3<&0; (command -p cat <&3 2>/dev/null &) | "$@" 3<&- | command -p cat';
     return greet(spawnChannel("/bin/sh", ["-c", throughPipes, "sh", ...command], env));

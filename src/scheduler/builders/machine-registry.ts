@@ -1,9 +1,9 @@
 import type { Machine, MachineList } from "../../machines/index.ts";
-import { type MachineEntry, MachineSlots } from "../queue/machine-entry.ts";
-import type { MachineSet } from "../queue/queue.ts";
+import type { MachineEntry, MachineSet } from "../queue/machine-entry.ts";
+import { MachineSlots } from "../queue/machine-slots.ts";
 import type { Settings } from "../settings.ts";
 import type { Supply } from "../supply.ts";
-import { Builder } from "./builder.ts";
+import { Builder, type BuilderDeps } from "./builder.ts";
 import { drainKey } from "./drains.ts";
 import { type LocalNix, OWN_STORE_SETTINGS, withSettings } from "./local-nix.ts";
 import { MachinesSource } from "./machines-source.ts";
@@ -54,12 +54,14 @@ interface Listing {
 }
 
 interface Listener {
-  /** A list was edited. */
-  changed(): void;
-  health(builder: Builder): void;
+  onListChange(): void;
+  onHealthChange(builder: Builder): void;
 }
 
-/** Every machine that anyone has named. Lists that name the same machine share its slots, sessions and health. */
+/**
+ * Every machine that anyone has named. Lists that name the same machine share its slots, sessions
+ * and health.
+ */
 export class MachineRegistry {
   readonly #settings: () => Settings;
   readonly #listener: Listener;
@@ -94,11 +96,11 @@ export class MachineRegistry {
 
   /** Looks for edits to the lists in use, and forgets those that have long been out of use. */
   refresh(inUse: ReadonlySet<BuilderSet>): void {
-    const now = Date.now();
+    const now = this.#settings().clock.now();
     for (const [key, listing] of this.#listings) {
       if (inUse.has(listing.machineSet) || listing.machineSet === this.#kept) listing.usedAt = now;
       if (now - listing.usedAt < FORGET_MS) this.#read(listing);
-      else if (this.#listings.delete(key)) this.#sweep();
+      else if (this.#listings.delete(key)) this.#dropUnlisted();
     }
   }
 
@@ -112,7 +114,7 @@ export class MachineRegistry {
   setDrained(uris: readonly string[]): void {
     this.#drained = new Set(uris.map(drainKey));
     for (const { machine, slots } of this.entries()) slots.drained = this.#isDrained(machine.uri);
-    this.#listener.changed();
+    this.#listener.onListChange();
   }
 
   /** The lines of every list, and the provisioned machines. */
@@ -125,20 +127,25 @@ export class MachineRegistry {
     ];
   }
 
-  /** The seats that a list would have, with what is known of its machines. Nothing is remembered of it. */
+  /**
+   * The seats that a list would have, with what is known of its machines. Nothing is remembered of
+   * it.
+   */
   preview(machines: readonly Machine[], nix: LocalNix): BuilderEntry[] {
     const known = this.entries();
     const entries = machines.flatMap((machine) => {
       const same = known
-        .filter((seat) => seat.machine.uri === machine.uri)
-        .map((seat) => ({ ...seat, machine }));
-      return same.length > 0 ? same : this.#seat(machine, nix);
+        .filter((entry) => entry.machine.uri === machine.uri)
+        .map((entry) => ({ ...entry, machine }));
+      return same.length > 0 ? same : this.#entry(machine, nix);
     });
-    this.#sweep();
+    this.#dropUnlisted();
     return [...entries, ...this.#poolEntries.values()];
   }
 
-  /** Warnings are left out, since they may quote a key's path and the status is served over HTTP. */
+  /**
+   * Warnings are left out, since they may quote a key's path and the status is served over HTTP.
+   */
   problems(): string[] {
     return [
       ...new Set([...this.#listings.values()].flatMap(({ machineSet }) => machineSet.problems)),
@@ -149,7 +156,10 @@ export class MachineRegistry {
     return [...this.#poolEntries.values()];
   }
 
-  /** Adds provisioned machines to every list. One that is no longer named is cut off, so that its builds move. */
+  /**
+   * Adds provisioned machines to every list. One that is no longer named is cut off, so that its
+   * builds move.
+   */
   provide(machines: Supply["machines"]): void {
     const previous = this.#poolEntries;
     this.#poolEntries = new Map();
@@ -159,7 +169,7 @@ export class MachineRegistry {
       const route = (_: LocalNix, host: HostConnections): Route =>
         pinnedRouteTo(this.#poolEntries.get(uri)?.machine ?? machine, this.#settings(), host);
       const { builder, slots } = known ?? {
-        builder: new Builder(uri, NO_NIX, route, this.#listener.health),
+        builder: this.#newBuilder(uri, NO_NIX, route),
         slots: new MachineSlots(),
       };
       slots.leaving = leaving;
@@ -190,9 +200,9 @@ export class MachineRegistry {
     const key = JSON.stringify(identity) + nixKey(nix);
     const machineSet = { id: this.#nextId++, withPools, entries: [], problems: [], warnings: [] };
     const listing = this.#listings.get(key) ?? { machineSet, source: source(), nix, usedAt: 0 };
-    listing.usedAt = Date.now();
+    listing.usedAt = this.#settings().clock.now();
     if (listing.nix !== nix)
-      for (const { builder } of listing.machineSet.entries) builder.probeAs(nix);
+      for (const { builder } of listing.machineSet.entries) builder.latestNix = nix;
     listing.nix = nix;
     this.#listings.set(key, listing);
     this.#read(listing);
@@ -202,21 +212,21 @@ export class MachineRegistry {
   #read(listing: Listing): void {
     const list = listing.source.read();
     if (list === listing.list) return;
-    if (listing.list) listing.machineSet.editedAt = Date.now();
+    if (listing.list) listing.machineSet.editedAt = this.#settings().clock.now();
     listing.list = list;
     listing.machineSet.problems = list.problems;
     listing.machineSet.warnings = list.warnings;
     const entries = list.machines.map((machine) =>
-      this.#seat(machine, listing.nix, !listing.machineSet.withPools),
+      this.#entry(machine, listing.nix, !listing.machineSet.withPools),
     );
     listing.machineSet.entries = listing.machineSet.withPools
       ? [...entries, ...this.#poolEntries.values()]
       : entries;
-    this.#sweep();
-    this.#listener.changed();
+    this.#dropUnlisted();
+    this.#listener.onListChange();
   }
 
-  #seat(machine: Machine, nix: LocalNix, isOwnStore = false): BuilderEntry {
+  #entry(machine: Machine, nix: LocalNix, isOwnStore = false): BuilderEntry {
     const key = `${isOwnStore} ${routeKey(machine, nix)}`;
     const route = (client: LocalNix, host: HostConnections): Route =>
       routeTo(
@@ -225,8 +235,7 @@ export class MachineRegistry {
         this.#settings(),
         host,
       );
-    const builder =
-      this.#builders.get(key) ?? new Builder(machine.uri, nix, route, this.#listener.health);
+    const builder = this.#builders.get(key) ?? this.#newBuilder(machine.uri, nix, route);
     const slots = this.#slots.get(machine.uri) ?? new MachineSlots();
     slots.drained = this.#isDrained(machine.uri);
     this.#builders.set(key, builder);
@@ -234,15 +243,20 @@ export class MachineRegistry {
     return { machine, builder, slots };
   }
 
+  #newBuilder(uri: string, nix: LocalNix, newRoute: BuilderDeps["newRoute"]): Builder {
+    const { onHealthChange } = this.#listener;
+    return new Builder(uri, nix, { clock: this.#settings().clock, newRoute, onHealthChange });
+  }
+
   #isDrained(uri: string): boolean {
     return this.#drained.has(drainKey(uri));
   }
 
-  #sweep(): void {
+  #dropUnlisted(): void {
     const listed = new Set(this.entries().flatMap(({ builder, slots }) => [builder, slots]));
     for (const [key, builder] of this.#builders)
       if (!listed.has(builder) && this.#builders.delete(key)) builder.retire();
     for (const [uri, slots] of this.#slots)
-      if (!listed.has(slots) && slots.load === 0) this.#slots.delete(uri);
+      if (!listed.has(slots) && slots.taken === 0) this.#slots.delete(uri);
   }
 }

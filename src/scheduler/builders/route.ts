@@ -1,6 +1,5 @@
 import { userInfo } from "node:os";
 import { text } from "node:stream/consumers";
-import { setTimeout as sleep } from "node:timers/promises";
 import { quote } from "shlex";
 import type { Machine, SshAddress } from "../../machines/index.ts";
 import {
@@ -12,6 +11,7 @@ import {
   WorkerStore,
 } from "../../nix/index.ts";
 import { type Channel, type CommandRunner, type Environment, LoginCache } from "../../ssh/index.ts";
+import { type Clock, waitAtMost } from "../../time/index.ts";
 import type { Settings } from "../settings.ts";
 import { type LocalNix, openLocalStore, startLocalNix, withSettings } from "./local-nix.ts";
 import { RemoteShell } from "./remote-shell.ts";
@@ -37,11 +37,18 @@ export interface Route {
 
 /** What all routes to one machine share. */
 export class HostConnections {
-  readonly logins = new LoginCache();
-  readonly shell = new RemoteShell();
+  readonly logins: LoginCache;
+  readonly shell: RemoteShell;
+
+  constructor(clock: Clock) {
+    this.logins = new LoginCache(clock);
+    this.shell = new RemoteShell(clock);
+  }
 }
 
-/** Two machines with the same key lead to the same store and share their health, whoever named them. */
+/**
+ * Two machines with the same key lead to the same store and share their health, whoever named them.
+ */
 export function routeKey(
   { uri, address, supportedFeatures, mandatoryFeatures }: Machine,
   nix: LocalNix,
@@ -60,15 +67,15 @@ export function routeTo(
   machine: Machine,
   nix: LocalNix,
   settings: Settings,
-  host = new HostConnections(),
+  host = new HostConnections(settings.clock),
 ): Route {
   const { uri: peer, address } = machine;
-  const options = { peer, stallMs: settings.stallMs };
+  const options = { peer, stallMs: settings.stallMs, clock: settings.clock };
   if (address.kind === "ssh") {
-    const { connectTimeoutMs, deadAfterMs } = settings;
+    const { clock, connectTimeoutMs, deadAfterMs } = settings;
     const runner = isLocalhost(address)
       ? localRunner(nix.env)
-      : host.logins.configured(address, { connectTimeoutMs, deadAfterMs, env: nix.env });
+      : host.logins.configured(address, { clock, connectTimeoutMs, deadAfterMs, env: nix.env });
     return routeOver(runner, host, address, options);
   }
 
@@ -88,16 +95,19 @@ export function routeTo(
   };
 }
 
-/** For a provisioned machine, whose keys are all named and which nobody's ssh configuration knows. */
+/**
+ * For a provisioned machine, whose keys are all named and which nobody's ssh configuration knows.
+ */
 export function pinnedRouteTo(
   { uri: peer, address }: Machine,
   settings: Settings,
-  host = new HostConnections(),
+  host = new HostConnections(settings.clock),
 ): Route {
   if (address.kind !== "ssh") throw new Error(`${peer} has no SSH address`);
   return routeOver(host.logins.direct(address, settings), host, address, {
     peer,
     stallMs: settings.stallMs,
+    clock: settings.clock,
   });
 }
 
@@ -124,7 +134,9 @@ function routeOver(
         .catch((error: Error) => {
           throw isLocalhost(address)
             ? error
-            : new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`);
+            : new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`, {
+                cause: error,
+              });
         }),
     runScript: (script) => host.shell.run(runner, script),
     nixConfig() {
@@ -133,17 +145,20 @@ function routeOver(
     askVersion: () =>
       runner.run(
         `${address.remoteProgram ?? "nix-store"} --version`,
-        ({ stdin, stdout, stderr }) => {
+        async ({ stdin, stdout, stderr }) => {
           stdin.on("error", () => {}).end();
           stderr.resume();
-          return Promise.race([text(stdout), sleep(options.stallMs, "", { ref: false })]);
+          return (await waitAtMost(options.clock, options.stallMs, text(stdout))) ?? "";
         },
       ),
     close: () => host.logins.close(),
   };
 }
 
-/** Asks the `nix` beside `daemon`. Any other program than a plain `nix-daemon` may start Nix with settings of its own. */
+/**
+ * Asks the `nix` beside `daemon`. Any other program than a plain `nix-daemon` may start Nix with
+ * settings of its own.
+ */
 async function askNixConfig(route: Route, daemon: string): Promise<NixConfig | undefined> {
   if (!/^(\S*\/)?nix-daemon$/.test(daemon)) return undefined;
   const nix = daemon.replace(/-daemon$/, "");
@@ -159,11 +174,11 @@ async function askNixConfig(route: Route, daemon: string): Promise<NixConfig | u
 function greet(
   channel: Channel,
   { protocol }: SshAddress,
-  { peer, stallMs }: ConnectionOptions,
+  options: ConnectionOptions,
 ): Promise<Store> {
   const connection = new Connection(channel, {
-    peer,
-    stallMs: Math.max(stallMs, channel.patienceMs ?? 0),
+    ...options,
+    stallMs: Math.max(options.stallMs, channel.statedTimeoutMs ?? 0),
   });
   connection.reusable = !channel.singleUse;
   return (protocol === "serve" ? ServeStore : WorkerStore).open(connection);

@@ -1,21 +1,27 @@
-import { setTimeout as sleep } from "node:timers/promises";
-import type { Store, StorePath } from "../../nix/index.ts";
+import { nixSays, type Store, type StorePath } from "../../nix/index.ts";
+import { type Clock, type Timer, withRetries } from "../../time/index.ts";
 
-/** A session keeps everything that it touched from the garbage collector, and the settings that it started with, so none may last. */
+// A session keeps all that it has touched from the garbage collector, and keeps the settings that
+// it started with, so none may last long.
 const IDLE_MS = 10_000;
 const MAX_AGE_MS = 60_000;
 const MAX_USES = 500;
-/** How Nix fails when it opens a store just as another process creates or closes it. */
-const CONTENTION = /SQLite database .* is busy|database is locked|creating symlink .* File exists/;
-const CONTENTION_RETRIES = 8;
 
+const RETRY_BUSY_STORE = {
+  retries: 8,
+  firstMs: 25,
+  longestMs: 200,
+  isTransient: (error: unknown) => nixSays("storeBusy", error),
+};
+
+/** One running Nix process, with what is known of it. */
 export class Session<S extends Store = Store> {
-  /** Paths that are valid in the store and pinned by this session. */
-  readonly secured = new Set<StorePath>();
-  /** A made-up path pinned by this session, by which its store can be recognised. */
-  marker: StorePath | undefined;
+  /** Paths that this session has pinned. All but its probe path are valid in the store. */
+  readonly pinned = new Set<StorePath>();
   /** By state directory: whether this session's store is that local store. */
   readonly sameStore = new Map<string, boolean>();
+  /** See store-probe.ts. */
+  storeProbePath: StorePath | undefined;
   uses = 0;
 
   /** `openedAt` is a time before its process started. */
@@ -25,52 +31,56 @@ export class Session<S extends Store = Store> {
   ) {}
 }
 
-export interface Loan<S extends Store> {
+export interface BorrowedSession<S extends Store> {
   readonly session: Session<S>;
   giveBack(): void;
 }
 
-/** Keeps sessions with one store open between uses, and opens as many as are needed at once. */
+type SessionFilter<S extends Store> = (session: Session<S>) => boolean;
+
+/** Owns the sessions with one store. It keeps them open between uses, and opens any number. */
 export class SessionPool<S extends Store> {
+  readonly #clock: Clock;
   readonly #open: () => Promise<S>;
-  readonly #idle = new Map<Session<S>, NodeJS.Timeout>();
-  #spare: Promise<Session<S>> | undefined;
-  #active = 0;
+  readonly #idle = new Map<Session<S>, Timer>();
+  #warming: Promise<Session<S>> | undefined;
+  #borrowed = 0;
   #closed = false;
 
-  constructor(open: () => Promise<S>) {
+  constructor(clock: Clock, open: () => Promise<S>) {
+    this.#clock = clock;
     this.#open = open;
   }
 
-  /** Starts a session ahead of its use, unless there is one. A failure shows when a session is asked for. */
+  /** Starts a session ahead of its use, unless there is one. A failure shows at the next use. */
   warm(): void {
-    if (this.#idle.size + this.#active > 0 || this.#spare) return;
-    const spare = this.#create();
+    if (this.#idle.size + this.#borrowed > 0 || this.#warming) return;
+    const warming = this.#create();
     const unclaimed = (): boolean => {
-      if (this.#spare !== spare) return false;
-      this.#spare = undefined;
+      if (this.#warming !== warming) return false;
+      this.#warming = undefined;
       return true;
     };
-    this.#spare = spare;
-    spare.then((session) => unclaimed() && this.#park(session), unclaimed);
+    this.#warming = warming;
+    warming.then((session) => unclaimed() && this.#keep(session), unclaimed);
   }
 
-  /** Lends a session until `giveBack`. Aborting closes it, which ends whatever the store was doing. */
-  async borrow(
-    signal: AbortSignal,
-    suits: (session: Session<S>) => boolean = () => true,
-  ): Promise<Loan<S>> {
+  /**
+   * Lends a session until `giveBack`: an idle one that `suits`, or else a new one. Aborting closes
+   * it, which ends whatever the store was doing.
+   */
+  async borrow(signal: AbortSignal, suits?: SessionFilter<S>): Promise<BorrowedSession<S>> {
     signal.throwIfAborted();
     const session = this.#takeIdle(suits) ?? (await this.#takeNew(signal));
     const abort = (): void => session.store.connection.close(signal.reason);
     signal.addEventListener("abort", abort);
     if (signal.aborted) abort();
-    this.#active++;
+    this.#borrowed++;
     const giveBack = (): void => {
       signal.removeEventListener("abort", abort);
-      this.#active--;
+      this.#borrowed--;
       session.uses++;
-      this.#park(session);
+      this.#keep(session);
     };
     return { session, giveBack };
   }
@@ -78,7 +88,7 @@ export class SessionPool<S extends Store> {
   async use<T>(
     signal: AbortSignal,
     work: (session: Session<S>) => Promise<T>,
-    suits?: (session: Session<S>) => boolean,
+    suits?: SessionFilter<S>,
   ): Promise<T> {
     const { session, giveBack } = await this.borrow(signal, suits);
     try {
@@ -98,51 +108,44 @@ export class SessionPool<S extends Store> {
     this.closeIdle();
   }
 
-  async #create(): Promise<Session<S>> {
-    for (let retry = 1; ; retry++) {
-      try {
-        const openedAt = Date.now();
-        return new Session(await this.#open(), openedAt);
-      } catch (error) {
-        if (retry > CONTENTION_RETRIES || !CONTENTION.test(String(error))) throw error;
-        await sleep(retry * 50 * Math.random());
-      }
-    }
+  #create(): Promise<Session<S>> {
+    return withRetries(this.#clock, RETRY_BUSY_STORE, async () => {
+      const openedAt = this.#clock.now();
+      return new Session(await this.#open(), openedAt);
+    });
   }
 
   /** The latest one first: it is the likeliest to have pinned what the next build needs. */
-  #takeIdle(suits: (session: Session<S>) => boolean): Session<S> | undefined {
-    const session = [...this.#idle.keys()].findLast(
-      (idle) => idle.store.connection.open && suits(idle),
-    );
-    const [oldest] = this.#idle.keys();
+  #takeIdle(suits: SessionFilter<S> = () => true): Session<S> | undefined {
+    const idle = [...this.#idle.keys()];
+    const session = idle.findLast((kept) => kept.store.connection.open && suits(kept));
     if (session) this.#forget(session);
-    else if (oldest) this.#discard(oldest);
+    else if (idle[0]) this.#discard(idle[0]);
     return session;
   }
 
   #takeNew(signal: AbortSignal): Promise<Session<S>> {
-    const opening = this.#spare ?? this.#create();
-    this.#spare = undefined;
+    const opening = this.#warming ?? this.#create();
+    this.#warming = undefined;
     return new Promise((resolve, reject) => {
       const abort = (): void => reject(signal.reason);
       signal.addEventListener("abort", abort);
       opening
-        .then((session) => (signal.aborted ? this.#park(session) : resolve(session)), reject)
+        .then((session) => (signal.aborted ? this.#keep(session) : resolve(session)), reject)
         .finally(() => signal.removeEventListener("abort", abort));
     });
   }
 
-  #park(session: Session<S>): void {
+  #keep(session: Session<S>): void {
     const { connection } = session.store;
-    const lifeLeftMs = session.openedAt + MAX_AGE_MS - Date.now();
-    const worn = session.uses >= MAX_USES || lifeLeftMs <= 0;
-    if (this.#closed || worn || !connection.open || !connection.reusable) connection.close();
-    else
-      this.#idle.set(
-        session,
-        setTimeout(() => this.#discard(session), Math.min(IDLE_MS, lifeLeftMs)).unref(),
-      );
+    const lifeLeftMs = session.openedAt + MAX_AGE_MS - this.#clock.now();
+    const expired = session.uses >= MAX_USES || lifeLeftMs <= 0;
+    if (this.#closed || expired || !connection.open || !connection.reusable) {
+      connection.close();
+      return;
+    }
+    const timer = this.#clock.after(Math.min(IDLE_MS, lifeLeftMs), () => this.#discard(session));
+    this.#idle.set(session, timer);
   }
 
   #discard(session: Session<S>): void {
@@ -151,7 +154,7 @@ export class SessionPool<S extends Store> {
   }
 
   #forget(session: Session<S>): void {
-    clearTimeout(this.#idle.get(session));
+    this.#idle.get(session)?.cancel();
     this.#idle.delete(session);
   }
 }

@@ -15,10 +15,15 @@ export function isOwnProbePath(path: StorePath): boolean {
   return path.endsWith(NAME);
 }
 
-/** What a store's files of temporary roots say about a path. `unreadable` means that one of them might name it. */
+/**
+ * What a store's files of temporary roots say about a path. `unreadable` means that one of them
+ * might name it.
+ */
 export type PinSearch = { readonly file: string } | "absent" | "unreadable";
 
-/** Looks for the process that has pinned the path, in the local store that has this state directory. */
+/**
+ * Looks for the process that has pinned the path, in the local store that has this state directory.
+ */
 export async function findPin(stateDir: string, path: StorePath): Promise<PinSearch> {
   const directory = join(stateDir, "temproots");
   let complete = true;

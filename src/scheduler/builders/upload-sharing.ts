@@ -3,8 +3,8 @@ import type { StorePath } from "../../nix/index.ts";
 /** What one build sees of the uploads to its machine. */
 export interface Uploader {
   /**
-   * Waits until no other build is sending any of the paths, and returns those that still have to go.
-   * They are this build's to send from then on.
+   * Waits until no other build is sending any of the paths, and returns those that still have to
+   * go. They are this build's to send from then on.
    */
   claim<T extends { readonly path: StorePath }>(
     paths: readonly T[],
@@ -15,7 +15,7 @@ export interface Uploader {
   leave(): void;
 }
 
-interface Member {
+interface Participant {
   /** Paths that anyone delivered since this member joined. Its own pins protect them. */
   readonly arrivals: Set<StorePath>;
   wake?: () => void;
@@ -23,13 +23,13 @@ interface Member {
 
 /** Makes each path go to a machine once, however many builds want it at the same time. */
 export class UploadSharing {
-  readonly #senders = new Map<StorePath, Member>();
-  readonly #members = new Set<Member>();
+  readonly #senders = new Map<StorePath, Participant>();
+  readonly #participants = new Set<Participant>();
 
   /** Join before asking the machine what it lacks, so that no arrival falls between the two. */
   join(): Uploader {
-    const member: Member = { arrivals: new Set() };
-    this.#members.add(member);
+    const participant: Participant = { arrivals: new Set() };
+    this.#participants.add(participant);
     return {
       claim: async (paths, signal) => {
         for (
@@ -38,42 +38,43 @@ export class UploadSharing {
           busy = paths.findIndex(({ path }) => this.#senders.has(path))
         ) {
           const { path } = paths[busy] ?? {};
-          while (path && this.#senders.has(path)) await this.#change(member, signal);
+          while (path && this.#senders.has(path)) await this.#change(participant, signal);
         }
-        const mine = paths.filter(({ path }) => !member.arrivals.has(path));
-        for (const { path } of mine) this.#senders.set(path, member);
+        const mine = paths.filter(({ path }) => !participant.arrivals.has(path));
+        for (const { path } of mine) this.#senders.set(path, participant);
         return mine;
       },
       arrived: (path) => {
         this.#senders.delete(path);
-        for (const other of this.#members) {
+        for (const other of this.#participants) {
           other.arrivals.add(path);
           other.wake?.();
         }
       },
-      leave: () => this.#dismiss(member),
+      leave: () => this.#leave(participant),
     };
   }
 
   /** Keeps others from sending paths that the machine is making itself, until `leave`. */
   reserve(paths: readonly StorePath[]): Pick<Uploader, "leave"> {
-    const member: Member = { arrivals: new Set() };
-    for (const path of paths) if (!this.#senders.has(path)) this.#senders.set(path, member);
-    return { leave: () => this.#dismiss(member) };
+    const participant: Participant = { arrivals: new Set() };
+    for (const path of paths) if (!this.#senders.has(path)) this.#senders.set(path, participant);
+    return { leave: () => this.#leave(participant) };
   }
 
-  #dismiss(member: Member): void {
-    this.#members.delete(member);
-    for (const [path, sender] of this.#senders) if (sender === member) this.#senders.delete(path);
-    for (const other of this.#members) other.wake?.();
+  #leave(participant: Participant): void {
+    this.#participants.delete(participant);
+    for (const [path, sender] of this.#senders)
+      if (sender === participant) this.#senders.delete(path);
+    for (const other of this.#participants) other.wake?.();
   }
 
-  async #change(member: Member, signal: AbortSignal): Promise<void> {
+  async #change(participant: Participant, signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
-    const wake = (): void => member.wake?.();
+    const wake = (): void => participant.wake?.();
     signal.addEventListener("abort", wake);
     await new Promise<void>((resolve) => {
-      member.wake = resolve;
+      participant.wake = resolve;
     });
     signal.removeEventListener("abort", wake);
   }

@@ -2,14 +2,15 @@ import {
   ActivityType,
   type Fields,
   type LogEvent,
+  nixSays,
   ResultType,
   type StorePath,
 } from "../../nix/index.ts";
 import type { ProgressReporter } from "../task/progress-reporter.ts";
 
 /**
- * The activities and results that are passed on, each with the types of its fields: `s` for text and `n` for a number.
- * Nix aborts over a field that is missing or of another type.
+ * The activities and results that are passed on, each with the types of its fields: `s` for text
+ * and `n` for a number. Nix aborts over a field that is missing or of another type.
  */
 const ACTIVITY_FIELDS = new Map<number, string>([
   [ActivityType.CopyPath, "sss"],
@@ -23,11 +24,16 @@ const RESULT_FIELDS = new Map<number, string>([
   [ResultType.Progress, "nnnn"],
   [ResultType.PostBuildLogLine, "s"],
 ]);
-/** Nothing holds a builder back while it sends these, so what it may send for one build is bounded. */
+/**
+ * Nothing holds a builder back while it sends these, so what it may send for one build is bounded.
+ */
 const MAX_FORWARDED_BYTES = 8 * 1024 * 1024;
 const BYTES_PER_EVENT = 100;
 
-/** Passes on what a builder's Nix reports besides the build's output, such as its downloads and its post-build hook. */
+/**
+ * Passes on what a builder's Nix reports besides the build's output, such as its downloads and its
+ * post-build hook.
+ */
 export class BuilderActivities {
   /** From the builder's ids to ours. */
   readonly #ids = new Map<number, number>();
@@ -42,7 +48,7 @@ export class BuilderActivities {
     const { progress } = this;
     const id = event.action === "msg" ? undefined : this.#ids.get(event.id);
     if (event.action === "stop") {
-      if (id !== undefined && this.#ids.delete(event.id)) progress.stopActivity(id);
+      if (id !== undefined && this.#ids.delete(event.id)) progress.stop(id);
     } else if (event.action === "msg") {
       if (this.#admits([event.msg])) progress.message(event.level, event.msg);
     } else if (event.action === "result") {
@@ -52,7 +58,7 @@ export class BuilderActivities {
     } else if (id === undefined && !isStartOf(this.drvPath, event) && !isLockWait(event)) {
       const { type, level, text, fields } = event;
       if (!hasTypes(fields, ACTIVITY_FIELDS.get(type)) || !this.#admits([text, ...fields])) return;
-      this.#ids.set(event.id, progress.startActivity(type, Math.min(level, 7), text, fields));
+      this.#ids.set(event.id, progress.start(type, Math.min(level, 7), text, fields));
     }
   }
 
@@ -72,7 +78,7 @@ export function isLockWait(event: LogEvent): boolean {
   return (
     event.action === "start" &&
     event.type === ActivityType.Waiting &&
-    event.text.includes("waiting for lock")
+    nixSays("waitingForLock", event.text)
   );
 }
 

@@ -1,12 +1,18 @@
 import type { LockHolder } from "./lock-holder.ts";
 
-/** Nix tries a lock again every 5 s, so for that long a build that has stopped waiting may have no lock yet. */
+/**
+ * Nix tries a lock again every 5 s, so for that long a build that has stopped waiting may have no
+ * lock yet.
+ */
 const LOCK_POLL_MS = 6000;
 
 /** Why a build that the builder has accepted is not getting anywhere. */
 export type Hang = "lock" | "nix";
 
-/** Decides, from what the builder reports and what its /proc shows, whether a silent build is running. It does no I/O. */
+/**
+ * Decides, from what the builder reports and what its /proc shows, whether a silent build is
+ * running. It does no I/O.
+ */
 export class HangDetector {
   /** Whether the builder script is known to have started. */
   #started = false;
@@ -16,7 +22,10 @@ export class HangDetector {
   #stuckSince: number | undefined;
   #sawOwnLock = false;
 
-  /** `reportsActivities` is true for the worker protocol, where Nix says something as soon as it gets a request. */
+  /**
+   * `reportsActivities` is true for the worker protocol, where Nix says something as soon as it
+   * gets a request.
+   */
   constructor(
     readonly requestedAt: number,
     readonly limitMs: number,
@@ -29,7 +38,10 @@ export class HangDetector {
     return this.#lockWait !== undefined;
   }
 
-  /** The builder's Nix has said something. `started` means that it shows the builder script to be running. */
+  /**
+   * The builder's Nix has said something. `started` means that it shows the builder script to be
+   * running.
+   */
   heard(now: number, started: boolean): void {
     this.#heardAt = now;
     this.#heardAnything = true;
@@ -47,7 +59,10 @@ export class HangDetector {
     return !this.#lockWait?.reported && now - this.#heardAt >= intervalMs / 2;
   }
 
-  /** `holder` is missing if the builder could not be inspected. Then `suspectsLock` stands in for it. */
+  /**
+   * `holder` is missing if the builder could not be inspected. Then `suspectsLock` stands in for
+   * it.
+   */
   inspected(now: number, holder: LockHolder | undefined, suspectsLock: boolean): void {
     if (!this.reportsActivities && !this.#started && !this.#sawOwnLock) {
       const locked = holder ? holder.owner === "another-process" : suspectsLock;

@@ -1,8 +1,10 @@
 import type { BuildOptions, BuildStatus } from "../../nix/index.ts";
+import type { Clock, Timer } from "../../time/index.ts";
 
-/** The longest delay that a timer can hold, about 24 days. */
-const MAX_TIMER_MS = 2 ** 31 - 1;
-/** Time for a wait for a lock to be noticed, and for a builder that enforces a limit itself to do so first. */
+/**
+ * Time for a wait for a lock to be noticed, and for a builder that enforces a limit itself to do so
+ * first.
+ */
 const SLACK_SECONDS = 10;
 
 export class LimitError extends Error {
@@ -14,28 +16,31 @@ export class LimitError extends Error {
   }
 }
 
+interface LimitDeps {
+  readonly clock: Clock;
+  builderJudgesSilence(): boolean;
+  /** Must make the build fail with this error. */
+  stop(error: LimitError): void;
+}
+
 /**
- * Enforces a build's limits on this side, since the worker protocol does not carry them and a builder's daemon may drop
- * them. Only whole lines of output arrive here, so silence is judged late, and only if the builder is not judging it.
+ * Enforces a build's limits on this side, since the worker protocol does not carry them and a
+ * builder's daemon may drop them. Only whole lines of output arrive here, so silence is judged
+ * late, and only if the builder is not judging it.
  */
 export class BuildLimits {
   readonly #options: BuildOptions;
-  readonly #builderJudgesSilence: () => boolean;
-  readonly #stop: (error: LimitError) => void;
-  #deadline: NodeJS.Timeout | undefined;
-  #silence: NodeJS.Timeout | undefined;
+  readonly #deps: LimitDeps;
+  #deadline: Timer | undefined;
+  #silence: Timer | undefined;
   #state: "requested" | "started" | "paused" = "paused";
+  #heardAt = 0;
   #loggedBytes = 0;
   #heldBack = false;
 
-  constructor(
-    options: BuildOptions,
-    builderJudgesSilence: () => boolean,
-    stop: (error: LimitError) => void,
-  ) {
+  constructor(options: BuildOptions, deps: LimitDeps) {
     this.#options = options;
-    this.#builderJudgesSilence = builderJudgesSilence;
-    this.#stop = stop;
+    this.#deps = deps;
     this.resume();
   }
 
@@ -47,14 +52,14 @@ export class BuildLimits {
   /** The builder script is running. */
   started(): void {
     if (this.#state !== "started") this.#setTimers("started");
-    this.#silence?.refresh();
+    this.#heardAt = this.#deps.clock.now();
   }
 
   /** The build is waiting for a lock, or has ended. */
   pause(): void {
     this.#state = "paused";
-    clearTimeout(this.#deadline);
-    clearTimeout(this.#silence);
+    this.#deadline?.cancel();
+    this.#silence?.cancel();
   }
 
   /** Counts output, and passes it to `write` while it is within the limit. */
@@ -64,7 +69,7 @@ export class BuildLimits {
     this.#loggedBytes += bytes.length;
     if (maxLogBytes > 0 && this.#loggedBytes > maxLogBytes) {
       const message = `killed after writing more than ${maxLogBytes} bytes of log output`;
-      return this.#stop(new LimitError("LogLimitExceeded", message));
+      return this.#deps.stop(new LimitError("LogLimitExceeded", message));
     }
     const written = write(bytes);
     if (!written) return;
@@ -72,27 +77,32 @@ export class BuildLimits {
     this.#heldBack = true;
     return written.then(() => {
       this.#heldBack = false;
-      if (this.#state === "started") this.#silence?.refresh();
+      this.#heardAt = this.#deps.clock.now();
     });
   }
 
   #setTimers(state: "requested" | "started"): void {
     const { timeoutSeconds, maxSilentSeconds } = this.#options;
-    const timeOut = (after: string): void =>
-      this.#stop(new LimitError("TimedOut", `timed out after ${after}`));
+    const { clock } = this.#deps;
     this.pause();
     this.#state = state;
-    const slack = state === "requested" ? SLACK_SECONDS : 0;
-    this.#deadline = after(timeoutSeconds && timeoutSeconds + slack, () =>
-      timeOut(`${timeoutSeconds} seconds`),
-    );
-    this.#silence = after(maxSilentSeconds && 2 * maxSilentSeconds + SLACK_SECONDS, () => {
-      if (this.#heldBack || this.#builderJudgesSilence()) this.#silence?.refresh();
-      else timeOut(`${maxSilentSeconds} seconds of silence`);
-    });
+    this.#heardAt = clock.now();
+    if (maxSilentSeconds > 0) this.#checkSilence();
+    if (timeoutSeconds === 0) return;
+    const seconds = timeoutSeconds + (state === "requested" ? SLACK_SECONDS : 0);
+    this.#deadline = clock.after(seconds * 1000, () => this.#timeOut(`${timeoutSeconds} seconds`));
   }
-}
 
-function after(seconds: number, action: () => void): NodeJS.Timeout | undefined {
-  return seconds > 0 ? setTimeout(action, Math.min(seconds * 1000, MAX_TIMER_MS)) : undefined;
+  #checkSilence(): void {
+    const { clock, builderJudgesSilence } = this.#deps;
+    const { maxSilentSeconds } = this.#options;
+    if (this.#heldBack || builderJudgesSilence()) this.#heardAt = clock.now();
+    const leftMs = this.#heardAt + (2 * maxSilentSeconds + SLACK_SECONDS) * 1000 - clock.now();
+    if (leftMs > 0) this.#silence = clock.after(leftMs, () => this.#checkSilence());
+    else this.#timeOut(`${maxSilentSeconds} seconds of silence`);
+  }
+
+  #timeOut(after: string): void {
+    this.#deps.stop(new LimitError("TimedOut", `timed out after ${after}`));
+  }
 }

@@ -1,14 +1,17 @@
 import { quote } from "shlex";
 import { type BasicDerivation, baseNameOf, type StorePath } from "../../nix/index.ts";
 
-// Neither protocol says whether a silent build is running, and the serve protocol does not even report a wait for a
-// lock. On Linux, /proc shows who holds the locks on the build's outputs.
+// Neither protocol says whether a silent build is running, and the serve protocol does not even
+// report a wait for a lock. On Linux, /proc shows who holds the locks on the build's outputs.
 
 /** The unit of start times in /proc, on every Linux. */
 const TICK_MS = 10;
 
 export type LockHolder =
-  /** Nobody holds them. `nixIsIdle` says that our Nix process was seen, so its locks would have been too. */
+  /**
+   * Nobody holds them. `nixIsIdle` says that our Nix process was seen, so its locks would have been
+   * too.
+   */
   | { readonly owner: "nobody"; readonly nixIsIdle: boolean }
   /** `isDaemon` says that our session's Nix has handed the build to a daemon. */
   | { readonly owner: "this-build"; readonly stopped: boolean; readonly isDaemon: boolean }
@@ -37,8 +40,8 @@ export function lockFilesOf(drvPath: StorePath, { outputs }: BasicDerivation): s
 }
 
 /**
- * The script lists the locks and the processes, which anyone may read. Where it may also see the open files of those
- * processes, it finds ours by the session's `marker` among its temporary roots.
+ * The script lists the locks and the processes, which anyone may read. Where it may also see the
+ * open files of those processes, it finds ours by the session's `marker` among its temporary roots.
  */
 export function lockHolderScript(lockFiles: readonly string[], marker: StorePath): string {
   const names = lockFiles.map((file) => `-e ${quote(baseNameOf(file as StorePath))}`).join(" ");
@@ -67,7 +70,8 @@ export function parseLockHolder(output: string, ages: Ages): LockHolder | undefi
   const processes = processesIn(output);
   const files = openFilesIn(output);
   const roots = files.find(({ path }) => path.includes("/temproots/"));
-  // A client on the same host holds a lock of the same name in its own store. In a chroot store, the roots say where ours is.
+  // A client on the same host holds a lock of the same name in its own store. In a chroot store,
+  // the roots say where ours is.
   const chroot = /^(.+)\/nix\/var\/nix\/temproots\//.exec(roots?.path ?? "")?.[1];
   const inOurStore = ({ pid, path }: OpenFile): boolean =>
     pid === roots?.pid || path.startsWith(`${chroot}/nix/store/`);
@@ -91,7 +95,10 @@ function holderByInode(output: string): string | undefined {
   )?.[1];
 }
 
-/** The process that serves our session cannot be older than the session, nor its builder script older than the request. */
+/**
+ * The process that serves our session cannot be older than the session, nor its builder script
+ * older than the request.
+ */
 function predatesRequest(
   holder: ProcessEntry,
   processes: readonly ProcessEntry[],

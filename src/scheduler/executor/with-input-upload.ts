@@ -3,68 +3,72 @@ import {
   type PathData,
   type PathInfo,
   type StorePath,
-  storeDirOf,
 } from "../../nix/index.ts";
-import type { Builder } from "../builders/builder.ts";
-import type { Session } from "../builders/session-pool.ts";
-import { newProbePath } from "../builders/store-probe.ts";
 import type { Uploader } from "../builders/upload-sharing.ts";
-import type { Build } from "../task/build-task.ts";
+import { totalNarSize } from "../queue/placement.ts";
+import type { CopyReport } from "../task/progress-reporter.ts";
+import type { BuildExecutor, SessionAttempt, UploadedAttempt } from "./attempt.ts";
 import { BuilderActivities } from "./builder-activities.ts";
+import { planUpload } from "./untrusted.ts";
 
-/** Paths are claimed this much at a time, so that a build never waits for a small path stuck behind a huge one. */
+/** Paths are claimed this much at a time, so no build waits for a small path behind a huge one. */
 const BATCH_BYTES = 4 * 1024 * 1024;
 
-/** Makes the paths valid on the builder and pins them there. They must be closed under references. Returns the session's marker. */
-export async function upload(
-  build: Build,
-  builder: Builder,
-  session: Session,
-  paths: readonly StorePath[],
-): Promise<StorePath> {
-  const { drvPath, home, substitute, signal } = build.request;
-  const { store, secured } = session;
-  const unsure = paths.filter((path) => !secured.has(path));
-  if (unsure.length === 0 && session.marker) return session.marker;
+/** Makes the inputs valid on the builder, and pins them there with the session's probe path. */
+export function withInputUpload(
+  next: BuildExecutor<UploadedAttempt>,
+): BuildExecutor<SessionAttempt> {
+  return async (attempt) => {
+    const { task, session, storeProbePath, trust } = attempt;
+    const { paths, buildFrom } = await planUpload(task, trust);
+    const unpinned = without([...paths, storeProbePath], session.pinned);
+    if (unpinned.length > 0) await upload(attempt, unpinned);
+    task.bytes.totals.spared += Math.max(0, task.inputBytes - (task.bytes.current?.done ?? 0));
+    return next({ ...attempt, buildFrom });
+  };
+}
 
+async function upload(attempt: SessionAttempt, paths: readonly StorePath[]): Promise<void> {
+  const { task, builder, session, storeProbePath } = attempt;
+  const { spec, context, signal } = task;
+  const { store } = session;
   const uploader = builder.uploads.join();
   try {
-    session.marker ??= newProbePath(storeDirOf(drvPath));
-    let missing = without(unsure, await store.pin([...unsure, session.marker]));
-    if (substitute && missing.length > 0) {
-      missing = without(
-        missing,
-        await store.substitute(missing, new BuilderActivities(build.progress, drvPath)),
-      );
+    let missing = without(paths, (await store.pin(paths)).add(storeProbePath));
+    if (spec.substitute && missing.length > 0) {
+      const activities = new BuilderActivities(task.progress, spec.drvPath);
+      missing = without(missing, await store.substitute(missing, activities));
     }
     if (missing.length > 0) {
-      const infos = dependenciesFirst(await home.infos(missing, signal));
-      await store.importPaths(unsent(build, uploader, infos, builder.uri), ({ path }) =>
-        uploader.arrived(path),
-      );
+      const infos = dependenciesFirst(await context.inputs.infos(missing, signal));
+      const nars = unsent(attempt, uploader, infos);
+      await store.importPaths(nars, ({ path }) => uploader.arrived(path));
     }
-    for (const path of unsure) secured.add(path);
-    return session.marker;
+    for (const path of paths) session.pinned.add(path);
   } finally {
     uploader.leave();
   }
 }
 
-/** Streams from home those paths that no other build delivers first. */
+/** Streams from the task's source those paths that no other build delivers first. */
 async function* unsent(
-  build: Build,
+  { task, builder }: SessionAttempt,
   uploader: Uploader,
   infos: readonly PathInfo[],
-  machine: string,
 ): AsyncGenerator<PathData> {
-  const { progress, request } = build;
+  const { context, bytes, progress, signal } = task;
+  let report: CopyReport | undefined;
   let passed = 0;
   for (const batch of batches(infos)) {
-    const mine = await uploader.claim(batch, request.signal);
+    const claimed = await uploader.claim(batch, signal);
     passed += batch.length;
-    if (mine.length === 0) continue;
-    if (!progress.progress) progress.copying([...mine, ...infos.slice(passed)], "to", machine);
-    yield* progress.counted(request.home.export(mine, request.signal));
+    if (claimed.length === 0) continue;
+    if (!report) {
+      const expected = [...claimed, ...infos.slice(passed)];
+      bytes.current = { done: 0, total: totalNarSize(expected) };
+      report = progress.copying(expected, "to", builder.uri);
+    }
+    yield* report(bytes.count("uploaded", context.inputs.export(claimed, signal)));
   }
 }
 
@@ -74,7 +78,8 @@ function* batches(infos: readonly PathInfo[]): Generator<PathInfo[]> {
   for (const info of infos) {
     if (batch.length > 0 && bytes + info.narSize > BATCH_BYTES) {
       yield batch;
-      [batch, bytes] = [[], 0];
+      batch = [];
+      bytes = 0;
     }
     batch.push(info);
     bytes += info.narSize;
@@ -82,6 +87,6 @@ function* batches(infos: readonly PathInfo[]): Generator<PathInfo[]> {
   yield batch;
 }
 
-function without(paths: readonly StorePath[], valid: ReadonlySet<StorePath>): StorePath[] {
-  return paths.filter((path) => !valid.has(path));
+function without(paths: readonly StorePath[], known: ReadonlySet<StorePath>): StorePath[] {
+  return paths.filter((path) => !known.has(path));
 }

@@ -2,45 +2,40 @@ import { randomUUID } from "node:crypto";
 import { stat } from "node:fs/promises";
 import { join } from "node:path";
 import { Readable } from "node:stream";
-import { baseNameOf, type StorePath, singleFilePath, storeDirOf } from "../../nix/index.ts";
+import { baseNameOf, singleFilePath, storeDirOf } from "../../nix/index.ts";
 import { MachineFault } from "../builders/fault.ts";
-import type { Session } from "../builders/session-pool.ts";
 import { findPin } from "../builders/store-probe.ts";
-import type { StoreDirectories } from "../task/build-spec.ts";
+import type { StoreDirectories } from "../task/build-context.ts";
+import type { BuildExecutor, SessionAttempt } from "./attempt.ts";
 
-const cleared = new WeakSet<Session>();
-
-/** Refuses a builder that is the given local store, or that cannot be told apart from it. The session must have a marker. */
-export async function refuseStore(
-  forbidden: StoreDirectories,
-  session: Session,
-  marker: StorePath,
-): Promise<void> {
-  if (cleared.has(session)) return;
-  const pin = await findPin(forbidden.stateDir, marker);
-  const same =
-    pin === "unreadable"
-      ? await sharesFiles(forbidden, session, storeDirOf(marker))
-      : pin !== "absent";
-  if (same) throw new MachineFault("refused", "it is this host's own store");
-  cleared.add(session);
+/** Refuses a builder that is the context's forbidden store, or cannot be told apart from it. */
+export function withStoreCheck(next: BuildExecutor<SessionAttempt>): BuildExecutor<SessionAttempt> {
+  return async (attempt) => {
+    const { sameStore } = attempt.session;
+    const forbidden = attempt.task.context.forbiddenStore;
+    if (forbidden) {
+      const same = sameStore.get(forbidden.stateDir) ?? (await isStore(forbidden, attempt));
+      sameStore.set(forbidden.stateDir, same);
+      if (same) throw new MachineFault("refused", "it is this host's own store");
+    }
+    return next(attempt);
+  };
 }
 
-/** Only root may read the temporary roots of a multi-user store. Anyone can see whether a new path appears in it. */
-async function sharesFiles(
-  { realDir }: StoreDirectories,
-  { store }: Session,
-  storeDir: string,
-): Promise<boolean> {
-  const probe = singleFilePath(storeDir, "drover-store-probe", randomUUID());
-  await store.importPaths(Readable.from([probe]));
+async function isStore(local: StoreDirectories, attempt: SessionAttempt): Promise<boolean> {
+  const { session, storeProbePath } = attempt;
+  await session.store.pin([storeProbePath]);
+  const pin = await findPin(local.stateDir, storeProbePath);
+  if (pin !== "unreadable") return pin !== "absent";
+
+  // Only root may read a multi-user store's temporary roots. Anyone can see a new path appear.
+  const probe = singleFilePath(storeDirOf(storeProbePath), "drover-store-probe", randomUUID());
+  await session.store.importPaths(Readable.from([probe]));
   try {
-    return Boolean(await stat(join(realDir, baseNameOf(probe.info.path))));
+    return Boolean(await stat(join(local.realDir, baseNameOf(probe.info.path))));
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === "ENOENT") return false;
-    throw new MachineFault(
-      "refused",
-      `it may be this host's own store, since ${realDir} cannot be searched`,
-    );
+    const reason = `it may be this host's own store, since ${local.realDir} cannot be searched`;
+    throw new MachineFault("refused", reason);
   }
 }

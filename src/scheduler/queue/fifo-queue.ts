@@ -1,17 +1,20 @@
-interface Link<T> {
+interface ListNode<T> {
   readonly item: T;
-  before?: Link<T>;
-  after?: Link<T>;
+  before?: ListNode<T>;
+  after?: ListNode<T>;
 }
 
-/** First in, first out, with removal from anywhere, all in constant time. A `Set` finds its first item in linear time. */
+/**
+ * First in, first out, with removal from anywhere, all in constant time. A `Set` finds its first
+ * item in linear time.
+ */
 export class FifoQueue<T> {
-  readonly #links = new Map<T, Link<T>>();
-  #first: Link<T> | undefined;
-  #last: Link<T> | undefined;
+  readonly #nodes = new Map<T, ListNode<T>>();
+  #first: ListNode<T> | undefined;
+  #last: ListNode<T> | undefined;
 
   get size(): number {
-    return this.#links.size;
+    return this.#nodes.size;
   }
 
   get first(): T | undefined {
@@ -19,24 +22,24 @@ export class FifoQueue<T> {
   }
 
   add(item: T, end: "front" | "back"): void {
-    const link: Link<T> =
+    const node: ListNode<T> =
       end === "front" ? { item, after: this.#first } : { item, before: this.#last };
-    this.#join(link.before, link);
-    this.#join(link, link.after);
-    this.#links.set(item, link);
+    this.#join(node.before, node);
+    this.#join(node, node.after);
+    this.#nodes.set(item, node);
   }
 
   delete(item: T): void {
-    const link = this.#links.get(item);
-    if (link) this.#join(link.before, link.after);
-    this.#links.delete(item);
+    const node = this.#nodes.get(item);
+    if (node) this.#join(node.before, node.after);
+    this.#nodes.delete(item);
   }
 
   items(): Iterable<T> {
-    return this.#links.keys();
+    return this.#nodes.keys();
   }
 
-  #join(before: Link<T> | undefined, after: Link<T> | undefined): void {
+  #join(before: ListNode<T> | undefined, after: ListNode<T> | undefined): void {
     if (before) before.after = after;
     else this.#first = after;
     if (after) after.before = before;

@@ -1,27 +1,7 @@
 import type { Machine } from "../../machines/index.ts";
-import type { StorePath } from "../../nix/index.ts";
+import type { MachineSlots } from "./machine-slots.ts";
 
-/** The slots of one URI, shared by every line that names it. */
-export class MachineSlots {
-  /** Taken by this scheduler. */
-  load = 0;
-  /** Taken by other schedulers, as far as is known. */
-  foreign = 0;
-  /** Left alone for a moment, since another scheduler has them or should get them. */
-  withheld = 0;
-  /** Kept for builds whose clients have been told of this machine, and which are about to join the queue. */
-  promised = 0;
-  /** Builds given to it so far. */
-  started = 0;
-  /** Builds that still need it, counting those that have left their slot and are copying outputs. */
-  engaged = 0;
-  /** Whether it is on its way out of its pool. */
-  leaving = false;
-  /** Whether an operator has taken it out of use. */
-  drained = false;
-}
-
-/** One line of a machines list, as the queue sees it. */
+/** One line of a machines list, or one provisioned machine, as the queue sees it. */
 export interface MachineEntry {
   readonly machine: Machine;
   readonly slots: MachineSlots;
@@ -29,35 +9,27 @@ export interface MachineEntry {
   readonly pool?: string;
   /** How many builds it may take in its life. */
   readonly maxBuilds?: number;
-  readonly builder: {
-    /** False while it is benched. */
-    readonly up: boolean;
-    /** A hint, good for placement only. */
-    holds(path: StorePath): boolean;
-  };
+  readonly builder: { readonly up: boolean };
 }
 
-export function loadOf({ slots }: MachineEntry): number {
-  return slots.load + slots.foreign + slots.promised;
+/** The machines that a build may use. An edit to the list replaces the array. */
+export interface MachineSet<M> {
+  readonly id: number;
+  /** Whether pools add their machines to it. */
+  readonly withPools?: boolean;
+  readonly editedAt?: number;
+  readonly entries: readonly M[];
 }
 
-export function isOpen({ builder, slots }: MachineEntry): boolean {
+export function takesBuilds({ builder, slots }: MachineEntry): boolean {
   return builder.up && !slots.leaving && !slots.drained;
 }
 
-export function freeSlots(seat: MachineEntry): number {
-  const { machine, slots, maxBuilds = Number.POSITIVE_INFINITY } = seat;
-  if (!isOpen(seat)) return 0;
-  return Math.max(
-    0,
-    Math.min(
-      machine.maxJobs - loadOf(seat) - slots.withheld,
-      maxBuilds - slots.started - slots.promised,
-    ),
-  );
+export function freeSlots(entry: MachineEntry): number {
+  return takesBuilds(entry) ? entry.slots.free(entry.machine.maxJobs, entry.maxBuilds) : 0;
 }
 
-/** What a build that it has turned down stays away from. The machines of a pool are all alike. */
-export function kindOf({ pool, machine }: MachineEntry): string {
+/** What a build stays away from after this machine has refused it. A pool's machines are alike. */
+export function poolOrUri({ pool, machine }: MachineEntry): string {
   return pool ?? machine.uri;
 }

@@ -1,82 +1,91 @@
 import { type LoadAndSpeed, preferred } from "../../machines/index.ts";
-import type { PathInfo } from "../../nix/index.ts";
-import { freeSlots, loadOf, type MachineEntry } from "./machine-entry.ts";
+import type { PathInfo, StorePath } from "../../nix/index.ts";
+import { freeSlots, type MachineEntry } from "./machine-entry.ts";
 
 const MIB = 1024 * 1024;
-/** A smaller difference in what machines lack is copied in about the time that a build takes to start. */
+/** A smaller difference in what machines lack is copied in the time that a build takes to start. */
 export const WORTH_AVOIDING_BYTES = 8 * MIB;
 /** Copying this much weighs as much as one more running build on a machine of speed 1. */
 const BYTES_PER_JOB = 256 * MIB;
-/** Most of a closure's bytes are in its few largest paths, and placement looks at each once per free machine. */
+/** Most of a closure's bytes are in its few largest paths, so placement looks only at those. */
 const WEIGHED_INPUTS = 16;
 
 export type Input = Pick<PathInfo, "path" | "narSize">;
 
-export interface Rating extends LoadAndSpeed {
+export interface PlacementRequest {
+  /** See `largestInputs`. */
+  readonly inputs: readonly Input[];
+  /** The URI that the client has been told of. It stands unless another machine lacks much less. */
+  readonly announced?: string;
+}
+
+export interface PathHolders {
+  /** By URI: whether each machine that anything is known of is believed to hold the path. */
+  holdersOf(path: StorePath): ReadonlyMap<string, boolean> | undefined;
+}
+
+export interface Rating<M> extends LoadAndSpeed {
+  readonly entry: M;
   readonly lackingBytes: number;
   /** Lower is better. */
   readonly cost: number;
 }
 
-/** The inputs that placement weighs: the largest, or none if copying them all is not worth avoiding. */
-export function heaviest(inputs: readonly Input[]): Input[] {
+/** The inputs that placement weighs: the largest, or none if copying them all is quick. */
+export function largestInputs(inputs: readonly Input[]): Input[] {
   const largest = inputs.toSorted((a, b) => b.narSize - a.narSize).slice(0, WEIGHED_INPUTS);
-  return largest.reduce((sum, { narSize }) => sum + narSize, 0) < WORTH_AVOIDING_BYTES
-    ? []
-    : largest;
+  return totalNarSize(largest) < WORTH_AVOIDING_BYTES ? [] : largest;
 }
 
-export function rate(seat: MachineEntry, inputs: readonly Input[]): Rating {
-  let lackingBytes = 0;
-  for (const { path, narSize } of inputs) if (!seat.builder.holds(path)) lackingBytes += narSize;
-  const [load, { speedFactor }] = [loadOf(seat), seat.machine];
-  return {
-    load,
-    speedFactor,
-    lackingBytes,
-    cost: (load + 1) / speedFactor + lackingBytes / BYTES_PER_JOB,
-  };
+export function totalNarSize(paths: readonly Pick<PathInfo, "narSize">[]): number {
+  return paths.reduce((sum, { narSize }) => sum + narSize, 0);
 }
 
-/**
- * Chooses among seats that fit. Machines that cost nothing to keep come before those of pools. `named` is the URI of
- * the machine that the client has been told of, which stands unless another lacks clearly less input.
- */
-export function place<S extends MachineEntry>(
-  entries: readonly S[],
+export function rate<M extends MachineEntry>(
+  entries: readonly M[],
   inputs: readonly Input[],
-  named?: string,
-): S | undefined {
-  const free = entries.filter((seat) => freeSlots(seat) > 0);
+  paths: PathHolders,
+): Rating<M>[] {
+  const located = inputs.map(({ path, narSize }) => ({ narSize, holders: paths.holdersOf(path) }));
+  return entries.map((entry) => {
+    const { uri, speedFactor } = entry.machine;
+    const { load } = entry.slots;
+    let lackingBytes = 0;
+    for (const { narSize, holders } of located) if (!holders?.get(uri)) lackingBytes += narSize;
+    const cost = (load + 1) / speedFactor + lackingBytes / BYTES_PER_JOB;
+    return { entry, load, speedFactor, lackingBytes, cost };
+  });
+}
+
+/** Listed machines, which cost nothing to keep, come before those of pools. */
+export function place<M extends MachineEntry>(
+  entries: readonly M[],
+  { inputs, announced }: PlacementRequest,
+  paths: PathHolders,
+): M | undefined {
+  const free = entries.filter((entry) => freeSlots(entry) > 0);
   if (free.length <= 1) return free[0];
-  const namedSeat =
-    named === undefined ? undefined : free.find(({ machine }) => machine.uri === named);
-  if (namedSeat?.pool !== undefined) return namedSeat;
+  const named = announced ? free.find(({ machine }) => machine.uri === announced) : undefined;
+  if (named?.pool !== undefined) return named;
   const listed = free.filter(({ pool }) => pool === undefined);
-  return listed.length > 0 ? spread(listed, inputs, namedSeat) : pack(free, inputs);
+  return listed.length > 0
+    ? spread(rate(listed, inputs, paths), named)
+    : pack(rate(free, inputs, paths));
 }
 
 /** Fills one machine before the next, so that surplus ones go idle. */
-function pack<S extends MachineEntry>(free: readonly S[], inputs: readonly Input[]): S {
-  const order = (a: Rating, b: Rating): number =>
+function pack<M>(ratings: readonly Rating<M>[]): M {
+  const order = (a: Rating<M>, b: Rating<M>): number =>
     b.speedFactor - a.speedFactor || b.load - a.load || a.lackingBytes - b.lackingBytes;
-  const rated = free.map((seat) => ({ seat, rating: rate(seat, inputs) }));
-  return rated.reduce((best, next) => (order(next.rating, best.rating) < 0 ? next : best)).seat;
+  return ratings.reduce((best, next) => (order(next, best) < 0 ? next : best)).entry;
 }
 
 /** The Nix manual's choice, unless a machine that lacks clearly less input costs less. */
-function spread<S extends MachineEntry>(
-  free: readonly S[],
-  inputs: readonly Input[],
-  named: S | undefined,
-): S {
-  const rated = free.map((seat) => ({ seat, rating: rate(seat, inputs) }));
-  const manual =
-    rated.find(({ seat }) => seat === named) ??
-    rated.reduce((best, next) => (preferred(next.rating, best.rating) ? next : best));
-  const closer = rated.filter(
-    ({ rating }) => rating.lackingBytes + WORTH_AVOIDING_BYTES <= manual.rating.lackingBytes,
-  );
-  return closer.reduce((best, next) => (next.rating.cost < best.rating.cost ? next : best), manual)
-    .seat;
+function spread<M>(ratings: readonly Rating<M>[], announced: M | undefined): M {
+  const usual =
+    ratings.find(({ entry }) => entry === announced) ??
+    ratings.reduce((best, next) => (preferred(next, best) ? next : best));
+  return ratings
+    .filter(({ lackingBytes }) => lackingBytes + WORTH_AVOIDING_BYTES <= usual.lackingBytes)
+    .reduce((best, next) => (next.cost < best.cost ? next : best), usual).entry;
 }

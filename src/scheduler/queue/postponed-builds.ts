@@ -12,7 +12,10 @@ interface Kind<R> {
   readonly count: number;
 }
 
-/** Builds that were offered and not taken yet. Each counts once, until it is taken or stops being offered. */
+/**
+ * Builds that were offered and not taken yet. Each counts once, until it is taken or stops being
+ * offered.
+ */
 export class PostponedBuilds<R extends { readonly id: number }> {
   readonly #builds = new Map<string, Postponed<R>>();
 

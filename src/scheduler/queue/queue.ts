@@ -1,200 +1,174 @@
 import { mismatchReason, type Needs } from "../../machines/index.ts";
+import type { Client } from "./client.ts";
 import { FifoQueue } from "./fifo-queue.ts";
-import { freeSlots, kindOf, type MachineEntry } from "./machine-entry.ts";
-import { type Input, place } from "./placement.ts";
+import { freeSlots, type MachineEntry, type MachineSet, poolOrUri } from "./machine-entry.ts";
+import type { Candidate } from "./order.ts";
+import type { PathHolders, PlacementRequest } from "./placement.ts";
+import { DEFAULT_POLICY, type QueuePolicy } from "./policy.ts";
 
-/** How often a build lets its slot go to one with more machines to choose from, before it comes first. */
-const MAX_PASSED_OVER = 2;
+/** What decides which machines a build can use. */
+export interface BuildKind<M> {
+  readonly machineSet: MachineSet<M>;
+  readonly needs: Needs;
+  /** The URIs and pools that it must stay away from. */
+  readonly avoid: readonly string[];
+}
 
-/** As for a jobset in Hydra. */
-export const DEFAULT_SHARES = 100;
+export interface QueuedBuild<M> extends BuildKind<M>, PlacementRequest {
+  readonly client: Client;
+}
 
-/** Whoever shares the farm with others: one `nix build`, or one named user of the gateway. */
-export class Client {
-  running = 0;
-  /** Builds started, divided by shares. */
-  served = 0;
+export interface Assignment<M, B> {
+  readonly build: B;
+  readonly entry: M;
+}
+
+/** One client's waiting builds of one kind. */
+class ClientQueue<M extends MachineEntry, B> implements Candidate {
+  readonly builds = new FifoQueue<B>();
+  passedOver = 0;
 
   constructor(
-    readonly name: string,
-    public shares = DEFAULT_SHARES,
+    readonly client: Client,
+    readonly group: BuildGroup<M, B>,
   ) {}
+
+  get choices(): number {
+    return this.group.entries.length;
+  }
 }
 
-/** The machines that a build may use. An edit replaces the array. */
-export interface MachineSet<S> {
-  readonly id: number;
-  /** Whether pools add their machines to it. */
-  readonly withPools?: boolean;
-  readonly editedAt?: number;
-  readonly entries: readonly S[];
-}
-
-export interface Entry<S> {
-  readonly machineSet: MachineSet<S>;
-  readonly needs: Needs;
-  readonly client: Client;
-  /** URIs and pools that turned this build down. */
-  readonly avoid: readonly string[];
-  readonly inputs: readonly Input[];
-  /** The URI of the machine that its client has been told of. */
-  readonly named?: string;
-}
-
-interface Lane<E> {
-  readonly client: Client;
-  readonly line: FifoQueue<E>;
-  passedOver: number;
-}
-
-/** Waiting builds that fit the same machines, in one lane per client. */
-export class Group<S extends MachineEntry, E> {
-  readonly lanes = new Map<Client, Lane<E>>();
+/** Holds the waiting builds of one kind, in one queue per client. */
+export class BuildGroup<M extends MachineEntry, B> implements BuildKind<M> {
+  readonly queues = new Map<Client, ClientQueue<M, B>>();
   size = 0;
-  #source: readonly S[] | undefined;
-  #entries: readonly S[] = [];
+  #listed: readonly M[] | undefined;
+  #fitting: readonly M[] = [];
 
   constructor(
     readonly key: string,
-    readonly machineSet: MachineSet<S>,
+    readonly machineSet: MachineSet<M>,
     readonly needs: Needs,
     readonly avoid: readonly string[],
   ) {}
 
-  get entries(): readonly S[] {
-    if (this.#source !== this.machineSet.entries) {
-      this.#source = this.machineSet.entries;
-      this.#entries = this.#source.filter(
-        (seat) =>
-          !mismatchReason(seat.machine, this.needs) &&
-          !this.avoid.includes(kindOf(seat)) &&
-          !this.avoid.includes(seat.machine.uri),
-      );
+  /** The machines that fit, whether or not they are up or free. */
+  get entries(): readonly M[] {
+    if (this.#listed !== this.machineSet.entries) {
+      this.#listed = this.machineSet.entries;
+      this.#fitting = this.#listed.filter((entry) => this.#fits(entry));
     }
-    return this.#entries;
+    return this.#fitting;
   }
 
-  builds(): E[] {
-    return [...this.lanes.values()].flatMap(({ line }) => [...line.items()]);
+  builds(): B[] {
+    return [...this.queues.values()].flatMap(({ builds }) => [...builds.items()]);
+  }
+
+  #fits(entry: M): boolean {
+    const avoided = this.avoid.includes(poolOrUri(entry)) || this.avoid.includes(entry.machine.uri);
+    return !avoided && !mismatchReason(entry.machine, this.needs);
   }
 }
 
-export interface Assignment<S, E> {
-  readonly entry: E;
-  readonly seat: S;
-}
+/**
+ * Owns the waiting builds, and takes slots for them as its policy says. It does no I/O, and its
+ * work does not grow with the number of builds that are waiting.
+ */
+export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
+  readonly #groups = new Map<string, BuildGroup<M, B>>();
+  readonly #groupOf = new Map<B, BuildGroup<M, B>>();
+  /** `served` of the client last chosen. A newcomer starts here, so time away earns nothing. */
+  #latestServed = 0;
 
-/** Decides which build goes next, and where. It does no I/O, and its work does not grow with the number waiting. */
-export class Queue<S extends MachineEntry, E extends Entry<S>> {
-  readonly #groups = new Map<string, Group<S, E>>();
-  readonly #groupOf = new Map<E, Group<S, E>>();
-  /** `served` of the client last chosen. A newcomer starts here, so that time spent away earns nothing. */
-  #now = 0;
+  constructor(
+    readonly paths: PathHolders,
+    readonly policy: QueuePolicy = DEFAULT_POLICY,
+  ) {}
 
   get size(): number {
     return this.#groupOf.size;
   }
 
-  groups(): Group<S, E>[] {
+  groups(): BuildGroup<M, B>[] {
     return [...this.#groups.values()];
   }
 
   /** The group that such a build would join. It may be empty. */
-  groupFor({
-    machineSet,
-    needs,
-    avoid,
-  }: Pick<Entry<S>, "machineSet" | "needs" | "avoid">): Group<S, E> {
+  groupFor({ machineSet, needs, avoid }: BuildKind<M>): BuildGroup<M, B> {
     const key = JSON.stringify([machineSet.id, needs.system, needs.features.toSorted(), avoid]);
-    return this.#groups.get(key) ?? new Group(key, machineSet, needs, avoid);
+    return this.#groups.get(key) ?? new BuildGroup(key, machineSet, needs, avoid);
   }
 
-  add(entry: E, end: "front" | "back" = "back"): void {
-    const { client } = entry;
-    const group = this.groupFor(entry);
-    const lane = group.lanes.get(client) ?? { client, line: new FifoQueue<E>(), passedOver: 0 };
-    client.served = Math.max(client.served, this.#now);
-    lane.line.add(entry, end);
-    group.lanes.set(client, lane);
+  /** The machine that a build would get now, among those that fit it. */
+  place(entries: readonly M[], request: PlacementRequest = { inputs: [] }): M | undefined {
+    return this.policy.place(entries, request, this.paths);
+  }
+
+  add(build: B, end: "front" | "back" = "back"): void {
+    const { client } = build;
+    const group = this.groupFor(build);
+    const queue = group.queues.get(client) ?? new ClientQueue(client, group);
+    client.served = Math.max(client.served, this.#latestServed);
+    queue.builds.add(build, end);
+    group.queues.set(client, queue);
     group.size++;
     this.#groups.set(group.key, group);
-    this.#groupOf.set(entry, group);
+    this.#groupOf.set(build, group);
   }
 
-  has(entry: E): boolean {
-    return this.#groupOf.has(entry);
+  has(build: B): boolean {
+    return this.#groupOf.has(build);
   }
 
-  /** Says whether the entry was waiting. */
-  remove(entry: E): boolean {
-    const group = this.#groupOf.get(entry);
-    const lane = group?.lanes.get(entry.client);
-    if (!group || !lane) return false;
-    this.#groupOf.delete(entry);
-    lane.line.delete(entry);
-    if (lane.line.size === 0) group.lanes.delete(entry.client);
+  /** Says whether the build was waiting. */
+  remove(build: B): boolean {
+    const group = this.#groupOf.get(build);
+    const queue = group?.queues.get(build.client);
+    if (!group || !queue) return false;
+    this.#groupOf.delete(build);
+    queue.builds.delete(build);
+    if (queue.builds.size === 0) group.queues.delete(build.client);
     if (--group.size === 0) this.#groups.delete(group.key);
     return true;
   }
 
-  /** Takes the next build out of the queue and gives it a slot, if any waiting build fits a free one. */
-  assign(): Assignment<S, E> | undefined {
-    const startable = this.groups().filter((group) =>
-      group.entries.some((seat) => freeSlots(seat) > 0),
+  /** Takes the next build out of the queue and gives it a slot, if any fits a free one. */
+  assign(): Assignment<M, B> | undefined {
+    const candidates = this.groups()
+      .filter(({ entries }) => entries.some((entry) => freeSlots(entry) > 0))
+      .flatMap(({ queues }) => [...queues.values()]);
+    if (candidates.length === 0) return undefined;
+    const winner = candidates.reduce((best, next) =>
+      this.policy.comesFirst(next, best) ? next : best,
     );
-    let best: Turn<S, E> | undefined;
-    for (const group of startable) {
-      for (const lane of group.lanes.values())
-        if (!best || comesFirst({ group, lane }, best)) best = { group, lane };
+    const build = winner.builds.first;
+    const entry = build && this.place(winner.group.entries, build);
+    if (!build || !entry) return undefined;
+
+    for (const group of new Set(candidates.map((candidate) => candidate.group))) {
+      if (group.entries.length >= winner.choices) continue;
+      if (!group.entries.some(({ slots }) => slots === entry.slots)) continue;
+      for (const queue of group.queues.values()) queue.passedOver++;
     }
-    const entry = best?.lane.line.first;
-    const seat = best && entry && place(best.group.entries, entry.inputs, entry.named);
-    if (!best || !entry || !seat) return undefined;
-
-    for (const group of startable) {
-      if (
-        group.entries.length >= best.group.entries.length ||
-        !group.entries.some(({ slots }) => slots === seat.slots)
-      )
-        continue;
-      for (const lane of group.lanes.values()) lane.passedOver++;
-    }
-    best.lane.passedOver = 0;
-    this.remove(entry);
-    this.#now = entry.client.served;
-    entry.client.served += 1 / entry.client.shares;
-    entry.client.running++;
-    seat.slots.load++;
-    seat.slots.started++;
-    return { entry, seat };
+    winner.passedOver = 0;
+    this.remove(build);
+    this.#latestServed = build.client.served;
+    build.client.served += 1 / build.client.shares;
+    build.client.running++;
+    entry.slots.take();
+    return { build, entry };
   }
 
-  release({ entry, seat }: Assignment<S, E>): void {
-    entry.client.running--;
-    seat.slots.load--;
+  release({ build, entry }: Assignment<M, B>): void {
+    build.client.running--;
+    entry.slots.release();
   }
 
-  /** Releases a slot that turned out not to be ours, and charges nobody for it. */
-  undo(assignment: Assignment<S, E>): void {
-    this.release(assignment);
-    assignment.seat.slots.started--;
-    assignment.entry.client.served -= 1 / assignment.entry.client.shares;
+  /** Reverses an assignment whose slot turned out not to be ours, and charges nobody for it. */
+  undo({ build, entry }: Assignment<M, B>): void {
+    build.client.running--;
+    build.client.served -= 1 / build.client.shares;
+    entry.slots.undo();
   }
-}
-
-interface Turn<S extends MachineEntry, E> {
-  readonly group: Group<S, E>;
-  readonly lane: Lane<E>;
-}
-
-function comesFirst<S extends MachineEntry, E>(a: Turn<S, E>, b: Turn<S, E>): boolean {
-  const overdue = ({ lane }: Turn<S, E>): number =>
-    lane.passedOver >= MAX_PASSED_OVER ? lane.passedOver : 0;
-  const [one, other] = [a.lane.client, b.lane.client];
-  const order =
-    overdue(b) - overdue(a) ||
-    one.running / one.shares - other.running / other.shares ||
-    one.served - other.served ||
-    a.group.entries.length - b.group.entries.length;
-  return order < 0;
 }

@@ -1,106 +1,125 @@
 import type { StorePath } from "../../nix/index.ts";
-import { heaviest, type Input } from "../queue/placement.ts";
-import type { BuildRequest, Outcome, Result } from "./build-spec.ts";
+import type { Clock } from "../../time/index.ts";
+import type { Input } from "../queue/placement.ts";
+import type { BuildContext } from "./build-context.ts";
+import type { BuildRecord, Outcome, Span } from "./build-record.ts";
+import type { BuildSpec } from "./build-spec.ts";
+import { ByteCounts } from "./byte-counts.ts";
 import { ProgressReporter } from "./progress-reporter.ts";
+import { type BuildSubscriber, Subscribers } from "./subscribers.ts";
 
-export const PHASES = ["queue", "upload", "build", "download"] as const;
-export type Phase = (typeof PHASES)[number];
+export type ActiveState =
+  | { readonly phase: "queue" }
+  | { readonly phase: "upload" | "download"; readonly machine: string }
+  /** `storeProbePath` is that of the session that it is being built in. */
+  | { readonly phase: "build"; readonly machine: string; readonly storeProbePath: StorePath };
 
-/** A stretch of a build's life. Times are milliseconds since 1970. */
-export interface Span {
-  readonly phase: Phase;
-  readonly machine?: string;
-  readonly start: number;
-  end?: number;
+export type TaskState = ActiveState | { readonly phase: "finished"; readonly outcome: Outcome };
+
+export interface TaskOptions {
+  /** The machine that the client has already named to its user. */
+  readonly announced?: string;
+  /** How much of the start of the log is kept for those who subscribe late. */
+  readonly replayBytes?: number;
 }
 
-export interface BuildRecord {
-  readonly drvPath: string;
-  readonly system: string;
-  readonly features: readonly string[];
-  readonly client: string;
-  /** The last one that it was sent to. */
-  readonly machine: string | undefined;
-  readonly attempts: number;
-  readonly result: Result;
-  readonly message: string;
-  readonly spans: readonly Span[];
-  /** `spared` is inputs that its machines did not have to be sent. */
-  readonly bytes: {
-    readonly uploaded: number;
-    readonly downloaded: number;
-    readonly spared: number;
-  };
-}
-
-export function secondsByPhase(spans: readonly Span[]): Record<Phase, number> {
-  const seconds = { queue: 0, upload: 0, build: 0, download: 0 };
-  for (const { phase, start, end = start } of spans) seconds[phase] += (end - start) / 1000;
-  return seconds;
-}
-
-/** One request on its way through the scheduler. */
-export class Build {
+/** One spec in flight. It owns the build's state, its timings and its subscribers. */
+export class BuildTask {
+  readonly subscribers: Subscribers;
   readonly progress: ProgressReporter;
-  readonly spans: Span[] = [{ phase: "queue", start: Date.now() }];
-  /** The inputs that placement weighs. */
-  heaviest: readonly Input[] = [];
+  readonly bytes = new ByteCounts();
+  readonly spans: Span[];
+  /** Never rejects. */
+  readonly outcome: Promise<Outcome>;
+  /** The inputs that placement weighs, and the size of them all. */
+  largestInputs: readonly Input[] = [];
+  inputBytes = 0;
   attempts = 0;
-  #inputBytes = 0;
-  readonly #bytes = { uploaded: 0, downloaded: 0, spared: 0 };
-  /** The marker of the session that it is being built in. */
-  marker: StorePath | undefined;
+  readonly #clock: Clock;
+  readonly #controller = new AbortController();
+  #state: TaskState = { phase: "queue" };
+  #resolve: (outcome: Outcome) => void = () => {};
 
-  /** `twins` gives all current builds of the same derivation, this one included. */
   constructor(
-    readonly request: BuildRequest,
-    readonly twins: () => Iterable<Build>,
+    readonly spec: BuildSpec,
+    readonly context: BuildContext,
+    clock: Clock,
+    { announced, replayBytes = 0 }: TaskOptions = {},
   ) {
-    this.progress = new ProgressReporter(request.drvPath, request.subscriber);
+    this.#clock = clock;
+    this.subscribers = new Subscribers(replayBytes);
+    this.progress = new ProgressReporter(spec.drvPath, this.subscribers, clock, announced);
+    this.spans = [{ phase: "queue", start: clock.now() }];
+    this.outcome = new Promise((resolve) => {
+      this.#resolve = resolve;
+    });
   }
 
+  get state(): TaskState {
+    return this.#state;
+  }
+
+  /** Aborted when the task is cancelled. */
+  get signal(): AbortSignal {
+    return this.#controller.signal;
+  }
+
+  /** The last machine that it was sent to. */
   get machine(): string | undefined {
     return this.spans.findLast(({ machine }) => machine)?.machine;
   }
 
+  /** The span of its present phase. */
   get span(): Span {
     return this.spans.at(-1) as Span;
   }
 
-  weigh(inputs: readonly Input[]): void {
-    this.heaviest = heaviest(inputs);
-    this.#inputBytes = inputs.reduce((sum, { narSize }) => sum + narSize, 0);
+  /**
+   * Subscribes until the task ends, and returns its outcome. Aborting `signal` rejects at once,
+   * and cancels the task if no other subscriber is left.
+   */
+  follow(subscriber: BuildSubscriber, signal: AbortSignal): Promise<Outcome> {
+    this.subscribers.add(subscriber);
+    return new Promise((resolve, reject) => {
+      const leave = (): void => {
+        this.subscribers.delete(subscriber);
+        if (this.subscribers.size === 0) this.cancel(signal.reason);
+        reject(signal.reason);
+      };
+      if (signal.aborted) return leave();
+      signal.addEventListener("abort", leave);
+      void this.outcome.then((outcome) => {
+        signal.removeEventListener("abort", leave);
+        resolve(outcome);
+      });
+    });
   }
 
-  enter(phase: Phase, machine?: string): void {
-    if (phase === "build")
-      this.#bytes.spared += Math.max(0, this.#inputBytes - (this.progress.progress?.done ?? 0));
-    this.spans.push({ phase, machine, start: this.#endSpan() });
+  cancel(reason: unknown): void {
+    this.#controller.abort(reason);
   }
 
-  finish({ result, message }: Outcome): BuildRecord {
+  enter(state: ActiveState): void {
+    const machine = state.phase === "queue" ? undefined : state.machine;
+    this.spans.push({ phase: state.phase, machine, start: this.#endSpan() });
+    this.#state = state;
+  }
+
+  finish(outcome: Outcome): BuildRecord {
     this.#endSpan();
-    const { drvPath, needs, client } = this.request;
+    this.#state = { phase: "finished", outcome };
+    this.#resolve(outcome);
+    const { drvPath, needs, client } = this.spec;
     const { machine, attempts, spans } = this;
-    return {
-      drvPath,
-      ...needs,
-      client: client.name,
-      machine,
-      attempts,
-      result,
-      message,
-      spans,
-      bytes: this.#bytes,
-    };
+    const { result, message } = outcome;
+    const bytes = this.bytes.totals;
+    return { drvPath, ...needs, client, machine, attempts, result, message, spans, bytes };
   }
 
   #endSpan(): number {
-    const { span, progress } = this;
-    this.#bytes[span.phase === "upload" ? "uploaded" : "downloaded"] +=
-      progress.progress?.done ?? 0;
-    progress.stop();
-    span.end = Date.now();
-    return span.end;
+    this.progress.stopAll();
+    this.bytes.current = undefined;
+    this.span.end = this.#clock.now();
+    return this.span.end;
   }
 }

@@ -1,39 +1,37 @@
-import { setTimeout as sleep } from "node:timers/promises";
-import type { BuilderEntry } from "../builders/machine-registry.ts";
+import { type Clock, waitAtMost } from "../../time/index.ts";
+import type { Builder } from "../builders/builder.ts";
 import { faultInError } from "../executor/machine-faults.ts";
-import { freeSlots } from "../queue/machine-entry.ts";
-import type { Build } from "./build-task.ts";
+import type { PathIndex } from "../queue/path-index.ts";
+import type { BuildTask } from "./build-task.ts";
 
 const MAX_ASKED = 8;
-const PATIENCE_MS = 1000;
+const MAX_WAIT_MS = 1000;
 
-/** Asks free machines about those of a build's heaviest inputs that they have never been asked for. */
-export async function survey(
-  { heaviest: inputs, request }: Build,
-  entries: readonly BuilderEntry[],
+/** Asks free builders whether they hold the task's largest inputs, unless the index knows. */
+export async function locateInputs(
+  { largestInputs, context, signal }: BuildTask,
+  free: readonly Builder[],
+  index: PathIndex,
+  clock: Clock,
 ): Promise<void> {
-  const { home, promised, signal } = request;
-  const paths = inputs.map(({ path }) => path);
-  const free = entries
-    .filter((seat) => seat === promised || freeSlots(seat) > 0)
-    .map(({ builder }) => builder);
+  const paths = largestInputs.map(({ path }) => path);
   const unasked = free
-    .filter((builder) => !paths.every((path) => builder.hasHint(path)))
+    .filter(({ uri }) => !paths.every((path) => index.holdersOf(path)?.has(uri)))
     .slice(0, MAX_ASKED);
   if (free.length <= 1 || unasked.length === 0) return;
 
   const answers = unasked.map(async (builder) => {
+    const { uri } = builder;
     // Until it answers it counts as lacking them, so that only one build waits for a slow machine.
-    for (const path of paths) builder.hint(path, builder.holds(path));
+    for (const path of paths) index.note(path, uri, index.holdersOf(path)?.get(uri) ?? false);
     try {
-      for (const path of await builder
-        .accessFor(home)
-        .sessions.use(signal, ({ store }) => store.pin(paths)))
-        builder.hint(path, true);
+      const { sessions } = builder.accessFor(context.scope);
+      const held = await sessions.use(signal, ({ store }) => store.pin(paths));
+      for (const path of held) index.note(path, uri, true);
     } catch (error) {
-      const fault = faultInError(error, builder.uri);
-      if (fault?.benches) builder.bench(fault);
+      const fault = faultInError(error, uri);
+      if (fault?.takesMachineDown) builder.markDown(fault);
     }
   });
-  await Promise.race([Promise.all(answers), sleep(PATIENCE_MS, undefined, { ref: false })]);
+  await waitAtMost(clock, MAX_WAIT_MS, Promise.all(answers));
 }

@@ -6,10 +6,12 @@ const structuredAttributes = z.object({ requiredSystemFeatures: z.array(z.string
 
 /** What Nix would tell a hook about the derivation. */
 export function needsOf({ system, env, outputs }: BasicDerivation): Needs {
-  const json = env.get("__json");
+  const variable = (wanted: string): string | undefined =>
+    env.find(([name]) => name === wanted)?.[1];
+  const json = variable("__json");
   const required = json
     ? structuredAttributes.parse(JSON.parse(json)).requiredSystemFeatures
-    : (env.get("requiredSystemFeatures") ?? "").split(/\s+/).filter(Boolean);
+    : (variable("requiredSystemFeatures") ?? "").split(/\s+/).filter(Boolean);
   const floating = outputs.some(({ path }) => !path) ? ["ca-derivations"] : [];
   return { system, features: [...new Set([...required, ...floating])].sort() };
 }

@@ -1,174 +1,116 @@
 import type { EventEmitter } from "node:events";
 import type { BuildResult } from "../../nix/index.ts";
-import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
+import type { MachineFault } from "../builders/fault.ts";
+import type { BuilderEntry } from "../builders/machine-registry.ts";
 import type { SchedulerEvents } from "../events.ts";
+import type { Attempt, BuildExecutor } from "../executor/attempt.ts";
 import { faultInError } from "../executor/machine-faults.ts";
-import { attempt } from "../executor/with-session.ts";
 import { listReasons, printable } from "../printable.ts";
-import {
-  type Applicant,
-  type Dispatcher,
-  NoMachineLeftError,
-  type SlotGrant,
-  type WaitReason,
-} from "../queue/dispatcher.ts";
-import { freeSlots, isOpen, kindOf } from "../queue/machine-entry.ts";
+import type { Dispatcher } from "../queue/dispatcher.ts";
+import { freeSlots, poolOrUri, takesBuilds } from "../queue/machine-entry.ts";
+import type { PathIndex } from "../queue/path-index.ts";
 import type { Settings } from "../settings.ts";
-import type { Job } from "./build-spec.ts";
-import type { Build } from "./build-task.ts";
+import type { BuildTask } from "./build-task.ts";
+import { SlotFinder } from "./slot-finder.ts";
 
-/** A machine that answers probes and then fails to connect could otherwise keep a build going round for ever. */
+/** A machine that answers probes and then fails to connect could keep a build going for ever. */
 const MAX_UNREACHABLE_PER_MACHINE = 10;
 const MAX_PROBES_AHEAD = 32;
 
-export interface Context {
+export interface TaskDeps {
   readonly dispatcher: Dispatcher;
+  readonly execute: BuildExecutor<Attempt>;
+  readonly paths: PathIndex;
   readonly events: EventEmitter<SchedulerEvents>;
   readonly settings: Settings;
+  /** All tasks in flight for the same derivation, this one included. */
+  sameDerivation(): Iterable<BuildTask>;
 }
 
-/** The machines that have failed one build. */
-interface Setbacks {
-  /** Machines and pools that it never goes back to, with their reasons. */
-  readonly refusals: Map<string, string>;
-  /** Machines that broke it off. It goes back to one only if nothing else is left. */
-  readonly suspects: Set<string>;
-}
-
-/** Sends a build to one machine after another until one gives a verdict on the derivation itself. */
-export async function buildSomewhere(
-  build: Build,
-  job: Job,
-  context: Context,
-): Promise<BuildResult> {
-  const { drvPath, signal } = build.request;
-  const { stallMs, maxAttempts } = context.settings;
-  const setbacks: Setbacks = { refusals: new Map(), suspects: new Set() };
-  const unreachable = new Map<string, number>();
-  const faults: string[] = [];
+/** Sends a task to one machine after another, until one gives a verdict on the derivation. */
+export async function runTask(task: BuildTask, deps: TaskDeps): Promise<BuildResult> {
+  const { settings, paths, sameDerivation } = deps;
+  const finder = new SlotFinder(task, deps.dispatcher, settings.reconnectGraceMs);
+  const faults = new FaultHistory(finder, settings.maxAttempts);
   for (;;) {
-    const grant = await findSlot(build, setbacks, context);
-    const { seat } = grant;
-    const { builder } = seat;
+    const grant = await finder.next();
+    const { entry } = grant;
+    const { builder } = entry;
     try {
-      build.enter("upload", builder.uri);
-      build.attempts++;
-      for (const { path } of build.heaviest) builder.hint(path, true);
-      const canMove = (): boolean => hasAlternative(seat, otherSeats(build, setbacks, context));
-      const result = await attempt(build, job, grant, { stallMs, canMove });
+      task.attempts++;
+      for (const { path } of task.largestInputs) paths.note(path, builder.uri, true);
+      const canMove = (): boolean => hasAlternative(entry, finder.remaining());
+      const attempt = { task, grant, builder, settings, paths, sameDerivation, canMove };
+      const result = await deps.execute(attempt);
       builder.resetFailures();
       return result;
     } catch (error) {
-      const fault = signal.aborted ? undefined : faultInError(error, builder.uri);
+      const fault = task.signal.aborted ? undefined : faultInError(error, builder.uri);
       if (!fault) throw error;
-      if (fault.benches) builder.bench(fault);
-      if (fault.kind === "unreachable") {
-        const times = (unreachable.get(builder.uri) ?? 0) + 1;
-        unreachable.set(builder.uri, times);
-        if (times >= MAX_UNREACHABLE_PER_MACHINE)
-          setbacks.refusals.set(kindOf(seat), fault.message);
-        probeAhead(otherSeats(build, setbacks, context), unreachable.size);
-      } else if (fault.kind === "locked") setbacks.suspects.add(builder.uri);
-      else {
-        if (!fault.benches) setbacks.refusals.set(kindOf(seat), fault.message);
-        else if (seat.pool === undefined) setbacks.suspects.add(builder.uri);
-        faults.push(`${builder.uri}: ${fault.message}`);
-        if (faults.length >= maxAttempts)
-          throw new Error(`giving up after ${faults.length} attempts:${listReasons(faults)}`);
-      }
-      build.enter("queue");
-      build.progress.warn(
-        `'${builder.uri}' could not build '${drvPath}': ${fault.message}; looking for a machine to retry on`,
-      );
-      const reason = printable(fault.message);
-      context.events.emit("retried", { drvPath, machine: builder.uri, cause: fault.kind, reason });
+      if (fault.takesMachineDown) builder.markDown(fault);
+      faults.record(entry, fault);
+      announceRetry(task, builder.uri, fault, deps);
     } finally {
-      grant.leave();
+      grant.finish();
     }
   }
 }
 
-/** The machines that fit and have not failed this build. */
-function otherSeats(
-  { request }: Build,
-  { refusals, suspects }: Setbacks,
-  { dispatcher }: Context,
-): readonly BuilderEntry[] {
-  return dispatcher.queue.groupFor({ ...request, avoid: [...refusals.keys(), ...suspects] })
-    .entries;
+/** Counts one task's faults, and decides where it may go next. */
+class FaultHistory {
+  readonly #unreachable = new Map<string, number>();
+  readonly #failedAttempts: string[] = [];
+
+  constructor(
+    readonly finder: SlotFinder,
+    readonly maxAttempts: number,
+  ) {}
+
+  /** Throws if the task has used up its attempts. Only those in which a build began count. */
+  record(entry: BuilderEntry, fault: MachineFault): void {
+    const { refusals, suspects } = this.finder;
+    const { uri } = entry.machine;
+    if (fault.kind === "unreachable") this.#recordUnreachable(entry, fault);
+    else if (fault.kind === "locked") suspects.add(uri);
+    else {
+      if (fault.kind === "refused") refusals.set(poolOrUri(entry), fault.message);
+      else if (entry.pool === undefined) suspects.add(uri);
+      const count = this.#failedAttempts.push(`${uri}: ${fault.message}`);
+      if (count < this.maxAttempts) return;
+      throw new Error(`giving up after ${count} attempts:${listReasons(this.#failedAttempts)}`);
+    }
+  }
+
+  #recordUnreachable(entry: BuilderEntry, { message }: MachineFault): void {
+    const times = (this.#unreachable.get(entry.machine.uri) ?? 0) + 1;
+    this.#unreachable.set(entry.machine.uri, times);
+    if (times >= MAX_UNREACHABLE_PER_MACHINE) this.finder.refusals.set(poolOrUri(entry), message);
+    if (this.#unreachable.size < 2) return;
+    // More may be down, so the next ones are tried side by side, and their timeouts overlap.
+    const untried = this.finder.remaining().filter(({ builder }) => !builder.tried);
+    for (const { builder } of untried.slice(0, MAX_PROBES_AHEAD)) void builder.probe();
+  }
 }
 
-/** A pool does not grow for a build that shuns one of its machines, so there the other slot has to be free already. */
+/** A pool does not grow for a build that shuns one of its machines, so a slot must be free now. */
 function hasAlternative({ machine, pool }: BuilderEntry, others: readonly BuilderEntry[]): boolean {
   return others.some(
-    (seat) => seat.machine.uri !== machine.uri && (pool ? freeSlots(seat) > 0 : isOpen(seat)),
+    (other) =>
+      other.machine.uri !== machine.uri && (pool ? freeSlots(other) > 0 : takesBuilds(other)),
   );
 }
 
-/** Once several machines have been unreachable, the next ones are tried side by side, so that their timeouts overlap. */
-function probeAhead(entries: readonly BuilderEntry[], failures: number): void {
-  if (failures < 2) return;
-  const untried = entries.filter(({ builder }) => !builder.tried).slice(0, MAX_PROBES_AHEAD);
-  for (const { builder } of untried) void builder.probe();
-}
-
-async function findSlot(build: Build, setbacks: Setbacks, context: Context): Promise<SlotGrant> {
-  const { drvPath, machineSet, lastResort, needs, client, promised, signal } = build.request;
-  const { refusals, suspects } = setbacks;
-  const { dispatcher } = context;
-  const named = build.attempts === 0 ? promised?.machine.uri : undefined;
-  const wait = (
-    candidates: BuilderSet,
-    shunned: Iterable<string>,
-    hasFallback: boolean,
-  ): Promise<SlotGrant | undefined> => {
-    const avoid = [...refusals.keys(), ...shunned];
-    const entry = {
-      machineSet: candidates,
-      needs,
-      client,
-      avoid,
-      inputs: build.heaviest,
-      named,
-      hasFallback,
-    };
-    return dispatcher
-      .acquire(entry, build.attempts > 0 ? "front" : "back", signal, (why) =>
-        announceWait(build, dispatcher, entry, why),
-      )
-      .catch((error) => (error instanceof NoMachineLeftError ? undefined : Promise.reject(error)));
-  };
-
-  const hasChoice = suspects.size > 0 && otherSeats(build, setbacks, context).some(isOpen);
-  const grant =
-    (hasChoice && (await wait(machineSet, suspects, true))) ||
-    (await wait(machineSet, [], lastResort !== undefined));
-  if (grant) return grant;
-  const reasons = dispatcher.explain(machineSet, needs, refusals);
-  if (lastResort) build.progress.warn(`building '${drvPath}' locally, because ${reasons}`);
-  return (
-    (lastResort && (await wait(lastResort(), [], false))) ?? Promise.reject(new Error(reasons))
-  );
-}
-
-function announceWait(
-  { progress }: Build,
-  dispatcher: Dispatcher,
-  entry: Applicant,
-  reason: WaitReason,
+function announceRetry(
+  task: BuildTask,
+  machine: string,
+  fault: MachineFault,
+  deps: TaskDeps,
 ): void {
-  const { entries } = dispatcher.queue.groupFor(entry);
-  const pool = dispatcher.poolsFor(entry).find(({ problem }) => !problem);
-  const graceSeconds = dispatcher.reconnectGraceMs() / 1000;
-  if (reason === "reconnect")
-    progress.waiting(
-      `a machine to come back, for up to ${graceSeconds} s (reconnectGrace)`,
-      "long",
-    );
-  else if (dispatcher.leases.away) progress.waiting("the database", "long");
-  else if (entries.some(isOpen)) progress.waiting("a free slot", "short");
-  else if (pool) progress.waiting(`a machine of pool '${pool.name}' to boot`, "long");
-  else if (entries.some(({ slots }) => slots.drained))
-    progress.waiting("a drained machine to be resumed", "long");
-  else progress.waiting("a machine to answer", "short");
+  const { drvPath } = task.spec;
+  const reason = printable(fault.message);
+  task.enter({ phase: "queue" });
+  task.progress.warn(
+    `'${machine}' could not build '${drvPath}': ${reason}; looking for a machine to retry on`,
+  );
+  deps.events.emit("retried", { drvPath, machine, cause: fault.kind, reason });
 }

@@ -1,0 +1,34 @@
+/**
+ * The messages of Nix that Drover acts on. The protocols have no error codes, so these are told
+ * apart by their text, here and nowhere else.
+ */
+const MESSAGES = {
+  diskFull: /No space left on device|Disk quota exceeded|database or disk is full/,
+  /** Nix's own note on a failed build. It comes last, so a build cannot produce it by printing. */
+  buildRanOutOfDisk: /note: build failure may have been caused by lack of free disk space\s*$/,
+  /** Outputs that Nix rejects without saying so in the build's status. */
+  badOutput:
+    /an unsupported type|cycle detected|suspicious ownership|a non-executable|directory depth/,
+  unsigned: /lacks a (valid )?signature/,
+  notPrivileged: /not privileged to build/,
+  /** The contents of an imported path are not what its sender said. */
+  importMismatch: /(hash|size) mismatch importing/,
+  /** Nix has opened a store just as another process was creating or closing it. */
+  storeBusy: /SQLite database .* is busy|database is locked|creating symlink .* File exists/,
+  /** In front of a daemon, Nix before 2.20 needs pipes for its input and output. */
+  needsPipes: /splicing data/,
+  waitingForLock: /waiting for lock/,
+  keptBuildDirectory: /keeping build directory/,
+  otherProtocol: /protocol mismatch/,
+  readOnly: /importing paths is not allowed/,
+  noDaemon: /cannot connect to (socket|daemon)/,
+  badStoreDirectory:
+    /error: .*(creat|open|chang|sett|gett|read)ing .*'\/|is not writable|[Nn]ot a directory/,
+} as const;
+
+export type NixMessage = keyof typeof MESSAGES;
+
+/** Whether a text, or the message of an error that quotes Nix, contains that message. */
+export function nixSays(message: NixMessage, text: unknown): boolean {
+  return MESSAGES[message].test(text instanceof Error ? text.message : String(text));
+}

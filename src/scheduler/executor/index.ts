@@ -1,0 +1,22 @@
+import type { Attempt, BuildExecutor } from "./attempt.ts";
+import { runBuilder } from "./run-builder.ts";
+import { withEarlySlotRelease } from "./with-early-slot-release.ts";
+import { withInputUpload } from "./with-input-upload.ts";
+import { withMonitoring } from "./with-monitoring.ts";
+import { withOutputDownload } from "./with-output-download.ts";
+import { withOwnStoreHandling } from "./with-own-store-handling.ts";
+import { withSession } from "./with-session.ts";
+import { withStoreCheck } from "./with-store-check.ts";
+import { withTiming } from "./with-timing.ts";
+
+// Each stage wraps the one above it, so an attempt passes through this list from the bottom up,
+// and its result from the top down.
+const monitored = withMonitoring(runBuilder);
+const timed = withTiming(monitored);
+const releasingSlot = withEarlySlotRelease(timed);
+const downloading = withOutputDownload(releasingSlot);
+const unlocking = withOwnStoreHandling(downloading);
+const uploading = withInputUpload(unlocking);
+const checked = withStoreCheck(uploading);
+
+export const executeAttempt: BuildExecutor<Attempt> = withSession(checked);

@@ -1,0 +1,61 @@
+import { type BuildResult, succeeded } from "../../nix/index.ts";
+import { printable } from "../printable.ts";
+
+export const PHASES = ["queue", "upload", "build", "download"] as const;
+export type Phase = (typeof PHASES)[number];
+
+/** `failed` is the derivation's doing, and `error` the farm's. */
+export const RESULTS = ["built", "failed", "timed-out", "cancelled", "error"] as const;
+export type Result = (typeof RESULTS)[number];
+
+export interface Outcome extends BuildResult {
+  readonly result: Result;
+}
+
+/** The time that a build spent in one phase. Times are milliseconds since 1970. */
+export interface Span {
+  readonly phase: Phase;
+  readonly machine?: string;
+  readonly start: number;
+  end?: number;
+}
+
+/** A finished build, for the history, the metrics and the log. */
+export interface BuildRecord {
+  readonly drvPath: string;
+  readonly system: string;
+  readonly features: readonly string[];
+  readonly client: string;
+  /** The last one that it was sent to. */
+  readonly machine: string | undefined;
+  readonly attempts: number;
+  readonly result: Result;
+  readonly message: string;
+  readonly spans: readonly Span[];
+  /** `spared` is inputs that its machines did not have to be sent. */
+  readonly bytes: Readonly<Record<"uploaded" | "downloaded" | "spared", number>>;
+}
+
+export function secondsByPhase(spans: readonly Span[]): Record<Phase, number> {
+  const seconds = { queue: 0, upload: 0, build: 0, download: 0 };
+  for (const { phase, start, end = start } of spans) seconds[phase] += (end - start) / 1000;
+  return seconds;
+}
+
+/** The outcome of a build on which a machine has given its verdict. */
+export function outcomeOfResult(result: BuildResult, machine: string | undefined): Outcome {
+  if (succeeded(result)) return { ...result, result: "built", message: "" };
+  const cause = result.message.replace(/^\S*error:\S* /, "");
+  const message = printable(`on '${machine}' failed: ${cause}`);
+  return { ...result, result: result.status === "TimedOut" ? "timed-out" : "failed", message };
+}
+
+/** The outcome of a build that got no verdict. */
+export function outcomeOfError(error: Error, cancelled: boolean): Outcome {
+  return {
+    result: cancelled ? "cancelled" : "error",
+    status: "MiscFailure",
+    message: cancelled ? "was cancelled" : printable(`failed: ${error.message}`),
+    outputs: new Map(),
+  };
+}
