@@ -29,11 +29,15 @@ export class SteppedClock {
   sleep(delayMs, signal) {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
-      const timer = this.after(delayMs, resolve);
-      signal?.addEventListener("abort", () => {
+      const abort = () => {
         timer.cancel();
         reject(signal.reason);
+      };
+      const timer = this.after(delayMs, () => {
+        signal?.removeEventListener("abort", abort);
+        resolve();
       });
+      signal?.addEventListener("abort", abort);
     });
   }
 
