@@ -7,7 +7,10 @@ const HOUR = 3_600_000;
 const BOOT_MS = 60 * SECOND;
 const POOL = "maxMachines = 20\nmaxJobs = 4";
 
-/** A push every 25 minutes on average in working hours, and every 3 hours otherwise. Each brings 4 to 80 builds. */
+/**
+ * A push every 25 minutes on average in working hours, and every 3 hours otherwise. Each brings 4
+ * to 80 builds.
+ */
 function burstyDay(seed) {
   const random = seeded(seed);
   const builds = [];
@@ -43,7 +46,10 @@ async function drover(builds, pool) {
   };
 }
 
-/** Every 5 minutes: one new machine if more are wanted, and removal of idle ones in the last 10 minutes of their hour. */
+/**
+ * Every 5 minutes: one new machine if more are wanted, and removal of idle ones in the last 10
+ * minutes of their hour.
+ */
 function hydraProvisioner(builds, pool) {
   const { maxMachines, runnablesPerMachine, maxJobs, gracePeriod } = pool;
   const waits = [];
@@ -83,7 +89,8 @@ function hydraProvisioner(builds, pool) {
 
 async function compare(days, pool) {
   title(
-    `Simulated: ${days.length} bursty days, ${days.flat().length} builds, gracePeriod ${pool.gracePeriod / MINUTE} min`,
+    `Simulated: ${days.length} bursty days, ${days.flat().length} builds, ` +
+      `gracePeriod ${pool.gracePeriod / MINUTE} min`,
   );
   const results = [];
   for (const [name, policy] of Object.entries({

@@ -20,22 +20,24 @@ const machineSet = scheduler.registry.machineSet(
   "s",
   { env: {} },
 );
-const entry = {
+const request = {
   machineSet,
   needs: { system: "s", features: [] },
   client: new Client("bench"),
   avoid: [],
   inputs: [],
+  hasFallback: false,
+  signal: new AbortController().signal,
+  onWait() {},
 };
 
 console.error("ready");
 await once(process, "SIGUSR2");
 const deadline = Date.now() + seconds * 1000;
-const { signal } = new AbortController();
 let leases = 0;
 const lane = async () => {
   for (; Date.now() < deadline; leases++)
-    (await scheduler.dispatcher.acquire(entry, "back", signal, () => {})).leave();
+    (await scheduler.dispatcher.acquire(request, "back")).finish();
 };
 await Promise.all([lane(), lane(), lane(), lane()]);
 console.log(leases);

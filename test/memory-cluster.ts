@@ -1,6 +1,6 @@
 import { vi } from "vitest";
 import { parseBuilders } from "../src/machines/index.ts";
-import { MachineSlots } from "../src/scheduler/queue/machine-entry.ts";
+import { MachineSlots } from "../src/scheduler/queue/machine-slots.ts";
 
 export const NEEDS = { system: "s", features: [] };
 

@@ -6,24 +6,32 @@ import { RECONNECT_GRACE_MS } from "./peers.ts";
 import { SharedSlots } from "./shared-slots.ts";
 
 const SYNC_MS = 250;
-/** A leader that has not heard from the database for this long may have been frozen and replaced. */
+/**
+ * A leader that has not heard from the database for this long may have been frozen and replaced.
+ */
 const LEAD_VALID_MS = 4000;
 
-/** What the process around a cluster member does about its changes. */
+/** What the daemon does when its place in the cluster changes. */
 export interface ClusterRole {
   /** How long new builds wait for the database before they go on without it. */
   graceMs(): number;
   wantsToLead(): boolean;
-  /** It has become the provisioner, which keeps its journal in these documents; or it has stopped being that. */
+  /** Called when this scheduler becomes the leader. It must keep its journal in `documents`. */
   lead(documents: Documents): Promise<void>;
+  /** Called when this scheduler stops being the leader. */
   follow(): void;
+  /** The state of the pools, which the leader shares with the other schedulers. */
   report(): unknown;
   loadDrains(): Promise<void>;
-  /** Why the database is away, or nothing once it is back. */
+  /** Called with the reason while the database is unavailable, and with nothing once it works. */
   onProblem(reason: string | undefined): void;
 }
 
-/** One scheduler's part in a group that shares slots, demand and one provisioner. With the embedded back end it is alone. */
+/**
+ * Owns this scheduler's session with the back end. In each round it exchanges activity with the
+ * other schedulers and competes to be the leader, which is the one that provisions. With the
+ * embedded back end, its only possible peer is a predecessor that is finishing its builds.
+ */
 export class Cluster {
   readonly slots: SharedSlots;
   readonly #clock: Clock;
@@ -59,12 +67,12 @@ export class Cluster {
     return this.#stopping;
   }
 
-  /** The provisioner's report, if another scheduler is it. */
+  /** The state of the pools, if another scheduler is the leader. */
   get leadersReport(): unknown {
     return this.slots.peers.activities.find(({ report }) => report)?.report;
   }
 
-  /** Resolves after the first try, whatever came of it. */
+  /** Starts the rounds. Resolves after the first one, even if that failed. */
   async start(): Promise<void> {
     this.scheduler.dispatcher.leases = this.slots;
     await this.#round();
@@ -73,7 +81,7 @@ export class Cluster {
     })();
   }
 
-  /** Learns once what the schedulers are doing, without becoming one. */
+  /** Reads the other schedulers' activity once, without joining the cluster. */
   async readPeersOnce(): Promise<void> {
     const session = await this.backend.connect({ load() {}, drainsChanged() {}, lost() {} });
     try {
@@ -84,7 +92,7 @@ export class Cluster {
     }
   }
 
-  /** Gives up the lead, and tells a successor at once what is still running. */
+  /** Starts a round at once, which resigns the leadership and reports the running builds. */
   stop(): void {
     this.#stopping = true;
     this.#wakeUp.abort();
@@ -95,13 +103,12 @@ export class Cluster {
     this.#session?.close();
   }
 
-  /** The demand of all schedulers, and their use of each provisioned machine. */
+  /** The demand of all schedulers, and their use of each pool machine. Throws unless leading. */
   workload(): { demand: Demand[]; usage(uri: string, leaving: boolean): Usage } {
     if (!this.leading) throw new Error("this scheduler is not the provisioner");
     const peers = this.slots.peers.activities;
     const all = [{ demand: this.scheduler.demand(), usage: this.scheduler.usage() }, ...peers];
-    const peersMayBeMissing =
-      this.#clock.now() - this.#connectedAt < RECONNECT_GRACE_MS && this.#hasLostSession;
+    const peersMayBeMissing = this.#justReconnected();
     const behind = peers.some(({ supplyVersion }) => supplyVersion !== this.#supplyVersion);
     return {
       demand: all.flatMap(({ demand }) => demand),
@@ -126,6 +133,13 @@ export class Cluster {
     this.#supplyVersion = await this.#session.publish(supply);
   }
 
+  /**
+   * After an outage, other schedulers may not yet have leased their running builds' slots again.
+   */
+  #justReconnected(): boolean {
+    return this.#hasLostSession && this.#clock.now() - this.#connectedAt < RECONNECT_GRACE_MS;
+  }
+
   async #pause(): Promise<void> {
     await this.#clock.sleep(SYNC_MS, this.#wakeUp.signal).catch(() => {
       this.#wakeUp = new AbortController();
@@ -138,12 +152,7 @@ export class Cluster {
       await this.#sync(session);
       await this.#updateLeadership(session);
       this.#closePoolsIfLeaderless();
-      this.slots.leases.use(
-        session,
-        this.#hasLostSession && this.#clock.now() - this.#connectedAt < RECONNECT_GRACE_MS
-          ? "waiting"
-          : "connected",
-      );
+      this.slots.leases.use(session, this.#justReconnected() ? "waiting" : "connected");
       this.role.onProblem(undefined);
     } catch (error) {
       this.#dropSession(error as Error);
@@ -155,7 +164,7 @@ export class Cluster {
   async #connect(): Promise<ClusterSession> {
     let session: ClusterSession | undefined;
     session = await this.backend.connect({
-      load: (...noteLoad) => this.slots.noteLoad(...noteLoad),
+      load: (...notification) => this.slots.noteLoad(...notification),
       drainsChanged: () => void this.role.loadDrains(),
       lost: (reason) => session && session === this.#session && this.#dropSession(reason),
     });
@@ -196,12 +205,9 @@ export class Cluster {
   }
 
   #closePoolsIfLeaderless(): void {
-    if (this.#leading || this.leadersReport || this.#stopping)
-      this.#leaderSeenAt = this.#clock.now();
-    else if (
-      this.#clock.now() - this.#leaderSeenAt >=
-      Math.max(RECONNECT_GRACE_MS, this.role.graceMs())
-    )
+    const now = this.#clock.now();
+    if (this.#leading || this.leadersReport || this.#stopping) this.#leaderSeenAt = now;
+    else if (now - this.#leaderSeenAt >= Math.max(RECONNECT_GRACE_MS, this.role.graceMs()))
       this.scheduler.closePools("no scheduler is provisioning");
   }
 

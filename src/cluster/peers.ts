@@ -1,7 +1,7 @@
 import type { Needs } from "../machines/index.ts";
 import type { Activity } from "./activity.ts";
 
-/** After a session is lost, its scheduler gets this long to come back and take its running builds' slots again. */
+/** A scheduler that lost its session has this long to reconnect and lease its slots again. */
 export const RECONNECT_GRACE_MS = 2000;
 
 interface Peer {
@@ -10,7 +10,10 @@ interface Peer {
   readonly loads: Map<string, { readonly load: number; readonly serial: number }>;
 }
 
-/** What is known of the other schedulers: from their whole reports, and from notices that may be newer. */
+/**
+ * Owns what is known of the other schedulers. It merges their periodic reports with the load
+ * notifications that arrive in between, which may be newer than a report.
+ */
 export class Peers {
   readonly #peers = new Map<string, Peer>();
 
@@ -24,7 +27,10 @@ export class Peers {
     return total;
   }
 
-  /** The running builds of the least busy peer that has one queued of the given kind. */
+  /**
+   * Among the peers that have queued a matching build, the fewest builds that one is running. It is
+   * infinite if there is no such peer.
+   */
   leastLoadAmong(waitsFor: (needs: Needs) => boolean): number {
     const waitingPeers = [...this.#peers.values()].filter(({ activity }) =>
       activity?.waiting.some(waitsFor),
@@ -40,7 +46,10 @@ export class Peers {
     this.#peer(id).loads.set(machine, { load, serial });
   }
 
-  /** Whoever is not among them is gone, at once if it had said that it was stopping. */
+  /**
+   * Takes the reports of all connected peers. A peer that is missing is forgotten after
+   * `RECONNECT_GRACE_MS`, or at once if it had said that it was stopping.
+   */
   report(activities: Readonly<Record<string, Activity>>, now: number): void {
     for (const [id, peer] of this.#peers) {
       if (activities[id]) continue;
@@ -50,7 +59,8 @@ export class Peers {
     }
     for (const [id, activity] of Object.entries(activities)) {
       const peer = this.#peer(id);
-      // A report may have been taken while its latest trade was still under way.
+      // A notification with the report's own serial is kept, since the report may have been taken
+      // while that batch was still in flight.
       for (const [machine, { serial }] of peer.loads)
         if (serial < activity.serial) peer.loads.delete(machine);
       for (const [machine, load] of Object.entries(activity.loads))

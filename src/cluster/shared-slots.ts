@@ -10,18 +10,24 @@ import {
 import { Peers } from "./peers.ts";
 import { SlotLeases } from "./slot-leases.ts";
 
-/** How long a freed slot is left for a scheduler whose turn it is, and a refused one before it is asked for again. */
+/**
+ * How long a freed slot is left for a scheduler whose turn it is. A refused slot is not asked for
+ * again within this time either.
+ */
 const WITHHOLD_MS = 100;
 
 const HOST = hostname();
 const onThisHost = (uri: string): string => `${uri} on ${HOST}`;
 
-/** The name under which schedulers know a machine. What is local to one host is another machine on the next. */
+/** The name that all schedulers use for a machine. A local store's name includes the host. */
 function sharedName({ uri, address }: Machine): string {
   return address.kind === "local" || isLocalhost(address) ? onThisHost(uri) : uri;
 }
 
-/** Keeps the queue's view of slots in step with the other schedulers. Their loads are hints, and the ledger decides. */
+/**
+ * Owns the leases and the view of the peers, and keeps the queue's slot counts in step with them.
+ * The peers' loads only guide placement: a build starts when its lease is granted.
+ */
 export class SharedSlots implements Leases {
   readonly leases = new SlotLeases();
   readonly peers = new Peers();
@@ -42,7 +48,7 @@ export class SharedSlots implements Leases {
   async acquire(entry: BuilderEntry): Promise<(() => void) | undefined> {
     const { machine, maxBuilds, slots } = entry;
     const name = sharedName(machine);
-    // A list that was read a moment ago has not been told of the others' loads yet.
+    // A machine list that was just parsed does not have the peers' loads yet.
     const peersLoad = this.peers.loadOn(name);
     slots.observePeers(peersLoad);
     this.#slots.set(name, slots);
@@ -79,7 +85,10 @@ export class SharedSlots implements Leases {
     this.scheduler.dispatcher.reconsider();
   }
 
-  /** A scheduler with a long queue would otherwise refill its own slots before anyone else had heard of them. */
+  /**
+   * Whether a peer waits for this machine and runs no more builds than we do. Without this check, a
+   * scheduler with a long queue would refill each slot before any peer heard that it was free.
+   */
   #isAnothersTurn(machine: Machine): boolean {
     const least = this.peers.leastLoadAmong((needs) => !mismatchReason(machine, needs));
     return (

@@ -7,7 +7,7 @@ export interface SlotClaim {
 }
 
 interface Lease extends SlotClaim {
-  /** Missing while the build runs without one, as after the link was lost. */
+  /** Missing while the build runs without a slot, as it does after the session was lost. */
   slot?: number;
 }
 
@@ -15,19 +15,33 @@ interface Request extends SlotClaim {
   answer(release: (() => void) | undefined): void;
 }
 
-/** One machine's leases, and the changes that have not been traded yet. */
+/** One machine's leases, and the changes that have not been sent yet. */
 interface MachineLeases {
   readonly held: Set<Lease>;
   requests: Request[];
   freed: number[];
 }
 
-/** `waiting`: requests are put off. `alone`: they are granted without asking anyone. */
+/** An update, with the leases and requests that get the slots it is granted, in that order. */
+interface PreparedUpdate {
+  readonly update: LeaseUpdate;
+  readonly record: MachineLeases;
+  readonly retaking: Lease[];
+  readonly taking: Request[];
+}
+
+/**
+ * How requests are answered. In `connected` the back end decides. In `waiting` they get no answer
+ * until the mode changes. In `alone` they are granted without asking anyone.
+ */
 export type LeaseMode = "connected" | "waiting" | "alone";
 
-/** This scheduler's leases. Whatever changes during one round trip goes out together in the next. */
+/**
+ * Owns the slots that this scheduler has leased. One batch of updates is in flight at a time, and
+ * whatever changes meanwhile goes out together in the next.
+ */
 export class SlotLeases {
-  /** Counts trades, so that peers can tell old news of our loads from new. */
+  /** Counts batches, so that peers can tell which of two reports of our load is newer. */
   serial = 0;
   readonly #byMachine = new Map<string, MachineLeases>();
   readonly #changed = new Set<string>();
@@ -47,7 +61,10 @@ export class SlotLeases {
     );
   }
 
-  /** With a new link, builds that are running take their slots again first, whatever the mode. */
+  /**
+   * Sets the session and the mode. Slots end with their session, so on a new one the running builds
+   * lease theirs again first, whatever the mode.
+   */
   use(session: ClusterSession | undefined, mode: LeaseMode): void {
     for (const [machine, record] of this.#byMachine) {
       if (session !== this.#session) {
@@ -61,6 +78,7 @@ export class SlotLeases {
     this.#mode = mode;
   }
 
+  /** Resolves to a function that releases the slot, or to nothing if no slot is free. */
   acquire(claim: SlotClaim): Promise<(() => void) | undefined> {
     const record = this.#byMachine.get(claim.machine) ?? {
       held: new Set(),
@@ -83,7 +101,7 @@ export class SlotLeases {
   }
 
   async #sendBatch(): Promise<void> {
-    // One order for all, so that two schedulers cannot wait on each other's rows.
+    // All schedulers use the same order, so that they cannot deadlock on each other's rows.
     const batch = [...this.#changed]
       .sort()
       .flatMap((machine) => this.#prepareUpdate(machine) ?? []);
@@ -101,7 +119,7 @@ export class SlotLeases {
       for (const { slot } of retaking.filter((lease) => !record.held.has(lease)))
         if (slot !== undefined) this.#free(update.machine, record, slot);
       if (got) for (const request of taking) this.#answer(record, request, got.shift(), false);
-      // The count of a machine's builds cannot be kept alone.
+      // A machine with maxBuilds is refused, since only the database has its count of builds.
       else if (this.#mode === "alone")
         for (const request of taking)
           this.#answer(record, request, undefined, request.maxBuilds === undefined);
@@ -112,11 +130,7 @@ export class SlotLeases {
     }
   }
 
-  #prepareUpdate(
-    machine: string,
-  ):
-    | { update: LeaseUpdate; record: MachineLeases; retaking: Lease[]; taking: Request[] }
-    | undefined {
+  #prepareUpdate(machine: string): PreparedUpdate | undefined {
     const record = this.#byMachine.get(machine);
     if (!record) return undefined;
     const held = [...record.held];

@@ -35,7 +35,7 @@ export function poolsOf({ pools, hydra }: Config, set: PoolSet): Pool[] {
   );
 }
 
-/** The provisioners of one configuration, and the clock that drives them. */
+/** Owns the provisioners of one configuration, their EC2 clients and the timers that drive them. */
 export class Provisioning {
   readonly events = new EventEmitter<ProvisionerEvents>();
   readonly provisioners = new Map<PoolSet, Provisioner>();
@@ -101,14 +101,14 @@ export class Provisioning {
     if (this.#task) this.#schedule();
   }
 
-  /** Leaves the instances running for whoever comes next. Only heartbeats go on. */
+  /** Leaves the instances running for the next provisioner. Only heartbeats go on. */
   halt(): void {
     void this.#task?.destroy();
     this.#task = undefined;
     for (const provisioner of this.provisioners.values()) provisioner.halt();
   }
 
-  /** Another scheduler has taken the instances over. */
+  /** Drops the provisioners, once another scheduler has taken over their instances. */
   forget(): void {
     this.provisioners.clear();
   }

@@ -12,10 +12,13 @@ import { storeUriWarning } from "./store-uri-warnings.ts";
 const LIST_COLUMNS = [2, 6, 7];
 const USE_DASHES = 'Put "-" in each column that is skipped.';
 const USE_COMMAS = "Separate the items of a list with commas and no spaces.";
-/** Two can be meant, as in `kvm,nixos-test`. Hardly any derivation requires three. */
+/** Two mandatory features are plausible, as in `kvm,nixos-test`. Few derivations require three. */
 const TOO_MANY_MANDATORY_FEATURES = 3;
 
-/** Finds the first column of a line that holds what belongs in another. The columns after it are then wrong too. */
+/**
+ * Finds the first column of a line that holds what belongs in another. The columns after it are
+ * then wrong too.
+ */
 export function findShiftedColumn(columns: Columns): ColumnProblem | undefined {
   for (const [index, found] of columns.entries()) {
     const reason =
@@ -74,12 +77,21 @@ function shiftReason(column: number, text: string, next: string | undefined): st
     (text.endsWith(",") || next.startsWith(","))
   ) {
     const effect = column === 6 ? ", so the machine only takes builds that require it" : "";
-    return `and the space after it puts ${quoted(next)} in column ${column + 1}${effect}. ${USE_COMMAS}`;
+    return (
+      `and the space after it puts ${quoted(next)} in column ${column + 1}${effect}. ` +
+      `${USE_COMMAS}`
+    );
   }
   if (/^\d+(\.\d+)?$/.test(text))
-    return `which is a number. Max jobs is column 4, and the speed factor is column 5. ${USE_DASHES}`;
+    return (
+      "which is a number. Max jobs is column 4, and the speed factor is column 5. " +
+      `${USE_DASHES}`
+    );
   if (column !== 8 && looksLikeHostKey(text))
-    return `which looks like a host key. That is column 8, with the whole line of the key in base64. ${USE_DASHES}`;
+    return (
+      "which looks like a host key. That is column 8, " +
+      `with the whole line of the key in base64. ${USE_DASHES}`
+    );
   if (column !== 3 && column !== 8 && /^[/~]/.test(text))
     return `which is a path. The SSH key is column 3. ${USE_DASHES}`;
   if (column !== 2 && isSystem && column < 6)
@@ -120,5 +132,8 @@ function featuresWarning(text: string): string | undefined {
 function mandatoryFeaturesWarning(text: string): string | undefined {
   const standard = text.split(",").filter((feature) => STANDARD_FEATURES.includes(feature));
   if (standard.length < TOO_MANY_MANDATORY_FEATURES) return undefined;
-  return "so the machine only takes builds that require all of these at once. Are they its supported features?";
+  return (
+    "so the machine only takes builds that require all of these at once. " +
+    "Are they its supported features?"
+  );
 }

@@ -6,7 +6,10 @@ export interface ColumnProblem {
   /** Counted from 1. */
   readonly column: number;
   readonly found: string;
-  /** Continues the sentence `column 4 (max jobs) is "0", …`, and ends with a full stop or a question mark. */
+  /**
+   * Continues the sentence `column 4 (max jobs) is "0", …`, and ends with a full stop or a question
+   * mark.
+   */
   readonly reason: string;
 }
 
@@ -22,7 +25,10 @@ const COLUMN_NAMES = [
 ];
 const LONGEST_QUOTE = 80;
 
-/** Splits one trimmed entry. Wikis and word processors turn a lone hyphen into a dash, so dashes mean the default too. */
+/**
+ * Splits one trimmed entry. Wikis and word processors turn a lone hyphen into a dash, so dashes
+ * mean the default too.
+ */
 export function splitColumns(entry: string): Columns {
   return entry.split(/\s+/).map((column) => (/^[-–—]$/.test(column) ? undefined : column));
 }

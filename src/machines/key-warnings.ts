@@ -1,11 +1,16 @@
 const HOST_KEY_REMEDY =
   "Use what this prints on the builder: base64 -w0 /etc/ssh/ssh_host_ed25519_key.pub";
 
-/** Says why a path is probably not the private key that its author meant. The file is not opened. */
+/**
+ * Says why a path is probably not the private key that its author meant. The file is not opened.
+ */
 export function sshKeyWarning(path: string): string | undefined {
   if (path.endsWith(".pub")) return 'which is a public key. Name the private key, without ".pub".';
   if (path.startsWith("~/"))
-    return 'but "~" is the home of whoever runs the hook, which under nix-daemon is root. Write the absolute path.';
+    return (
+      'but "~" is the home of whoever runs the hook, which under nix-daemon is root. ' +
+      "Write the absolute path."
+    );
   if (/\$[{\w]/.test(path)) return "but variables are not expanded here. Write the absolute path.";
   if (/^["'“‘]/.test(path)) return "but quotes are taken as part of the name. Remove them.";
   if (!path.startsWith("/"))
@@ -13,7 +18,10 @@ export function sshKeyWarning(path: string): string | undefined {
   return undefined;
 }
 
-/** Says why base64 text is not a whole public-key line, which is what Nix writes into a known_hosts file. */
+/**
+ * Says why base64 text is not a whole public-key line, which is what Nix writes into a known_hosts
+ * file.
+ */
 export function hostKeyWarning(base64: string): string | undefined {
   const decoded = Buffer.from(base64, "base64");
   if (isKeyBlob(decoded))

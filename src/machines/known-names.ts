@@ -1,10 +1,19 @@
 import { closest, distance } from "fastest-levenshtein";
 
-/** The processors and kernels of Nixpkgs' platforms, and the x86-64 levels that Nix adds to `extra-platforms`. */
-const PROCESSOR =
-  /x86_64(?:-v[1-4])?|i[3-6]86|aarch64(?:_be)?|arm(?:v[5-8][a-z]*)?|riscv(?:32|64)|powerpc(?:64)?(?:le)?|mips(?:64)?(?:el)?|loongarch64|s390x?|sparc(?:64)?|m68k|microblaze(?:el)?|wasm(?:32|64)|alpha|arc|avr|hppa|ia64|javascript|mmix|msp430|or1k|rx|sh4|vc4/;
-const KERNEL =
-  /linux|darwin|freebsd\d*|netbsd|openbsd|dragonfly|solaris|illumos|cygwin|windows|gnu|haiku|redox|genode|wasi(?:p\d)?|ghcjs|mmixware|uefi|none/;
+/**
+ * The processors and kernels of Nixpkgs' platforms, and the x86-64 levels that Nix adds to
+ * `extra-platforms`.
+ */
+const PROCESSOR = anyOf(
+  /x86_64(?:-v[1-4])?|i[3-6]86|aarch64(?:_be)?|arm(?:v[5-8][a-z]*)?|riscv(?:32|64)/,
+  /powerpc(?:64)?(?:le)?|mips(?:64)?(?:el)?|loongarch64|s390x?|sparc(?:64)?|m68k/,
+  /microblaze(?:el)?|wasm(?:32|64)|alpha|arc|avr|hppa|ia64|javascript|mmix|msp430|or1k|rx|sh4/,
+  /vc4/,
+);
+const KERNEL = anyOf(
+  /linux|darwin|freebsd\d*|netbsd|openbsd|dragonfly|solaris|illumos|cygwin|windows|gnu|haiku/,
+  /redox|genode|wasi(?:p\d)?|ghcjs|mmixware|uefi|none/,
+);
 const SYSTEM = new RegExp(`^(?:builtin|(?:${PROCESSOR.source})-(?:${KERNEL.source}))$`);
 
 const COMMON_SYSTEMS = [
@@ -84,7 +93,10 @@ export function intendedSystem(name: string): string | undefined {
   return processor && kernel ? `${processor}-${kernel}` : intendedName(name, COMMON_SYSTEMS);
 }
 
-/** Finds the known name that `name` is a misspelling of. Short names may differ only in case and punctuation. */
+/**
+ * Finds the known name that `name` is a misspelling of. Short names may differ only in case and
+ * punctuation.
+ */
 export function intendedName(name: string, known: readonly string[]): string | undefined {
   const letters = (text: string): string => text.toLowerCase().replace(/[-_]/g, "");
   const nearest = closest(name.toLowerCase(), [...known]);
@@ -94,4 +106,8 @@ export function intendedName(name: string, known: readonly string[]): string | u
 
 export function didYouMean(name: string | undefined): string {
   return name === undefined ? "" : ` Did you mean "${name}"?`;
+}
+
+function anyOf(...patterns: RegExp[]): RegExp {
+  return new RegExp(patterns.map(({ source }) => source).join("|"));
 }

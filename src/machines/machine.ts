@@ -49,7 +49,10 @@ export interface LoadAndSpeed {
   readonly speedFactor: number;
 }
 
-/** Whether `a` strictly beats `b` by the Nix manual: lower load ÷ speed, then higher speed, then lower load. */
+/**
+ * Whether `a` strictly beats `b` by the Nix manual: lower load ÷ speed, then higher speed, then
+ * lower load.
+ */
 export function preferred(a: LoadAndSpeed, b: LoadAndSpeed): boolean {
   return (
     (a.load / a.speedFactor - b.load / b.speedFactor ||

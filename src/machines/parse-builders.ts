@@ -21,7 +21,10 @@ export interface MachineList {
   readonly machines: readonly Machine[];
   /** One message per entry that was left out, starting with its file and line. */
   readonly problems: readonly string[];
-  /** Messages about entries that were read as Nix reads them, but are probably slips. Each starts with its file and line. */
+  /**
+   * Warnings about entries that are valid but probably mistaken. Each starts with its file and
+   * line.
+   */
   readonly warnings: readonly string[];
 }
 
@@ -46,7 +49,10 @@ interface Entry {
   describe(problem: ColumnProblem): string;
 }
 
-/** Reads the value of Nix's `builders` setting, in Nix's form or Lix's TOML form. A bad entry costs only itself. */
+/**
+ * Reads Nix's `builders` setting, in Nix's form or Lix's TOML form. A bad entry is reported and
+ * skipped, and the others are still used.
+ */
 export function parseBuilders(spec: string, options: Options): MachineList {
   const { localSystem, directory = "/", readFile = readTextFile } = options;
   const machines: Machine[] = [];
@@ -128,7 +134,9 @@ export function parseBuilders(spec: string, options: Options): MachineList {
       });
     const earlier = placeOfDuplicate(machine, place);
     if (earlier) {
-      const reason = `which ${earlier} already lists for the same builds. The two share their slots, so remove one.`;
+      const reason =
+        `which ${earlier} already lists for the same builds. ` +
+        "The two share their slots, so remove one.";
       columnProblems.push({ column: 1, found, reason });
     }
     warnings.push(...columnProblems.map(describe));
@@ -180,7 +188,7 @@ export function parseBuilders(spec: string, options: Options): MachineList {
   return { machines, problems, warnings };
 }
 
-/** People include files that may not be there on purpose, so only a name that can hardly be right gets a hint. */
+/** A missing include is often deliberate, so only a name that is clearly wrong gets a hint. */
 function missingFileHint(name: string): string {
   if (/^~|[$*"']/.test(name))
     return ' Quotes, "~", variables and "*" have no special meaning here.';

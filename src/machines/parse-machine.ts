@@ -6,6 +6,7 @@ const MISSING_COLUMN = '. Is a column missing? Use "-" for a default';
 /** Nix reads max jobs as an unsigned 32-bit number. */
 const MAX_JOBS = 2 ** 32 - 1;
 
+/** A column that cannot be read, which makes its whole entry unusable. */
 export class BadColumnError extends Error {
   constructor(readonly problem: ColumnProblem) {
     super(describeColumnProblem(problem));

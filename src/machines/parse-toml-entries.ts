@@ -54,14 +54,17 @@ const KEY_TYPES = new Map([
 const KEYS = [...KEY_TYPES.keys()];
 const COLUMN_KEYS = KEYS.slice(0, 8);
 
-/** Whether the text is meant as Lix's TOML form. No sensible entry of Nix's form starts like one of these lines. */
+/**
+ * Whether the text is meant as Lix's TOML form. No sensible entry of Nix's form starts like one of
+ * these lines.
+ */
 export function isTomlMachines(text: string): boolean {
-  return /^[ \t]*(\[+[ \t]*"?machines\b|machines\.[^\s=]+[ \t]*=|(machines|version|uri)[ \t]*=)/m.test(
-    text,
-  );
+  const header = /^[ \t]*\[+[ \t]*"?machines\b/m;
+  const assignment = /^[ \t]*(machines\.[^\s=]+|machines|version|uri)[ \t]*=/m;
+  return header.test(text) || assignment.test(text);
 }
 
-/** Reads the TOML form of Lix 2.95 and later. A bad table costs only itself, and disabled machines are left out. */
+/** Reads the TOML form of Lix 2.95 and later. Bad tables and disabled machines are left out. */
 export function parseTomlEntries(text: string): TomlEntries {
   // Few people have such a file, so the parser is loaded only now.
   const { parse, TomlError }: typeof Toml = createRequire(import.meta.url)("smol-toml");
@@ -85,7 +88,9 @@ export function parseTomlEntries(text: string): TomlEntries {
   const problems = [...Object.keys(others), ...(isTable(machines) ? [] : ["machines"])].map(
     (key) => ({
       line: lineOf(undefined, key),
-      message: `${quoted(key)} is not a machine. In Lix's TOML form, each machine is a table [machines.NAME].`,
+      message:
+        `${quoted(key)} is not a machine. In Lix's TOML form, ` +
+        "each machine is a table [machines.NAME].",
     }),
   );
   for (const [name, table] of Object.entries(isTable(machines) ? machines : {})) {
@@ -120,7 +125,9 @@ function findFault(label: string, table: unknown): { key?: string; message: stri
     if (key === "ssh-public-host-key" && value && !/^\s*\S+\s+AAAA/.test(String(value)))
       return {
         key,
-        message: `${label}.${key} is ${show(value)}, expected the line of a .pub file, not in base64.`,
+        message:
+          `${label}.${key} is ${show(value)}, expected the line of a .pub file, ` +
+          "not in base64.",
       };
   }
   return table.uri
@@ -134,7 +141,10 @@ function toColumn(key: string, value: unknown): string | undefined {
   return Array.isArray(value) ? value.join(",") : String(value);
 }
 
-/** The parser keeps no positions. This finds a key's line, or else that of its machine's header, or else line 1. */
+/**
+ * The parser keeps no positions. This finds a key's line, or else that of its machine's header, or
+ * else line 1.
+ */
 function lineFinder(
   text: string,
 ): (machine: string | undefined, key: string | undefined) => number {

@@ -1,6 +1,9 @@
 import { unescape as percentDecode } from "node:querystring";
 
-/** A builder reached by running Nix on a host. `ssh://` speaks the serve protocol, `ssh-ng://` the worker protocol. */
+/**
+ * A builder reached by running Nix on a host. `ssh://` speaks the serve protocol, `ssh-ng://` the
+ * worker protocol.
+ */
 export interface SshAddress {
   readonly kind: "ssh";
   readonly protocol: "serve" | "worker";
@@ -23,7 +26,7 @@ export interface LocalAddress {
 
 export type StoreAddress = SshAddress | LocalAddress;
 
-/** Carries what was expected instead. */
+/** A store URI that cannot be read. The message says what was expected. */
 export class BadUriError extends Error {}
 
 const SSH_SCHEMES = new Map<string, SshAddress["protocol"]>([

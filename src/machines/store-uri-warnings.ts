@@ -7,7 +7,10 @@ import { BadUriError, parseStoreUri, type StoreAddress } from "./store-address.t
 /** The values of these parameters are themselves URIs or commands, which may hold a "?". */
 const NESTING_PARAMETERS = ["remote-store", "remote-program", "lower-store"];
 
-/** Says why a store URI is probably not what its author meant. A URI that cannot be read at all gets no warning. */
+/**
+ * Says why a store URI is probably not what its author meant. A URI that cannot be read at all gets
+ * no warning.
+ */
 export function storeUriWarning(uri: string): string | undefined {
   let kind: StoreAddress["kind"];
   try {
@@ -18,7 +21,10 @@ export function storeUriWarning(uri: string): string | undefined {
   }
   const [, location = "", query = ""] = /^([^?]*)\??(.*)$/s.exec(uri) ?? [];
   if (kind === "local" && location.includes("/") && !/^(\/|[a-z-]+:\/\/)/.test(location)) {
-    return "which is taken for a directory on this host. Write ssh://user@host for a machine, or an absolute path.";
+    return (
+      "which is taken for a directory on this host. Write ssh://user@host for a machine, " +
+      "or an absolute path."
+    );
   }
   return query
     .split("&")
@@ -31,7 +37,10 @@ function parameterWarning(pair: string, kind: StoreAddress["kind"]): string | un
   const [, name = "", value = ""] = /^([^=]*)=?(.*)$/s.exec(pair) ?? [];
   const known = STORE_PARAMETERS[kind];
   if (!known.includes(name))
-    return `whose parameter ${quoted(name)} is unknown, and is ignored.${didYouMean(intendedName(name, known))}`;
+    return (
+      `whose parameter ${quoted(name)} is unknown, ` +
+      `and is ignored.${didYouMean(intendedName(name, known))}`
+    );
   if (!pair.includes("="))
     return `whose parameter "${name}" has no value, and is ignored. Write "${name}=…".`;
   if (value.includes("?") && !NESTING_PARAMETERS.includes(name))

@@ -4,8 +4,8 @@ import { closeSync, constants, fstatSync, openSync, readFileSync } from "node:fs
 const MAX_BYTES = 4 * 1024 * 1024;
 
 /**
- * Reads a file that a person wrote, whatever editor saved it: UTF-8 or UTF-16, with or without a byte-order mark,
- * with any line ending. Returns nothing if the file does not exist.
+ * Reads a file that a person wrote, whatever editor saved it: UTF-8 or UTF-16, with or without a
+ * byte-order mark, with any line ending. Returns nothing if the file does not exist.
  */
 export function readTextFile(path: string): string | undefined {
   if (path === "/dev/null") return "";
@@ -39,7 +39,10 @@ function encodingOf([first, second]: Buffer): string {
   return "utf-8";
 }
 
-/** A sentence to append to a TOML error, if its line has characters that come from pasting out of a web page. */
+/**
+ * A sentence to append to a TOML error, if its line has characters that come from pasting out of a
+ * web page.
+ */
 export function pastedCharacterHint(text: string, line: number): string {
   const pasted = /[\u00a0‘’“”]/.test(text.split("\n")[line - 1] ?? "");
   return pasted

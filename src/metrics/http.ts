@@ -24,7 +24,7 @@ interface Reply {
   readonly body: string;
 }
 
-/** The read-only routes. It counts from now on, whether or not it is listening. */
+/** Serves the read-only routes. Events are counted from this call on, even before it listens. */
 export function httpServer({ scheduler, provisioner, status }: Sources): Server {
   const { Registry } = promClient();
   const counters = new Registry();

@@ -7,7 +7,9 @@ const SCRIPTS = ["dom.js", "timeline.js", "main.js"];
 const read = (name: string): string =>
   readFileSync(new URL(`../../src/metrics/page/${name}`, import.meta.url), "utf8");
 
-/** One document with everything in it, and a policy that lets nothing else run. */
+/**
+ * The status page as one document, with a content security policy that allows only its own code.
+ */
 export function statusPage(): { html: string; policy: string } {
   const [style, script] = [read("page.css"), `"use strict";\n${SCRIPTS.map(read).join("\n")}`];
   const hash = (text: string): string =>
@@ -16,6 +18,8 @@ export function statusPage(): { html: string; policy: string } {
     html: read("index.html")
       .replace("</head>", () => `<style>${style}</style></head>`)
       .replace("</body>", () => `<script>${script}</script></body>`),
-    policy: `default-src 'none'; connect-src 'self'; img-src data:; style-src ${hash(style)}; script-src ${hash(script)}`,
+    policy:
+      `default-src 'none'; connect-src 'self'; img-src data:; style-src ${hash(style)}; ` +
+      `script-src ${hash(script)}`,
   };
 }

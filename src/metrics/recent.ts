@@ -2,7 +2,7 @@ import type { FinishedBuild } from "../scheduler/index.ts";
 
 const MAX_BUILDS = 3000;
 
-/** The finished builds that the timeline shows. */
+/** Owns the latest finished builds, which the timeline shows. */
 export class RecentBuilds {
   readonly #builds: FinishedBuild[] = [];
 

@@ -4,7 +4,8 @@ import type { ProvisionerEvents } from "../provisioner/index.ts";
 import type { SchedulerEvents } from "../scheduler/index.ts";
 import { promClient } from "./prom-client.ts";
 
-// Every value of a label is listed, so that each series starts at zero and its first increase is seen.
+// Every value of a label is listed, so that each series starts at zero and its first increase is
+// seen.
 type Labels<T extends string> = Record<T, 0>;
 type Finished = SchedulerEvents["finished"][0];
 
@@ -110,7 +111,10 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
   });
 }
 
-/** Counters and histograms of instances. Returns a function that keeps their series in step with the pools there are. */
+/**
+ * Counters and histograms of instances. Returns a function that keeps their series in step with the
+ * pools there are.
+ */
 export function countInstances(
   registry: Registry,
   events: EventEmitter<ProvisionerEvents>,

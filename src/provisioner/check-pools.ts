@@ -46,13 +46,17 @@ export function checkPools({ pools, hydra }: PoolConfig): PoolFindings {
 function keyProblems({ sshKey }: Pool): string[] {
   if (!isAbsolute(sshKey) && !/^[~$]/.test(sshKey))
     return [
-      `sshKey ${sshKey} is a relative path, and a scheduler that Nix starts runs in /. Write the full path.`,
+      `sshKey ${sshKey} is a relative path, and a scheduler that Nix starts runs in /. ` +
+        "Write the full path.",
     ];
   const problem = sshKeyProblem(sshKey);
   return problem ? [problem.message] : [];
 }
 
-/** An official NixOS image that no user data changes lets in only root, on port 22, with the key pair's key. */
+/**
+ * An official NixOS image that no user data changes lets in only root, on port 22, with the key
+ * pair's key.
+ */
 function loginWarnings({ ec2, sshUser, sshPort }: Pool): string[] {
   if (!ec2.image?.startsWith("nixos/") || ec2.userData || ec2.launchTemplate) return [];
   const warnings: string[] = [];
@@ -84,7 +88,8 @@ function tagProblems({ ec2: { tags, hostKey } }: Pool): string[] {
     .filter(([key, value]) => key.length > MAX_TAG_KEY || value.length > MAX_TAG_VALUE)
     .map(
       ([key]) =>
-        `the tag ${key} is too long. EC2 takes ${MAX_TAG_KEY} characters in a key and ${MAX_TAG_VALUE} in a value.`,
+        `the tag ${key} is too long. ` +
+        `EC2 takes ${MAX_TAG_KEY} characters in a key and ${MAX_TAG_VALUE} in a value.`,
     );
   if (count > MAX_TAGS)
     problems.push(
@@ -97,7 +102,8 @@ function hydraProblems(hydra: HydraSettings | undefined): string[] {
   const file = hydra?.machinesFile;
   if (!file || existsSync(dirname(file))) return [];
   return [
-    `hydra.machinesFile: the directory ${dirname(file)} is not found. Create it, or write its full path.`,
+    `hydra.machinesFile: the directory ${dirname(file)} is not found. Create it, ` +
+      "or write its full path.",
   ];
 }
 
@@ -128,7 +134,8 @@ function imageWarnings({ systems, deadManTimeout, ec2 }: Pool): string[] {
     !importsAmazonImage(userData)
   )
     warnings.push(
-      "userData does not import virtualisation/amazon-image.nix, so it will not build. Add the import.",
+      "userData does not import virtualisation/amazon-image.nix, so it will not build. " +
+        "Add the import.",
     );
   return warnings;
 }
@@ -157,11 +164,13 @@ function sizeWarnings({ windows, maxMachines, stopOnIdle, ec2 }: Pool): string[]
     .filter(({ minMachines }) => minMachines > maxMachines)
     .map(
       ({ cron, minMachines }) =>
-        `the window "${cron}" wants ${minMachines} machines. Raise maxMachines, which is ${maxMachines}.`,
+        `the window "${cron}" wants ${minMachines} machines. Raise maxMachines, ` +
+        `which is ${maxMachines}.`,
     );
   if (stopOnIdle && ec2.spot && !ec2.onDemandFallback)
     warnings.push(
-      "stopOnIdle has no effect, since spot instances cannot be stopped. Remove it, or turn spot off.",
+      "stopOnIdle has no effect, since spot instances cannot be stopped. Remove it, " +
+        "or turn spot off.",
     );
   return warnings;
 }

@@ -18,11 +18,13 @@ export const instanceSchema = z.object({
   spot: z.boolean(),
   /** Whether EC2 has announced that it is taking this spot instance back. */
   reclaimed: z.boolean(),
-  /** The key that was put in its user data, as in column 8. */
+  /** The host key that was put in its user data, as a public-key line in base64. */
   hostKey: z.string().optional(),
   /** Whether it has an instance profile, which a launch template can attach too. */
   hasRole: z.boolean().optional(),
-  /** The state of its metadata service. EC2 turns the service off some time after it was asked to. */
+  /**
+   * The state of its metadata service. EC2 turns the service off some time after it was asked to.
+   */
   metadata: z.enum(["enabled", "disabling", "disabled"]).optional(),
 });
 export type Instance = z.infer<typeof instanceSchema>;
@@ -34,14 +36,14 @@ export const placementSchema = z.object({
 });
 export type Placement = z.infer<typeof placementSchema>;
 
-/** One launch, complete enough to be repeated word for word after a restart. */
+/** One launch, with everything that is needed to send the same request again after a restart. */
 export const orderSchema = z.object({
   token: z.string(),
   request: z.record(z.string(), z.unknown()),
 });
 export type LaunchOrder = z.infer<typeof orderSchema>;
 
-/** `unknown` leaves open whether the call took effect. After any other, it did not. */
+/** Why a call failed. After `unknown` it may have taken effect. After any other, it has not. */
 export type ErrorClass =
   | "capacity"
   | "subnet-full"
@@ -54,9 +56,13 @@ export type ErrorClass =
   | "wrong-state"
   | "spent-token";
 
-/** Which other launches would be refused for the same reason as one that was. `type` is within one market. */
+/**
+ * Which other launches EC2 would refuse for the same reason. `type` covers one instance type in one
+ * market, which is spot or on-demand.
+ */
 export type RefusalScope = "placement" | "type" | "subnet" | "market" | "pool";
 
+/** A failed call to EC2, classified by what the provisioner should do about it. */
 export class CloudError extends Error {
   constructor(
     readonly kind: ErrorClass,
@@ -81,21 +87,28 @@ export function classOf(error: unknown): ErrorClass {
 
 /** One region. Every call ends in bounded time, and none is retried. */
 export interface Cloud {
-  /** Every instance that bears the fleet's tag, or an error: never a part of them. Recent ones may be missing or stale. */
+  /**
+   * Returns all instances with the fleet's tag, or throws. It never returns a partial list, but
+   * recent changes may be missing from it.
+   */
   list(fleet: string): Promise<Instance[]>;
-  /** Changes nothing. */
+  /** Builds the order for one launch. It changes nothing in EC2. */
   prepare(fleet: string, pool: Pool, placement: Placement): Promise<LaunchOrder>;
   /** However often an order is repeated, it starts at most one instance. */
   launch(order: LaunchOrder): Promise<Instance>;
   /**
-   * Repeating any of these does no harm. An instance that is very new, or long gone, is `not-found`. Under a
-   * policy that asks for the fleet's tag it is a `PolicyDeniedError` instead, since EC2 finds no tag to compare.
+   * Repeating any of these does no harm. An instance that is very new, or long gone, is
+   * `not-found`. Under a policy that asks for the fleet's tag it is a `PolicyDeniedError` instead,
+   * since EC2 finds no tag to compare.
    */
   terminate(id: string): Promise<void>;
   stop(id: string): Promise<void>;
   start(id: string): Promise<void>;
   /** Empty until the instance has written something. */
   consoleOutput(id: string): Promise<string>;
-  /** Keeps processes on the instance from reading its user data, once a listing shows `metadata` as disabled. */
+  /**
+   * Keeps processes on the instance from reading its user data, once a listing shows `metadata` as
+   * disabled.
+   */
   hideUserData(id: string): Promise<void>;
 }

@@ -19,9 +19,12 @@ import type { Pool } from "./pool.ts";
 import { enterStage, type PoolMember, type Stage } from "./pool-member.ts";
 import { CALL_BACKOFF } from "./retrying-task.ts";
 
-/** A commit that took longer may have been overtaken by another provisioner's. */
+/** During a commit that took longer than this, another scheduler may have taken over. */
 const COMMIT_VALID_MS = 3000;
-/** sshd penalises a source that knocks more than about once a second. Slower knocking only delays builds. */
+/**
+ * The longest wait between logins to a booting instance. sshd penalises more than about one try a
+ * second, and a longer wait only delays builds.
+ */
 const LONGEST_BOOT_RETRY_MS = 3000;
 
 type Call = (context: LifecycleContext, member: PoolMember) => Promise<void>;
@@ -47,12 +50,12 @@ export interface ProvisionerDeps {
   random(): number;
 }
 
-/** The members of all pools, and the calls that move each one through its life. */
+/** Owns the members of all pools, and makes the calls that move each to its next stage. */
 export class Fleet implements LifecycleContext {
   readonly ssh: InstanceSsh;
   readonly events: EventEmitter<ProvisionerEvents>;
   readonly cloud: (region: string) => Cloud;
-  /** Once set, nothing more is changed. */
+  /** Once this is set, every commit fails, so nothing more is changed in EC2. */
   halted = false;
   readonly #rateLimiter = new LaunchRateLimiter();
   /** Removed pools stay, since their draining machines still need heartbeats. */
@@ -74,7 +77,7 @@ export class Fleet implements LifecycleContext {
     return this.deps.clock.now();
   }
 
-  /** A changed pool gets a clean record. */
+  /** Sets the pools. A pool whose configuration has changed starts with no back-off. */
   configure(pools: readonly Pool[]): void {
     for (const pool of pools) {
       if (JSON.stringify(pool) !== JSON.stringify(this.#pools.get(pool.name)))
@@ -93,7 +96,10 @@ export class Fleet implements LifecycleContext {
     return launchBackoff;
   }
 
-  /** Takes in a member of an earlier provisioner, which took its count of builds with it. */
+  /**
+   * Adds a member that an earlier provisioner launched. Its count of builds is unknown, so it is
+   * drained if its pool has `maxBuilds`.
+   */
   takeOver(member: PoolMember): void {
     this.state.members.push(member);
     member.idleSince = this.now();
@@ -152,7 +158,7 @@ export class Fleet implements LifecycleContext {
     }
   }
 
-  /** Starts the call that each member's stage asks for, where one is due, and forgets those long gone. */
+  /** Starts each member's next call if that is due, and forgets members that ended long ago. */
   advance(): void {
     const { members } = this.state;
     const forgotten = ({ stage, since, instance }: PoolMember): boolean =>
@@ -193,7 +199,9 @@ export class Fleet implements LifecycleContext {
     } catch (error) {
       const reason = (error as Error).message;
       const kind = error instanceof CloudError ? error.kind : undefined;
-      const operation = `${stage.name === "ready" ? "reaching" : stage.name} ${member.instance?.id ?? "an instance"}`;
+      const operation =
+        `${stage.name === "ready" ? "reaching" : stage.name} ` +
+        `${member.instance?.id ?? "an instance"}`;
       // A booting machine is expected not to answer.
       if (kind || stage.name !== "booting")
         this.events.emit("failure", { operation, reason, pool: member.pool, kind });

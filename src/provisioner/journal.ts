@@ -17,8 +17,9 @@ export interface FleetState {
 }
 
 /**
- * Tags are the truth about instances, but a listing lags behind a launch. So each intent is written down before it is
- * acted on, and whoever comes next takes up the same launches with the same tokens.
+ * Owns the stored copy of a fleet's state. EC2's tags say which instances exist, but a listing lags
+ * behind a launch. So each change is stored before it is sent to EC2, and the next provisioner
+ * repeats unfinished launches with the same client tokens.
  */
 export class Journal {
   #written: string | undefined;
@@ -29,7 +30,10 @@ export class Journal {
     readonly name: string,
   ) {}
 
-  /** A damaged journal reads as none, since instances can be adopted by their tags. A newer one is an error. */
+  /**
+   * Returns nothing for a damaged journal, since instances can be adopted by their tags. Throws if
+   * a later version of Drover wrote it.
+   */
   async read(): Promise<FleetState | undefined> {
     const stored = await this.documents
       .read(this.name)
@@ -43,7 +47,10 @@ export class Journal {
     return state;
   }
 
-  /** Writes the state as it is when its turn comes. Unless `always`, an unchanged one is not written again. */
+  /**
+   * Waits for earlier writes, and then stores the state as it is at that moment. An unchanged state
+   * is skipped unless `always` is set.
+   */
   write(state: FleetState, always: boolean): Promise<void> {
     return this.#oneAtATime(async () => {
       const members = state.members.map((member) =>

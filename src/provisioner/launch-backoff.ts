@@ -8,10 +8,10 @@ const RECLAIMED_MS = 10 * 60_000;
 const PAUSE: Backoff = { firstMs: 15_000, longestMs: 5 * 60_000 };
 const LOOK_UP_AGAIN_MS = 2000;
 const TOLERATED_LOOK_UPS = 5;
-/** One machine that fails to boot is bad luck. */
+/** A single failed boot may be chance, so only the second in a row pauses the pool. */
 const TOLERATED_BOOT_FAILURES = 1;
 
-/** A pool's record of failures: what it should try to launch next, and whether it should try at all. */
+/** Owns one pool's record of failed launches, which decides the next placement and any pause. */
 export class LaunchBackoff {
   #failures = 0;
   #failedLookUps = 0;
@@ -25,14 +25,14 @@ export class LaunchBackoff {
     return this.#pause && now < this.#pause.until ? this.#pause.reason : undefined;
   }
 
-  /** After repeated failures, one machine at a time is risked until one comes up. */
+  /** After repeated failures, the pool launches one machine at a time until one works. */
   get launchesOneAtATime(): boolean {
     return this.#failures > TOLERATED_BOOT_FAILURES;
   }
 
   /**
-   * All of spot comes before on-demand, and a preferred type in any subnet before the next type. A placement where
-   * EC2 has just reclaimed an instance comes last.
+   * All of spot comes before on-demand, and a preferred type in any subnet before the next type. A
+   * placement where EC2 has just reclaimed an instance comes last.
    */
   nextPlacement({ ec2 }: Pool, now: number): Placement | undefined {
     const markets = ec2.spot ? [true, ...(ec2.onDemandFallback ? [false] : [])] : [false];
@@ -76,7 +76,10 @@ export class LaunchBackoff {
     this.#refusedUntil.clear();
   }
 
-  /** A look-up that gets no clear answer is tried again shortly, and only counts once it keeps failing. */
+  /**
+   * A look-up that gets no clear answer is tried again shortly, and only counts once it keeps
+   * failing.
+   */
   failedToPrepare(kind: ErrorClass, reason: string, now: number): void {
     this.#lookUpAt = now + LOOK_UP_AGAIN_MS;
     if ((kind !== "throttled" && kind !== "unknown") || ++this.#failedLookUps > TOLERATED_LOOK_UPS)
@@ -92,7 +95,7 @@ export class LaunchBackoff {
     else this.pause(reason, now);
   }
 
-  /** Failures that come during a pause are one incident. */
+  /** Pauses launches. A failure during a pause restarts it, but does not double its length. */
   pause(reason: string, now: number): void {
     if (this.pausedFor(now) === undefined) this.#failures++;
     this.#pause = {
@@ -101,7 +104,7 @@ export class LaunchBackoff {
     };
   }
 
-  /** A machine has booted, and answered a heartbeat. */
+  /** Resets the back-off. It is called once a machine has booted and answered a heartbeat. */
   succeeded(): void {
     this.#failures = 0;
     this.#failedLookUps = 0;

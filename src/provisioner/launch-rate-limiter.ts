@@ -1,7 +1,8 @@
-/** EC2 allows a burst of 5 launches and then 2 a second. One is left in hand for the network's jitter. */
+/** EC2 allows a burst of 5 launches and then 2 a second. We use 4, to allow for network jitter. */
 const BURST = 4;
 const PER_MS = 2 / 1000;
 
+/** Owns the token bucket that keeps launches and starts within EC2's rate limit. */
 export class LaunchRateLimiter {
   #permits = BURST;
   #at = 0;

@@ -2,17 +2,20 @@ import type { Clock } from "../time/index.ts";
 import type { Pool } from "./pool.ts";
 import { sshKeyProblem } from "./ssh-key-problem.ts";
 
-/** The question is asked on every tick, and a key that is put in place later should need no reload. */
+/** How long an answer is cached. It is short, so that a repaired key needs no reload. */
 const RECHECK_MS = 2000;
 
-/** Remembers for a moment why no instance of a pool could be logged in to. */
+/** Owns a short-lived cache of why Drover could not log in to a pool's instances. */
 export class LoginProblems {
   readonly #known = new WeakMap<
     Pool,
     { readonly problem: string | undefined; readonly until: number }
   >();
 
-  /** A process that only works out a plan passes `logsIn: false`, since its user need not be able to read the key. */
+  /**
+   * A process that only works out a plan passes `logsIn: false`, since its user need not be able to
+   * read the key.
+   */
   constructor(readonly options: { readonly logsIn: boolean; readonly clock: Clock }) {}
 
   of(pool: Pool): string | undefined {
@@ -27,7 +30,10 @@ export class LoginProblems {
   }
 }
 
-/** A public key is a series of fields, each preceded by its length. One that was cut short matches no host. */
+/**
+ * A public key is a series of fields, each preceded by its length. One that was cut short matches
+ * no host.
+ */
 export function hostKeyProblem({ ec2: { hostKey } }: Pool): string | undefined {
   if (hostKey === "console" || hostKey === "user-data") return undefined;
   const [, encoded = ""] = Buffer.from(hostKey, "base64").toString().split(/\s+/);
@@ -36,5 +42,8 @@ export function hostKeyProblem({ ec2: { hostKey } }: Pool): string | undefined {
   let fields = 0;
   for (; end + 4 <= blob.length; fields++) end += 4 + blob.readUInt32BE(end);
   if (end === blob.length && fields >= 2) return undefined;
-  return "ec2.hostKey is not a whole public key. Use the output of: base64 -w0 ssh_host_ed25519_key.pub";
+  return (
+    "ec2.hostKey is not a whole public key. Use the output of: " +
+    "base64 -w0 ssh_host_ed25519_key.pub"
+  );
 }

@@ -7,6 +7,7 @@ import { type Observation, UNUSED } from "./workload.ts";
 /** Faults or missed heartbeats in a row after which a machine is replaced. */
 const MAX_FAILURES = 4;
 
+/** A machine that is past `maxAge` when it becomes ready gets this long to receive a build. */
 const FIRST_OFFER_GRACE_MS = 10_000;
 
 export type Step =
@@ -22,7 +23,10 @@ export interface PoolPlan {
   readonly waiting: number;
   readonly running: number;
   readonly wanted: number;
-  /** `release` drains a healthy machine that is surplus, `recall` undoes that, and `retire` drains one for good. */
+  /**
+   * `release` drains a healthy machine that is surplus, `recall` undoes that, and `retire` drains
+   * one for good.
+   */
   readonly steps: readonly Step[];
 }
 
@@ -37,7 +41,7 @@ export interface Snapshot {
   readonly now: number;
 }
 
-/** What should be done now. It is a pure function, and `drover plan` prints it. */
+/** Works out what to launch and remove now. It changes nothing, so `drover plan` can print it. */
 export function plan(snapshot: Snapshot): PoolPlan[] {
   const { pools, observation, now } = snapshot;
   const members = snapshot.members.filter(({ stage }) => stage.name !== "gone");
@@ -75,7 +79,9 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
     ({ pool, waiting, running, wanted }) => {
       const kept = keptIn(pool.name);
       const have = kept.filter(isStaying).length;
-      const reason = `${waiting} waiting and ${running} running, at ${pool.runnablesPerMachine} per machine: wants ${wanted}, has ${have}`;
+      const reason =
+        `${waiting} waiting and ${running} running, at ` +
+        `${pool.runnablesPerMachine} per machine: wants ${wanted}, has ${have}`;
       const room = pool.maxMachines - members.filter((member) => member.pool === pool.name).length;
       const steps =
         have < wanted
@@ -132,7 +138,7 @@ function grow(
   ];
 }
 
-/** The newest go first, since placement packs work onto the oldest. */
+/** Releases the newest idle machines first, since placement packs work onto the oldest. */
 function shrink(
   pool: Pool,
   members: readonly PoolMember[],
@@ -173,7 +179,10 @@ function whyRetire(
   if (!pool) return "its pool is no longer in the configuration";
   if (instance?.reclaimed) return "EC2 is taking it back";
   if (stage.name === "booting" && now - member.since > pool.bootTimeout) {
-    return `it was not ready within ${pool.bootTimeout / 1000} s: ${member.lastFailure ?? "it never came up"}`;
+    return (
+      `it was not ready within ${pool.bootTimeout / 1000} s: ` +
+      `${member.lastFailure ?? "it never came up"}`
+    );
   }
   if (stage.name === "stopped" && !pool.stopOnIdle) return "it is stopped, and stopOnIdle is off";
   if (!observation) return undefined;

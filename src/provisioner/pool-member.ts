@@ -3,13 +3,13 @@ import type { Machine, SshAddress } from "../machines/index.ts";
 import { instanceSchema, orderSchema, placementSchema } from "./cloud.ts";
 import type { Pool } from "./pool.ts";
 
-/** What the provisioner intends for an instance. What EC2 last said about it is `Member.instance`. */
+/** What the provisioner intends for an instance. What EC2 last said about it is in `instance`. */
 const stageSchema = z.discriminatedUnion("name", [
-  /** `uncertain`: an earlier try may have gone through. */
+  /** `uncertain` is set if an earlier try may have started an instance. */
   z.object({ name: z.literal("launching"), order: orderSchema, uncertain: z.boolean() }),
   z.object({ name: z.literal("booting") }),
   z.object({ name: z.literal("ready") }),
-  /** `surplus`: nothing is wrong with it, so it may be called back, or stopped instead of terminated. */
+  /** `surplus` is set for a healthy machine, which may return to service or be stopped. */
   z.object({ name: z.literal("draining"), reason: z.string(), surplus: z.boolean() }),
   z.object({ name: z.literal("stopped") }),
   z.object({ name: z.literal("terminating") }),
@@ -29,9 +29,9 @@ export const recordSchema = z.object({
   createdAt: z.number(),
   placement: placementSchema.optional(),
   instance: instanceSchema.optional(),
-  /** Verified, as in column 8. It belongs to the instance, since addresses are recycled. */
+  /** The verified host key, in base64. It is kept per instance, since EC2 reuses addresses. */
   hostKey: z.string().optional(),
-  /** How it was reached. Its pool may leave the configuration while it still has a build. */
+  /** How to log in. It is stored, since the pool may be removed while a build still runs. */
   login: z
     .object({ host: z.string(), port: z.number(), user: z.string(), sshKey: z.string() })
     .partial()
@@ -43,20 +43,20 @@ export const recordSchema = z.object({
 
 /** One machine of a pool, from before its launch until after its end. */
 export type PoolMember = z.infer<typeof recordSchema> & {
-  /** No call is made about it before this time, nor while one is under way. */
+  /** No call is made for this member before this time, nor while `calling` is set. */
   nextCallAt?: number;
   calling?: boolean;
   /** Failed calls in a row, and the latest one's reason. */
   failedCalls?: number;
   lastFailure?: string;
-  /** Whether it has answered a heartbeat. */
+  /** Whether it has answered a heartbeat since this process started. */
   answeredHeartbeat?: boolean;
   idleSince?: number;
-  /** The count of builds at `idleSince`, which reveals those too short to be seen running. */
+  /** Its count of builds when last observed. A change reveals a build too short to be seen. */
   builds?: number;
-  /** Since when it has been out of the published list. */
+  /** When the workload was told to give it no more builds. */
   withdrawnAt?: number;
-  /** Since when good listings have not shown it. */
+  /** When a successful listing first lacked it. */
   missingSince?: number;
   /** When a listing last showed it to this process. */
   listedAt?: number;
@@ -73,7 +73,7 @@ export function enterStage(member: PoolMember, stage: Stage, now: number): void 
   });
 }
 
-/** It is taking builds, or will be. */
+/** Whether the member takes builds now, or will once it has booted. */
 export function isStaying({ stage }: PoolMember): boolean {
   return stage.name === "launching" || stage.name === "booting" || stage.name === "ready";
 }

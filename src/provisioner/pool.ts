@@ -1,6 +1,8 @@
 import type { Capabilities } from "../machines/index.ts";
 
-/** A pool as configured; docs/configuration.md describes each key. Durations are in milliseconds. */
+/**
+ * A pool as configured; docs/configuration.md describes each key. Durations are in milliseconds.
+ */
 export interface Pool extends Capabilities {
   readonly name: string;
   readonly minMachines: number;

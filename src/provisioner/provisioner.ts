@@ -21,7 +21,10 @@ export interface FleetName {
   readonly fallback: string;
 }
 
-/** Keeps a set of pools at the size that a workload asks for. Nothing happens except through `tick`, which never waits. */
+/**
+ * Owns a fleet, and keeps its pools at the size that a workload asks for. All work starts in
+ * `tick`, which never waits for it.
+ */
 export class Provisioner {
   readonly #fleet: Fleet;
   readonly #workload: Workload;
@@ -67,7 +70,7 @@ export class Provisioner {
     return this.#fleet.state.members.filter(({ stage }) => stage.name !== "gone");
   }
 
-  /** When all that it needs to know was last found out. */
+  /** The time of the oldest among the latest demand and the latest listing of each region. */
   get informedAt(): number {
     const tasks = [this.#observing, ...this.#regions().map((region) => this.#listing(region))];
     return Math.min(...tasks.map(({ succeededAt = 0 }) => succeededAt));
@@ -78,7 +81,7 @@ export class Provisioner {
     this.#fleet.configure(pools);
   }
 
-  /** Has the next tick list the instances. */
+  /** Makes the next tick list the instances. */
   reconcile(): void {
     this.#reconcileAt = this.#fleet.now();
   }
@@ -100,7 +103,7 @@ export class Provisioner {
       // Until a region has been listed, it may hold instances that we do not know of.
       const listed =
         this.#listings.get(fleet.pool(name)?.ec2.region ?? "")?.succeededAt !== undefined;
-      // Machines are of no use to a workload that could never be told of them.
+      // Launch only once publishing has worked, or the workload might never hear of the machines.
       const mayLaunch = listed && this.#publishing.succeededAt !== undefined;
       for (const step of steps)
         if (mayLaunch || step.action !== "launch") fleet.applyStep(name, step);
@@ -114,12 +117,12 @@ export class Provisioner {
       void this.#saving.run(0, () => fleet.deps.journal.write(fleet.state, false));
   }
 
-  /** Keeps the dead-man timers off while this process may not provision. It launches and removes nothing. */
+  /** Sends only heartbeats, for a process that may not launch or remove instances. */
   keepAlive(): void {
     this.#fleet.sendHeartbeats();
   }
 
-  /** Looks at EC2 and at the workload once, and changes nothing. */
+  /** Reads EC2 and the workload once, and changes nothing. Throws if either cannot be read. */
   async refreshOnce(): Promise<void> {
     await Promise.all([
       this.#observing.run(0, (at) => this.#observe(at)),
@@ -173,7 +176,7 @@ export class Provisioner {
 
   async #observe(at: number): Promise<void> {
     const observation = await this.#workload.observe();
-    // What happened while nobody could look is unknown.
+    // After a gap in the observations, no machine is known to have been idle.
     const hadGap = !this.#freshObservation();
     this.#observed = { observation, at };
     for (const member of this.members) {

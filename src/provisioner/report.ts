@@ -37,7 +37,7 @@ interface StepReport {
   readonly reason: string;
 }
 
-/** Each pool's state and plan, with no key in it. `supposed` is demand to add to what there is. */
+/** Each pool's state and plan, without secrets. `supposed` is added to the real demand. */
 export function reportPools(
   provisioner: Provisioner,
   supposed: readonly Demand[] = [],
@@ -65,7 +65,7 @@ export function reportPools(
     });
 }
 
-/** A pool that no provisioner looks after still shows, so that alerts can fire. */
+/** Reports a pool that no provisioner manages, so that its alerts can still fire. */
 export function reportUnmanagedPool({
   name,
   systems,

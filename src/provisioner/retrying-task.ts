@@ -8,7 +8,7 @@ export const CALL_BACKOFF: Backoff = {
   jitter: 0.25,
 };
 
-/** A recurring call that runs once at a time, and backs off while it fails. */
+/** Owns the timing of one recurring call, which never overlaps itself and backs off on failure. */
 export class RetryingTask {
   /** When the latest call that succeeded was started. */
   succeededAt: number | undefined;

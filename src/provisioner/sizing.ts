@@ -7,7 +7,10 @@ export interface PoolLoad {
   readonly pool: Pool;
   /** Builds on those of its machines that are staying. */
   readonly running: number;
-  /** Below `maxMachines` while it cannot launch, or while machines on their way out take up its places. */
+  /**
+   * How many machines it can have now. That is below `maxMachines` while it cannot launch, or while
+   * machines that are being removed still count toward that limit.
+   */
   readonly ceiling?: number;
 }
 
@@ -18,7 +21,10 @@ export interface Size {
   readonly wanted: number;
 }
 
-/** How many machines each pool should have. A waiting build counts toward the first pool that fits and has room. */
+/**
+ * How many machines each pool should have. A waiting build counts toward the first pool that fits
+ * and has room.
+ */
 export function size(
   loads: readonly PoolLoad[],
   demand: readonly PoolDemand[],
@@ -56,7 +62,8 @@ export function size(
     const needed = Math.ceil(
       Math.max(waiting + running - pool.ignoredRunnables, 0) / pool.runnablesPerMachine,
     );
-    // ignoredRunnables leaves builds to other machines. Where there are none, they would wait for ever.
+    // ignoredRunnables leaves builds to other machines. Where there are none, they would wait for
+    // ever.
     const wanted = Math.min(
       pool.maxMachines,
       Math.max(needed, Number(needsOneMachine), minMachinesAt(pool, now)),

@@ -8,7 +8,9 @@ export interface SshKeyProblem {
   readonly message: string;
 }
 
-/** Says why this process cannot log in with a pool's `sshKey`. The message never quotes the file. */
+/**
+ * Says why this process cannot log in with a pool's `sshKey`. The message never quotes the file.
+ */
 export function sshKeyProblem(path: string): SshKeyProblem | undefined {
   const unusable = (cause: string): SshKeyProblem => ({
     kind: "unusable",
@@ -43,10 +45,19 @@ function describeUnusableKey(text: string, path: string): string {
   // An OpenSSH key names its key derivation function and its key type in the clear.
   const body = Buffer.from(text.replace(/-----.*-----/g, ""), "base64").toString("latin1");
   if (/ENCRYPTED|^Encryption: (?!none)/m.test(text) || body.includes("bcrypt"))
-    return `has a passphrase, and pools use no agent. Remove it with: ssh-keygen -p -N "" -f ${path}`;
+    return (
+      "has a passphrase, and pools use no agent. Remove it with: " +
+      `ssh-keygen -p -N "" -f ${path}`
+    );
   if (/sk-(ssh|ecdsa)-/.test(body))
     return "needs a security key, which pools cannot use. Name a plain key file.";
   if (text.includes("BEGIN PRIVATE KEY"))
-    return `is in the PKCS#8 format, which pools cannot use. Convert it with: ssh-keygen -p -N "" -f ${path}`;
-  return "is not an SSH private key. Make one with ssh-keygen -t ed25519, and import its public half as keyName.";
+    return (
+      "is in the PKCS#8 format, which pools cannot use. Convert it with: " +
+      `ssh-keygen -p -N "" -f ${path}`
+    );
+  return (
+    "is not an SSH private key. Make one with ssh-keygen -t ed25519, " +
+    "and import its public half as keyName."
+  );
 }

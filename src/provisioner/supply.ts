@@ -3,10 +3,13 @@ import type { Fleet } from "./fleet.ts";
 import type { Pool } from "./pool.ts";
 import { machineOf, type PoolMember } from "./pool-member.ts";
 
-/** A pool at its quota can launch again once a machine has gone, so it gets this long to replace one that worked. */
+/**
+ * How long a pool may take to replace a working machine before its waiting builds fail. A pool at
+ * its quota can launch again only once the old instance has gone.
+ */
 const REPLACEMENT_GRACE_MS = 2 * 60_000;
 
-/** What the workload is told. `launchProblem` says why a pool cannot get another machine. */
+/** Lists the pools and their usable machines. `launchProblem` says why a pool cannot grow. */
 export function supplyOf(
   pools: readonly Pool[],
   fleet: Fleet,

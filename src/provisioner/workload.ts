@@ -14,13 +14,13 @@ export interface Observation {
   usage(member: PoolMember): Usage;
 }
 
-/** Whoever the machines are for: this scheduler, several of them, or Hydra. */
+/** What the machines build for: this scheduler, several schedulers, or Hydra. */
 export interface Workload {
   /** The least time between two observations. */
   readonly pollMs: number;
   /** How long after a machine was withdrawn it may still be given a build. */
   readonly settleMs: number;
-  /** Fails rather than guess. */
+  /** Rejects if the state is unknown, since a guess could terminate a busy machine. */
   observe(): Promise<Observation>;
   publish(supply: Supply): Promise<void>;
 }

@@ -1,14 +1,17 @@
 import { mkdir, open, readFile, rename, rm, writeFile } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
 
-/** Small JSON values that outlive the process. A write that has resolved is durable, and none is ever seen in part. */
+/**
+ * Small JSON values that outlive the process. A write that has resolved is durable, and a reader
+ * never sees half of one.
+ */
 export interface Documents {
   /** Returns nothing if it was never written. */
   read(name: string): Promise<unknown>;
   write(name: string, value: unknown): Promise<void>;
 }
 
-/** One file each, in the state directory. Callers do not overlap their writes to one name. */
+/** Owns one JSON file per document in a directory. Callers must not overlap writes to one name. */
 export class FileDocuments implements Documents {
   constructor(readonly directory: string) {}
 
@@ -59,7 +62,8 @@ async function syncDirectory(path: string): Promise<void> {
     const directory = await open(path, "r");
     await directory.sync().finally(() => directory.close());
   } catch (error) {
-    // Some file systems cannot sync a directory, and one that may only be written to cannot be opened.
+    // Some file systems cannot sync a directory, and one that may only be written to cannot be
+    // opened.
     if (!["EINVAL", "ENOTSUP", "EACCES"].includes((error as NodeJS.ErrnoException).code ?? ""))
       throw error;
   }

@@ -5,10 +5,16 @@ import type { History, HistoryEntry, HistoryFilter } from "./history.ts";
 const FLUSH_MS = 1000;
 const RETRY_MS = 10_000;
 const BATCH = 500;
-/** While the history cannot be written, this many builds are held in memory. Later ones are left out of it. */
+/**
+ * While the history cannot be written, this many builds are held in memory. Later ones are left out
+ * of it.
+ */
 const MAX_PENDING = 20_000;
 
-/** Writes builds to the history in the background. No failure of the history reaches a build. */
+/**
+ * Owns the finished builds that are not yet in the history, and writes them in the background. A
+ * failure of the history never affects a build.
+ */
 export class HistoryRecorder {
   readonly #pending: HistoryEntry[] = [];
   #timer: Timer | undefined;
@@ -18,7 +24,7 @@ export class HistoryRecorder {
     readonly clock: Clock,
     readonly history: History,
     readonly keep: () => number,
-    /** Told why a write failed, or nothing when one has worked. */
+    /** Called with the reason when a write fails, and with nothing when one succeeds. */
     readonly onProblem: (reason: string | undefined) => void,
   ) {}
 
@@ -32,7 +38,10 @@ export class HistoryRecorder {
     return this.history.search(filter);
   }
 
-  /** Never rejects. It tries twice, since a first failure may have moved a damaged file out of the way. */
+  /**
+   * Never rejects. It tries twice, since a first failure may have moved a damaged file out of the
+   * way.
+   */
   flush(): Promise<void> {
     this.#timer?.cancel();
     this.#timer = undefined;

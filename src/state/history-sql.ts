@@ -17,7 +17,8 @@ export function insertBuilds(entries: readonly HistoryEntry[]): Statement {
   const rows = entries.map(
     ({ drvPath, system, client, machine, attempts, result, message, finishedAt, seconds }) => {
       const row = [drvPath, system, client, machine, attempts, result, message, finishedAt];
-      return `(${[...row, seconds.queue, seconds.upload, seconds.build, seconds.download].map((value) => `$${values.push(value)}`)})`;
+      row.push(seconds.queue, seconds.upload, seconds.build, seconds.download);
+      return `(${row.map((value) => `$${values.push(value)}`)})`;
     },
   );
   return { text: `insert into builds (${COLUMNS}) values ${rows} on conflict do nothing`, values };
@@ -30,7 +31,10 @@ export function trimBuilds(keep: number): Statement {
   };
 }
 
-/** `find` is the dialect's function for the position of one text in another. LIKE would give "%" and "_" a meaning. */
+/**
+ * `find` is the dialect's function for the position of one text in another. LIKE would give "%" and
+ * "_" a meaning.
+ */
 export function selectBuilds(filter: HistoryFilter, find: "instr" | "strpos"): Statement {
   const values: Value[] = [];
   const subject = filter.name?.includes("/")
@@ -48,8 +52,9 @@ export function selectBuilds(filter: HistoryFilter, find: "instr" | "strpos"): S
     value === undefined ? [] : test.replace("?", () => `$${values.push(value)}`),
   );
   const where = ["true", ...conditions].join(" and ");
+  const limit = `$${values.push(filter.limit)}`;
   return {
-    text: `select ${COLUMNS} from builds where ${where} order by id desc limit $${values.push(filter.limit)}`,
+    text: `select ${COLUMNS} from builds where ${where} order by id desc limit ${limit}`,
     values,
   };
 }

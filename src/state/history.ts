@@ -26,7 +26,10 @@ export interface HistoryFilter {
 
 /** Finished builds. */
 export interface History {
-  /** Stores all or none of them, and forgets all but the latest `keep`. Repeating it, as after a lost reply, adds nothing. */
+  /**
+   * Stores all of the entries or none, and keeps only the latest `keep` builds. Repeating a call,
+   * as after a lost reply, adds no duplicates.
+   */
   append(entries: readonly HistoryEntry[], keep: number): Promise<void>;
   /** The latest first. */
   search(filter: HistoryFilter): Promise<HistoryEntry[]>;

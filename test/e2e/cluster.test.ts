@@ -135,14 +135,14 @@ test("while the database is away, builds finish, new ones wait and then go on al
   expect((await scheduler.json("builds")).builds).toHaveLength(2);
 });
 
-/** Checks that a running build's slot does not go to another scheduler's waiting build during `upset`. */
-async function expectSlotKeptThrough(lab, upset) {
+/** Checks that a running build's slot does not go to another scheduler's waiting build during `disruption`. */
+async function expectSlotKeptThrough(lab, disruption) {
   const [builder, schedulers] = await Promise.all([lab.builder("a"), cluster(lab, 2)]);
   const running = schedulers[0].build(`held "x"`, builder.line());
   await lab.started("x");
   const waiting = schedulers[1].build(`held "y"`, builder.line());
   await waiting.says(/waiting for a free slot/);
-  await upset(schedulers.postgres, schedulers[0]);
+  await disruption(schedulers.postgres, schedulers[0]);
 
   await schedulers[1].build(`where "probe"`, (await lab.builder("b")).line()).ok();
   expect(lab.allStarted).toEqual(["x"]);

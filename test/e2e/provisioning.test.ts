@@ -75,7 +75,7 @@ test("launches fall back across subnets, types and markets, each with a token of
     if (subnet === "full") return "InsufficientFreeAddressesInSubnet";
     return spot ? "InsufficientInstanceCapacity" : undefined;
   };
-  region.model.doom = ({ type }) =>
+  region.model.failAfterLaunch = ({ type }) =>
     type === "big" ? "Server.InsufficientInstanceCapacity" : undefined;
   await lab.serve(
     region.config(
@@ -331,7 +331,7 @@ test("after SIGKILL in mid-launch, a restart launches no duplicate although noth
   expect(region.model.instances).toHaveLength(2);
 });
 
-test("without its journal it adopts by tag, trusts no failed listing, drains a removed pool, and leaves strangers alone", async ({
+test("without its journal it adopts by tag, trusts no failed listing, drains a removed pool, and leaves other fleets' instances alone", async ({
   lab,
 }) => {
   const region = await Region.start(lab);

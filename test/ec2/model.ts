@@ -8,7 +8,10 @@ export class Ec2Error extends Error {
 
 const NEXT_STATE = { pending: "running", stopping: "stopped", "shutting-down": "terminated" };
 
-/** What one region of EC2 does with instances, on a given clock. The server and the simulation share it. */
+/**
+ * What one region of EC2 does with instances, on a given clock. The server and the simulation share
+ * it.
+ */
 export class Ec2Model {
   instances = [];
   /** The most instances that one pool ever had at once. */
@@ -16,9 +19,12 @@ export class Ec2Model {
   /** Returns an error code to refuse a launch with. */
   refuse = () => undefined;
   /** Returns a reason for which an accepted launch ends without running. */
-  doom = () => undefined;
+  failAfterLaunch = () => undefined;
   onState = () => {};
-  /** What a call about an unknown id fails with. Under the documented IAM policy it is "UnauthorizedOperation". */
+  /**
+   * What a call about an unknown id fails with. Under the documented IAM policy it is
+   * "UnauthorizedOperation".
+   */
   unknownIdCode = "InvalidInstanceID.NotFound";
   #tokens = new Map();
   #buckets = new Map();
@@ -39,7 +45,7 @@ export class Ec2Model {
     for (const instance of this.instances) {
       const next = NEXT_STATE[instance.state];
       if (!next || this.now() - instance.history.at(-1).at < this.transitionMs) continue;
-      if (instance.doom) this.enter(instance, "terminated", instance.doom);
+      if (instance.failAfterLaunch) this.enter(instance, "terminated", instance.failAfterLaunch);
       else this.enter(instance, next, instance.reason);
     }
   }
@@ -71,7 +77,7 @@ export class Ec2Model {
     if (earlier.instance) return earlier.instance;
     const code = this.refuse(launch);
     if (code) throw new Ec2Error(code, code.includes("Capacity") ? 500 : 400);
-    earlier.instance = this.create({ ...launch, doom: this.doom(launch) });
+    earlier.instance = this.create({ ...launch, failAfterLaunch: this.failAfterLaunch(launch) });
     return earlier.instance;
   }
 

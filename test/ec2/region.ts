@@ -6,7 +6,12 @@ import { SshBuilder, SYSTEM, USER } from "../farm/ssh-builder.ts";
 import { Ec2Model } from "./model.ts";
 import { Ec2Server } from "./server.ts";
 
-/** A local EC2 whose running instances are real builders, each on a loopback address. User data is never run. */
+const EC2_DEFAULTS = { region: "us-east-1", image: "nixos/26.05", instanceTypes: ["c7i.large"] };
+
+/**
+ * A local EC2 whose running instances are real builders, each on a loopback address. User data is
+ * never run.
+ */
 export class Region {
   /** Set to change what an instance's console shows. */
   consoleOf = (fingerprint) => fingerprint;
@@ -54,7 +59,7 @@ export class Region {
     return (
       keys({ fleet: "test", reconcile: "* * * * * *", ...top }) +
       `[pools.burst]\n${keys({ systems: [SYSTEM], gracePeriod: 0.5, ...login, ...pool })}` +
-      `[pools.burst.ec2]\n${keys({ region: "us-east-1", image: "nixos/26.05", instanceTypes: ["c7i.large"], ...ec2 })}`
+      `[pools.burst.ec2]\n${keys({ ...EC2_DEFAULTS, ...ec2 })}`
     );
   }
 
@@ -82,7 +87,9 @@ export class Region {
     const fingerprint = execFileSync("ssh-keygen", ["-lf", `${instance.builder.hostKeyFile}.pub`], {
       encoding: "utf8",
     });
-    instance.console = `-----BEGIN SSH HOST KEY FINGERPRINTS-----\r\n${this.consoleOf(fingerprint)}-----END SSH HOST KEY FINGERPRINTS-----\r\n`;
+    instance.console =
+      `-----BEGIN SSH HOST KEY FINGERPRINTS-----\r\n${this.consoleOf(fingerprint)}` +
+      "-----END SSH HOST KEY FINGERPRINTS-----\r\n";
   }
 
   /** As NixOS does it: any line with a vertical bar is taken for part of the key. */

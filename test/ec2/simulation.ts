@@ -15,13 +15,18 @@ export function seeded(seed) {
 }
 
 export function poolWith(keys, ec2 = "") {
-  const text = `[pools.p]\nsystems = ["s"]\nsshKey = "k"\n${keys}\n[pools.p.ec2]\nregion = "r"\nimage = "ami-1"\ninstanceTypes = ["a", "b"]\n${ec2}`;
+  const text =
+    `[pools.p]\nsystems = ["s"]\nsshKey = "k"\n${keys}\n` +
+    `[pools.p.ec2]\nregion = "r"\nimage = "ami-1"\ninstanceTypes = ["a", "b"]\n${ec2}`;
   return parseConfig(text, "simulation").pools[0];
 }
 
 const never = new Promise(() => {});
 
-/** The real provisioner on a simulated clock, with a modelled EC2 and a queue of builds that take a given time. */
+/**
+ * The real provisioner on a simulated clock, with a modelled EC2 and a queue of builds that take a
+ * given time.
+ */
 export class Simulation {
   now = 1_800_000_000_000;
   waiting = [];
@@ -120,8 +125,8 @@ export class Simulation {
   }
 
   #isUp(id) {
-    const { state, history, dud } = this.model.instances[Number(id.slice(2)) - 1];
-    return state === "running" && !dud && this.now - history.at(-2).at >= this.bootMs;
+    const { state, history, neverBoots } = this.model.instances[Number(id.slice(2)) - 1];
+    return state === "running" && !neverBoots && this.now - history.at(-2).at >= this.bootMs;
   }
 
   async #restart() {

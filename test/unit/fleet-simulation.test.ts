@@ -34,7 +34,8 @@ async function simulateFleet(seed) {
     lag: () => random() * worstLag,
   });
   const { model } = simulation;
-  let [injectsFaults, submitted] = [true, 0];
+  let injectsFaults = true;
+  let submitted = 0;
   simulation.fault = (call) =>
     injectsFaults && random() < (call === "list" || call === "write" ? 0.04 : 0.3)
       ? pick(FAULTS)
@@ -43,7 +44,8 @@ async function simulateFleet(seed) {
     injectsFaults && random() < 0.15
       ? pick(["InsufficientInstanceCapacity", "VcpuLimitExceeded"])
       : undefined;
-  model.doom = () => (injectsFaults && random() < 0.1 ? "Server.InternalError" : undefined);
+  model.failAfterLaunch = () =>
+    injectsFaults && random() < 0.1 ? "Server.InternalError" : undefined;
 
   for (let step = 0; step < 60; step++) {
     for (let burst = random() < 0.08 ? 1 + random() * 4 : 0; burst >= 1; burst--, submitted++)
@@ -51,7 +53,7 @@ async function simulateFleet(seed) {
     const victim = pick(model.alive);
     if (victim && random() < 0.02)
       model.enter(victim, "terminated", "Server.SpotInstanceTermination");
-    if (victim?.state === "pending" && random() < 0.05) victim.dud = true;
+    if (victim?.state === "pending" && random() < 0.05) victim.neverBoots = true;
     if (random() < 0.02) simulation.crash();
     await simulation.step(5000);
   }

@@ -192,7 +192,7 @@ describe("Hydra's status", () => {
     await expect(workload.observe()).rejects.toThrow("more than 64 MiB");
   });
 
-  test("a dial-in builder that is not recognised counts as busy while any stranger is", () => {
+  test("an unrecognised builder of the Rust runner counts as busy while any unknown one is", () => {
     const stranger = { stranger: { stats: { currentJobs: 1 } } };
     expect(rust(stranger).usage(ours).busy).toBe(true);
     expect(

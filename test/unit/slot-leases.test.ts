@@ -133,9 +133,9 @@ describe("shared slots", () => {
     await (await connected(backend)).leases.acquire({ machine: "ssh://m", maxJobs: 1 });
     expect(await shared.acquire(entry)).toBeUndefined();
     await clock.step(99);
-    expect(entry.slots.withheld).toBe(1);
+    expect(entry.slots.free(1)).toBe(0);
     await clock.step(1);
-    expect(entry.slots.withheld).toBe(0);
+    expect(entry.slots.free(1)).toBe(1);
   });
 
   test.each([
@@ -146,7 +146,7 @@ describe("shared slots", () => {
     const { shared, entry } = await setUp();
     shared.peers.report({ peer: activity(peer) }, 0);
     (await shared.acquire(entry))();
-    expect(entry.slots.withheld).toBe(withheld);
+    expect(entry.slots.free(1)).toBe(1 - withheld);
   });
 
   test("a peer's notification ends the withholding at once", async () => {
@@ -154,6 +154,6 @@ describe("shared slots", () => {
     shared.peers.report({ peer: activity({ waiting: [NEEDS] }) }, 0);
     (await shared.acquire(entry))();
     shared.noteLoad("peer", 1, "ssh://m", 1);
-    expect([entry.slots.withheld, entry.slots.foreign, clock.pending]).toEqual([0, 1, 0]);
+    expect([entry.slots.free(2), entry.slots.load, clock.pending]).toEqual([1, 1, 0]);
   });
 });

@@ -11,11 +11,14 @@ function showSummary({ machines, queue, recent }) {
   /** @param {number[]} numbers */
   const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
   const usable = machines.filter(({ state }) => state === "up" || state === "untried");
+  const slots = sum(
+    machines.map((machine) => (usable.includes(machine) ? machine.slots : machine.load)),
+  );
   const busy = sum(machines.map(({ load }) => load));
   const waiting = sum(queue.map(({ queued, postponed }) => queued + postponed));
   const built = recent.filter(({ result }) => result === "built").length;
   const figures = {
-    "slots busy": `${busy} / ${sum(machines.map((machine) => (usable.includes(machine) ? machine.slots : machine.load)))}`,
+    "slots busy": `${busy} / ${slots}`,
     waiting,
     "longest wait": duration(
       1000 * Math.max(0, ...queue.map(({ oldestWaitSeconds }) => oldestWaitSeconds)),
@@ -52,11 +55,11 @@ function showAlerts({ machines, pools, problems }) {
 /** @param {Status} status */
 function showMachines(status) {
   const period = { from: status.time - 1000 * Number(part("window").value), to: status.time };
-  const visits = visitsByMachine(status);
+  const attempts = attemptsByMachine(status);
   const wanted = part("filter").value.trim().toLowerCase();
   /** @param {Status["machines"][number]} machine */
   const rank = ({ state, uri }) =>
-    state === "benched" ? 0 : state === "drained" ? 1 : visits.has(uri) ? 2 : 3;
+    state === "benched" ? 0 : state === "drained" ? 1 : attempts.has(uri) ? 2 : 3;
   const machines = status.machines.filter(({ uri, systems, features, state }) =>
     [uri, systems, features, state].join(" ").toLowerCase().includes(wanted),
   );
@@ -64,7 +67,7 @@ function showMachines(status) {
   if (dense) machines.sort((a, b) => rank(a) - rank(b));
   const height = dense ? 18 : Math.max(40, 400 / machines.length);
   const rows = machines.map((machine) =>
-    machineRow(machine, track(visits.get(machine.uri) ?? [], period, height)),
+    machineRow(machine, track(attempts.get(machine.uri) ?? [], period, height)),
   );
   const nothing = wanted
     ? "No machine matches."
@@ -180,7 +183,8 @@ async function poll() {
   } catch {
     document.body.className = "stale";
     part("link").textContent =
-      `no answer from the scheduler${latest ? ` since ${new Date(latest.time).toLocaleTimeString()}` : ""}`;
+      "no answer from the " +
+      `scheduler${latest ? ` since ${new Date(latest.time).toLocaleTimeString()}` : ""}`;
   }
   // Replacing the page would undo a selection that someone is about to copy.
   if (getSelection()?.isCollapsed !== false) render();

@@ -1,5 +1,6 @@
 /** @typedef {Status["builds"][number] | Status["recent"][number]} Build */
-/** @typedef {{ build: Build, spans: Build["spans"][number][], start: number, end: number, bad: boolean }} Visit */
+/** @typedef {Build["spans"][number]} Span */
+/** @typedef {{ build: Build, spans: Span[], start: number, end: number, bad: boolean }} Attempt */
 /** @typedef {{ from: number, to: number }} Period */
 
 const PHASE_NAMES = {
@@ -10,14 +11,14 @@ const PHASE_NAMES = {
 };
 
 /**
- * Each attempt of a build is a visit to a machine, with the wait that came before it.
+ * Groups the attempts of builds by machine, each with the wait that came before it.
  * @param {Status} status
  */
-function visitsByMachine({ builds, recent, time }) {
-  /** @type {Map<string, Visit[]>} */
-  const visits = new Map();
+function attemptsByMachine({ builds, recent, time }) {
+  /** @type {Map<string, Attempt[]>} */
+  const byMachine = new Map();
   for (const build of [...recent, ...builds]) {
-    /** @type {Visit["spans"][]} */
+    /** @type {Attempt["spans"][]} */
     const attempts = [];
     for (const span of build.spans) {
       if (span.phase === "queue") attempts.push([]);
@@ -31,10 +32,13 @@ function visitsByMachine({ builds, recent, time }) {
         ("result" in build && build.result !== "built" && build.result !== "cancelled");
       // A slot is free again while outputs are fetched.
       const end = spans.findLast(({ phase }) => phase !== "download")?.end ?? time;
-      visits.set(machine, [...(visits.get(machine) ?? []), { build, spans, start, end, bad }]);
+      byMachine.set(machine, [
+        ...(byMachine.get(machine) ?? []),
+        { build, spans, start, end, bad },
+      ]);
     }
   }
-  return visits;
+  return byMachine;
 }
 
 /**
@@ -51,21 +55,22 @@ function extent(start, end, { from, to }) {
 }
 
 /**
- * One lane per slot in use. Where there is room, a wait is a thin line under the lane that its build then gets.
- * @param {Visit[]} visits
+ * One lane per slot in use. Where there is room, a wait is a thin line under the lane that its
+ * build then gets.
+ * @param {Attempt[]} attempts
  * @param {Period} period
  * @param {number} mostHeight in pixels
  */
-function track(visits, period, mostHeight) {
+function track(attempts, period, mostHeight) {
   /** @type {number[]} */
   const laneEnds = [];
-  const placed = visits
+  const placed = attempts
     .sort((a, b) => a.start - b.start)
-    .map((visit) => {
-      const free = laneEnds.findIndex((end) => end <= visit.start);
+    .map((attempt) => {
+      const free = laneEnds.findIndex((end) => end <= attempt.start);
       const lane = free < 0 ? laneEnds.length : free;
-      laneEnds[lane] = visit.end;
-      return { ...visit, lane };
+      laneEnds[lane] = attempt.end;
+      return { ...attempt, lane };
     });
   const pitch = Math.max(2, Math.min(19, Math.floor(mostHeight / Math.max(1, laneEnds.length))));
   const showWaits = pitch >= 10;
@@ -81,7 +86,8 @@ function track(visits, period, mostHeight) {
         top: `${lane * pitch + top}px`,
         height: `${height}px`,
       };
-      const title = `${build.name}: ${PHASE_NAMES[phase]} for ${duration(end - start)} (${build.client})`;
+      const title =
+        `${build.name}: ` + `${PHASE_NAMES[phase]} for ${duration(end - start)} (${build.client})`;
       const roomy =
         phase === "build" &&
         pitch >= 17 &&

@@ -11,7 +11,10 @@ export type Ec2Client = <T>(
   call: (ec2: EC2, options: { abortSignal: AbortSignal }) => Promise<T>,
 ) => Promise<T>;
 
-/** Credentials and the endpoint come from the SDK's usual places. The SDK costs 80 MB, so it is loaded by the first call. */
+/**
+ * Credentials and the endpoint come from the SDK's usual places. The SDK costs 80 MB, so it is
+ * loaded by the first call.
+ */
 export function ec2Client(region: string): Ec2Client {
   let client: Promise<EC2> | undefined;
   return async (call) => {

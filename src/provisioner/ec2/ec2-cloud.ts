@@ -14,7 +14,7 @@ import { launchRequest, Tag } from "./launch-request.ts";
 import { LaunchSourceCache } from "./launch-source-cache.ts";
 import { SpotWarnings } from "./spot-warnings.ts";
 
-/** The calls to one region of EC2. Several fleets may share it. */
+/** Owns the SDK client and the caches for one region of EC2. Several fleets may share it. */
 export class Ec2Cloud implements Cloud {
   readonly #call: Ec2Client;
   readonly #launchSources: LaunchSourceCache;

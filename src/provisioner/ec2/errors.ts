@@ -1,22 +1,20 @@
 import { CloudError, type ErrorClass, PolicyDeniedError, type RefusalScope } from "../cloud.ts";
 
-/** By code, since the HTTP status misleads: a lack of capacity comes as a 500. */
+/** Errors are classified by code. The HTTP status misleads: a lack of capacity comes as a 500. */
 const CLASSES: [ErrorClass, RegExp][] = [
   ["subnet-full", /^InsufficientFreeAddressesInSubnet$/],
-  [
-    "capacity",
-    /^(Insufficient\w*Capacity\w*|UnfulfillableCapacity|ReservationCapacityExceeded|Unsupported|SpotMaxPriceTooLow)$/,
-  ],
+  ["capacity", /^(Insufficient\w*Capacity\w*|UnfulfillableCapacity)$/],
+  ["capacity", /^(ReservationCapacityExceeded|Unsupported|SpotMaxPriceTooLow)$/],
   ["throttled", /^(RequestLimitExceeded|RequestResourceCountExceeded|Throttling)/],
   ["quota", /(LimitExceeded|CountExceeded)$/],
-  [
-    "auth",
-    /^(AuthFailure|Unauthorized|InvalidClientTokenId|SignatureDoesNotMatch|RequestExpired|ExpiredToken|OptInRequired|PendingVerification|Blocked|CredentialsProviderError)/,
-  ],
+  ["auth", /^(AuthFailure|Unauthorized|InvalidClientTokenId|SignatureDoesNotMatch)/],
+  ["auth", /^(RequestExpired|ExpiredToken|OptInRequired)/],
+  ["auth", /^(PendingVerification|Blocked|CredentialsProviderError)/],
   ["not-found", /^InvalidInstanceID\.NotFound$/],
   ["wrong-state", /^IncorrectInstanceState$/],
   ["spent-token", /^IdempotentInstanceTerminated$/],
-  // The token has been used, so there may be an instance. `Unknown` is a reply that did not come from EC2.
+  // The token has been used, so there may be an instance. `Unknown` is a reply that did not come
+  // from EC2.
   ["unknown", /^(IdempotentParameterMismatch|Unknown)$/],
 ];
 
@@ -24,13 +22,14 @@ const CLASSES: [ErrorClass, RegExp][] = [
 const SCOPES: [RefusalScope, RegExp][] = [
   ["market", /^AuthFailure\.ServiceLinkedRoleCreationNotPermitted$/],
   ["subnet", /^InvalidSubnet/],
-  [
-    "pool",
-    /^(InvalidAMIID|InvalidKeyPair|InvalidLaunchTemplate|InvalidUserData|InvalidGroup|TagLimitExceeded)/,
-  ],
+  ["pool", /^(InvalidAMIID|InvalidKeyPair|InvalidLaunchTemplate)/],
+  ["pool", /^(InvalidUserData|InvalidGroup|TagLimitExceeded)/],
 ];
 
-/** A quota is regional, and a full subnet is full for every type. `InvalidParameterValue` may be about any part. */
+/**
+ * A quota is regional, and a full subnet is full for every type. `InvalidParameterValue` may be
+ * about any part.
+ */
 const DEFAULT_SCOPES: Partial<Record<ErrorClass, RefusalScope>> = {
   capacity: "placement",
   config: "placement",

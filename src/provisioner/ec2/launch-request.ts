@@ -21,17 +21,23 @@ export const Tag = {
 /** NixOS images have a root disk of a few GiB, which is too small for building. */
 const DEFAULT_DISK_GIB = 100;
 
-/** What had to be looked up first. */
+/** The image, template and user data that a pool's instances are launched from. */
 export interface LaunchSource {
   readonly imageId: string | undefined;
   readonly rootDevice: string;
   readonly userData: string | undefined;
   readonly template?: ResponseLaunchTemplateData;
-  /** The version that `template` was read from. A launch names it, since `$Default` may have moved on. */
+  /**
+   * The version that `template` was read from. A launch names it, since `$Default` may have moved
+   * on.
+   */
   readonly templateVersion?: number;
 }
 
-/** One instance with a token of its own, tagged from the start, so that no crash can leave it unaccounted for. */
+/**
+ * Builds the request for one instance. It has its own client token and is tagged at creation, so a
+ * provisioner can find it after any crash.
+ */
 export function launchRequest(
   fleet: string,
   pool: Pool,
@@ -90,7 +96,7 @@ export function launchRequest(
         ]
       : undefined,
     MetadataOptions: { HttpTokens: "required", HttpPutResponseHopLimit: 1 },
-    // This is what turns the dead-man timer's power-off into the end of the bill.
+    // With this, the dead-man timer's power-off terminates the instance and ends its cost.
     InstanceInitiatedShutdownBehavior: "terminate",
     InstanceMarketOptions: marketOf(spot, template),
     ...networkOf(ec2, subnet, template),
@@ -106,7 +112,10 @@ export function templateOf(text: string): LaunchTemplateSpecification & { Versio
   };
 }
 
-/** A template can ask for spot too. Its request must not be persistent, or EC2 would replace each terminated instance. */
+/**
+ * A template can ask for spot too. Its request must not be persistent, or EC2 would replace each
+ * terminated instance.
+ */
 function marketOf(
   spot: boolean,
   template: LaunchSource["template"],

@@ -7,12 +7,12 @@ import type { Pool } from "../pool.ts";
 import { type Ec2Client, present } from "./client.ts";
 import { type LaunchSource, templateOf } from "./launch-request.ts";
 
-/** Anyone can give an image any name, so the owner is what counts. */
+/** The account that publishes NixOS images. Anyone can name an image, so the owner is checked. */
 const NIXOS_ACCOUNT = "427812963091";
 /** NixOS publishes weekly, and deletes its images after 90 days. */
 const KEEP_MS = 60 * 60_000;
 
-/** Looks up a pool's image and launch template, and remembers them for a while. */
+/** Owns the cache of each pool's image and launch template, and looks them up when it expires. */
 export class LaunchSourceCache {
   readonly #known = new WeakMap<Pool, { source: LaunchSource; until: number }>();
 
@@ -45,7 +45,8 @@ export class LaunchSourceCache {
       present(version.LaunchTemplateData);
       return version;
     } catch (error) {
-      // A pool with an image and user data of its own can launch from a template that it may not read.
+      // A pool with an image and user data of its own can launch from a template that it may not
+      // read.
       if (error instanceof PolicyDeniedError && ec2.userData !== undefined && ec2.image) return {};
       throw error;
     }

@@ -6,8 +6,9 @@ import type {
 import type { Ec2Settings } from "../pool.ts";
 
 /**
- * The network part of a launch. EC2 refuses a subnet or security groups beside network interfaces, whether those come
- * from the request or from its launch template. So where there are interfaces, the pool's settings go into the primary one.
+ * The network part of a launch. EC2 refuses a subnet or security groups beside network interfaces,
+ * whether those come from the request or from its launch template. So where there are interfaces,
+ * the pool's settings go into the primary one.
  */
 export function networkOf(
   { address, securityGroups }: Ec2Settings,
@@ -27,7 +28,9 @@ export function networkOf(
   );
   if (primary?.NetworkInterfaceId) {
     throw new Error(
-      `the launch template attaches the existing interface ${primary.NetworkInterfaceId}, which subnets, securityGroups and address = "public" cannot change. Remove it from the template`,
+      `the launch template attaches the existing interface ${primary.NetworkInterfaceId}, ` +
+        'which subnets, securityGroups and address = "public" cannot change. ' +
+        "Remove it from the template",
     );
   }
   const SubnetId = subnet ?? primary?.SubnetId;

@@ -2,12 +2,15 @@ import type { Instance as Ec2Instance } from "@aws-sdk/client-ec2";
 import type { Ec2Client } from "./client.ts";
 
 const RECLAIMED = /^(marked-for-(termination|stop)|instance-(terminated|stopped)-(?!by-user))/;
-/** Heavy polling of spot requests is throttled. This is just under the default time between two listings. */
+/**
+ * Heavy polling of spot requests is throttled. This is just under the default time between two
+ * listings.
+ */
 const POLL_MS = 9000;
 /** EC2's limit for one call. */
 const MAX_FILTER_VALUES = 200;
 
-/** Knows which spot instances of one fleet EC2 is about to take back. */
+/** Owns the set of one fleet's spot instances that EC2 is about to reclaim. */
 export class SpotWarnings {
   readonly #warned = new Set<string | undefined>();
   #polledAt = Number.NEGATIVE_INFINITY;
@@ -18,7 +21,10 @@ export class SpotWarnings {
     return this.#warned.has(instanceId);
   }
 
-  /** Takes the fleet's whole listing. Never rejects, since without a warning a reclaim shows as a lost instance. */
+  /**
+   * Takes the fleet's whole listing. It never rejects: if a warning is missed, the reclaim is still
+   * handled, as a lost instance.
+   */
   async poll(instances: readonly Ec2Instance[], now: number): Promise<void> {
     const listed = new Set(instances.map(({ InstanceId }) => InstanceId));
     for (const id of this.#warned) if (!listed.has(id)) this.#warned.delete(id);

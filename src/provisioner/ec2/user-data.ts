@@ -2,16 +2,20 @@ import { createHash } from "node:crypto";
 import { quote } from "shlex";
 
 export const HEARTBEAT_FILE = "/run/drover-heartbeat";
-/** How the user data ends when the machine is left without the operator's NixOS configuration. No common tool uses it. */
+/**
+ * How the user data ends when the machine is left without the operator's NixOS configuration. No
+ * common tool uses it.
+ */
 export const REBUILD_FAILED_EXIT_CODE = 97;
 const TIMER_FILE = "/var/lib/drover-dead-man";
+const START_TIMER = `systemd-run --unit=drover-dead-man /bin/sh ${TIMER_FILE}`;
 const CONFIGURED_FILE = "/var/lib/drover-configured";
 const PER_BOOT = "/var/lib/cloud/scripts/per-boot";
 /** EC2's limit, before base64. */
 const MAX_BYTES = 16 * 1024;
 
 export interface UserDataParts {
-  /** The operator's: a script, a NixOS configuration, or something for cloud-init. */
+  /** The operator's user data: a script, a NixOS configuration, or input for cloud-init. */
   readonly own: string | undefined;
   /** Zero for no timer. */
   readonly deadManTimeout: number;
@@ -21,7 +25,10 @@ export interface UserDataParts {
   readonly hostKey?: { readonly private: string; readonly public: string };
 }
 
-/** Adds the dead-man timer and the host key to the operator's user data, in whichever language that is in. */
+/**
+ * Adds the dead-man timer and the host key to the operator's user data, in whichever language that
+ * is in.
+ */
 export function composeUserData(parts: UserDataParts): string | undefined {
   const text = parts.deadManTimeout === 0 && !parts.hostKey ? parts.own : compose(parts);
   const bytes = Buffer.byteLength(text ?? "");
@@ -38,7 +45,8 @@ export function languageOf(userData: string): "cloud-init" | "script" | "nixos" 
   if (/^(#cloud-|#include|#part-handler|## template:)/i.test(text) || isMime(text))
     return "cloud-init";
   if (text.startsWith("#!")) return "script";
-  // NixOS ignores text that has only comments and keys, and takes anything else but a script for configuration.nix.
+  // NixOS ignores text that has only comments and keys, and takes anything else but a script for
+  // configuration.nix.
   return text.replace(/^(#|SSH_HOST_).*$/gm, "").trim() === "" ? "inert" : "nixos";
 }
 
@@ -65,36 +73,44 @@ function compose(parts: UserDataParts): string {
   }
 }
 
-/** NixOS takes every line with a vertical bar for part of the key. So these come first, and no other line of ours has one. */
+/**
+ * NixOS takes every line with a vertical bar for part of the key. So these come first, and no other
+ * line of ours has one.
+ */
 function keyLines({ hostKey }: UserDataParts): string {
   if (!hostKey) return "";
-  return `SSH_HOST_ED25519_KEY_PUB:${hostKey.public}\nSSH_HOST_ED25519_KEY:${hostKey.private.replaceAll("\n", "|")}\n`;
+  const oneLine = hostKey.private.replaceAll("\n", "|");
+  return `SSH_HOST_ED25519_KEY_PUB:${hostKey.public}\nSSH_HOST_ED25519_KEY:${oneLine}\n`;
 }
 
 function deadManScript({ deadManTimeout, bootTimeout, sshUser }: UserDataParts): string {
+  const silentSeconds = `$(($(date +%s) - $(stat -c %Y ${HEARTBEAT_FILE})))`;
   return `PATH=$PATH:/run/current-system/sw/bin:/usr/sbin:/usr/bin:/sbin:/bin
 touch -d @$(($(date +%s) + ${Math.ceil(bootTimeout / 1000)})) ${HEARTBEAT_FILE}
 while :; do
   if chown ${quote(sshUser)} ${HEARTBEAT_FILE}; then :; fi
-  if [ $(($(date +%s) - $(stat -c %Y ${HEARTBEAT_FILE}))) -gt ${Math.ceil(deadManTimeout / 1000)} ]; then poweroff; fi
+  if [ ${silentSeconds} -gt ${Math.ceil(deadManTimeout / 1000)} ]; then poweroff; fi
   sleep 10
 done
 `;
 }
 
-/** The timer starts before anything of the operator's, so that it runs even if that fails or hangs. */
+/**
+ * The timer starts before anything of the operator's, so that it runs even if that fails or hangs.
+ */
 function asScript(parts: UserDataParts, rest: string): string {
   const timer =
     hereDocument(`mkdir -p /var/lib; cat >${TIMER_FILE}`, deadManScript(parts)) +
-    `PATH=$PATH:/run/current-system/sw/bin systemd-run --unit=drover-dead-man /bin/sh ${TIMER_FILE}\n`;
-  return `#!/usr/bin/env bash\n${hereDocument(":", keyLines(parts))}${parts.deadManTimeout > 0 ? timer : ""}${rest}`;
+    `PATH=$PATH:/run/current-system/sw/bin ${START_TIMER}\n`;
+  const keys = hereDocument(":", keyLines(parts));
+  return `#!/usr/bin/env bash\n${keys}${parts.deadManTimeout > 0 ? timer : ""}${rest}`;
 }
 
 /** cloud-init runs a script on the first boot only. */
 function keepTimerForCloudInit({ deadManTimeout }: UserDataParts): string {
   if (deadManTimeout === 0) return "";
   return `if [ -d ${PER_BOOT} ]; then
-  printf '#!/bin/sh\\nsystemd-run --unit=drover-dead-man /bin/sh ${TIMER_FILE}\\n' >${PER_BOOT}/drover
+  printf '#!/bin/sh\\n${START_TIMER}\\n' >${PER_BOOT}/drover
   chmod +x ${PER_BOOT}/drover
 fi
 `;
@@ -102,24 +118,28 @@ fi
 
 /** NixOS runs a script with bash whatever its first line says. /run may forbid execution. */
 function runOwnScript(own: string): string {
-  return `${hereDocument("(umask 077; cat >/var/lib/drover-user-data)", own)}if [ -e /etc/NIXOS ]; then exec "$BASH" /var/lib/drover-user-data; fi
+  const save = hereDocument("(umask 077; cat >/var/lib/drover-user-data)", own);
+  return `${save}if [ -e /etc/NIXOS ]; then exec "$BASH" /var/lib/drover-user-data; fi
 chmod u+x /var/lib/drover-user-data
 exec /var/lib/drover-user-data
 `;
 }
 
 /**
- * Applies a configuration as amazon-init would, with its `###` lines as channels. `nixos-rebuild switch` also fails when
- * one unit does not start, so what counts is whether the system has changed, on this boot or an earlier one.
+ * Applies a configuration as amazon-init would, with its `###` lines as channels. `nixos-rebuild
+ * switch` also fails when one unit does not start, so what counts is whether the system has
+ * changed, on this boot or an earlier one.
  */
 function rebuildNixos(parts: UserDataParts, own: string): string {
   const channels = [...own.matchAll(/^###[ \t]*(.*)$/gm)].map(([, channel]) => channel).join("\n");
   const update =
     channels.trim() &&
     `${hereDocument("cat >/root/.nix-channels", channels)}nix-channel --update &&\n`;
-  return `${hereDocument("(umask 077; cat >/etc/nixos/configuration.nix)", asModule(parts, own))}old=$(readlink /run/current-system)
+  const save = hereDocument("(umask 077; cat >/etc/nixos/configuration.nix)", asModule(parts, own));
+  const unchanged = `[ "$(readlink /run/current-system)" = "$old" -a ! -e ${CONFIGURED_FILE} ]`;
+  return `${save}old=$(readlink /run/current-system)
 ${update}nixos-rebuild switch && exec touch ${CONFIGURED_FILE}
-[ "$(readlink /run/current-system)" = "$old" -a ! -e ${CONFIGURED_FILE} ] && exit ${REBUILD_FAILED_EXIT_CODE}
+${unchanged} && exit ${REBUILD_FAILED_EXIT_CODE}
 touch ${CONFIGURED_FILE}; exit 1
 `;
 }
@@ -129,8 +149,11 @@ function asModule({ deadManTimeout }: UserDataParts, own: string): string {
   const image = importsAmazonImage(own)
     ? ""
     : '(modulesPath + "/virtualisation/amazon-image.nix") ';
-  const service = `systemd.services.drover-dead-man-boot = { wantedBy = [ "multi-user.target" ]; script = ". ${TIMER_FILE}"; };\n`;
-  return `{ modulesPath, ... }: {\nimports = [ ${image}(\n${own}\n) ];\n${deadManTimeout > 0 ? service : ""}}\n`;
+  const service =
+    "systemd.services.drover-dead-man-boot = " +
+    `{ wantedBy = [ "multi-user.target" ]; script = ". ${TIMER_FILE}"; };\n`;
+  const imports = `imports = [ ${image}(\n${own}\n) ];\n`;
+  return `{ modulesPath, ... }: {\n${imports}${deadManTimeout > 0 ? service : ""}}\n`;
 }
 
 function forCloudInit(parts: UserDataParts, own: string): string {
@@ -140,11 +163,18 @@ function forCloudInit(parts: UserDataParts, own: string): string {
     );
   const boundary = delimiter(own);
   const theirs = isMime(own) ? own.replace(/^From .*\r?\n/, "") : asMimePart(own);
-  const ours = `Content-Type: text/x-shellscript\n\n${asScript(parts, keepTimerForCloudInit(parts))}`;
-  return `Content-Type: multipart/mixed; boundary="${boundary}"\nMIME-Version: 1.0\n\n--${boundary}\n${ours}\n--${boundary}\n${theirs}\n--${boundary}--\n`;
+  const script = asScript(parts, keepTimerForCloudInit(parts));
+  const ours = `Content-Type: text/x-shellscript\n\n${script}`;
+  return (
+    `Content-Type: multipart/mixed; boundary="${boundary}"\nMIME-Version: 1.0\n\n` +
+    `--${boundary}\n${ours}\n--${boundary}\n${theirs}\n--${boundary}--\n`
+  );
 }
 
-/** cloud-init tells the type of a plain part by its first line. Its MIME parser garbles all but ASCII unless it is encoded. */
+/**
+ * cloud-init tells the type of a plain part by its first line. Its MIME parser garbles all but
+ * ASCII unless it is encoded.
+ */
 function asMimePart(text: string): string {
   if (Buffer.byteLength(text) === text.length) return `Content-Type: text/plain\n\n${text}`;
   const lines = Buffer.from(text).toString("base64").replace(/.{76}/g, "$&\n");

@@ -14,7 +14,7 @@ const cppRunnerStatus = z.object({
     .nullish(),
 });
 
-/** The Rust queue runner, whose builders dial in under their host names. */
+/** The Rust queue runner, whose builders connect to it and are listed by host name. */
 const rustRunnerStatus = z.object({
   queueRunner: z.object({
     queueStats: z.record(z.string(), z.object({ totalRunnable: count, activeRunnable: count })),
@@ -30,12 +30,15 @@ interface Jobs {
   readonly nrStepsDone: number;
 }
 
-/** Hydra adds this to the features of a step with `preferLocalBuild`. A machine need not support it. */
+/**
+ * Hydra adds this to the features of a step with `preferLocalBuild`. A machine need not support it.
+ */
 const LOCAL = "local";
 
 /**
- * Reads the status of either queue runner. Hydra keeps its count of steps for an address after the machine has gone, and
- * EC2 recycles addresses. So `inheritedSteps` records what each member's address had before the member was published.
+ * Reads the status of either queue runner. Hydra keeps its count of steps for an address after the
+ * machine has gone, and EC2 recycles addresses. So `inheritedSteps` records what each member's
+ * address had before the member was published.
  */
 export function parseHydraStatus(
   text: string,
@@ -52,7 +55,7 @@ export function parseHydraStatus(
       name,
       stats,
     ]);
-    // A builder chooses its own name. One of ours that is not recognised could be any busy stranger.
+    // A builder chooses its own name, so any busy builder with an unknown name may be one of ours.
     const ours = new Set(members().flatMap(namesOf));
     const unknownBuilderBusy = machines.some(
       ([name, jobs]) => jobs.currentJobs > 0 && !ours.has(hostOf(name)),
@@ -62,7 +65,8 @@ export function parseHydraStatus(
   const cpp = cppRunnerStatus.safeParse(json);
   if (!cpp.success)
     throw new Error(
-      `Hydra's queue runner is not up, or this is not its status: ${z.prettifyError(cpp.error).replace(/\s+/g, " ")}`,
+      "Hydra's queue runner is not up, or this is not its status: " +
+        `${z.prettifyError(cpp.error).replace(/\s+/g, " ")}`,
     );
   const waiting = Object.entries(cpp.data.machineTypes ?? {}).map(([type, { runnable }]) =>
     demandOf(type, runnable),
@@ -126,7 +130,10 @@ function demandOf(type: string, waiting: number): PoolDemand {
   return { needs, alternatives, count: waiting, poolsOnly: false, avoid: [] };
 }
 
-/** Reduces a store URI, an ssh destination or a host name to an IP address or to the first label of the name. */
+/**
+ * Reduces a store URI, an ssh destination or a host name to an IP address or to the first label of
+ * the name.
+ */
 function hostOf(name: string): string {
   const host = name.replace(/^[\w-]+:\/\/|[?].*$/g, "").replace(/^.*@|:\d+$/g, "");
   return isIP(host) ? host : (host.split(".")[0] ?? "");

@@ -51,7 +51,10 @@ export function hydraWorkload(
   };
 }
 
-/** All eight columns, and no scheme unless there is a port: the form that every release of Hydra reads. */
+/**
+ * All eight columns, and no scheme unless there is a port: the form that every release of Hydra
+ * reads.
+ */
 function lineOf({
   address,
   systems,
@@ -64,7 +67,8 @@ function lineOf({
   const store = port === 22 ? `${user}@${host}` : `ssh://${user}@${host}:${port}`;
   const columns = [
     store,
-    // Demand for i686-linux counts toward x86_64-linux, and Hydra sends a step only to a machine that lists its system.
+    // Demand for i686-linux counts toward x86_64-linux, and Hydra sends a step only to a machine
+    // that lists its system.
     [...new Set(systems.includes("x86_64-linux") ? [...systems, "i686-linux"] : systems)].join(),
     sshKey,
     maxJobs,
@@ -122,7 +126,8 @@ async function download(address: string): Promise<string> {
     bytes += chunk.length;
     if (bytes > MAX_STATUS_BYTES)
       throw new Error(
-        `${url.host} sent more than ${MAX_STATUS_BYTES / 2 ** 20} MiB. Check that statusUrl names the queue runner's status`,
+        `${url.host} sent more than ${MAX_STATUS_BYTES / 2 ** 20} MiB. ` +
+          "Check that statusUrl names the queue runner's status",
       );
     chunks.push(chunk);
   }

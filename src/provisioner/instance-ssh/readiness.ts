@@ -2,9 +2,10 @@ import { HEARTBEAT_FILE, REBUILD_FAILED_EXIT_CODE } from "../ec2/user-data.ts";
 
 const UNWRITABLE = "heartbeat: unwritable";
 
-/** Asks after the two services that run user data. An image that has neither prints nothing of interest. */
+/** Queries the two services that run user data. An image with neither counts as ready. */
 export const READINESS_SCRIPT = [
-  "systemctl show -p Id -p LoadState -p ActiveState -p Job -p ExecMainStatus amazon-init.service cloud-final.service",
+  "systemctl show -p Id -p LoadState -p ActiveState -p Job -p ExecMainStatus " +
+    "amazon-init.service cloud-final.service",
   "echo",
   "cloud-init status",
   `[ ! -e ${HEARTBEAT_FILE} ] || [ -w ${HEARTBEAT_FILE} ] || echo ${UNWRITABLE}`,
@@ -14,21 +15,23 @@ export const READINESS_SCRIPT = [
 export class RebuildFailedError extends Error {
   constructor() {
     super(
-      "the NixOS configuration in its user data did not build. Try it with nixos-rebuild build on the same image",
+      "the NixOS configuration in its user data did not build. " +
+        "Try it with nixos-rebuild build on the same image",
     );
   }
 }
 
 /**
- * Interprets the output of `READINESS_SCRIPT`, and throws unless the instance may take builds. sshd answers before
- * user data has run. A script that failed only gives a warning, since its exit status is often that of a harmless last line.
+ * Interprets the output of `READINESS_SCRIPT`, and throws unless the instance may take builds. sshd
+ * answers before user data has run. A script that failed only gives a warning, since its exit
+ * status is often that of a harmless last line.
  */
 export function requireReady(output: string): { warning?: string } {
   const units = output.split(/\n\s*\n/).map(readProperties);
   const [amazonInit, cloudFinal] = ["amazon-init.service", "cloud-final.service"].map((id) =>
     units.find((unit) => unit.get("Id") === id && unit.get("LoadState") !== "not-found"),
   );
-  // Where systemd has the unit it is the better witness: cloud-init says "running" for ever if its last stage is masked.
+  // Prefer systemd's view, since cloud-init says "running" for ever if its last stage is masked.
   const status = cloudFinal ? undefined : /^status: (.*)$/m.exec(output)?.[1];
   if (isRunning(amazonInit)) throw stillRunning("amazon-init");
   if (isRunning(cloudFinal) || status?.endsWith("running")) throw stillRunning("cloud-init");

@@ -8,14 +8,19 @@ const MAX_OUTPUT_CHARS = 16 * 1024;
 const STARTED = "drover-script-started";
 
 export interface ScriptResult {
-  /** False if sshd ran a forced command instead, as it does for an account that may only serve Nix. */
+  /**
+   * False if sshd ran a forced command instead, as it does for an account that may only serve Nix.
+   */
   readonly started: boolean;
   readonly exitCode: number;
   readonly stdout: string;
   readonly stderr: string;
 }
 
-/** Runs one line of `sh` on an instance, whatever the user's login shell is. Rejects if the instance does not answer. */
+/**
+ * Runs one line of `sh` on an instance, whatever the user's login shell is. Rejects if the instance
+ * does not answer.
+ */
 export async function runScript(
   destination: Destination,
   script: string,

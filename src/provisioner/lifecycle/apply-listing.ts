@@ -2,7 +2,10 @@ import type { Instance } from "../cloud.ts";
 import type { PoolMember } from "../pool-member.ts";
 import { CONSISTENCY_MS, type LifecycleContext } from "./context.ts";
 
-/** Brings one region's members in line with a complete listing that was asked for at `at`. Returns those to adopt. */
+/**
+ * Updates one region's members from a complete listing that was requested at `at`. Returns new
+ * members for the instances that were not known yet.
+ */
 export function applyListing(
   context: LifecycleContext,
   members: readonly PoolMember[],
@@ -34,7 +37,7 @@ function applyListed(context: LifecycleContext, member: PoolMember, instance: In
   member.listedAt = context.now();
   if (instance.reclaimed || instance.stateReason?.includes("Server.SpotInstance"))
     avoidPlacement(context, member, instance);
-  // A listing from before its start would take away the address at which it has just answered.
+  // The listing may predate the instance's start, and would then erase an address that works.
   if (
     inService &&
     instance.state !== "running" &&
@@ -82,16 +85,16 @@ function failedToLaunch(context: LifecycleContext, member: PoolMember, reason: s
 
 function applyUnlisted(context: LifecycleContext, member: PoolMember, at: number): void {
   member.missingSince ??= at;
-  // An order that is still being repeated may yet go through, so only its answer settles it.
+  // A launch that is still being repeated may yet succeed, so only EC2's answer can end it.
   if (member.stage.name === "launching" || at - member.missingSince <= CONSISTENCY_MS) return;
-  // It may only have lost its tag, or the fleet its name, so it is terminated all the same.
+  // The instance may still run after its tag or the fleet's name changed, so it is terminated.
   const { stage } = member;
   const reason = "EC2 no longer lists it";
   if (stage.name === "terminating" || (stage.name === "draining" && !stage.surplus)) return;
   context.move(member, { name: "draining", reason, surplus: false }, reason);
 }
 
-/** Nothing is known of its past, so it may have had builds, and may have one now. */
+/** An adopted instance's past is unknown, so it is assumed to have been given builds. */
 function adopt(instance: Instance, region: string, now: number): PoolMember {
   const name =
     instance.state === "stopping" || instance.state === "stopped" ? "stopped" : "booting";

@@ -7,7 +7,10 @@ import type { LifecycleContext } from "./context.ts";
 const FINGERPRINTS = /BEGIN SSH HOST KEY FINGERPRINTS([\s\S]*?)END SSH HOST KEY FINGERPRINTS/g;
 const START_AGAIN_MS = 10_000;
 
-/** Takes one step toward a verified host key, user data that has run, and a Nix that answers. */
+/**
+ * Makes a member ready if its host key is verified, its user data has run and its Nix answers.
+ * Otherwise it returns or throws, and is called again later.
+ */
 export async function boot(context: LifecycleContext, member: PoolMember): Promise<void> {
   const { instance, stage } = member;
   const pool = context.pool(member.pool);
@@ -60,7 +63,7 @@ async function start(context: LifecycleContext, member: PoolMember, id: string):
     await context.cloud(member.region).start(id);
     member.nextCallAt = context.now() + START_AGAIN_MS;
   } catch (error) {
-    // A stopped instance is tied to its type and zone. A new one has the whole pool to choose from.
+    // A stopped instance is tied to its type and zone, while a replacement can use any placement.
     if (
       error instanceof PolicyDeniedError ||
       ["capacity", "quota", "config", "not-found"].includes(classOf(error))
@@ -85,7 +88,10 @@ async function learnHostKey(
   return context.ssh.findHostKey(member, pool, fingerprints);
 }
 
-/** Fixed-output builds can reach the metadata service. A role needs that service, and so does a second boot. */
+/**
+ * Turns the metadata service off, since fixed-output builds could read the host key there. It stays
+ * on for an instance role, and for `stopOnIdle`, whose next boot reads the user data.
+ */
 async function hideKey(
   context: LifecycleContext,
   member: PoolMember,

@@ -6,7 +6,7 @@ import type { LaunchBackoff } from "../launch-backoff.ts";
 import type { Pool } from "../pool.ts";
 import type { PoolMember, Stage } from "../pool-member.ts";
 
-/** EC2 may take this long to show what it has done. */
+/** EC2 is eventually consistent, and a listing may take this long to show a change. */
 export const CONSISTENCY_MS = 5 * 60_000;
 /** A pool whose calls get no clear answer for this long fails its waiting builds. */
 export const UNCLEAR_ANSWER_LIMIT_MS = 60_000;
@@ -22,21 +22,24 @@ export interface ProvisionerEvents {
   ];
   booted: [event: { pool: string; seconds: number }];
   billed: [event: { pool: string; seconds: number }];
-  /** `kind` is set for an error of EC2's. */
+  /** An operation has failed. `kind` is set if the error came from EC2. */
   failure: [event: { operation: string; reason: string; pool?: string; kind?: ErrorClass }];
 }
 
 /** The instances themselves, reached over SSH. */
 export interface InstanceSsh {
-  /** Returns the host key, as in column 8, if it has one of the fingerprints. */
+  /** Returns the instance's host key in base64, if that has one of the fingerprints. */
   findHostKey(member: PoolMember, pool: Pool, fingerprints: string): Promise<string>;
-  /** Resolves if the user data has run and Nix answers. Throws `RebuildFailedError` if waiting cannot help. */
+  /**
+   * Resolves if the user data has run and Nix answers. Throws `RebuildFailedError` if waiting
+   * cannot help.
+   */
   checkReady(member: PoolMember, pool: Pool): Promise<{ readonly warning?: string }>;
   /** Postpones the dead-man timer. Rejects if the instance does not answer. */
   heartbeat(destination: Destination): Promise<HeartbeatOutcome>;
 }
 
-/** What each stage of a member's life has to work with. */
+/** What the code for each stage needs from the fleet. */
 export interface LifecycleContext {
   readonly ssh: InstanceSsh;
   readonly events: EventEmitter<ProvisionerEvents>;
@@ -45,8 +48,11 @@ export interface LifecycleContext {
   pool(name: string): Pool | undefined;
   launchBackoff(pool: string): LaunchBackoff;
   move(member: PoolMember, stage: Stage, reason?: string): void;
-  /** Makes the members' stages durable. Fails if someone else may have taken over. Comes right before each change in EC2. */
+  /**
+   * Stores the members' stages in the journal. It must come right before each change in EC2, since
+   * it throws if another scheduler may have taken over.
+   */
   commit(): Promise<void>;
-  /** Takes a turn at one of the calls that EC2 limits tightly, if one is due. */
+  /** Whether EC2's rate limit allows a launch or a start now. If so, that call is counted. */
   tryTakeLaunchPermit(): boolean;
 }

@@ -26,11 +26,14 @@ export async function prepareLaunch(
   };
 }
 
-/** Sends a member's order, again and again until it is clear what came of it. Meanwhile the member counts as a machine. */
+/**
+ * Sends a member's launch order. It is called again until the outcome is clear, and meanwhile the
+ * member counts toward its pool's size.
+ */
 export async function launch(context: LifecycleContext, member: PoolMember): Promise<void> {
   const { stage } = member;
   if (stage.name !== "launching") return;
-  // An order ahead of this one has shown it to be pointless. The next plan makes a better one.
+  // EC2 has refused this placement since the order was made. The next plan chooses another.
   const nowRefused =
     member.placement && !context.launchBackoff(member.pool).allows(member.placement, context.now());
   if (nowRefused && !stage.uncertain)
@@ -62,10 +65,11 @@ function handleLaunchError(
   const now = context.now();
   const pool = context.pool(member.pool);
   const launchBackoff = context.launchBackoff(member.pool);
-  // Had an earlier try gone through, EC2 would answer with that instance before it looked for capacity.
+  // Had an earlier try gone through, EC2 would answer with that instance before it looked for
+  // capacity.
   const noCapacity = kind === "capacity" || kind === "quota" || kind === "subnet-full";
   const rejected = error instanceof CloudError && kind !== "unknown" && kind !== "throttled";
-  // A rejection says nothing about an earlier try, but a long absence from the listings does.
+  // A rejection does not show that an earlier try failed, but a long absence from listings does.
   const ruledOut = !repeated || now - (member.missingSince ?? now) > CONSISTENCY_MS;
   if (rejected && kind !== "spent-token" && pool)
     launchBackoff.refused(pool, member.placement, error.scope, error.message, now);

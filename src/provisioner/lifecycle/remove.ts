@@ -7,11 +7,14 @@ const STOP_AGAIN_MS = 30_000;
 
 export interface TimedObservation {
   readonly observation: Observation;
-  /** When it was asked for. */
+  /** When the observation was requested. */
   readonly at: number;
 }
 
-/** Ends a drain once the workload, asked after it had stopped handing out the machine, shows it idle. */
+/**
+ * Stops or terminates a draining member once it is idle. Only an observation from after the
+ * workload stopped giving it builds can show that.
+ */
 export function finishDraining(
   context: LifecycleContext,
   member: PoolMember,
@@ -33,12 +36,13 @@ export async function stop(context: LifecycleContext, member: PoolMember): Promi
   if (instance?.state !== "running") return;
   await context.commit();
   if (member.stage !== stage) return;
-  // Until a listing says more, the old address must not be taken for a machine that is up.
+  // Drop the address now, or a restart could mistake it for that of a running machine.
   member.instance = { ...instance, state: "stopping", publicAddress: undefined };
   try {
     await context.cloud(member.region).stop(instance.id);
   } catch (error) {
-    // An instance that may not be stopped would be billed, with no heartbeat, until its timer powers it off.
+    // An instance that may not be stopped would be billed, with no heartbeat, until its timer
+    // powers it off.
     const refused = error instanceof PolicyDeniedError || classOf(error) === "config";
     if (refused && member.stage === stage)
       context.move(member, { name: "terminating" }, (error as Error).message);
@@ -47,7 +51,7 @@ export async function stop(context: LifecycleContext, member: PoolMember): Promi
   if (member.stage === stage) member.nextCallAt = context.now() + STOP_AGAIN_MS;
 }
 
-/** One instance per call, since one bad id would fail a whole batch. */
+/** Terminates one instance per call, since one unknown id would fail a whole batch. */
 export async function terminate(context: LifecycleContext, member: PoolMember): Promise<void> {
   if (!member.instance) return;
   try {
@@ -61,7 +65,8 @@ export async function terminate(context: LifecycleContext, member: PoolMember): 
         { name: "gone" },
         `EC2 no longer has it in this fleet: ${reason}`,
       );
-    // Only a listing from this stage shows that the refusal is about an instance that is still being billed.
+    // Only a listing from this stage shows that the refusal is about an instance that is still
+    // being billed.
     const listed = member.missingSince === undefined && (member.listedAt ?? 0) > member.since;
     const refused = classOf(error) === "auth" || classOf(error) === "config";
     if (refused && listed) context.launchBackoff(member.pool).pause(reason, context.now());
@@ -70,7 +75,10 @@ export async function terminate(context: LifecycleContext, member: PoolMember): 
   context.move(member, { name: "gone" });
 }
 
-/** Whether a failed call shows that EC2 has forgotten the instance, as it does about an hour after its end. */
+/**
+ * Whether a failed call shows that EC2 has forgotten the instance, as it does about an hour after
+ * its end.
+ */
 function hasLeftEc2(member: PoolMember, error: unknown, now: number): boolean {
   if (now - member.createdAt < CONSISTENCY_MS) return false;
   return (

@@ -9,7 +9,7 @@ import { SqliteHistory } from "./sqlite-history.ts";
 
 const drainsSchema = z.object({ format: z.literal(1), machines: z.array(z.string()) }).optional();
 
-/** Files in the state directory, for one scheduler. */
+/** Owns the files in the state directory, which only one scheduler uses at a time. */
 export class EmbeddedBackend implements Backend {
   readonly history: SqliteHistory;
   readonly documents: FileDocuments;

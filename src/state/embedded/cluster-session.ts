@@ -12,7 +12,7 @@ import type {
 } from "../backend.ts";
 import type { FileDocuments } from "../documents.ts";
 
-/** A note is renewed this often, and one much older was left by a process that was killed. */
+/** A draining file is rewritten this often. A stale one was left by a process that was killed. */
 const RENEW_MS = 1000;
 const STALE_MS = 5000;
 
@@ -22,8 +22,9 @@ interface DrainingFile {
 }
 
 /**
- * Whoever has the socket is the one scheduler, so every slot is its own. Its only peer is a predecessor that is still
- * finishing builds, and that leaves a note of them in the state directory.
+ * The session of a scheduler without a database. Only one process can listen on the socket, so
+ * every slot is granted locally. The only possible peer is a predecessor that is finishing its
+ * builds, which reports them in a `draining-*.json` file that its session owns.
  */
 export class EmbeddedSession implements ClusterSession {
   readonly #name = `draining-${randomUUID()}`;
@@ -48,14 +49,15 @@ export class EmbeddedSession implements ClusterSession {
     });
   }
 
-  /** Never fails: without notes, the worst is a builder that is overbooked for a while. */
+  /** Never fails. If the files cannot be used, a builder is at worst overbooked for a while. */
   async sync(changed: StoredActivity | undefined): Promise<SyncResult> {
     const activity = changed ?? this.#drainingFile?.activity;
     if (
       activity?.stopping &&
       (changed || this.clock.now() - (this.#drainingFile?.at ?? 0) > RENEW_MS)
     ) {
-      // It hears of no later supply, so none of its successor's machines is safe from it.
+      // A stopping scheduler never learns of a later supply. Version -1 tells its successor that it
+      // may still use any machine.
       this.#drainingFile = { at: this.clock.now(), activity: { ...activity, supplyVersion: -1 } };
       await this.documents.write(this.#name, this.#drainingFile).catch(() => {});
     }

@@ -7,7 +7,10 @@ import type { History, HistoryEntry, HistoryFilter } from "../history.ts";
 import { insertBuilds, readBuild, selectBuilds, trimBuilds } from "../history-sql.ts";
 import type { Task, TaskResult } from "./sqlite-worker.ts";
 
-/** SQLite waits for the disk, so it runs on a thread of its own. The file is open only during a task. */
+/**
+ * Owns the worker thread that runs SQLite, whose calls block on the disk. The file is open only
+ * during a task.
+ */
 export class SqliteHistory implements History {
   #worker: Worker | undefined;
   readonly #oneAtATime = pLimit(1);

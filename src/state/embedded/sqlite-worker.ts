@@ -5,16 +5,22 @@ import sqlite from "node-sqlite3-wasm";
 import { systemClock } from "../../time/index.ts";
 import type { Statement } from "../history-sql.ts";
 
-/** The file's `user_version` is how many of these it has had. Add to the end, and never edit one. */
+/**
+ * The file's `user_version` is how many of these it has had. Add to the end, and never edit one.
+ */
 const MIGRATIONS = [
   `create table builds (
-     id integer primary key, drv_path text not null, system text not null, client text not null, machine text,
-     attempts integer not null, result text not null, message text not null, finished_at integer not null,
-     queue_seconds real not null, upload_seconds real not null, build_seconds real not null, download_seconds real not null,
+     id integer primary key, drv_path text not null, system text not null, client text not null,
+     machine text, attempts integer not null, result text not null, message text not null,
+     finished_at integer not null, queue_seconds real not null, upload_seconds real not null,
+     build_seconds real not null, download_seconds real not null,
      unique (finished_at, drv_path, queue_seconds)
    )`,
 ];
-/** The driver locks by making a directory, which a killed process leaves behind. No task holds it this long. */
+/**
+ * The driver locks by making a directory, which a killed process leaves behind. No task holds it
+ * this long.
+ */
 const STALE_LOCK_MS = 5000;
 const DAMAGED = /malformed|not a database|no such (table|column)|has no column/;
 
@@ -33,7 +39,8 @@ function perform({ path, statements, writes }: Task): Record<string, unknown>[] 
   awaitLock(`${path}.lock`);
   const database = new sqlite.Database(path);
   try {
-    // With this driver, only a write-ahead log is recovered after a crash, and that needs the exclusive mode.
+    // With this driver, only a write-ahead log is recovered after a crash, and that needs the
+    // exclusive mode.
     database.exec("pragma locking_mode = exclusive; pragma journal_mode = wal; begin");
     const version = Number(database.get("pragma user_version")?.user_version);
     if (version > MIGRATIONS.length) throw new Error("it was written by a later version of Drover");
@@ -63,7 +70,7 @@ function awaitLock(lock: string): void {
   }
 }
 
-/** A damaged file is kept for whoever wants to rescue it, and the next write starts a new one. */
+/** Renames a damaged file so that it can be rescued. The next write starts a new one. */
 function setAside(path: string): string {
   const aside = `${path}.damaged-${systemClock.now()}`;
   for (const suffix of ["", "-wal"])

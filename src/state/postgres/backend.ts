@@ -5,10 +5,13 @@ import { insertBuilds, readBuild, selectBuilds, trimBuilds } from "../history-sq
 import { PostgresSession } from "./cluster-session.ts";
 import { Connection, documentsIn, type Row } from "./connection.ts";
 
-/** Well before the server would end it. */
+/** An idle connection is closed after this time, well before the server would end it. */
 const IDLE_MS = 5000;
 
-/** State that several schedulers share. History and drains have a session of their own, so that they never delay a lease. */
+/**
+ * Owns the connection for history, drains and documents. Leases use a separate connection, so that
+ * these queries never delay one.
+ */
 export class PostgresBackend implements Backend {
   readonly documents = documentsIn((text, values) => this.#query(text, values));
   readonly history: History = {

@@ -10,18 +10,23 @@ import type { Documents } from "../documents.ts";
 import { Connection, documentsIn, UPSERT_DOCUMENT } from "./connection.ts";
 import { Lock } from "./schema.ts";
 
-/** A scheduler holds its presence lock for as long as its session lasts. If that can be had, its row is left over. */
+/**
+ * A scheduler holds its presence lock for as long as its session lasts. So if we can take that
+ * lock, the scheduler is gone and its row is stale.
+ */
 const IS_GONE = `pg_try_advisory_xact_lock_shared(${Lock.Presence}, pid)`;
 
 const SYNC = `with told as (
     insert into schedulers select pg_backend_pid(), $1::json where $1 is not null
     on conflict (pid) do update set activity = excluded.activity
   ) select
-    (select coalesce(json_object_agg(pid, activity), '{}') from schedulers where not ${IS_GONE}) as peers,
+    (select coalesce(json_object_agg(pid, activity), '{}')
+      from schedulers where not ${IS_GONE}) as peers,
     (select coalesce(json_object_agg(machine, builds), '{}') from uses) as uses,
-    (select json_build_object('version', version, 'value', value) from documents where name = 'supply' and version <> $2) as supply`;
+    (select json_build_object('version', version, 'value', value)
+      from documents where name = 'supply' and version <> $2) as supply`;
 
-/** Slots, presence and the lead are all advisory locks of this one session. */
+/** Owns one connection, whose advisory locks are our slots, our presence and the leadership. */
 export class PostgresSession implements ClusterSession {
   readonly documents: Documents;
   readonly #connection: Connection;
@@ -78,7 +83,8 @@ export class PostgresSession implements ClusterSession {
 
   async publish(supply: StoredSupply): Promise<number> {
     const uris = supply.machines.map(({ machine }) => machine.uri);
-    const statement = `with forgotten as (delete from uses where machine <> all ($3)) ${UPSERT_DOCUMENT}`;
+    const statement = `with forgotten as (delete from uses where machine <> all ($3))
+      ${UPSERT_DOCUMENT}`;
     return Number(
       (await this.#connection.query(statement, ["supply", JSON.stringify(supply), uris]))[0]
         ?.version,

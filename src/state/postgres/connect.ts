@@ -7,7 +7,10 @@ const TIMEOUT_MS = 5000;
 /** libpq's parameters that the driver takes under the same name. */
 const DRIVER_PARAMETERS = ["user", "password", "options", "application_name", "sslnegotiation"];
 
-/** Connects to the first server of the URL that is a primary and gives this client a session of its own. */
+/**
+ * Connects to the first server of the URL that is a primary and gives this client a session of its
+ * own.
+ */
 export async function connectToPrimary(text: string): Promise<Client> {
   const url = parseDatabaseUrl(text, process.env);
   const failures: string[] = [];
@@ -22,7 +25,7 @@ export async function connectToPrimary(text: string): Promise<Client> {
   throw new Error(failures.join("; "));
 }
 
-/** The error for a name with several addresses has only a code. */
+/** Describes an error. When all addresses of a name fail, Node gives a code but no message. */
 export function reasonOf(error: unknown): string {
   const { message, code } = error as NodeJS.ErrnoException;
   return message || String(code);
@@ -64,7 +67,8 @@ async function logInWithFirst(configs: readonly ClientConfig[]): Promise<Client>
   const reasons = new Set<string>();
   for (const config of configs) {
     const client = new pg.Client(config);
-    // A failure also rejects the call that is waiting, but an event without a listener would end the process.
+    // A failure also rejects the call that is waiting, but an event without a listener would end
+    // the process.
     client.on("error", () => {});
     try {
       await client.connect();
@@ -73,7 +77,7 @@ async function logInWithFirst(configs: readonly ClientConfig[]): Promise<Client>
       client.end().catch(() => {});
       const reason = reasonOf(error);
       if (configs.length === 1 || !reason.includes("does not support SSL")) reasons.add(reason);
-      // A server that is silent with TLS is as silent without.
+      // A server that does not answer with TLS will not answer without it either.
       if (reason === "timeout expired") break;
     }
   }

@@ -4,12 +4,15 @@ import type { Documents } from "../documents.ts";
 import { connectToPrimary, reasonOf } from "./connect.ts";
 import { migrate } from "./schema.ts";
 
-/** The server ends a session that is silent for this long, and with it the locks of a frozen or vanished scheduler. */
+/**
+ * The server ends a session that is silent for this long, and with it the locks of a frozen or
+ * vanished scheduler.
+ */
 const SESSION_TIMEOUT_MS = 10_000;
 
 export type Row = Record<string, unknown>;
 
-/** One connection, used by one query at a time. Any failure ends it. */
+/** Owns one connection, and runs one query at a time on it. Any failure ends the connection. */
 export class Connection {
   readonly #client: Client;
   readonly #onEnd: (reason: Error) => void;
@@ -35,7 +38,8 @@ export class Connection {
         "tcp_user_timeout",
       ];
       await client.query(
-        `set search_path = drover; ${timeouts.map((name) => `set ${name} = ${SESSION_TIMEOUT_MS}`).join("; ")}`,
+        "set search_path = drover; " +
+          `${timeouts.map((name) => `set ${name} = ${SESSION_TIMEOUT_MS}`).join("; ")}`,
       );
       await migrate(client);
     } catch (error) {
@@ -63,7 +67,7 @@ export class Connection {
     );
   }
 
-  /** Returns the reason that it ended for. */
+  /** Ends the connection, and returns the first reason that it was ended for. */
   end(cause: Error = new Error("the connection was closed")): Error {
     if (this.#ended) return this.#ended;
     this.#ended = describeFailure(cause);
@@ -78,7 +82,8 @@ function describeFailure(cause: Error): Error {
 }
 
 export const UPSERT_DOCUMENT = `insert into documents values ($1, 1, $2)
-  on conflict (name) do update set value = excluded.value, version = documents.version + 1 returning version`;
+  on conflict (name) do update set value = excluded.value, version = documents.version + 1
+  returning version`;
 
 export function documentsIn(query: Connection["query"]): Documents {
   return {

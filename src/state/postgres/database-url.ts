@@ -1,7 +1,10 @@
 import { unescape as percentDecode } from "node:querystring";
 
 export interface DatabaseServer {
-  /** A name, an address, or the directory of a Unix socket. Without it, the driver's default applies. */
+  /**
+   * A name, an address, or the directory of a Unix socket. Without it, the driver's default
+   * applies.
+   */
   readonly host: string | undefined;
   readonly port: number | undefined;
 }
@@ -17,8 +20,8 @@ export interface DatabaseUrl {
 const VARIABLES = ["host", "port", "sslmode", "sslrootcert", "sslcert", "sslkey", "sslcrl"];
 
 /**
- * Reads a connection URL in libpq's grammar, which allows several hosts: `postgres://me@a:5432,b:5433/db`.
- * Errors never quote the URL, since it may hold a password.
+ * Reads a connection URL in libpq's grammar, which allows several hosts:
+ * `postgres://me@a:5432,b:5433/db`. Errors never quote the URL, since it may hold a password.
  */
 export function parseDatabaseUrl(url: string, env: NodeJS.ProcessEnv): DatabaseUrl {
   const [, login = "", authority = "", dbname = "", query = ""] =
@@ -55,13 +58,15 @@ function pairHostsWithPorts(parameters: ReadonlyMap<string, string>): DatabaseSe
   const ports = (parameters.get("port") ?? "").split(",");
   if (ports.length > 1 && ports.length !== hosts.length)
     throw new Error(
-      `the URL has ${hosts.length} hosts and ${ports.length} ports. Give one port, or one for each host`,
+      `the URL has ${hosts.length} hosts and ${ports.length} ports. Give one port, ` +
+        "or one for each host",
     );
   return hosts.map((host, index) => {
     const port = ports[index] ?? ports[0];
     if (port && !(/^\d+$/.test(port) && Number(port) >= 1 && Number(port) <= 65_535))
       throw new Error(
-        'a port in the URL is not a number from 1 to 65535. In a password, write "/" as %2F and "?" as %3F',
+        "a port in the URL is not a number from 1 to 65535. In a password, " +
+          'write "/" as %2F and "?" as %3F',
       );
     return { host: host || undefined, port: port ? Number(port) : undefined };
   });

@@ -22,7 +22,10 @@ const DRIVER_MODES = new Map([
   ["0", "disable"],
 ]);
 
-/** Turns `sslmode` and the certificate parameters into the ways to try a server, in order. `false` is plain TCP. */
+/**
+ * Turns `sslmode` and the certificate parameters into the ways to try a server, in order. `false`
+ * is plain TCP.
+ */
 export function tlsAttempts(
   parameters: ReadonlyMap<string, string>,
 ): (ConnectionOptions | false)[] {
@@ -53,7 +56,8 @@ export function tlsAttempts(
     cert,
     key: cert && read("sslkey", "postgresql.key"),
     passphrase: parameters.get("sslpassword"),
-    // As in libpq, a root certificate is checked in every mode, and the host's name only in the strictest.
+    // As in libpq, a root certificate is checked in every mode, and the host's name only in the
+    // strictest.
     rejectUnauthorized: ca !== undefined || mode === "verify-full",
     ...(mode === "verify-full" ? {} : { checkServerIdentity: () => undefined }),
   };
