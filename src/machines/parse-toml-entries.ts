@@ -81,7 +81,8 @@ export function parseTomlEntries(text: string): TomlEntries {
   const lineOf = lineFinder(text);
   const { version = 1, machines = {}, ...others } = document;
   if (version !== 1) {
-    const message = `version is ${show(version)}, expected 1, the only known version of Lix's TOML form.`;
+    const expected = "expected 1, the only known version of Lix's TOML form";
+    const message = `version is ${show(version)}, ${expected}.`;
     return { entries: [], problems: [{ line: lineOf(undefined, "version"), message }] };
   }
   const entries: TomlEntry[] = [];

@@ -151,7 +151,8 @@ function shrink(
       observation?.usage(member).busy === false &&
       now - (member.idleSince ?? now) >= pool.gracePeriod,
   );
-  const reason = `it is surplus, and has been idle for the grace period of ${pool.gracePeriod / 1000} s`;
+  const seconds = pool.gracePeriod / 1000;
+  const reason = `it is surplus, and has been idle for the grace period of ${seconds} s`;
   return idle
     .reverse()
     .slice(0, surplus)
