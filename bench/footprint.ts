@@ -18,7 +18,7 @@ export async function nar(lab) {
   target("scheduler's peak RSS", peakRss(scheduler.pid), "< 250", " MB");
 }
 
-export async function endurance(lab) {
+export async function longRun(lab) {
   title("10,000 builds in a row, as 100 chains of 100");
   const [builder, { pid }] = await Promise.all([lab.builder("a"), lab.serve()]);
   for (let round = 1; round <= 100; round++) {
@@ -34,7 +34,7 @@ export async function endurance(lab) {
   target("scheduler's peak RSS", peakRss(pid), "< 250", " MB");
 }
 
-export async function crowd(lab) {
+export async function lookAhead(lab) {
   const builders = await lab.builders("a", "b", "c", "d");
   const lines = builders.map((builder) => builder.line({ jobs: 2 }));
   for (const relay of ["native", "node"]) {

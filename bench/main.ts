@@ -2,10 +2,10 @@
 import { cpus } from "node:os";
 import { Lab } from "../test/farm/lab.ts";
 import { fleet } from "./fleet.ts";
-import { crowd, endurance, nar } from "./footprint.ts";
+import { longRun, lookAhead, nar } from "./footprint.ts";
 import { placement } from "./placement.ts";
+import { cluster, gateway } from "./sharing.ts";
 import { bulk, burst, chain, latency, mixed, parallel } from "./speed.ts";
-import { cluster, gateway } from "./team.ts";
 
 const BENCHMARKS = {
   chain,
@@ -15,8 +15,8 @@ const BENCHMARKS = {
   burst,
   latency,
   nar,
-  endurance,
-  crowd,
+  longRun,
+  lookAhead,
   placement,
   fleet,
   gateway,

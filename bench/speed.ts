@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { rmSync } from "node:fs";
-import { alias, race } from "./race.ts";
+import { alias, compare } from "./compare.ts";
 import { figure, target, title } from "./report.ts";
 
 const SLEEPERS = `many 40 (i: job "sleep-\${i}" "sleep 1; echo > $out")`;
@@ -16,7 +16,7 @@ async function farm(lab, ...names) {
 export async function chain(lab) {
   title("40 dependent no-op builds");
   const hosts = await farm(lab, "a");
-  const times = await race(lab, ["drover", "openssh", "node", "stock", "master", "local"], {
+  const times = await compare(lab, ["drover", "openssh", "node", "stock", "master", "local"], {
     work: "chain 40",
     hosts,
     runs: 9,
@@ -29,7 +29,7 @@ export async function chain(lab) {
 export async function parallel(lab) {
   title("40 one-second builds on 4 x 2 slots");
   const hosts = await farm(lab, "a", "b", "c", "d");
-  const times = await race(lab, ["drover", "openssh", "node", "stock", "master", "local"], {
+  const times = await compare(lab, ["drover", "openssh", "node", "stock", "master", "local"], {
     work: SLEEPERS,
     hosts,
     jobs: 2,
@@ -41,7 +41,7 @@ export async function parallel(lab) {
 
 export async function mixed(lab) {
   title("40 one-second builds on 2 local + 2 remote slots");
-  const times = await race(lab, ["drover", "node", "stock"], {
+  const times = await compare(lab, ["drover", "node", "stock"], {
     work: SLEEPERS,
     hosts: await farm(lab, "a"),
     jobs: 2,
@@ -60,7 +60,7 @@ export async function bulk(lab) {
   const input = { before: HALF_GIB, work: `job "reader" "echo > $out; : \${${HALF_GIB}}"` };
   for (const [name, work] of Object.entries({ output: { work: HALF_GIB }, input })) {
     title(`512 MiB of random bytes as ${name}`);
-    const times = await race(lab, ["drover", "openssh", "stock"], { ...work, hosts, after });
+    const times = await compare(lab, ["drover", "openssh", "stock"], { ...work, hosts, after });
     target("Drover / stock", times.drover / times.stock, "<= 0.85");
     target("Drover over OpenSSH / stock", times.openssh / times.stock, "<= 0.85");
   }
@@ -76,12 +76,12 @@ export async function latency(lab) {
   const salted = (count) => `let salt = (where "x").salt; in ${closure(count)}`;
 
   title(`A closure of 1,000 small paths, ${ROUND_TRIP_MS} ms away`);
-  const far = await race(lab, ["drover", "stock"], { work: salted(1000), hosts: [hosts[0]] });
+  const far = await compare(lab, ["drover", "stock"], { work: salted(1000), hosts: [hosts[0]] });
   target("stock / Drover", far.stock / far.drover, ">= 1");
   for (const count of [10, 1000]) {
     title(`A closure of ${count} small paths, ${ROUND_TRIP_MS} ms away and then without delay`);
     const time = async (host) =>
-      (await race(lab, ["drover"], { work: salted(count), hosts: [host] })).drover;
+      (await compare(lab, ["drover"], { work: salted(count), hosts: [host] })).drover;
     figure(
       "round trips, from the difference",
       Math.round((((await time(hosts[0])) - (await time(builder))) * 1000) / ROUND_TRIP_MS),
@@ -89,7 +89,7 @@ export async function latency(lab) {
   }
 
   title(`40 dependent no-op builds, ${ROUND_TRIP_MS} ms away`);
-  const times = await race(lab, ["drover", "stock"], { work: "chain 40", hosts: [hosts[0]] });
+  const times = await compare(lab, ["drover", "stock"], { work: "chain 40", hosts: [hosts[0]] });
   target("stock / Drover", times.stock / times.drover, ">= 4");
 }
 

@@ -41,11 +41,11 @@ export class HookWriter implements BuildSubscriber {
   }
 
   /** Nix stops reading the log as soon as the reply pipe ends. */
-  end(code: number, complaint?: string): void {
+  end(code: number, errorText?: string): void {
     const rest = this.#guard.end();
     if (rest.length > 0) void this.#writeLog(rest);
     this.#flushLog();
-    if (complaint) this.message(Verbosity.Error, complaint);
+    if (errorText) this.message(Verbosity.Error, errorText);
     this.#relay.exit(code);
   }
 

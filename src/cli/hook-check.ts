@@ -28,7 +28,7 @@ type Relay = "native" | "node";
 type Probe =
   | { readonly kind: "answered"; readonly relay: Relay }
   /** The hook ran, and said why it cannot work. */
-  | { readonly kind: "complained"; readonly message: string }
+  | { readonly kind: "error"; readonly message: string }
   /** Nix got as far as its hook, which is another one. */
   | { readonly kind: "other-hook" }
   | { readonly kind: "nix-failed"; readonly message: string };
@@ -80,7 +80,7 @@ function adviceOnOwnBuilds(
   settings: ReadonlyMap<string, string>,
 ): string | undefined {
   if (probe.kind === "answered") return undefined;
-  if (probe.kind === "complained") return probe.message;
+  if (probe.kind === "error") return probe.message;
   if (probe.kind === "nix-failed")
     return `Nix could not try a build, so mend this first: ${probe.message}`;
   const trap = ignoresSystemFile(version)
@@ -99,7 +99,7 @@ function adviceOnOwnBuilds(
 }
 
 function adviceOnDaemon(daemon: Probe, own: Probe): string | undefined {
-  if (daemon.kind === "complained") return `Under nix-daemon: ${daemon.message}`;
+  if (daemon.kind === "error") return `Under nix-daemon: ${daemon.message}`;
   if (daemon.kind === "nix-failed") return `nix-daemon could not try a build: ${daemon.message}`;
   if (daemon.kind === "answered" || own.kind === "other-hook") return undefined;
   return (
@@ -146,7 +146,8 @@ function probeHook(flags: readonly string[], env: NodeJS.ProcessEnv): Probe {
 }
 
 function offerImpossibleBuild(flags: readonly string[], env: NodeJS.ProcessEnv): Probe {
-  const expression = `derivation { name = "drover-check"; system = "${CHECK_SYSTEM}"; builder = "/none"; }`;
+  const attributes = `name = "drover-check"; system = "${CHECK_SYSTEM}"; builder = "/none";`;
+  const expression = `derivation { ${attributes} }`;
   // With no builders, Nix's own hook cannot fail on a line that only Drover reads.
   const args = [
     ...flags,
@@ -167,8 +168,8 @@ function offerImpossibleBuild(flags: readonly string[], env: NodeJS.ProcessEnv):
   const said = stripVTControlCharacters(stderr ?? "");
   const relay = /drover: .* the (native|node) relay/.exec(said)?.[1];
   if (relay) return { kind: "answered", relay: relay as Relay };
-  const complaint = /(?:^|\s)drover: (.*)/.exec(said)?.[1];
-  if (complaint) return { kind: "complained", message: complaint };
+  const errorText = /(?:^|\s)drover: (.*)/.exec(said)?.[1];
+  if (errorText) return { kind: "error", message: errorText };
   if (NOBODY_CAN_BUILD.test(said)) return { kind: "other-hook" };
   const message = (/error:.*/s.exec(said)?.[0] ?? error?.message ?? said)
     .replace(/\s+/g, " ")

@@ -12,7 +12,7 @@ export function parseDuration(value: string | number): number | undefined {
   if (/^\d+(\.\d+)?$/.test(text)) return Number(text) * 1000;
   if (!/^(\d+(\.\d+)? *(ms|[smhd]) *)+$/.test(text)) return undefined;
   const parts = [...text.matchAll(/([\d.]+) *(ms|[smhd])/g)];
-  // A unit that comes twice, as in "1m30m", is a slip for another one.
+  // A unit that comes twice, as in "1m30m", is a mistake for another one.
   if (new Set(parts.map(([, , unit]) => unit)).size < parts.length) return undefined;
   return parts.reduce(
     (sum, [, amount, unit = ""]) => sum + Number(amount) * (UNIT_SECONDS[unit] ?? 0) * 1000,

@@ -19,8 +19,8 @@ import { log } from "./log.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
 
 /**
- * The parts of a scheduler, wired together for one configuration. None of them acts until it is
- * started or asked.
+ * Owns the components of a scheduler, wired together for one configuration. None of them acts until
+ * it is started or asked.
  */
 export class Components {
   readonly scheduler: Scheduler;

@@ -63,5 +63,6 @@ export async function ask<Name extends keyof Requests>(
 export function rootsSchedulerHint(): string | undefined {
   if (process.env.DROVER_SOCKET || socketPath() === SYSTEM_SOCKET || !existsSync(SYSTEM_SOCKET))
     return undefined;
-  return `you have no scheduler running, but root has one at ${SYSTEM_SOCKET}. Use sudo to reach it`;
+  const remedy = "Use sudo to reach it";
+  return `you have no scheduler running, but root has one at ${SYSTEM_SOCKET}. ${remedy}`;
 }

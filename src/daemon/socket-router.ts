@@ -2,20 +2,22 @@ import type { Server } from "node:net";
 import { dial, listen, PROTOCOL, type RelayConnection, VERSION } from "../relay/index.ts";
 import type { Clock } from "../time/index.ts";
 
-/** The door at which a scheduler asks for another's socket. */
+/** The service through which a scheduler asks for another's socket. */
 const SUCCESSION = "succession";
 const MAX_SUCCESSIONS = 10;
 
 export type Services = Readonly<Record<string, (relay: RelayConnection) => Promise<void>>>;
 
-/** Holds the scheduler's socket, and puts each caller through to the door that it asks for. */
+/** Owns one of the scheduler's sockets, and hands each connection to the service that it names. */
 export class SocketRouter {
   readonly relays = new Set<RelayConnection>();
   #server: Server | undefined;
   #waitingForStart: RelayConnection[] | undefined = [];
   #releaseSocket: (() => void) | undefined;
 
-  /** `stop` is given to a scheduler that a hook started, which makes way for any other. */
+  /**
+   * `stop` is given to a scheduler that a hook started, which gives its socket up for any other.
+   */
   constructor(
     readonly clock: Clock,
     readonly services: Services,
@@ -35,21 +37,21 @@ export class SocketRouter {
     throw new Error(`another scheduler is listening at ${path}`);
   }
 
-  /** Callers are on hold until this is called. */
+  /** Connections wait until this is called. */
   ready(): void {
     for (const relay of this.#waitingForStart ?? []) if (!relay.gone.aborted) this.#answer(relay);
     this.#waitingForStart = undefined;
   }
 
   /**
-   * From now on only commands are answered. Any other caller needs a successor, which needs the
+   * From now on only commands are answered. Any other connection needs a successor, which needs the
    * socket.
    */
   retire(releaseSocket: () => void): void {
     this.#releaseSocket = releaseSocket;
   }
 
-  /** Callers that are through stay connected. */
+  /** Connections that are being served stay open. */
   close(): void {
     this.#server?.close();
     this.#server = undefined;
@@ -62,7 +64,7 @@ export class SocketRouter {
     if (
       this.stop &&
       this.#server &&
-      ["hook", "resume"].includes(service) &&
+      service === "hook" &&
       (version !== VERSION || protocol !== PROTOCOL)
     ) {
       this.stop(`a hook of version ${version} called`);
@@ -78,7 +80,7 @@ export class SocketRouter {
     } else {
       this.relays.add(relay);
       relay.gone.addEventListener("abort", () => this.relays.delete(relay));
-      relay.welcome();
+      relay.accept();
       serve(relay).catch((error: Error) => {
         void relay.write(2, Buffer.from(`drover: ${error.message}\n`));
         relay.exit(1);

@@ -27,7 +27,7 @@ export class GatewayServer {
     this.#builds = new SharedBuilds(deps);
   }
 
-  /** The caller's greeting names the protocol and the client. Nothing else of it is used. */
+  /** The relay's hello names the protocol and the client. Nothing else of it is used. */
   async serve(relay: RelayConnection): Promise<void> {
     try {
       const [, protocol, name = ""] = /^(\w+) (.*)$/s.exec(relay.hello.name) ?? [];

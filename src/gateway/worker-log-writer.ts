@@ -2,6 +2,7 @@ import {
   ActivityType,
   encodeLogEvent,
   type LogEvent,
+  nixSays,
   ResultType,
   type StorePath,
   Verbosity,
@@ -51,15 +52,14 @@ export class WorkerLogWriter implements BuildSubscriber {
 
   /**
    * Over this protocol Nix shows no log tail of its own, and expects one in the builder's
-   * complaint.
+   * error message.
    */
-  withTail(complaint: string): string {
+  withTail(errorText: string): string {
     const lines = [...this.#tail, this.#partial]
       .filter(Boolean)
       .map((line) => `\n> ${line.slice(0, TAIL.width)}`);
-    if (!complaint || lines.length === 0 || /last \d+ log lines:/i.test(complaint))
-      return complaint;
-    return `${complaint}\nlast ${lines.length} log lines:${printable(lines.join(""))}`;
+    if (!errorText || lines.length === 0 || nixSays("logTail", errorText)) return errorText;
+    return `${errorText}\nlast ${lines.length} log lines:${printable(lines.join(""))}`;
   }
 
   end(): void {

@@ -31,7 +31,7 @@ export {
 } from "./path-info.ts";
 export { ServeStore } from "./serve/client.ts";
 export { SERVE, ServeCommand } from "./serve/protocol.ts";
-export { readSingleFile, singleFilePath } from "./single-file.ts";
+export { readSingleFile, singleFilePath, unsignedPath } from "./single-file.ts";
 export type { BuildLog, BuildOptions, Store } from "./store.ts";
 export {
   baseNameOf,

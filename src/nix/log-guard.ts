@@ -1,12 +1,12 @@
 const COMMAND = Buffer.from("@nix ");
 const [LF, CR] = [0x0a, 0x0d];
 /** Overwrites the "@" on screen, and leaves what the build wrote in the stored log. */
-const DEFUSE = Buffer.from("\r ");
+const OVERWRITE_AT_SIGN = Buffer.from("\r ");
 
 /**
- * Nix obeys log lines that start with "@nix ", and aborts everything over a malformed one. This
+ * Nix acts on log lines that start with "@nix ", and aborts everything over a malformed one. This
  * follows each line as Nix assembles it, where a carriage return goes back to the start, and
- * defuses it just before it ends.
+ * overwrites its "@" just before it ends.
  */
 export class LogGuard {
   readonly #head = Buffer.alloc(COMMAND.length);
@@ -19,7 +19,7 @@ export class LogGuard {
       const byte = bytes[at] as number;
       if (byte === LF) {
         if (this.#isCommand()) {
-          parts.push(bytes.subarray(passed, at), DEFUSE);
+          parts.push(bytes.subarray(passed, at), OVERWRITE_AT_SIGN);
           passed = at;
         }
         this.#head.fill(0);
@@ -32,7 +32,7 @@ export class LogGuard {
 
   /** What must follow the last bytes, since Nix also acts on an unfinished line. */
   end(): Buffer {
-    return this.#isCommand() ? DEFUSE : Buffer.alloc(0);
+    return this.#isCommand() ? OVERWRITE_AT_SIGN : Buffer.alloc(0);
   }
 
   #isCommand(): boolean {

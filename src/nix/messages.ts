@@ -17,6 +17,7 @@ const MESSAGES = {
   storeBusy: /SQLite database .* is busy|database is locked|creating symlink .* File exists/,
   /** In front of a daemon, Nix before 2.20 needs pipes for its input and output. */
   needsPipes: /splicing data/,
+  logTail: /last \d+ log lines:/i,
   waitingForLock: /waiting for lock/,
   keptBuildDirectory: /keeping build directory/,
   otherProtocol: /protocol mismatch/,

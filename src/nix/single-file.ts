@@ -40,3 +40,12 @@ export async function readSingleFile(nar: AsyncIterable<Buffer>): Promise<Buffer
   await reader.atEnd();
   return contents;
 }
+
+/**
+ * An empty file under a made-up name. Only a store that takes unsigned paths from us imports it.
+ */
+export function unsignedPath(storeDir: string): PathData {
+  const { info, nar } = singleFilePath(storeDir, "drover-check", "");
+  const path = parseStorePath(`${storeDir}/${"d".repeat(32)}-drover-check`);
+  return { info: { ...info, path, ca: "" }, nar };
+}

@@ -41,7 +41,7 @@ export function checkSocketOwner(path: string): void {
 
 /**
  * Calls the scheduler. Returns nothing if none is listening, or if the one that was has just
- * stepped down.
+ * given up its socket.
  */
 export function dial(
   path: string,

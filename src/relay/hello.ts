@@ -1,12 +1,12 @@
-/** Who is calling. The caller's world is not the scheduler's, so its environment comes along. */
+/** The first frame from a relay. It has the relay's environment, which is not the scheduler's. */
 export interface Hello {
   readonly protocol: string;
   readonly version: string;
-  /** What it wants to talk to. */
+  /** `hook`, `resume`, `gateway`, `control` or `succession`. */
   readonly service: string;
   readonly relay: string;
   readonly parentPid: number;
-  /** Means what the door says. */
+  /** For `control` the request, for `gateway` the protocol and client, for `resume` the point. */
   readonly name: string;
   readonly env: Readonly<Record<string, string | undefined>>;
   /** The soft limit on open files that a hook has inherited from Nix. It travels as a variable. */

@@ -45,7 +45,7 @@ export class RelayConnection {
     });
   }
 
-  welcome(): void {
+  accept(): void {
     writeFrame(this.#socket, Frame.Ready);
   }
 

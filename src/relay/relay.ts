@@ -13,7 +13,7 @@ const MAX_RESUMES = 5;
 const SUCCESSOR_MS = 1500;
 const PARENT_CHECK_MS = 1000;
 
-/** The TypeScript twin of relay.c, which also starts the scheduler and explains what went wrong. */
+/** Does what relay.c does, and also starts the scheduler and explains what went wrong. */
 export async function relayHook(): Promise<void> {
   const transcript = new HookTranscript();
   const onFrame = (kind: number, payload: Buffer): void => {

@@ -19,7 +19,7 @@ export interface MachineStatus {
   readonly load: number;
   /** `untried`: no build has needed it yet. `leaving`: on its way out of its pool. */
   readonly state: "up" | "untried" | "benched" | "drained" | "leaving";
-  /** Why it is benched, and when it is next probed. */
+  /** Why it is down, and when it is next probed. */
   readonly reason: string | undefined;
   readonly probeAt: number | undefined;
 }
@@ -76,8 +76,8 @@ export function snapshotOf(scheduler: Scheduler, now: number): Snapshot {
 }
 
 /**
- * One seat per URI. Lists that reach a machine with different keys can differ on its health, and
- * the best news wins.
+ * One entry per URI. Lists that reach a machine with different keys can differ on its health, and
+ * the healthiest is shown.
  */
 export function distinctEntries(entries: readonly BuilderEntry[], needs?: Needs): BuilderEntry[] {
   const rank = ({ builder, machine }: BuilderEntry): number =>

@@ -13,7 +13,7 @@ interface Clients {
 
 /**
  * Uses `ssh2` where it can honour the user's configuration, and `ssh` elsewhere. A login that
- * `ssh2` is refused goes to `ssh` too, which may know another way in, and otherwise complains in
+ * `ssh2` is refused goes to `ssh` too, which may know another way in, and otherwise fails in
  * words that people know.
  */
 export class AutoTransport implements Transport {

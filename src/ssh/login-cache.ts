@@ -1,5 +1,5 @@
 import { statSync } from "node:fs";
-import type { Clock, Timer } from "../time/index.ts";
+import { type Clock, type Timer, waitAtMost } from "../time/index.ts";
 import { AutoTransport } from "./auto-transport.ts";
 import { directTransport } from "./direct.ts";
 import { identityFiles, knownHostsFiles, readSshConfig, type SshConfig } from "./ssh-config.ts";
@@ -10,6 +10,13 @@ import type { Channel, Destination, SshOptions, Timeouts, Transport } from "./tr
  * applies after this long.
  */
 const MAX_LOGIN_AGE_MS = 5 * 60_000;
+/**
+ * A login may have died unnoticed while it was idle, as when a laptop sleeps. If a command on it
+ * fails or takes longer than this to answer, the command is started again on a new login.
+ */
+const IDLE_LOGIN_MS = 5000;
+/** Every CI job has an environment of its own, and would otherwise leave a login behind. */
+const MAX_OTHER_IDLE_LOGINS = 1;
 /** A shell changes these from one command to the next, and they mean nothing to ssh. */
 const SHELL_VARIABLES = /^(_|PWD|OLDPWD|SHLVL)$/;
 
@@ -22,6 +29,8 @@ interface Entry {
   readonly expiry: Timer;
   /** Commands that are starting or running on it. */
   users: number;
+  /** Commands that it has been given so far. */
+  starts: number;
 }
 
 /**
@@ -70,16 +79,33 @@ export class LoginCache {
         return latest?.client ?? "SSH";
       },
       run: async (command, greet) => {
-        const entry = this.#entry(await key(), create);
+        let entry = this.#entry(await key(), create);
+        if (entry.starts > 0 && entry.users === 0) {
+          latest = entry.transport;
+          const running = this.#run(entry, command, greet).then((result) => ({ result }));
+          const { starts } = entry;
+          const answer = await waitAtMost(this.clock, IDLE_LOGIN_MS, running).catch(
+            () => undefined,
+          );
+          if (answer) return answer.result;
+          this.#expire(entry);
+          if (entry.starts === starts && this.#expired.delete(entry)) entry.transport.close();
+          entry = this.#entry(await key(), create);
+        }
         latest = entry.transport;
-        const release = this.#hold(entry);
-        const holdAndGreet = (channel: Channel): ReturnType<typeof greet> => {
-          void channel.ended.then(this.#hold(entry));
-          return greet(channel);
-        };
-        return entry.transport.run(command, holdAndGreet).finally(release);
+        return this.#run(entry, command, greet);
       },
     };
+  }
+
+  #run<T>(entry: Entry, command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
+    const release = this.#hold(entry);
+    entry.starts++;
+    const holdAndGreet = (channel: Channel): Promise<T> => {
+      void channel.ended.then(this.#hold(entry));
+      return greet(channel);
+    };
+    return entry.transport.run(command, holdAndGreet).finally(release);
   }
 
   #entry(key: string, create: () => Transport): Entry {
@@ -88,7 +114,12 @@ export class LoginCache {
       transport: create(),
       expiry: this.clock.after(MAX_LOGIN_AGE_MS, () => this.#expire(entry)),
       users: 0,
+      starts: 0,
     };
+    const idle = [...this.#current.values()].filter(
+      (other) => other !== entry && other.users === 0,
+    );
+    for (const oldest of idle.slice(0, -MAX_OTHER_IDLE_LOGINS)) this.#expire(oldest);
     this.#current.set(key, entry);
     return entry;
   }
@@ -103,7 +134,7 @@ export class LoginCache {
 
   #expire(entry: Entry): void {
     entry.expiry.cancel();
-    this.#current.delete(entry.key);
+    if (this.#current.get(entry.key) === entry) this.#current.delete(entry.key);
     this.#expired.add(entry);
     this.#closeIfUnused(entry);
   }

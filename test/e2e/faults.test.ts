@@ -10,7 +10,7 @@ const IMPATIENT = 'connectTimeout = "3s"\nkeepAliveTimeout = "2s"\nstallTimeout 
 const MB = 1_000_000;
 
 const builtOn = (lab, { lines }) => lines.map((path) => lab.client.read(path).split("\n")[0]);
-const benchings = (scheduler) => scheduler.stderr.match(/"machine benched"/g)?.length ?? 0;
+const timesMarkedDown = (scheduler) => scheduler.stderr.match(/"machine benched"/g)?.length ?? 0;
 
 describe.each(["dies", "freezes"])("a builder that %s", (fate) => {
   const cases = ["upload", "build", "download"].map((phase, i) => ({
@@ -39,7 +39,7 @@ describe.each(["dies", "freezes"])("a builder that %s", (fate) => {
 
       expect(builtOn(lab, await build.ok())).toEqual(["b"]);
       expect(build.stderr).toContain(`'${a.uri({ scheme, port: link.port })}' could not build`);
-      expect(benchings(scheduler)).toBeGreaterThan(0);
+      expect(timesMarkedDown(scheduler)).toBeGreaterThan(0);
     },
   );
 });
@@ -295,8 +295,8 @@ describe("a lying builder", () => {
     await lab.serve("maxAttempts = 1");
     const store = lab.host("a").store;
     const program = lab.script(
-      "liar",
-      `exec node ${join(ROOT, "test/farm/liar.js")} ${lie} ${which("nix-store")} "$@"`,
+      "tampering",
+      `exec node ${join(ROOT, "test/farm/tampering-builder.js")} ${lie} ${which("nix-store")} "$@"`,
     );
     const line = `ssh://localhost?remote-program=${program}&remote-store=${store} ${SYSTEM} - 1 1 ca-derivations`;
     const { code, stderr } = await lab.build(

@@ -139,13 +139,13 @@ test("a client's time limit holds, and so does the operator's", async ({ lab }) 
 test("a client gets builds and nothing else", async ({ lab }) => {
   const { laptop } = await farm(lab, { config: `[gateway]\ngroup = "${userInfo().gid}"` });
   const ssh = (...command) =>
-    laptop.run("ssh", ["-i", join(lab.dir, "ci.key"), "door", ...command]).done;
+    laptop.run("ssh", ["-i", join(lab.dir, "ci.key"), "gateway", ...command]).done;
   for (const command of [[], ["id"]])
     expect((await ssh(...command)).stderr).toContain("only takes Nix builds");
   await ssh(`touch ${lab.gate}/hacked.started; nix-daemon --stdio --store ${lab.client.store}`);
   expect(lab.allStarted).toEqual([]);
 
-  const store = (scheme) => ["--store", `${scheme}://door?ssh-key=${join(lab.dir, "ci.key")}`];
+  const store = (scheme) => ["--store", `${scheme}://gateway?ssh-key=${join(lab.dir, "ci.key")}`];
   expect((await laptop.run("nix", ["store", "gc", ...store("ssh-ng")]).done).stderr).toContain(
     "operation 20 is not supported",
   );
@@ -159,8 +159,8 @@ test("a client gets builds and nothing else", async ({ lab }) => {
 });
 
 test("the host's own store and the gateway itself are refused as builders", async ({ lab }) => {
-  const [builder, { ci, door }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
-  const itself = door
+  const [builder, { ci, sshd }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
+  const itself = sshd
     .line({ scheme: "ssh-ng", speed: 8 })
     .replace(lab.key, join(lab.dir, "ci.key"));
   await lab.serve(`builders = "localhost - - 1 9; ${itself}; ${builder.line()}"`);
@@ -213,17 +213,17 @@ test("a scheduler that takes over does not collect what the stopping one's clien
 test("a client that falls silent in mid-upload does not hold up another with the same input", async ({
   lab,
 }) => {
-  const { laptop, ci, door } = await farm(lab, { config: "stallTimeout = 2" });
-  const link = await lab.link(door);
+  const { laptop, ci, sshd } = await farm(lab, { config: "stallTimeout = 2" });
+  const link = await lab.link(sshd);
   lab.sshConfig(
-    `Host door\nHostName 127.0.0.1\nPort ${door.port}\nHost sleepy\nHostName 127.0.0.1\nPort ${link.port}\nHostKeyAlias [127.0.0.1]:${door.port}`,
+    `Host gateway\nHostName 127.0.0.1\nPort ${sshd.port}\nHost sleepy\nHostName 127.0.0.1\nPort ${link.port}\nHostKeyAlias [127.0.0.1]:${sshd.port}`,
   );
   const asleep = new Promise((resolve) =>
     link.after("sent", 8_000_000, () => new Promise(resolve)),
   );
   const big = `job "big" "head -c 20000000 /dev/zero > $out"`;
   await stock(lab, laptop, big, [], { maxJobs: 1, salt: "x" }).ok();
-  stock(lab, laptop, `whereWith { input = ${big}; } "first"`, ci().replace("@door", "@sleepy"), {
+  stock(lab, laptop, `whereWith { input = ${big}; } "first"`, ci().replace("@gateway", "@sleepy"), {
     salt: "x",
   });
   await asleep;
@@ -236,13 +236,13 @@ test("a client that falls silent in mid-upload does not hold up another with the
 test("a builder that does not trust us is passed over, and the gateway's host needs no experimental feature", async ({
   lab,
 }) => {
-  const [wary, trusting, { ci }] = await Promise.all([
+  const [untrusting, trusting, { ci }] = await Promise.all([
     untrustingBuilder(lab),
     lab.builder("b"),
     startGateway(lab, "ci"),
   ]);
   const features = "ca-derivations";
-  const builders = `${wary.line({ scheme: "ssh-ng", speed: 9, features })}; ${trusting.line({ features })}`;
+  const builders = `${untrusting.line({ scheme: "ssh-ng", speed: 9, features })}; ${trusting.line({ features })}`;
   await lab.serve(`builders = "${builders}"`, { NIX_CONFIG: "experimental-features =" });
   const laptop = lab.host("laptop");
   const body = `whereWith { input = where "x"; __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; } "y"`;
@@ -263,12 +263,12 @@ test.for(SCHEMES)(
   "over %s, builders-use-substitutes spares the client its upload",
   async (scheme, { lab }) => {
     const cache = `file://${lab.dir}/cache?compression=none`;
-    const [builder, { ci, door }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
+    const [builder, { ci, sshd }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
     await lab.serve(`builders = "${builder.line()}"`, {
       NIX_CONFIG: `substituters = ${cache}\nrequire-sigs = false`,
     });
-    const link = await lab.link(door);
-    lab.alias([{ ...door, port: link.port }]);
+    const link = await lab.link(sshd);
+    lab.alias([{ ...sshd, port: link.port }]);
     const laptop = lab.host("laptop");
     const input = await stock(lab, laptop, `blob "big" 5`, [], { maxJobs: 1, salt: "x" }).ok();
     await laptop.run("nix", ["copy", "--to", cache, ...input.lines]).ok();

@@ -1,6 +1,7 @@
 import { describe, expect } from "vitest";
+import { untrustingBuilder } from "../farm/daemon.ts";
 import { SCHEMES, TRANSPORTS, test } from "../farm/fixture.ts";
-import { family, freePort, readProc, signal } from "../farm/process.ts";
+import { family, freePort, readProc, signal, until } from "../farm/process.ts";
 
 const IMPATIENT = "stallTimeout = 4";
 const builtOn = (lab, { lines }) => lab.client.read(lines[0]);
@@ -136,4 +137,45 @@ test("120 unreachable machines do not hide a live one", async ({ lab }) => {
         .ok(),
     ),
   ).toBe("a");
+});
+
+test("behind a daemon, output without a newline breaks a silence, and a real one is ended", async ({
+  lab,
+}) => {
+  const [builder] = await Promise.all([
+    untrustingBuilder(lab, "", "trusted-users = *"),
+    lab.serve(IMPATIENT),
+  ]);
+  const build = (script) =>
+    lab.build(`job "x" "${script}; echo > $out"`, builder.line({ jobs: 2 }), {
+      args: ["--max-silent-time", "1"],
+    }).done;
+  const [dots, silent] = await Promise.all([
+    build("for i in $(seq 40); do printf .; sleep 0.2; done"),
+    build("sleep 600"),
+  ]);
+  expect([dots.code, silent.stderr]).toEqual([0, expect.stringContaining("1 seconds of silence")]);
+});
+
+test.for(TRANSPORTS)(
+  "over $transport, a kept login that has died is replaced",
+  async ({ sshConfig }, { lab }) => {
+    const builder = await lab.builder("a");
+    const link = await lab.link(builder);
+    lab.alias([{ ...builder, port: link.port }], sshConfig && "ServerAliveInterval 60");
+    await lab.build(`where "x"`, "a").ok();
+    await until(
+      "the session to end",
+      () => !builder.commands.some((command) => command.includes("--serve")),
+    );
+    link.abandon();
+    expect((await lab.build(`where "y"`, "a").ok()).stderr).not.toContain("could not build");
+  },
+);
+
+test("commands with different environments do not pile up logins", async ({ lab }) => {
+  const builder = await lab.builder("a");
+  for (const JOB of ["1", "2", "3", "4"])
+    await lab.build(`where "x"`, builder.line(), { env: { JOB } }).ok();
+  expect(await until("logins to end", () => builder.commands.length <= 3)).toBe(true);
 });

@@ -117,10 +117,24 @@ describe.each(HOOKS)("with $name", ({ hook }) => {
   });
 
   test.for(SCHEMES)(
+    "over %s, a builder's post-build-hook is not build time",
+    async (scheme, { lab }) => {
+      lab.alias([
+        await lab.builder("a", { conf: `post-build-hook = ${lab.script("slow", "sleep 3")}` }),
+      ]);
+      const build = lab.build(`job "x" "echo built; echo > $out"`, `${scheme}://a`, {
+        hook,
+        args: ["--timeout", "2"],
+      });
+      expect((await build.done).code).toBe(0);
+    },
+  );
+
+  test.for(SCHEMES)(
     "over %s, output without a newline breaks a silence",
     async (scheme, { lab }) => {
       lab.alias([await lab.builder("a")]);
-      const body = `job "x" "for i in $(seq 65); do printf .; sleep 0.2; done; echo > $out"`;
+      const body = `job "x" "for i in $(seq 25); do printf .; sleep 0.2; done; echo > $out"`;
       expect(
         (await lab.build(body, `${scheme}://a`, { hook, args: ["--max-silent-time", "1"] }).done)
           .code,
@@ -241,6 +255,7 @@ test("over ssh-ng, a builder's own post-build-hook is heard", async ({ lab }) =>
 test("under a forced command, a builder keeps its settings and silence is still limited", async ({
   lab,
 }) => {
+  await lab.serve("stallTimeout = 4");
   const builder = await (await lab.builder("a", { conf: "cores = 3" })).forceCommand("ssh-ng");
   const args = ["--keep-failed", "--max-silent-time", "1"];
   const { stderr } = await lab.build(

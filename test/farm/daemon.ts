@@ -15,10 +15,10 @@ export async function startDaemon(host, env = {}) {
   return { NIX_CONFIG: `store = daemon?root=${host.store}`, NIX_DAEMON_SOCKET_PATH: socket };
 }
 
-export async function untrustingBuilder(lab, conf = "") {
+export async function untrustingBuilder(lab, conf = "", NIX_CONFIG = "") {
   const env = {};
   const builder = await lab.builder("a", { env, conf });
   await builder.die();
-  Object.assign(env, await startDaemon(builder));
+  Object.assign(env, await startDaemon(builder, { NIX_CONFIG }));
   return builder.start();
 }

@@ -10,7 +10,7 @@ export async function startGateway(lab, ...clients) {
     (name, index) =>
       `restrict,command="${DROVER} gateway --client ${name}" ${readFileSync(`${keys[index]}.pub`)}`,
   );
-  const door = await lab.builder("door", {
+  const sshd = await lab.builder("gateway", {
     authorizedKeys: lab.write("authorized_keys", entries.join("")),
     env: lab.places,
   });
@@ -18,9 +18,9 @@ export async function startGateway(lab, ...clients) {
   const lines = clients.map((name, index) => [
     name,
     (scheme = "ssh-ng") =>
-      `${scheme}://${USER}@door ${SYSTEM},mips-linux ${keys[index]} 100 1 kvm,ca-derivations`,
+      `${scheme}://${USER}@gateway ${SYSTEM},mips-linux ${keys[index]} 100 1 kvm,ca-derivations`,
   ]);
-  lab.sshConfig(`Host door\nHostName 127.0.0.1\nPort ${door.port}`);
-  lab.write("known_hosts", `[127.0.0.1]:${door.port} ${door.publicKey}\n`);
-  return { door, ...Object.fromEntries(lines) };
+  lab.sshConfig(`Host gateway\nHostName 127.0.0.1\nPort ${sshd.port}`);
+  lab.write("known_hosts", `[127.0.0.1]:${sshd.port} ${sshd.publicKey}\n`);
+  return { sshd, ...Object.fromEntries(lines) };
 }

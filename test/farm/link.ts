@@ -46,12 +46,17 @@ export class Link {
     for (const socket of this.#sockets) socket.resume();
   }
 
-  /** Resets the client's side of each connection. The server's side stays open, as when a link dies. */
-  cut() {
-    for (const { near, far } of this.#pairs.splice(0)) {
+  /** Makes the present connections silent for good. New ones work. Returns their client sides. */
+  abandon() {
+    return this.#pairs.splice(0).map(({ near, far }) => {
       for (const socket of [near, far]) socket.removeAllListeners().on("error", () => {});
-      near.destroy();
-    }
+      return near;
+    });
+  }
+
+  /** Resets the client's side of each connection. The server's side stays open. */
+  cut() {
+    for (const near of this.abandon()) near.destroy();
   }
 
   close() {

@@ -149,10 +149,13 @@ describe("the session stage", () => {
 });
 
 describe("limits", () => {
-  function setUp(options, builderJudgesSilence = () => false) {
+  function setUp(options, builderEnforces = () => false) {
     const [clock, stop] = [new SteppedClock(), vi.fn()];
     const none = { timeoutSeconds: 0, maxSilentSeconds: 0, maxLogBytes: 0 };
-    const limits = new BuildLimits({ ...none, ...options }, { clock, stop, builderJudgesSilence });
+    const limits = new BuildLimits(
+      { ...none, ...options },
+      { clock, stop, builderEnforces, slackMs: 10_000, reportsStartAndEnd: true },
+    );
     const stoppedAfter = (ms) => clock.step(ms).then(() => stop.mock.calls.length > 0);
     return { limits, stoppedAfter };
   }
@@ -165,7 +168,7 @@ describe("limits", () => {
     expect([await stoppedAfter(4999), await stoppedAfter(1)]).toEqual([false, true]);
   });
 
-  test("silence ends a build after twice the limit plus 10 s, unless the builder is judging it", async () => {
+  test("silence ends a build after twice the limit plus the slack, unless the builder is judging it", async () => {
     const { limits, stoppedAfter } = setUp({ maxSilentSeconds: 5 });
     await stoppedAfter(15_000);
     limits.output(Buffer.from("x"), () => {});

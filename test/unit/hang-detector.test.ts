@@ -3,7 +3,7 @@ import { HangDetector } from "../../src/scheduler/executor/hang-detector.ts";
 import { parseLockHolder } from "../../src/scheduler/executor/lock-holder.ts";
 
 const LIMIT = 30_000;
-const RUNNING = { owner: "this-build", stopped: false, isDaemon: false };
+const RUNNING = { owner: "this-build", stopped: false, isDaemon: false, wakeups: 0 };
 const NOBODY = { owner: "nobody", nixIsIdle: false };
 
 /** The verdict after each of the observations, which are 15 s apart. */
@@ -71,6 +71,7 @@ test.for([
     ["/proc/6/cmdline", stat(6, "T", 1, 9000)],
     { ...RUNNING, stopped: true },
   ],
+  ["hidden from the user", [], undefined],
   ["older than the session", [stat(6, "S", 1, 7000)], { owner: "another-process" }],
   [
     "building since before the request",
@@ -92,6 +93,7 @@ test.for([
     "l 4 -> /builder/nix/var/nix/temproots/3",
     "/proc/6/fd:",
     `l 4 -> ${root}/nix/store/x.lock`,
+    stat(6, "S", 1, 9000),
   ];
   expect(parseLockHolder(inspection(...files), { sessionMs: 20_000, requestMs: 5000 })).toEqual(
     expected,

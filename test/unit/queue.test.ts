@@ -193,7 +193,7 @@ test("a postponed build counts once, and not after it has expired", () => {
     ["a", 20],
     ["b", 15],
   ])
-    postponed.note(key, { ...build({ id: 0 }), expiresAt });
+    postponed.note(key, { ...queued({ id: 0 }), expiresAt });
   expect([0, 16, 20].map((now) => postponed.kinds(now)[0]?.count ?? 0)).toEqual([2, 1, 0]);
 });
 

@@ -26,8 +26,8 @@ import { message, str, strings, u64 } from "../wire/write.ts";
 import { SERVE, ServeCommand } from "./protocol.ts";
 
 /**
- * A store behind `nix-store --serve --write`. It has no error replies: Nix complains on stderr and
- * exits.
+ * A store behind `nix-store --serve --write`. It has no error replies: Nix prints its error on
+ * stderr and exits.
  */
 export class ServeStore implements Store {
   readonly connection: Connection;

@@ -96,6 +96,10 @@ export class Builder {
     this.#brokenOffAt.set(drvPath, this.#deps.clock.now());
   }
 
+  noteEnded(drvPath: StorePath): void {
+    this.#brokenOffAt?.delete(drvPath);
+  }
+
   mayStillBuild(drvPath: StorePath): boolean {
     const brokenOffAt = this.#brokenOffAt?.get(drvPath);
     return brokenOffAt !== undefined && this.#deps.clock.now() - brokenOffAt < ORPHAN_MS;

@@ -1,6 +1,6 @@
-import { createHash } from "node:crypto";
+import { Readable } from "node:stream";
 import type { Machine } from "../../machines/index.ts";
-import { message, type PathData, parseStorePath, type Store, str } from "../../nix/index.ts";
+import { type Store, unsignedPath } from "../../nix/index.ts";
 import { isDistrust } from "../executor/machine-faults.ts";
 import type { Settings } from "../settings.ts";
 import type { LocalNix } from "./local-nix.ts";
@@ -43,28 +43,8 @@ export async function examine(
  * Older stores show trust only by taking an import. This leaves an empty file there, until the next
  * garbage collection.
  */
-async function takesUnsignedPath(store: Store, storeDir: string): Promise<boolean> {
-  const nar = message(
-    ...["nix-archive-1", "(", "type", "regular", "contents", "", ")"].map((token) => str(token)),
-  );
-  const path = parseStorePath(`${storeDir}/${"d".repeat(32)}-drover-check`);
-  const narHash = createHash("sha256").update(nar).digest("hex");
-  async function* only<T>(item: T): AsyncGenerator<T> {
-    yield item;
-  }
-  const data: PathData = {
-    info: {
-      path,
-      deriver: undefined,
-      narHash,
-      narSize: nar.length,
-      references: [],
-      signatures: [],
-      ca: "",
-    },
-    nar: only(nar),
-  };
-  return store.importPaths(only(data)).then(
+function takesUnsignedPath(store: Store, storeDir: string): Promise<boolean> {
+  return store.importPaths(Readable.from([unsignedPath(storeDir)])).then(
     () => true,
     (error) => (isDistrust(error, store.connection.peer) ? false : Promise.reject(error)),
   );

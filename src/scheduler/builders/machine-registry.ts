@@ -128,8 +128,8 @@ export class MachineRegistry {
   }
 
   /**
-   * The seats that a list would have, with what is known of its machines. Nothing is remembered of
-   * it.
+   * The entries that a list would have, with what is known of its machines. Nothing is remembered
+   * of it.
    */
   preview(machines: readonly Machine[], nix: LocalNix): BuilderEntry[] {
     const known = this.entries();

@@ -5,7 +5,7 @@ import { nix32, parseStorePath, type StorePath } from "../../nix/index.ts";
 
 // Each session pins a made-up path. Wherever that path turns up is where the session really leads.
 
-const NAME = `drover-marker-${randomBytes(8).toString("hex")}`;
+const NAME = `drover-probe-${randomBytes(8).toString("hex")}`;
 
 export function newProbePath(storeDir: string): StorePath {
   return parseStorePath(`${storeDir}/${nix32(randomBytes(20))}-${NAME}`);

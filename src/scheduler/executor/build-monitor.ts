@@ -2,10 +2,10 @@ import { type BuildLog, type LogEvent, WorkerStore } from "../../nix/index.ts";
 import type { Clock, Timer } from "../../time/index.ts";
 import { MachineFault } from "../builders/fault.ts";
 import type { SessionAttempt } from "./attempt.ts";
-import { BuilderActivities, isLockWait, isStartOf } from "./builder-activities.ts";
+import { BuilderActivities, isLockWait, isPostBuildHook, isStartOf } from "./builder-activities.ts";
 import { HangDetector } from "./hang-detector.ts";
 import { BuildLimits } from "./limits.ts";
-import { lockFilesOf, lockHolderScript, parseLockHolder } from "./lock-holder.ts";
+import { type LockHolder, lockFilesOf, lockHolderScript, parseLockHolder } from "./lock-holder.ts";
 
 /** The first look comes this soon, so that a wait for a lock is shown and not taken for silence. */
 const FIRST_INSPECTION_MS = 5000;
@@ -25,8 +25,9 @@ export class BuildMonitor implements BuildLog {
   #lockWaitId: number | undefined;
   #showsLockWait = false;
   #warned = false;
-  /** A daemon may not have been told the limits that the session's own Nix was. */
-  #builtByDaemon = false;
+  #buildActivityId: number | undefined;
+  /** What the latest inspection has shown of the Nix process that runs the build. */
+  #holder: Extract<LockHolder, { owner: "this-build" }> | undefined;
 
   constructor(attempt: SessionAttempt, toldLimits: boolean) {
     const { spec, progress } = attempt.task;
@@ -37,7 +38,13 @@ export class BuildMonitor implements BuildLog {
     this.#intervalMs = stallMs / 4;
     this.#limits = new BuildLimits(spec.limits, {
       clock,
-      builderJudgesSilence: () => toldLimits && !this.#builtByDaemon,
+      slackMs: stallMs / 2,
+      reportsStartAndEnd: store instanceof WorkerStore,
+      // A daemon may not have heard of the limits that the session's own Nix was told.
+      builderEnforces: (limit) =>
+        limit === "silence"
+          ? toldLimits && !this.#holder?.isDaemon
+          : !(store instanceof WorkerStore) && this.#holder?.isDaemon === false,
       stop: (error) => store.connection.close(error),
     });
     this.#detector = new HangDetector(clock.now(), stallMs / 2, store instanceof WorkerStore);
@@ -62,14 +69,19 @@ export class BuildMonitor implements BuildLog {
     } else if (event.action === "stop" && event.id === this.#lockWaitId) {
       this.#detector.reportedLockWait(this.#clock.now(), false);
     }
-    this.#heard(isStartOf(this.#attempt.task.spec.drvPath, event));
+    const started = isStartOf(this.#attempt.task.spec.drvPath, event);
+    if (started && event.action === "start") this.#buildActivityId = event.id;
+    this.#heard(started);
+    const stopped = event.action === "stop" && event.id === this.#buildActivityId;
+    if (stopped || (this.#buildActivityId !== undefined && isPostBuildHook(event)))
+      this.#limits.end();
     this.#activities.event(event);
   }
 
   close(): void {
     this.#timer?.cancel();
     this.#timer = undefined;
-    this.#limits.pause();
+    this.#limits.end();
   }
 
   #heard(started: boolean): void {
@@ -112,7 +124,10 @@ export class BuildMonitor implements BuildLog {
     const now = this.#clock.now();
     const ages = { sessionMs: now - session.openedAt, requestMs: now - this.#detector.requestedAt };
     const holder = output === undefined ? undefined : parseLockHolder(output, ages);
-    if (holder?.owner === "this-build") this.#builtByDaemon = holder.isDaemon;
+    if (holder?.owner === "this-build") {
+      if (this.#holder && holder.wakeups !== this.#holder.wakeups) this.#limits.heard();
+      this.#holder = holder;
+    }
     this.#detector.inspected(
       now,
       holder,

@@ -82,6 +82,10 @@ export function isLockWait(event: LogEvent): boolean {
   );
 }
 
+export function isPostBuildHook(event: LogEvent): boolean {
+  return event.action === "start" && event.type === ActivityType.PostBuildHook;
+}
+
 function hasTypes(fields: Fields, types: string | undefined): boolean {
   return fields.map((field) => (typeof field)[0]).join("") === types;
 }

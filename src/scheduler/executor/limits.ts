@@ -1,12 +1,6 @@
 import type { BuildOptions, BuildStatus } from "../../nix/index.ts";
 import type { Clock, Timer } from "../../time/index.ts";
 
-/**
- * Time for a wait for a lock to be noticed, and for a builder that enforces a limit itself to do so
- * first.
- */
-const SLACK_SECONDS = 10;
-
 export class LimitError extends Error {
   constructor(
     readonly status: BuildStatus,
@@ -18,7 +12,12 @@ export class LimitError extends Error {
 
 interface LimitDeps {
   readonly clock: Clock;
-  builderJudgesSilence(): boolean;
+  /** Time for a wait for a lock to be noticed, and for the builder to enforce a limit first. */
+  readonly slackMs: number;
+  /** Whether the builder says when its script starts and ends, as the worker protocol does. */
+  readonly reportsStartAndEnd: boolean;
+  /** Whether the builder is known, or has to be assumed, to enforce that limit by itself. */
+  builderEnforces(limit: "timeout" | "silence"): boolean;
   /** Must make the build fail with this error. */
   stop(error: LimitError): void;
 }
@@ -33,7 +32,7 @@ export class BuildLimits {
   readonly #deps: LimitDeps;
   #deadline: Timer | undefined;
   #silence: Timer | undefined;
-  #state: "requested" | "started" | "paused" = "paused";
+  #state: "requested" | "started" | "paused" | "ended" = "paused";
   #heardAt = 0;
   #loggedBytes = 0;
   #heldBack = false;
@@ -51,13 +50,24 @@ export class BuildLimits {
 
   /** The builder script is running. */
   started(): void {
-    if (this.#state !== "started") this.#setTimers("started");
+    if (this.#state === "requested" || this.#state === "paused") this.#setTimers("started");
+    this.heard();
+  }
+
+  /** The builder script has printed something, or probably has. */
+  heard(): void {
     this.#heardAt = this.#deps.clock.now();
   }
 
-  /** The build is waiting for a lock, or has ended. */
+  /** The builder script has ended. What follows, such as a post-build hook, has no limit. */
+  end(): void {
+    this.pause();
+    this.#state = "ended";
+  }
+
+  /** The build is waiting for a lock. */
   pause(): void {
-    this.#state = "paused";
+    if (this.#state !== "ended") this.#state = "paused";
     this.#deadline?.cancel();
     this.#silence?.cancel();
   }
@@ -83,21 +93,23 @@ export class BuildLimits {
 
   #setTimers(state: "requested" | "started"): void {
     const { timeoutSeconds, maxSilentSeconds } = this.#options;
-    const { clock } = this.#deps;
+    const { clock, slackMs, reportsStartAndEnd, builderEnforces } = this.#deps;
     this.pause();
     this.#state = state;
     this.#heardAt = clock.now();
     if (maxSilentSeconds > 0) this.#checkSilence();
     if (timeoutSeconds === 0) return;
-    const seconds = timeoutSeconds + (state === "requested" ? SLACK_SECONDS : 0);
-    this.#deadline = clock.after(seconds * 1000, () => this.#timeOut(`${timeoutSeconds} seconds`));
+    const exact = state === "started" && reportsStartAndEnd;
+    this.#deadline = clock.after(timeoutSeconds * 1000 + (exact ? 0 : slackMs), () => {
+      if (!builderEnforces("timeout")) this.#timeOut(`${timeoutSeconds} seconds`);
+    });
   }
 
   #checkSilence(): void {
-    const { clock, builderJudgesSilence } = this.#deps;
+    const { clock, slackMs, builderEnforces } = this.#deps;
     const { maxSilentSeconds } = this.#options;
-    if (this.#heldBack || builderJudgesSilence()) this.#heardAt = clock.now();
-    const leftMs = this.#heardAt + (2 * maxSilentSeconds + SLACK_SECONDS) * 1000 - clock.now();
+    if (this.#heldBack || builderEnforces("silence")) this.#heardAt = clock.now();
+    const leftMs = this.#heardAt + 2000 * maxSilentSeconds + slackMs - clock.now();
     if (leftMs > 0) this.#silence = clock.after(leftMs, () => this.#checkSilence());
     else this.#timeOut(`${maxSilentSeconds} seconds of silence`);
   }

@@ -13,8 +13,16 @@ export type LockHolder =
    * too.
    */
   | { readonly owner: "nobody"; readonly nixIsIdle: boolean }
-  /** `isDaemon` says that our session's Nix has handed the build to a daemon. */
-  | { readonly owner: "this-build"; readonly stopped: boolean; readonly isDaemon: boolean }
+  /**
+   * `isDaemon` says that our session's Nix has handed the build to a daemon. `wakeups` grows
+   * with any output, also without a newline, since the holder sleeps until there is some.
+   */
+  | {
+      readonly owner: "this-build";
+      readonly stopped: boolean;
+      readonly isDaemon: boolean;
+      readonly wakeups: number;
+    }
   | { readonly owner: "another-process" };
 
 /** How long ago the session was started, and the build requested. */
@@ -41,9 +49,10 @@ export function lockFilesOf(drvPath: StorePath, { outputs }: BasicDerivation): s
 
 /**
  * The script lists the locks and the processes, which anyone may read. Where it may also see the
- * open files of those processes, it finds ours by the session's `marker` among its temporary roots.
+ * open files of those processes, it finds ours by the session's `probePath` among its temporary
+ * roots.
  */
-export function lockHolderScript(lockFiles: readonly string[], marker: StorePath): string {
+export function lockHolderScript(lockFiles: readonly string[], probePath: StorePath): string {
   const names = lockFiles.map((file) => `-e ${quote(baseNameOf(file as StorePath))}`).join(" ");
   return `[ -r /proc/locks ] || exit 0
     exec 2>/dev/null
@@ -54,12 +63,14 @@ export function lockHolderScript(lockFiles: readonly string[], marker: StorePath
       echo "flock $pid \${file##*:}"
       case "$pids " in *" $pid "*) continue ;; esac
       pids="$pids $pid" fds="$fds /proc/$pid/fd" commands="$commands /proc/$pid/cmdline"
+      statuses="$statuses /proc/$pid/status"
     done </proc/locks
     ls -l /dev/null $fds | grep -F -e /fd: -e /temproots/ ${names} | while read -r line; do
-      case $line in */temproots/*) grep -q ${marker} "\${line#* -> }" || continue ;; esac
+      case $line in */temproots/*) grep -q ${probePath} "\${line#* -> }" || continue ;; esac
       printf '%s\\n' "$line"
     done
     grep -l -e --serve -e --stdio /dev/null $commands
+    grep ^voluntary_ctxt /dev/null $statuses
     cat /proc/[0-9]*/stat`;
 }
 
@@ -81,11 +92,16 @@ export function parseLockHolder(output: string, ages: Ages): LockHolder | undefi
   if (holderPid === undefined) return { owner: "nobody", nixIsIdle: roots !== undefined };
 
   const holder = processes.find(({ pid }) => pid === holderPid);
-  if (roots ? holderPid !== roots.pid : !holder || predatesRequest(holder, processes, now, ages)) {
+  // Under hidepid, /proc/locks names processes that the user cannot see.
+  if (!holder) return undefined;
+  if (roots ? holderPid !== roots.pid : predatesRequest(holder, processes, now, ages)) {
     return { owner: "another-process" };
   }
   const isDaemon = !output.includes(`\n/proc/${holderPid}/cmdline\n`);
-  return { owner: "this-build", stopped: /[Tt]/.test(holder?.state ?? ""), isDaemon };
+  const wakeups = Number(
+    new RegExp(`^/proc/${holderPid}/status:\\D*(\\d+)`, "m").exec(output)?.[1] ?? 0,
+  );
+  return { owner: "this-build", stopped: /[Tt]/.test(holder.state), isDaemon, wakeups };
 }
 
 function holderByInode(output: string): string | undefined {

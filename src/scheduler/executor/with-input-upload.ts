@@ -1,8 +1,11 @@
+import { Readable } from "node:stream";
 import {
   dependenciesFirst,
   type PathData,
   type PathInfo,
   type StorePath,
+  storeDirOf,
+  unsignedPath,
 } from "../../nix/index.ts";
 import type { Uploader } from "../builders/upload-sharing.ts";
 import { totalNarSize } from "../queue/placement.ts";
@@ -41,6 +44,13 @@ async function upload(attempt: SessionAttempt, paths: readonly StorePath[]): Pro
     }
     if (missing.length > 0) {
       const infos = dependenciesFirst(await context.inputs.infos(missing, signal));
+      // A builder refuses a path only after it has been sent, so a small one finds that out first.
+      if (
+        attempt.trust === "any-path" &&
+        totalNarSize(infos.filter(isUnverifiable)) > BATCH_BYTES
+      ) {
+        await store.importPaths(Readable.from([unsignedPath(storeDirOf(spec.drvPath))]));
+      }
       const nars = unsent(attempt, uploader, infos);
       await store.importPaths(nars, ({ path }) => uploader.arrived(path));
     }
@@ -85,6 +95,10 @@ function* batches(infos: readonly PathInfo[]): Generator<PathInfo[]> {
     bytes += info.narSize;
   }
   yield batch;
+}
+
+function isUnverifiable({ ca, signatures }: PathInfo): boolean {
+  return ca === "" && signatures.length === 0;
 }
 
 function without(paths: readonly StorePath[], known: ReadonlySet<StorePath>): StorePath[] {

@@ -17,13 +17,15 @@ export function withMonitoring(
     const log = new BuildMonitor(attempt, told);
     try {
       const result = await next({ ...attempt, log });
+      attempt.builder.noteEnded(drvPath);
       if (succeeded(result) || !limits.keepFailed) return result;
       return { ...result, message: `${result.message}\n${told ? KEPT : NOT_KEPT}` };
     } catch (error) {
       if (error instanceof LimitError) {
         return { status: error.status, message: error.message, outputs: new Map() };
       }
-      if (!attempt.session.store.connection.open) attempt.builder.noteBrokenOff(drvPath);
+      const lost = !attempt.session.store.connection.open && !attempt.task.signal.aborted;
+      if (lost) attempt.builder.noteBrokenOff(drvPath);
       throw error;
     } finally {
       log.close();

@@ -1,4 +1,5 @@
 import { StoreError, storeDirOf } from "../../nix/index.ts";
+import type { Trust } from "../builders/builder-access.ts";
 import type { Session } from "../builders/session-pool.ts";
 import { newProbePath } from "../builders/store-probe.ts";
 import type { Attempt, BuildExecutor, SessionAttempt } from "./attempt.ts";
@@ -15,13 +16,14 @@ export function withSession(next: BuildExecutor<SessionAttempt>): BuildExecutor<
     const { spec, signal } = task;
     const access = builder.accessFor(task.context.scope);
     let mayReuse = true;
+    let loweredTrust: Trust | undefined;
     const suits = ({ store, pinned }: Session): boolean =>
       mayReuse &&
       (!spec.substitute || store.canSubstitute || spec.inputs.every((path) => pinned.has(path)));
     for (;;) {
       if (task.state.phase !== "upload") task.enter({ phase: "upload", machine: builder.uri });
       const { session, giveBack } = await access.sessions.borrow(signal, suits);
-      const { trust } = access;
+      const trust = loweredTrust ?? access.trust;
       const kept = session.uses > 0;
       session.storeProbePath ??= newProbePath(storeDirOf(spec.drvPath));
       const { storeProbePath } = session;
@@ -35,6 +37,7 @@ export function withSession(next: BuildExecutor<SessionAttempt>): BuildExecutor<
           const lower = serve ? undefined : lowerTrust(trust, error);
           if (!lower) throw distrustFault();
           access.trust = lower;
+          loweredTrust = lower;
         } else if (kept && mayBeStale(error, attempt)) {
           session.store.connection.close();
           access.sessions.closeIdle();

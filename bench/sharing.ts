@@ -4,14 +4,14 @@ import { HOOK, ROOT } from "../test/farm/lab.ts";
 import { joinCluster, Postgres } from "../test/farm/postgres.ts";
 import { family, readProc, until } from "../test/farm/process.ts";
 import { SYSTEM } from "../test/farm/ssh-builder.ts";
+import { alternate } from "./compare.ts";
 import { pss } from "./footprint.ts";
-import { alternate } from "./race.ts";
 import { figure, median, target, title } from "./report.ts";
 
 export async function gateway(lab) {
-  const [builder, { ci, door }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
+  const [builder, { ci, sshd }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
   const scheduler = await lab.serve(`builders = "${builder.line({ jobs: 4 })}"`);
-  const hosts = [door, builder];
+  const hosts = [sshd, builder];
   lab.sshConfig(
     hosts.map(({ name, port }) => `Host ${name}\nHostName 127.0.0.1\nPort ${port}\n`).join(""),
   );
@@ -21,17 +21,17 @@ export async function gateway(lab) {
   );
 
   title("40 dependent no-op builds by a stock client over ssh-ng");
-  const entrants = {
+  const candidates = {
     "through the gateway": { builders: ci() },
     "straight to the builder": { builders: `ssh-ng://a ${SYSTEM} ${lab.key}` },
   };
-  const [through, straight] = Object.values(await alternate(lab, entrants, { work: "chain 40" }));
+  const [through, straight] = Object.values(await alternate(lab, candidates, { work: "chain 40" }));
   target("gateway / straight", through / straight, "<= 1.25");
 
   title("50 gateway connections at once");
   const build = lab.build(`many 50 (i: held "x\${i}")`, ci(), { hook: null });
   await until("50 builds", async () => (await lab.json("status")).builds.length === 50, 120_000);
-  const relays = family(door.sshd.pid).filter((pid) =>
+  const relays = family(sshd.sshd.pid).filter((pid) =>
     readProc(pid, "cmdline").includes("gateway"),
   );
   const total = (pids) => pids.reduce((sum, pid) => sum + pss(pid), 0);
@@ -57,8 +57,8 @@ export async function cluster(lab) {
 
   title("40 dependent no-op builds");
   const embedded = { builders: builder.line(), hook: HOOK };
-  const entrants = { PostgreSQL: { ...embedded, env: schedulers[0].env }, embedded };
-  const times = await alternate(lab, entrants, { work: "chain 40" });
+  const candidates = { PostgreSQL: { ...embedded, env: schedulers[0].env }, embedded };
+  const times = await alternate(lab, candidates, { work: "chain 40" });
   target("PostgreSQL / embedded", times.PostgreSQL / times.embedded, "<= 1.3");
 
   title("Two schedulers taking turns at one slot");

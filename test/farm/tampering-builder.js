@@ -1,4 +1,4 @@
-// usage: liar.js LIE PROGRAM [ARGUMENT...]. Runs a real `nix-store --serve`, and tampers with what it says about "prize".
+// usage: tampering-builder.js LIE PROGRAM [ARGUMENT...]. Runs a real `nix-store --serve`, and tampers with what it says about "prize".
 import { spawn } from "node:child_process";
 import { createHash } from "node:crypto";
 

@@ -47,12 +47,12 @@ async function realise(lab, drvs, { builders = "", maxJobs = 0, hook, env }) {
 }
 
 /** Times fresh copies of the same work with each entrant in turn, after one build to warm up. Returns the median seconds of each. */
-export async function alternate(lab, entrants, { work, before, after, runs = 3 }) {
-  const times = Object.fromEntries(Object.keys(entrants).map((name) => [name, []]));
-  for (const options of Object.values(entrants))
+export async function alternate(lab, candidates, { work, before, after, runs = 3 }) {
+  const times = Object.fromEntries(Object.keys(candidates).map((name) => [name, []]));
+  for (const options of Object.values(candidates))
     await realise(lab, await instantiate(lab, `where "warm"`), options);
   for (let run = 0; run < Number(process.env.RUNS ?? runs); run++) {
-    for (const [name, options] of Object.entries(entrants)) {
+    for (const [name, options] of Object.entries(candidates)) {
       const salt = `${Math.random()}`;
       if (before) await realise(lab, await instantiate(lab, before, salt), { maxJobs: 1 });
       times[name].push(await realise(lab, await instantiate(lab, work, salt), options));
@@ -61,7 +61,7 @@ export async function alternate(lab, entrants, { work, before, after, runs = 3 }
   }
   for (const [name, each] of Object.entries(times)) {
     figure(
-      entrants[name].label ?? name,
+      candidates[name].label ?? name,
       `${median(each).toFixed(2)} s`.padEnd(12) + each.map((time) => time.toFixed(2)).join(" "),
     );
   }
@@ -69,12 +69,12 @@ export async function alternate(lab, entrants, { work, before, after, runs = 3 }
 }
 
 /** `alternate` among the named contenders, on the same hosts. */
-export async function race(
+export async function compare(
   lab,
   contenders,
   { hosts, jobs = 1, maxJobs = 0, localJobs = 1, ...work },
 ) {
-  const entrant = (name) => {
+  const candidate = (name) => {
     const { suffix = "", ...rest } = CONTENDERS[name];
     const builders = hosts
       .map((host) => `ssh://${host.name}${suffix} ${SYSTEM} - ${jobs}`)
@@ -93,5 +93,5 @@ export async function race(
   const chosen = contenders.filter(
     (name) => !process.env.CONTENDERS || process.env.CONTENDERS.includes(name),
   );
-  return alternate(lab, Object.fromEntries(chosen.map(entrant)), work);
+  return alternate(lab, Object.fromEntries(chosen.map(candidate)), work);
 }
