@@ -3,7 +3,7 @@ import { CLIENT_NAME } from "../gateway/index.ts";
 import type { Settings } from "../scheduler/index.ts";
 import { type Clock, systemClock } from "../time/index.ts";
 import { cron, hydraSchema, poolsSchema } from "./pools.ts";
-import { duration, size, timeout } from "./values.ts";
+import { duration, size, sizeOrZero, timeout } from "./values.ts";
 
 const gatewaySchema = z.strictObject({
   group: z.string().min(1).optional(),
@@ -16,6 +16,11 @@ const gatewaySchema = z.strictObject({
   shares: z
     .record(z.string().regex(CLIENT_NAME, "that is not a client's name"), z.number().positive())
     .default({}),
+});
+
+const logsSchema = z.strictObject({
+  maxSize: sizeOrZero.prefault("1GiB"),
+  http: z.boolean().optional(),
 });
 
 /** docs/configuration.md describes each key. */
@@ -46,6 +51,7 @@ export const configSchema = z
     fleet: z.string().min(1).max(200).optional(),
     reconcile: cron.default("*/10 * * * * *"),
     gateway: gatewaySchema.prefault({}),
+    logs: logsSchema.prefault({}),
     pools: poolsSchema,
     hydra: hydraSchema.optional(),
   })

@@ -36,7 +36,16 @@ export const timeout = duration.refine(
 const SIZE = 'expected bytes, or text such as "500MiB" or "20G"';
 
 /** Comes out in bytes. As in Nix, the units are powers of 1024. */
-export const size = z.union([z.number(), z.string()], SIZE).transform((value, context) => {
+export const size = z.union([z.number(), z.string()], SIZE).transform(parseSize);
+
+/** A size where 0 turns something off. */
+export const sizeOrZero = z
+  .union([z.number(), z.string()], SIZE)
+  .transform((value, context) =>
+    /^0 ?([KMGT]i?)?B?$/i.test(String(value).trim()) ? 0 : parseSize(value, context),
+  );
+
+function parseSize(value: string | number, context: z.RefinementCtx): number {
   const [, amount, unit = ""] =
     /^(\d+(?:\.\d+)?) ?(?:([KMGT])i?)?B?$/i.exec(String(value).trim()) ?? [];
   if (!Number(amount) || (!unit && !Number.isInteger(Number(amount))))
@@ -47,4 +56,4 @@ export const size = z.union([z.number(), z.string()], SIZE).transform((value, co
       message: `${amount} would be bytes. Add a unit, as in "${amount}GiB"`,
     });
   return Number(amount) * 1024 ** (unit ? 1 + "KMGT".indexOf(unit.toUpperCase()) : 0);
-});
+}

@@ -1,6 +1,6 @@
 import { Cluster } from "../cluster/index.ts";
 import { type Config, schedulerSettings } from "../config/index.ts";
-import { RecentBuilds, type Status } from "../metrics/index.ts";
+import { type GraphStatus, RecentBuilds, type Status } from "../metrics/index.ts";
 import { type PoolReport, reportPools, reportUnmanagedPool } from "../provisioner/index.ts";
 import { stateDir, VERSION } from "../relay/index.ts";
 import {
@@ -10,7 +10,13 @@ import {
   Scheduler,
   snapshotOf,
 } from "../scheduler/index.ts";
-import { type Backend, EmbeddedBackend, HistoryRecorder, PostgresBackend } from "../state/index.ts";
+import {
+  type Backend,
+  EmbeddedBackend,
+  HistoryRecorder,
+  LogStore,
+  PostgresBackend,
+} from "../state/index.ts";
 import type { Clock } from "../time/index.ts";
 import { clusterRole } from "./cluster-role.ts";
 import { historyEntry } from "./history-entry.ts";
@@ -28,6 +34,9 @@ export class Components {
   readonly backend: Backend;
   readonly cluster: Cluster;
   readonly recorder: HistoryRecorder;
+  readonly logs: LogStore;
+  /** The gateway replaces this, so that the status shows its graphs. */
+  graphs: () => GraphStatus[] = () => [];
   /** What the operator should mend, by topic. */
   readonly #problems = new Map<string, string>();
   readonly #recent = new RecentBuilds();
@@ -52,6 +61,11 @@ export class Components {
       this.backend.history,
       () => this.config.historyLimit,
       setProblem,
+    );
+    this.logs = new LogStore(
+      stateDir(),
+      () => this.config.logs.maxSize,
+      (reason) => this.setProblem("logs", reason && `cannot keep build logs: ${reason}`),
     );
     this.scheduler.events.on("finished", (build) => {
       this.#recent.add(finishedBuild(build));
@@ -112,6 +126,7 @@ export class Components {
       time,
       ...snapshotOf(this.scheduler, time),
       pools: this.pools(),
+      graphs: this.graphs(),
       problems: [
         ...stopping,
         ...this.#problems.values(),

@@ -68,6 +68,7 @@ export class Daemon {
     this.#components.scheduler.close();
     this.#components.cluster.close();
     await this.#components.recorder.flush();
+    await this.#components.logs.flush();
     log("info", "stopped");
   }
 

@@ -3,4 +3,5 @@ export { type Documents, writeAtomically } from "./documents.ts";
 export { EmbeddedBackend } from "./embedded/backend.ts";
 export type { HistoryEntry, HistoryFilter } from "./history.ts";
 export { HistoryRecorder } from "./history-recorder.ts";
+export { LogStore, type LogWriter } from "./logs/log-store.ts";
 export { PostgresBackend } from "./postgres/backend.ts";

@@ -33,13 +33,16 @@ test.each([
     "[gateway]\nlookAhead = 1",
     '"lookAhead" belongs at the top of the file, before the first table.',
   ],
-  ["max_size = 1", '"maxSize" belongs in [gateway].'],
+  ["max_size = 1", '"maxSize" belongs in [gateway] or in [logs].'],
+  ["logs.maxSize = 5", '5 would be bytes. Add a unit, as in "5GiB"'],
+  ["logs.maxSize = -1", "logs.maxSize: expected bytes"],
+  ["gateway.maxSize = 0", "gateway.maxSize: expected bytes"],
   ["[pools.big]\nspot = true", '"spot" belongs in [pools.big.ec2].'],
   ["[pools.big.ec2]\nmaxJobs = 1", '"maxJobs" belongs in [pools.big].'],
   ["minMachines = 1", '"minMachines" belongs in [pools.NAME] or in [[pools.NAME.windows]].'],
   ["[ec2]", '"ec2" is the table [pools.NAME.ec2].'],
   ["[gateway]\ninstanceType = 1", 'Did you mean "instanceTypes"? It belongs in [pools.NAME.ec2].'],
-  ['[gateway.shares]\nmaxSize = "1G"', '"maxSize" belongs in [gateway].'],
+  ['[gateway.shares]\nmaxSize = "1G"', '"maxSize" belongs in [gateway] or in [logs].'],
   ["[pools]\nmaxJobs = 1", '"maxJobs" belongs in [pools.NAME].'],
   ["[gateway]\nzzzzzz = 1", "The keys here are group, store,"],
   ['lookAhead = "many"', "c.toml: lookAhead: expected number"],
@@ -47,6 +50,10 @@ test.each([
   ["builders = “one”", "a curly quote"],
 ])("%j is refused with its cause", (text, message) => {
   expect(() => parse(text)).toThrow(message);
+});
+
+test.each(["0", '"0"', '"0GiB"'])("logs.maxSize = %s turns logs off", (text) => {
+  expect(parse(`logs.maxSize = ${text}`).logs.maxSize).toBe(0);
 });
 
 test("the reference has every key of the schema with its default, and no other", () => {
