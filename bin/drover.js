@@ -14,5 +14,7 @@ const [command, option, client, ...flags] = process.argv.slice(2);
 if (command === "__hook") await (await load("relay/relay")).relayHook();
 else if (command === "__start") await (await load("relay/relay")).startSuccessor();
 else if (command === "gateway" && option === "--client" && client && !flags.includes("--help")) {
-  await (await load("relay/gateway-relay")).relayGateway(client, flags);
+  const caller = { client, untrusted: process.argv.includes("--untrusted") };
+  const nixFlags = flags.filter((flag) => flag !== "--untrusted");
+  await (await load("relay/gateway-relay")).relayGateway(caller, nixFlags);
 } else await (await load("cli/main")).main();

@@ -1,6 +1,6 @@
 import { Command, InvalidArgumentError, Option } from "commander";
 import { parseDuration } from "../config/index.ts";
-import { relayGateway, VERSION } from "../relay/index.ts";
+import { type GatewayCaller, relayGateway, VERSION } from "../relay/index.ts";
 import { printable, RESULTS } from "../scheduler/index.ts";
 import { systemClock } from "../time/index.ts";
 
@@ -160,10 +160,11 @@ command(
       '--client ci" ssh-ed25519 …',
   ],
   async () =>
-    ({ client }: { client: string }, { args }: Command) =>
-      relayGateway(client, args).then(() => 0),
+    (caller: GatewayCaller, { args }: Command) =>
+      relayGateway(caller, args).then(() => 0),
 )
   .requiredOption("--client <name>", "whose builds these are")
+  .option("--untrusted", "take only graphs, sources and signed paths from this client")
   .allowUnknownOption()
   .allowExcessArguments();
 

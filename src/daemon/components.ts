@@ -37,6 +37,9 @@ export class Components {
   readonly logs: LogStore;
   /** The gateway replaces this, so that the status shows its graphs. */
   graphs: () => GraphStatus[] = () => [];
+  /** How many graphs are unfinished. They keep the scheduler running, even with no client. */
+  liveGraphs: () => number = () => 0;
+  cancelGraphs: (why: string) => void = () => {};
   /** What the operator should mend, by topic. */
   readonly #problems = new Map<string, string>();
   readonly #recent = new RecentBuilds();

@@ -5,6 +5,7 @@ import {
   parseResumePoint,
   type RelayConnection,
   socketPath,
+  UNTRUSTED_GATEWAY,
   VERSION,
 } from "../relay/index.ts";
 import type { Clock } from "../time/index.ts";
@@ -47,7 +48,8 @@ export class Daemon {
       services,
       onDemand ? (why) => this.stop(why) : undefined,
     );
-    this.#gateway = new SocketRouter(clock, { gateway: gatewayService(components) }, undefined);
+    const gateway = gatewayService(components);
+    this.#gateway = new SocketRouter(clock, { gateway, [UNTRUSTED_GATEWAY]: gateway }, undefined);
     this.#http = new HttpListener(components);
     logScheduler(components.scheduler);
     logProvisioner(components.provisioning.events);
@@ -115,6 +117,9 @@ export class Daemon {
     for (const relay of this.#router.relays)
       void relay.write(2, Buffer.from(`\n@nix ${message}\n`));
     for (const relay of this.#relays()) relay.exit(1);
+    this.#components.cancelGraphs(why);
+    const reason = new Error(`the scheduler was told to cancel its builds (${why})`);
+    for (const task of this.#components.scheduler.tasks) task.cancel(reason);
   }
 
   /** Lets accepted builds finish, and takes no more. */
@@ -153,6 +158,11 @@ export class Daemon {
     return [...this.#router.relays, ...this.#gateway.relays];
   }
 
+  get #hasWork(): boolean {
+    const components = this.#components;
+    return this.#relays().length + components.scheduler.tasks.size + components.liveGraphs() > 0;
+  }
+
   /**
    * Asking Nix for its list takes time that a waiting hook would pay for, and that hook brings the
    * list anyway.
@@ -163,10 +173,10 @@ export class Daemon {
 
   async #untilDone(): Promise<void> {
     const { scheduler, provisioning, cluster } = this.#components;
-    while (!this.#stopping || this.#relays().length > 0) {
+    while (!this.#stopping || this.#hasWork) {
       await this.clock.sleep(CHECK_MS);
       if (!cluster.leading && cluster.leadersReport) provisioning.forget();
-      if (this.#relays().length > 0 || provisioning.active) this.#busyAt = this.clock.now();
+      if (this.#hasWork || provisioning.active) this.#busyAt = this.clock.now();
       if (this.#stopping) scheduler.closePools("this scheduler is stopping");
       else if (
         this.onDemand &&

@@ -1,14 +1,24 @@
 import { existsSync } from "node:fs";
 import { dial } from "./dial.ts";
+import { UNTRUSTED_GATEWAY } from "./hello.ts";
 import { gatewaySocketPath, SYSTEM_SOCKET, socketPath } from "./paths.ts";
 import { applyFrame, forwardInput } from "./pipes.ts";
+
+/** What the forced command says about the client. */
+export interface GatewayCaller {
+  readonly client: string;
+  readonly untrusted?: boolean;
+}
 
 /**
  * Joins a client's connection to the gateway's socket. The client's command line only chooses the
  * protocol, and is never run. `flags` are what Nix appends when it runs this as its
  * `remote-program`.
  */
-export async function relayGateway(client: string, flags: readonly string[]): Promise<void> {
+export async function relayGateway(
+  { client, untrusted = false }: GatewayCaller,
+  flags: readonly string[],
+): Promise<void> {
   const { SSH_ORIGINAL_COMMAND = "", DROVER_SOCKET } = process.env;
   const words = flags.length > 0 ? flags : SSH_ORIGINAL_COMMAND.split(/\s+/);
   const protocol = words.includes("--stdio")
@@ -25,7 +35,7 @@ export async function relayGateway(client: string, flags: readonly string[]): Pr
   const own = gatewaySocketPath(socketPath());
   const path = DROVER_SOCKET || existsSync(own) ? own : gatewaySocketPath(SYSTEM_SOCKET);
   const socket = await dial(path, {
-    service: "gateway",
+    service: untrusted ? UNTRUSTED_GATEWAY : "gateway",
     name: `${protocol} ${client}`,
     onFrame: applyFrame,
   }).catch((error: NodeJS.ErrnoException) =>

@@ -1,8 +1,14 @@
+/**
+ * The gateway's service for a client that is not trusted. It has a name of its own so that a
+ * scheduler too old to know it refuses the client, instead of trusting it.
+ */
+export const UNTRUSTED_GATEWAY = "gateway-untrusted";
+
 /** The first frame from a relay. It has the relay's environment, which is not the scheduler's. */
 export interface Hello {
   readonly protocol: string;
   readonly version: string;
-  /** `hook`, `resume`, `gateway`, `control` or `succession`. */
+  /** `hook`, `resume`, `gateway`, `gateway-untrusted`, `control` or `succession`. */
   readonly service: string;
   readonly relay: string;
   readonly parentPid: number;

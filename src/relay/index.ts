@@ -1,7 +1,7 @@
 export { dial } from "./dial.ts";
 export { Frame, PROTOCOL, writeData, writeFrame } from "./frames.ts";
-export { relayGateway } from "./gateway-relay.ts";
-export type { Hello } from "./hello.ts";
+export { type GatewayCaller, relayGateway } from "./gateway-relay.ts";
+export { type Hello, UNTRUSTED_GATEWAY } from "./hello.ts";
 export { parseResumePoint, type ResumePoint } from "./hook-transcript.ts";
 export { listen } from "./listen.ts";
 export {
