@@ -23,6 +23,7 @@ import { historyEntry } from "./history-entry.ts";
 import { localSystem, nixBuilders, nixSettings, ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
+import { storedDurations } from "./stored-durations.ts";
 
 /**
  * Owns the components of a scheduler, wired together for one configuration. None of them acts until
@@ -54,6 +55,7 @@ export class Components {
     this.backend = config.database
       ? new PostgresBackend(config.database, clock)
       : new EmbeddedBackend(stateDir(), clock);
+    this.scheduler.durations.readHistory = () => storedDurations(this.backend);
     this.cluster = new Cluster(this.scheduler, this.backend, clusterRole(this));
     // Until the provisioner has said otherwise, builds may wait for its pools.
     this.scheduler.supply({ pools: poolsOf(config, "queue"), machines: [] });

@@ -7,6 +7,7 @@ export { isLocalhost, localUser, pinnedRouteTo } from "./builders/route.ts";
 export type { Session } from "./builders/session-pool.ts";
 export { SessionScope } from "./builders/session-scope.ts";
 export { findPin, isOwnProbePath, newProbePath } from "./builders/store-probe.ts";
+export type { DurationSample, Durations } from "./durations.ts";
 export type { SchedulerEvents } from "./events.ts";
 export { formatBytes, printable } from "./printable.ts";
 export { Client, DEFAULT_SHARES } from "./queue/client.ts";

@@ -9,6 +9,7 @@ import {
   MachineRegistry,
 } from "./builders/machine-registry.ts";
 import { isPinnedIn } from "./builders/store-probe.ts";
+import { Durations } from "./durations.ts";
 import type { SchedulerEvents } from "./events.ts";
 import { executeAttempt } from "./executor/index.ts";
 import { explainNoMachine } from "./explain.ts";
@@ -44,6 +45,7 @@ export class Scheduler {
   readonly paths = new PathIndex();
   readonly dispatcher = new Dispatcher(this.paths, () => this.settings);
   readonly registry: MachineRegistry;
+  readonly durations: Durations;
   readonly tasks = new Set<BuildTask>();
   readonly #tasksByDrv = new Map<StorePath, Set<BuildTask>>();
   /** Each with the function that frees its slot. */
@@ -52,6 +54,8 @@ export class Scheduler {
 
   constructor(public settings: Settings) {
     this.#timer = settings.clock.every(REFRESH_MS, () => this.#refresh());
+    this.durations = new Durations(settings.clock, () => this.#reestimate());
+    this.dispatcher.onBacklog = () => void this.durations.load();
     this.registry = new MachineRegistry(() => this.settings, {
       onListChange: () => this.dispatcher.reconsider(),
       onHealthChange: ({ uri, health }) => {
@@ -101,6 +105,7 @@ export class Scheduler {
     options: TaskOptions & { readonly reservation?: Reservation } = {},
   ): BuildTask {
     const task = new BuildTask(spec, context, this.settings.clock, options);
+    this.#estimate(task);
     const sameDerivation = this.#tasksByDrv.get(spec.drvPath) ?? new Set();
     this.#tasksByDrv.set(spec.drvPath, sameDerivation.add(task));
     this.tasks.add(task);
@@ -113,7 +118,9 @@ export class Scheduler {
         this.tasks.delete(task);
         sameDerivation.delete(task);
         if (sameDerivation.size === 0) this.#tasksByDrv.delete(spec.drvPath);
-        this.events.emit("finished", task.finish(outcome));
+        const record = task.finish(outcome);
+        this.durations.learn(record);
+        this.events.emit("finished", record);
       });
     return task;
   }
@@ -198,6 +205,15 @@ export class Scheduler {
     const sameDerivation = (): Iterable<BuildTask> => this.#tasksByDrv.get(spec.drvPath) ?? [];
     const execute = executeAttempt;
     return runTask(task, { dispatcher, execute, paths, events, settings, sameDerivation });
+  }
+
+  #estimate(task: BuildTask): void {
+    task.estimateMs = this.durations.estimateMs(task.spec.drvPath, task.spec.needs.system);
+  }
+
+  #reestimate(): void {
+    for (const task of this.tasks) this.#estimate(task);
+    this.dispatcher.queue.reorder();
   }
 
   #endReservation(reservation: Reservation): boolean {

@@ -96,6 +96,84 @@ describe("turns", () => {
     queue.add(scarce);
     expect(drain(queue, 6)).toContain(scarce);
   });
+
+  describe("by priority", () => {
+    function farm() {
+      const entries = [
+        entry("kvm", { maxJobs: 1, supportedFeatures: ["kvm"], systems: ["x", "y"] }),
+        entry("full", { maxJobs: 1, load: 1, systems: ["x", "y"] }),
+      ];
+      const queue = new Queue(new PathIndex());
+      const usual = new Client("usual");
+      const add = (name, priority, { since = 0, client = usual, features, system, end } = {}) => {
+        const kind = queued({ id: 0, entries }, client, features, system);
+        const build = { ...kind, name, urgency: { priority, since } };
+        queue.add(build, end);
+        return build;
+      };
+      const order = () => drain(queue, queue.size).map(({ name }) => name);
+      return { queue, add, order };
+    }
+
+    test("one client's builds go highest first, and equal ones oldest first", () => {
+      const { add, order } = farm();
+      for (const [name, priority] of Object.entries({ a: -5, b: 7, c: 1e12, d: 7 }))
+        add(name, priority);
+      expect(order()).toEqual(["c", "b", "d", "a"]);
+    });
+
+    test("a short build is overtaken only by long ones that come soon after it", () => {
+      const { add, order } = farm();
+      add("short", 1000);
+      add("soon", 60_000, { since: 58_000 });
+      add("late", 60_000, { since: 60_000 });
+      expect(order()).toEqual(["soon", "short", "late"]);
+    });
+
+    test("a retry goes before builds of its own kind and of others", () => {
+      const { add, order } = farm();
+      add("long", 1e9);
+      add("scarce", 1e8, { features: ["kvm"] });
+      add("retry", 1, { end: "front" });
+      expect(order()[0]).toBe("retry");
+    });
+
+    test("kinds with as many machines are merged in order", () => {
+      const { add, order } = farm();
+      for (const n of [1, 2, 3, 4]) add(n, n, { system: n % 2 ? "x" : "y" });
+      expect(order()).toEqual([4, 3, 2, 1]);
+    });
+
+    test("a build with fewer machines does not yield to an older one", () => {
+      const { add, order } = farm();
+      add("old", 5, { since: -1e6 });
+      add("scarce", 5, { features: ["kvm"] });
+      expect(order()).toEqual(["scarce", "old"]);
+    });
+
+    test("a build with fewer machines yields to more work, but only twice", () => {
+      const { add, order } = farm();
+      add("scarce", 5, { features: ["kvm"] });
+      for (const n of [1, 2, 3]) add(n, 100);
+      expect(order()).toEqual([1, 2, "scarce", 3]);
+    });
+
+    test("a high priority takes nothing from another client", () => {
+      const { add, order } = farm();
+      const client = new Client("other");
+      for (const n of [1, 2]) add(`low${n}`, 1, { client });
+      for (const n of [1, 2]) add(`high${n}`, 1e9);
+      expect(order()).toEqual(["low1", "high1", "low2", "high2"]);
+    });
+
+    test("waiting builds follow a change of priority", () => {
+      const { queue, add, order } = farm();
+      add("a", 2);
+      add("b", 1).urgency.priority = 3;
+      queue.reorder();
+      expect(order()).toEqual(["b", "a"]);
+    });
+  });
 });
 
 test("under random arrivals, cancellations and faults, the queue keeps its promises", () => {

@@ -59,6 +59,8 @@ export class Dispatcher {
   readonly queue: Queue<BuilderEntry, PendingRequest>;
   pools: readonly PoolOffer[] = [];
   leases: Leases = { away: false, acquire: async () => () => {} };
+  /** Called when a build has to wait and is not the only one, so that the order matters. */
+  onBacklog: () => void = () => {};
   readonly #settings: () => Pick<Settings, "clock" | "reconnectGraceMs">;
   readonly #allDownSince = new WeakMap<PendingGroup, number>();
 
@@ -106,6 +108,7 @@ export class Dispatcher {
     this.#dispatch();
     if (this.queue.has(request)) this.#giveUpIfAllDown(this.queue.groupFor(request));
     if (this.queue.has(request)) announceWait(request);
+    if (this.queue.size > 1) this.onBacklog();
   }
 
   #dispatch(): void {

@@ -1,10 +1,10 @@
 import { mismatchReason, type Needs } from "../../machines/index.ts";
 import type { Client } from "./client.ts";
-import { FifoQueue } from "./fifo-queue.ts";
 import { freeSlots, type MachineEntry, type MachineSet, poolOrUri } from "./machine-entry.ts";
-import type { Candidate } from "./order.ts";
+import { type Candidate, rankOf, type Urgency } from "./order.ts";
 import type { PathHolders, PlacementRequest } from "./placement.ts";
 import { DEFAULT_POLICY, type QueuePolicy } from "./policy.ts";
+import { PriorityQueue } from "./priority-queue.ts";
 
 /** What decides which machines a build can use. */
 export interface BuildKind<M> {
@@ -16,6 +16,8 @@ export interface BuildKind<M> {
 
 export interface QueuedBuild<M> extends BuildKind<M>, PlacementRequest {
   readonly client: Client;
+  /** Builds without it are first in, first out. After it changes, call `Queue.reorder`. */
+  readonly urgency?: Urgency;
 }
 
 export interface Assignment<M, B> {
@@ -24,8 +26,8 @@ export interface Assignment<M, B> {
 }
 
 /** One client's waiting builds of one kind. */
-class ClientQueue<M extends MachineEntry, B> implements Candidate {
-  readonly builds = new FifoQueue<B>();
+class ClientQueue<M extends MachineEntry, B extends QueuedBuild<M>> implements Candidate {
+  readonly builds = new PriorityQueue<B>(({ urgency }) => (urgency ? rankOf(urgency) : 0));
   passedOver = 0;
 
   constructor(
@@ -36,10 +38,18 @@ class ClientQueue<M extends MachineEntry, B> implements Candidate {
   get choices(): number {
     return this.group.entries.length;
   }
+
+  get rank(): number {
+    return this.builds.firstRank;
+  }
+
+  get priority(): number {
+    return this.rank === Infinity ? Infinity : (this.builds.first?.urgency?.priority ?? 0);
+  }
 }
 
 /** Holds the waiting builds of one kind, in one queue per client. */
-export class BuildGroup<M extends MachineEntry, B> implements BuildKind<M> {
+export class BuildGroup<M extends MachineEntry, B extends QueuedBuild<M>> implements BuildKind<M> {
   readonly queues = new Map<Client, ClientQueue<M, B>>();
   size = 0;
   #listed: readonly M[] | undefined;
@@ -73,7 +83,7 @@ export class BuildGroup<M extends MachineEntry, B> implements BuildKind<M> {
 
 /**
  * Owns the waiting builds, and takes slots for them as its policy says. It does no I/O, and its
- * work does not grow with the number of builds that are waiting.
+ * work grows only with the logarithm of the number of waiting builds.
  */
 export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
   readonly #groups = new Map<string, BuildGroup<M, B>>();
@@ -115,6 +125,12 @@ export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
     group.size++;
     this.#groups.set(group.key, group);
     this.#groupOf.set(build, group);
+  }
+
+  /** To be called when the urgency of waiting builds has changed. */
+  reorder(): void {
+    for (const { queues } of this.#groups.values())
+      for (const { builds } of queues.values()) builds.reorder();
   }
 
   has(build: B): boolean {

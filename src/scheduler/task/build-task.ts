@@ -21,7 +21,20 @@ export interface TaskOptions {
   readonly announced?: string;
   /** How much of the start of the log is kept for those who subscribe late. */
   readonly replayBytes?: number;
+  /**
+   * The milliseconds of work that this build holds up, its own included. Of one client's builds the
+   * highest goes first. By default it is the build's estimated duration.
+   */
+  readonly priority?: number;
+  /**
+   * The time from which its waiting counts, by default now. The steps of a graph share one, so that
+   * only their priorities order them.
+   */
+  readonly since?: number;
 }
+
+/** The priority of a build that has been given none, and whose duration is not known. */
+const DEFAULT_PRIORITY_MS = 10_000;
 
 /** One spec in flight. It owns the build's state, its timings and its subscribers. */
 export class BuildTask {
@@ -35,6 +48,10 @@ export class BuildTask {
   largestInputs: readonly Input[] = [];
   inputBytes = 0;
   attempts = 0;
+  /** How long its build phase is expected to take, if that is known. */
+  estimateMs: number | undefined;
+  readonly since: number;
+  readonly #priority: number | undefined;
   readonly #clock: Clock;
   readonly #controller = new AbortController();
   #state: TaskState = { phase: "queue" };
@@ -44,9 +61,11 @@ export class BuildTask {
     readonly spec: BuildSpec,
     readonly context: BuildContext,
     clock: Clock,
-    { announced, replayBytes = 0 }: TaskOptions = {},
+    { announced, replayBytes = 0, priority, since = clock.now() }: TaskOptions = {},
   ) {
     this.#clock = clock;
+    this.#priority = priority;
+    this.since = since;
     this.subscribers = new Subscribers(replayBytes);
     this.progress = new ProgressReporter(spec.drvPath, this.subscribers, clock, announced);
     this.spans = [{ phase: "queue", start: clock.now() }];
@@ -57,6 +76,10 @@ export class BuildTask {
 
   get state(): TaskState {
     return this.#state;
+  }
+
+  get priority(): number {
+    return this.#priority ?? this.estimateMs ?? DEFAULT_PRIORITY_MS;
   }
 
   /** Aborted when the task is cancelled. */

@@ -52,6 +52,7 @@ export class SlotFinder {
       ...kind,
       client: context.client,
       inputs: largestInputs,
+      urgency: this.task,
       announced: attempts === 0 ? progress.announced : undefined,
       hasFallback,
       signal,
