@@ -16,6 +16,10 @@ export class HttpListener {
     this.#server = httpServer({
       scheduler,
       provisioner,
+      logs: {
+        settings: () => components.config.logs,
+        read: (baseName) => components.logs.read(baseName),
+      },
       status: (window) => components.status(window),
     });
     this.#server.on("error", () => {});

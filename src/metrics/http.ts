@@ -1,10 +1,14 @@
 import type { EventEmitter } from "node:events";
 import { createServer, type IncomingMessage, type Server } from "node:http";
+import type { AddressInfo } from "node:net";
+import { pipeline } from "node:stream/promises";
 import type { ProvisionerEvents } from "../provisioner/index.ts";
 import type { SchedulerEvents } from "../scheduler/index.ts";
 import { gaugesOf } from "./gauges.ts";
+import { buildLog, cacheInfo, LOG_PREFIX, type LogSource } from "./log-routes.ts";
 import { statusPage } from "./page.ts";
 import { promClient } from "./prom-client.ts";
+import { NOT_FOUND, type Reply } from "./reply.ts";
 import { countBuilds, countInstances } from "./series.ts";
 import { redact, type Status } from "./status.ts";
 
@@ -13,27 +17,24 @@ const DEFAULT_WINDOW_SECONDS = 300;
 export interface Sources {
   readonly scheduler: EventEmitter<SchedulerEvents>;
   readonly provisioner: EventEmitter<ProvisionerEvents>;
+  readonly logs: LogSource;
   /** With the builds that finished in the last `windowSeconds`. */
   status(windowSeconds: number): Status;
 }
 
-interface Reply {
-  readonly code?: number;
-  readonly type?: string;
-  readonly headers?: Record<string, string>;
-  readonly body: string;
-}
-
 /** Serves the read-only routes. Events are counted from this call on, even before it listens. */
-export function httpServer({ scheduler, provisioner, status }: Sources): Server {
+export function httpServer({ scheduler, provisioner, logs, status }: Sources): Server {
   const { Registry } = promClient();
   const counters = new Registry();
   countBuilds(counters, scheduler);
   const keepPools = countInstances(counters, provisioner);
 
-  async function route({ method, url = "" }: IncomingMessage): Promise<Reply> {
+  async function route(request: IncomingMessage): Promise<Reply> {
+    const { method, url = "" } = request;
     if (method !== "GET" && method !== "HEAD")
       return { code: 405, headers: { allow: "GET, HEAD" }, body: "read-only\n" };
+    if (url.startsWith(LOG_PREFIX))
+      return buildLog(logs, request, (server.address() as AddressInfo).address);
     const [path, query] = url.split("?");
     switch (path) {
       case "/": {
@@ -44,6 +45,8 @@ export function httpServer({ scheduler, provisioner, status }: Sources): Server 
           body: html,
         };
       }
+      case "/nix-cache-info":
+        return cacheInfo();
       case "/healthz":
         return { body: "ok\n" };
       case "/status.json": {
@@ -61,24 +64,26 @@ export function httpServer({ scheduler, provisioner, status }: Sources): Server 
         };
       }
       default:
-        return { code: 404, body: "not found\n" };
+        return NOT_FOUND;
     }
   }
 
-  return createServer(async (request, response) => {
+  const server = createServer(async (request, response) => {
     const {
       code = 200,
       type = "text/plain",
       headers,
       body,
     } = await route(request).catch((): Reply => ({ code: 500, body: "failed\n" }));
-    response
-      .writeHead(code, {
-        "content-type": type,
-        "cache-control": "no-store",
-        "x-content-type-options": "nosniff",
-        ...headers,
-      })
-      .end(body);
+    response.writeHead(code, {
+      "content-type": type,
+      "cache-control": "no-store",
+      "x-content-type-options": "nosniff",
+      ...headers,
+    });
+    if (typeof body === "string") response.end(body);
+    // A stream that fails breaks the connection, so half a log cannot pass for a whole one.
+    else await pipeline(body, response).catch(() => {});
   });
+  return server;
 }
