@@ -86,7 +86,7 @@ command(
 
 command(
   "status",
-  "show machines, builds, the queue and pools; exit 3 if no scheduler is running",
+  "show machines, graphs, builds, the queue and pools; exit 3 if no scheduler is running",
   ["status", "status --watch"],
   async () => (await import("./commands/status.ts")).status,
 )

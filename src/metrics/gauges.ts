@@ -1,13 +1,14 @@
 import type { Registry } from "prom-client";
 import { promClient } from "./prom-client.ts";
-import { redact, type Status } from "./status.ts";
+import { type GraphStatus, redact, type Status } from "./status.ts";
 
 const INSTANCE_STATES = ["launching", "booting", "ready", "draining", "stopped", "terminating"];
+const STEP_STATES = ["waiting", "running", "done", "failed"] as const;
 
 type Labels = Record<string, string>;
 
 /** Made afresh for each scrape, so that whatever is gone leaves no series behind. */
-export function gaugesOf({ version, machines, queue, clients, pools }: Status): Registry {
+export function gaugesOf({ version, machines, queue, clients, graphs, pools }: Status): Registry {
   const prom = promClient();
   const registry = new prom.Registry();
   const gauge = (name: string, help: string, samples: [Labels, number][]): void => {
@@ -72,6 +73,23 @@ export function gaugesOf({ version, machines, queue, clients, pools }: Status): 
     ({ running }) => running,
   );
 
+  const graphClients = [...new Set(graphs.map(({ client }) => client))].map((client) => ({
+    client,
+    own: graphs.filter((graph) => graph.client === client),
+  }));
+  const byGraphClient = each(graphClients, ({ client }) => ({ client }));
+  byGraphClient("graphs", "Graphs that are being planned or built.", ({ own }) => own.length);
+  byGraphClient(
+    "graph_longest_path_seconds",
+    "The estimate for the longest chain of steps that is left in any graph of the client.",
+    ({ own }) => Math.max(...own.map(({ longestPathSeconds }) => longestPathSeconds)),
+  );
+  const stepStates = graphClients.flatMap((of) => STEP_STATES.map((state) => ({ ...of, state })));
+  const byStepState = each(stepStates, ({ client, state }) => ({ client, state }));
+  byStepState("graph_steps", "Steps of the client's graphs in each state.", ({ own, state }) =>
+    own.reduce((sum, graph) => sum + stepsIn(state, graph), 0),
+  );
+
   const byPool = each(pools, ({ name }) => ({ pool: name }));
   byPool("pool_wanted_machines", "How many machines the pool should have.", ({ wanted }) => wanted);
   byPool("pool_blocked", "1 while the pool cannot launch.", ({ problem }) => problem !== undefined);
@@ -88,4 +106,9 @@ export function gaugesOf({ version, machines, queue, clients, pools }: Status): 
     ({ pool, state }) => pool.instances.filter((instance) => instance.state === state).length,
   );
   return registry;
+}
+
+function stepsIn(state: (typeof STEP_STATES)[number], { steps }: GraphStatus): number {
+  if (state !== "waiting") return steps[state];
+  return Math.max(0, steps.total - steps.running - steps.done - steps.failed);
 }

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { chromium } from "playwright-core";
 import { afterAll, beforeAll, expect } from "vitest";
-import { busyFarm } from "../farm/busy-farm.ts";
+import { busyFarm, busyGraphs } from "../farm/busy-farm.ts";
 import { test } from "../farm/fixture.ts";
 import { which } from "../farm/lab.ts";
 
@@ -60,6 +60,29 @@ test("the page follows a real build, shows hostile text as text, and says when t
   expect([await page.title(), page.complaints]).toEqual(["Drover", []]);
 });
 
+test("graphs have a section while there are any, with a bar each", async ({ lab }) => {
+  const status = { ...busyFarm(1), graphs: busyGraphs() };
+  Object.assign(status.graphs[2], { name: HOSTILE, client: HOSTILE });
+  const page = await open(lab, await lab.serve(), {}, status);
+  const bar = page.getByRole("progressbar", { name: "release" });
+  expect(await bar.getAttribute("aria-valuenow")).toBe("120");
+  expect(await bar.getAttribute("aria-valuemax")).toBe("300");
+  const share = await bar.evaluate((node) => node.firstChild.offsetWidth / node.offsetWidth);
+  expect(share).toBeCloseTo(0.4);
+  expect(await page.locator(".graph").allTextContents()).toEqual([
+    expect.stringMatching(/^releaseci.*120 of 300 done, 8 running.*about 12 min, 14 steps$/),
+    expect.stringMatching(/no client connected.*2 failed.*about 45 s, 1 step$/),
+    `${HOSTILE}${HOSTILE} · started 4 min ago · 2 clients connectedplanning`,
+  ]);
+  expect(await page.locator("main img, main script").count()).toBe(0);
+
+  status.graphs = Array(45).fill(status.graphs[0]);
+  await page.locator("#graphs").getByText("and 5 more").waitFor();
+  status.graphs = [];
+  await page.locator("#graphs-section").waitFor({ state: "hidden" });
+  expect(page.complaints).toEqual([]);
+});
+
 // SCREENSHOTS=dir keeps a picture of each.
 test.for([
   [1, "dark", 1280],
@@ -71,7 +94,7 @@ test.for([
     lab,
     await lab.serve(),
     { colorScheme, viewport: { width, height: 860 } },
-    busyFarm(count),
+    { ...busyFarm(count), graphs: count === 5 ? busyGraphs() : [] },
   );
   await page.locator(".machine").first().waitFor();
   if (process.env.SCREENSHOTS)

@@ -121,6 +121,32 @@ export function busyFarm(machineCount, time = Date.now()) {
     pools,
     queue,
     clients: [],
+    graphs: [],
     problems: [],
   };
+}
+
+/** Made-up graphs: one under way, one that has failures and no client, and one being planned. */
+export function busyGraphs(time = Date.now()) {
+  const graph = (id, name, client, [total, done, running, failed], more) => ({
+    id,
+    name,
+    client,
+    state: "building",
+    startedAt: time - 240_000,
+    followers: 1,
+    steps: { total, done, running, failed },
+    longestPathSeconds: 0,
+    longestPathSteps: 0,
+    ...more,
+  });
+  return [
+    graph(1, "release", "ci", [300, 120, 8, 0], { longestPathSeconds: 720, longestPathSteps: 14 }),
+    graph(2, "nixos-system-web", "ci", [40, 30, 1, 2], {
+      followers: 0,
+      longestPathSeconds: 45,
+      longestPathSteps: 1,
+    }),
+    graph(3, "devshell", "laptop", [0, 0, 0, 0], { state: "planning", followers: 2 }),
+  ];
 }

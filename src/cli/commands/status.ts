@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { ask, rootsSchedulerHint } from "../../daemon/index.ts";
 import { describeNeeds } from "../../machines/index.ts";
-import type { Status } from "../../metrics/index.ts";
+import type { GraphStatus, Status } from "../../metrics/index.ts";
 import { socketPath } from "../../relay/index.ts";
 import { formatBytes, printable } from "../../scheduler/index.ts";
 import { formatSeconds, paint, printJson, table } from "../output.ts";
@@ -22,7 +22,9 @@ export async function status({
     `No scheduler is running at ${socketPath()}. The next build starts one, and so does ` +
       '"drover serve".';
   for (; ; await sleep(WATCH_MS)) {
-    const report = await ask("status", null);
+    const answer = await ask("status", null);
+    // A scheduler that has run since before an upgrade may know nothing of graphs.
+    const report = answer && { ...answer, graphs: answer.graphs ?? [] };
     if (!report && (json || !watch)) console.error(absent);
     else if (report && json) printJson(report, watch ? 0 : 2);
     else show(report ? describe(report) : absent, watch);
@@ -43,7 +45,8 @@ function show(text: string, watch: boolean | undefined): void {
   );
 }
 
-function describe({ machines, builds, queue, clients, pools, problems, time }: Status): string {
+function describe(report: Status): string {
+  const { machines, graphs, builds, queue, clients, pools, problems, time } = report;
   const running = builds.filter(({ phase }) => phase !== "queue");
   const section = (
     headings: string[],
@@ -62,6 +65,10 @@ function describe({ machines, builds, queue, clients, pools, problems, time }: S
         reason,
       ]),
       "No machines are known yet.",
+    ),
+    ...section(
+      ["GRAPH", "CLIENT", "STATE", "FOR", "DONE", "RUNNING", "FAILED", "LONGEST PATH", "NOTE"],
+      graphs.map((graph) => graphRow(graph, time)),
     ),
     ...section(
       ["BUILD", "MACHINE", "CLIENT", "PHASE", "FOR", "COPIED"],
@@ -115,4 +122,23 @@ function describe({ machines, builds, queue, clients, pools, problems, time }: S
       ),
     ),
   ].join("\n\n");
+}
+
+function graphRow(graph: GraphStatus, time: number): (string | number)[] {
+  const { name, client, state, startedAt, followers, steps, longestPathSteps } = graph;
+  const path =
+    `~${formatSeconds(graph.longestPathSeconds)}, ` +
+    `${longestPathSteps} ${longestPathSteps === 1 ? "step" : "steps"}`;
+  const planned = state !== "planning";
+  return [
+    name,
+    client,
+    state,
+    formatSeconds((time - startedAt) / 1000),
+    planned ? `${steps.done}/${steps.total}` : "",
+    steps.running,
+    steps.failed,
+    planned && longestPathSteps > 0 ? path : "",
+    followers === 0 ? "no client connected" : followers > 1 ? `${followers} clients connected` : "",
+  ];
 }

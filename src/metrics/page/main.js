@@ -168,8 +168,9 @@ function showPools({ pools, time }) {
 }
 
 function render() {
-  if (latest)
-    for (const show of [showSummary, showAlerts, showMachines, showBuilds, showPools]) show(latest);
+  if (!latest) return;
+  for (const show of [showSummary, showAlerts, showGraphs, showMachines, showBuilds, showPools])
+    show(latest);
 }
 
 async function poll() {
