@@ -1,6 +1,11 @@
+import { existsSync, mkdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect } from "vitest";
+import { EmbeddedBackend } from "../../src/state/index.ts";
+import { systemClock } from "../../src/time/index.ts";
 import { test } from "../farm/fixture.ts";
 import { readProc, until } from "../farm/process.ts";
+import { SYSTEM } from "../farm/ssh-builder.ts";
 
 const MB = 1_000_000;
 const BIG = `blob "big" 20`;
@@ -33,6 +38,54 @@ test("builds beyond the look-ahead are postponed and still get built", async ({ 
   lab.release();
   expect((await build.ok()).lines).toHaveLength(6);
 });
+
+/** Stores a history in which version 1 of each package took so many seconds. */
+async function recordHistory(lab, secondsByPackage) {
+  mkdirSync(lab.places.DROVER_STATE_DIR, { recursive: true });
+  const entries = Object.entries(secondsByPackage).map(([name, build]) => ({
+    drvPath: `/nix/store/${"a".repeat(32)}-${name}-1.drv`,
+    system: SYSTEM,
+    client: "local",
+    machine: "ssh://old",
+    attempts: 1,
+    result: "built",
+    message: "",
+    finishedAt: 1,
+    seconds: { queue: 0, upload: 0, build, download: 0 },
+  }));
+  await new EmbeddedBackend(lab.places.DROVER_STATE_DIR, systemClock).history.append(entries, 100);
+}
+
+test.for([
+  { lookAhead: 10, waiting: 4, expected: "aecdb" },
+  { lookAhead: 3, waiting: 3, expected: "acdbe" },
+])(
+  "with a history and a look-ahead of $lookAhead, accepted builds start longest first",
+  async ({ lookAhead, waiting, expected }, { lab }) => {
+    await recordHistory(lab, { a: 1, b: 100, c: 3000, d: 2000, e: 4000 });
+    const [builder] = await Promise.all([lab.builder("a"), lab.serve(`lookAhead = ${lookAhead}`)]);
+    const script = (name) =>
+      `printf ${name} >> /gate/order; while [ ! -e /gate/all.go ]; do sleep 0.03; done; echo > $out`;
+    const jobs = [..."abcde"].map((name) => `(job "${name}-2" "${script(name)}")`);
+    const build = lab.build(`[ ${jobs.join(" ")} ]`, builder.line(), {
+      args: ["-v", "--option", "build-poll-interval", "1"],
+    });
+    await until("a queue", () => build.stderr.match(/waiting for a free slot/g)?.length >= waiting);
+    // The history answers in order, so the scheduler's own reading of it is over after this.
+    await lab.json("builds");
+    // The last build is kept out of the queue until the others have started.
+    if (waiting < 4) build.child.kill("SIGSTOP");
+    lab.release();
+    const order = () => readFileSync(join(lab.gate, "order"), "utf8");
+    await until(
+      "the accepted builds",
+      () => existsSync(join(lab.gate, "order")) && order().length > waiting,
+    );
+    build.child.kill("SIGCONT");
+    await build.ok();
+    expect(order()).toBe(expected);
+  },
+);
 
 test("nearly as many builds as Nix may open files all get built", async ({ lab }) => {
   await lab.serve();
