@@ -13,6 +13,7 @@ import { Components } from "./components.ts";
 import { answerRequest } from "./control.ts";
 import { logProvisioner, logScheduler } from "./event-log.ts";
 import { gatewayService, shareSocket } from "./gateway.ts";
+import { GatewayHandover } from "./gateway-handover.ts";
 import { HttpListener } from "./http-listener.ts";
 import { log } from "./log.ts";
 import { requestsOf } from "./requests.ts";
@@ -27,6 +28,7 @@ export class Daemon {
   readonly #gateway: SocketRouter;
   readonly #http: HttpListener;
   #busyAt: number;
+  #handover: GatewayHandover | undefined;
 
   constructor(
     readonly load: () => Config,
@@ -109,6 +111,7 @@ export class Daemon {
    */
   cancel(why: string): void {
     log("info", "cancelling all builds", { reason: why });
+    this.#handover?.close();
     const message = JSON.stringify({
       action: "msg",
       level: 0,
@@ -122,13 +125,13 @@ export class Daemon {
     for (const task of this.#components.scheduler.tasks) task.cancel(reason);
   }
 
-  /** Lets accepted builds finish, and takes no more. */
+  /** Lets accepted builds finish, and takes no more hooks. The gateway serves on for a while. */
   stop(why: string): void {
     if (this.#stopping) return;
     log("info", "draining", { reason: why });
     // The next scheduler may start at any moment. It needs the sockets and the port, and only one
     // may provision.
-    this.#gateway.close();
+    this.#handover = this.#beginHandover();
     this.#router.retire(() => this.#closeListeners());
     this.#components.provisioning.halt();
     this.#components.cluster.stop();
@@ -150,7 +153,20 @@ export class Daemon {
     this.#gateway.ready();
   }
 
+  #beginHandover(): GatewayHandover {
+    const components = this.#components;
+    const stoppedAt = this.clock.now();
+    const relays = this.#relays();
+    const hasEarlierWork = (): boolean =>
+      relays.some(({ gone }) => !gone.aborted) ||
+      [...components.scheduler.tasks].some(({ since }) => since <= stoppedAt) ||
+      components.graphs().some(({ startedAt }) => startedAt <= stoppedAt);
+    const path = gatewaySocketPath(socketPath());
+    return new GatewayHandover(this.clock, this.#gateway, path, hasEarlierWork);
+  }
+
   #closeListeners(): void {
+    this.#handover?.release();
     for (const listener of [this.#gateway, this.#http, this.#router]) listener.close();
   }
 
@@ -175,6 +191,7 @@ export class Daemon {
     const { scheduler, provisioning, cluster } = this.#components;
     while (!this.#stopping || this.#hasWork) {
       await this.clock.sleep(CHECK_MS);
+      this.#handover?.check();
       if (!cluster.leading && cluster.leadersReport) provisioning.forget();
       if (this.#hasWork || provisioning.active) this.#busyAt = this.clock.now();
       if (this.#stopping) scheduler.closePools("this scheduler is stopping");

@@ -1,4 +1,5 @@
-import { existsSync } from "node:fs";
+import { systemClock } from "../time/index.ts";
+import { awaitGateway, isGatewayExpected } from "./await-gateway.ts";
 import { dial } from "./dial.ts";
 import { UNTRUSTED_GATEWAY } from "./hello.ts";
 import { gatewaySocketPath, SYSTEM_SOCKET, socketPath } from "./paths.ts";
@@ -33,11 +34,12 @@ export async function relayGateway(
     );
 
   const own = gatewaySocketPath(socketPath());
-  const path = DROVER_SOCKET || existsSync(own) ? own : gatewaySocketPath(SYSTEM_SOCKET);
-  const socket = await dial(path, {
-    service: untrusted ? UNTRUSTED_GATEWAY : "gateway",
-    name: `${protocol} ${client}`,
-    onFrame: applyFrame,
+  const isOwn = DROVER_SOCKET || isGatewayExpected(systemClock, own);
+  const path = isOwn ? own : gatewaySocketPath(SYSTEM_SOCKET);
+  const service = untrusted ? UNTRUSTED_GATEWAY : "gateway";
+  const socket = await awaitGateway(systemClock, path, {
+    dial: () => dial(path, { service, name: `${protocol} ${client}`, onFrame: applyFrame }),
+    onLongWait: () => console.error("drover gateway: waiting for the scheduler to restart"),
   }).catch((error: NodeJS.ErrnoException) =>
     fail(
       error.code === "EACCES"

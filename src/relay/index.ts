@@ -14,3 +14,4 @@ export {
   VERSION,
 } from "./paths.ts";
 export type { RelayConnection } from "./relay-connection.ts";
+export { writeStopMarker } from "./stop-marker.ts";
