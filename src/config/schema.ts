@@ -13,6 +13,13 @@ const gatewaySchema = z.strictObject({
     .optional(),
   maxSize: size.prefault("50GiB"),
   buildTimeout: duration.prefault(0),
+  keepGoing: z.boolean().default(false),
+  gracePeriod: duration
+    .refine((ms) => ms <= 24 * 86_400_000, "expected at most 24d")
+    .prefault("5m"),
+  maxSteps: z.number().int().positive().default(200_000),
+  buildersSubstitute: z.boolean().default(true),
+  secretKeyFile: z.string().regex(/^\//, "expected an absolute path").optional(),
   shares: z
     .record(z.string().regex(CLIENT_NAME, "that is not a client's name"), z.number().positive())
     .default({}),

@@ -1,6 +1,6 @@
 import { Cluster } from "../cluster/index.ts";
 import { type Config, schedulerSettings } from "../config/index.ts";
-import { type GraphStatus, RecentBuilds, type Status } from "../metrics/index.ts";
+import { RecentBuilds, type Status } from "../metrics/index.ts";
 import { type PoolReport, reportPools, reportUnmanagedPool } from "../provisioner/index.ts";
 import { stateDir, VERSION } from "../relay/index.ts";
 import {
@@ -19,6 +19,7 @@ import {
 } from "../state/index.ts";
 import type { Clock } from "../time/index.ts";
 import { clusterRole } from "./cluster-role.ts";
+import { GatewayService } from "./gateway.ts";
 import { historyEntry } from "./history-entry.ts";
 import { localSystem, nixBuilders, nixSettings, ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
@@ -36,11 +37,7 @@ export class Components {
   readonly cluster: Cluster;
   readonly recorder: HistoryRecorder;
   readonly logs: LogStore;
-  /** The gateway replaces this, so that the status shows its graphs. */
-  graphs: () => GraphStatus[] = () => [];
-  /** How many graphs are unfinished. They keep the scheduler running, even with no client. */
-  liveGraphs: () => number = () => 0;
-  cancelGraphs: (why: string) => void = () => {};
+  readonly gateway: GatewayService = new GatewayService(this);
   /** What the operator should mend, by topic. */
   readonly #problems = new Map<string, string>();
   readonly #recent = new RecentBuilds();
@@ -131,7 +128,7 @@ export class Components {
       time,
       ...snapshotOf(this.scheduler, time),
       pools: this.pools(),
-      graphs: this.graphs(),
+      graphs: this.gateway.graphs?.statuses() ?? [],
       problems: [
         ...stopping,
         ...this.#problems.values(),

@@ -1,5 +1,5 @@
 import { HookServer } from "../build-hook/index.ts";
-import type { Config } from "../config/index.ts";
+import { type Config, readGatewayKey } from "../config/index.ts";
 import {
   gatewaySocketPath,
   parseResumePoint,
@@ -12,7 +12,7 @@ import type { Clock } from "../time/index.ts";
 import { Components } from "./components.ts";
 import { answerRequest } from "./control.ts";
 import { logProvisioner, logScheduler } from "./event-log.ts";
-import { gatewayService, shareSocket } from "./gateway.ts";
+import { shareSocket } from "./gateway.ts";
 import { GatewayHandover } from "./gateway-handover.ts";
 import { HttpListener } from "./http-listener.ts";
 import { log } from "./log.ts";
@@ -50,7 +50,8 @@ export class Daemon {
       services,
       onDemand ? (why) => this.stop(why) : undefined,
     );
-    const gateway = gatewayService(components);
+    components.gateway.secretKey = readGatewayKey(components.config);
+    const gateway = (relay: RelayConnection): Promise<void> => components.gateway.serve(relay);
     this.#gateway = new SocketRouter(clock, { gateway, [UNTRUSTED_GATEWAY]: gateway }, undefined);
     this.#http = new HttpListener(components);
     logScheduler(components.scheduler);
@@ -88,11 +89,13 @@ export class Daemon {
           "changing fleet, database or gateway.store, or adding or removing [hydra], takes " +
             "a restart",
         );
+      const secretKey = readGatewayKey(config);
       if (!this.#stopping) {
         shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
         await this.#http.moveTo(config.listen, config.listen !== components.config.listen);
       }
       components.configure(config);
+      components.gateway.secretKey = secretKey;
       this.#showConfiguredMachines();
       await components.cluster.role.loadDrains();
       components.setProblem("configuration", undefined);
@@ -120,8 +123,8 @@ export class Daemon {
     for (const relay of this.#router.relays)
       void relay.write(2, Buffer.from(`\n@nix ${message}\n`));
     for (const relay of this.#relays()) relay.exit(1);
-    this.#components.cancelGraphs(why);
     const reason = new Error(`the scheduler was told to cancel its builds (${why})`);
+    this.#components.gateway.graphs?.cancelAll(reason);
     for (const task of this.#components.scheduler.tasks) task.cancel(reason);
   }
 
@@ -160,7 +163,7 @@ export class Daemon {
     const hasEarlierWork = (): boolean =>
       relays.some(({ gone }) => !gone.aborted) ||
       [...components.scheduler.tasks].some(({ since }) => since <= stoppedAt) ||
-      components.graphs().some(({ startedAt }) => startedAt <= stoppedAt);
+      (components.gateway.graphs?.statuses() ?? []).some(({ startedAt }) => startedAt <= stoppedAt);
     const path = gatewaySocketPath(socketPath());
     return new GatewayHandover(this.clock, this.#gateway, path, hasEarlierWork);
   }
@@ -176,7 +179,12 @@ export class Daemon {
 
   get #hasWork(): boolean {
     const components = this.#components;
-    return this.#relays().length + components.scheduler.tasks.size + components.liveGraphs() > 0;
+    return (
+      this.#relays().length +
+        components.scheduler.tasks.size +
+        (components.gateway.graphs?.size ?? 0) >
+      0
+    );
   }
 
   /**

@@ -2,54 +2,91 @@ import { execFileSync } from "node:child_process";
 import { chmodSync, mkdirSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { hostStore } from "../build-hook/index.ts";
+import type { Cluster } from "../cluster/index.ts";
+import type { Config } from "../config/index.ts";
 import { GatewayServer, GatewayStore } from "../gateway/index.ts";
+import type { Graphs } from "../graph/index.ts";
+import type { SecretKey } from "../nix/index.ts";
 import { type RelayConnection, stateDir } from "../relay/index.ts";
-import type { Components } from "./components.ts";
+import type { BuilderSet, Scheduler } from "../scheduler/index.ts";
+import type { LogStore } from "../state/index.ts";
 import { ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
 
-/** Serves gateway clients. Its store is made when the first one calls. */
-export function gatewayService(components: Components): (relay: RelayConnection) => Promise<void> {
-  let service: GatewayServer | undefined;
-  return async (relay) => {
-    service ??= open(components);
-    await service.serve(relay);
-  };
+const STORE_SETTINGS = {
+  // Nothing is built in the gateway's store, and nothing but the gateway may delete from it.
+  "build-users-group": "",
+  "min-free": "0",
+  "keep-outputs": "false",
+  "keep-derivations": "false",
+  // One path that cannot be substituted must not stop the others.
+  "keep-going": "true",
+  // The store reads each .drv that it is sent, and would refuse these kinds.
+  "extra-experimental-features": "ca-derivations impure-derivations dynamic-derivations",
+};
+
+interface GatewayComponents {
+  readonly config: Config;
+  readonly scheduler: Scheduler;
+  readonly cluster: Cluster;
+  readonly logs: LogStore;
+  readonly nixSettings: ReadonlyMap<string, string>;
+  machineSet(): BuilderSet;
 }
 
-function open(components: Components): GatewayServer {
-  const root = resolve(components.config.gateway.store ?? join(stateDir(), "gateway"));
-  mkdirSync(root, { recursive: true, mode: 0o700 });
-  // Nothing is built there, and nothing but the gateway may delete from it.
-  const nix = {
-    ...ownNix(),
-    settings: {
-      "build-users-group": "",
-      "min-free": "0",
-      "keep-outputs": "false",
-      "keep-derivations": "false",
-    },
-  };
-  const setProblem = ({ message }: Error): void =>
-    log("warn", "cannot collect the gateway's store", { reason: message });
-  const { cluster } = components;
-  const inHandover = (): boolean =>
-    cluster.stopping || cluster.slots.peers.activities.some(({ stopping }) => stopping);
-  const deps = {
-    scheduler: components.scheduler,
-    store: new GatewayStore(
-      { nix, builderNix: ownNix() },
+/** Serves gateway clients. Its store is made when the first one calls. */
+export class GatewayService {
+  secretKey: SecretKey | undefined;
+  #server: GatewayServer | undefined;
+
+  constructor(readonly components: GatewayComponents) {}
+
+  /** Absent until a client has called. */
+  get graphs(): Graphs | undefined {
+    return this.#server?.graphs;
+  }
+
+  async serve(relay: RelayConnection): Promise<void> {
+    this.#server ??= this.#open();
+    await this.#server.serve(relay);
+  }
+
+  #open(): GatewayServer {
+    const { components } = this;
+    const setting = (name: string): string | undefined => components.nixSettings.get(name);
+    return new GatewayServer({
+      scheduler: components.scheduler,
+      store: this.#openStore(),
+      logs: components.logs,
+      hostStore: hostStore(setting("store") ?? "auto"),
+      storeDir: process.env.NIX_STORE_DIR ?? "/nix/store",
+      machineSet: () => components.machineSet(),
+      substitute: () => setting("builders-use-substitutes") === "true",
+      settings: () => components.config.gateway,
+    });
+  }
+
+  #openStore(): GatewayStore {
+    const { components } = this;
+    const { cluster } = components;
+    const root = resolve(components.config.gateway.store ?? join(stateDir(), "gateway"));
+    mkdirSync(root, { recursive: true, mode: 0o700 });
+    return new GatewayStore({
       root,
-      components.scheduler.settings.clock,
-      () => components.config.gateway.maxSize,
-      inHandover,
-      setProblem,
-    ),
-    hostStore: hostStore(components.nixSettings.get("store") ?? "auto"),
-    machineSet: () => components.machineSet(),
-    substitute: () => components.nixSettings.get("builders-use-substitutes") === "true",
-  };
-  return new GatewayServer(deps, () => components.config.gateway);
+      nix: { ...ownNix(), settings: STORE_SETTINGS },
+      builderNix: ownNix(),
+      clock: components.scheduler.settings.clock,
+      maxSize: () => components.config.gateway.maxSize,
+      shared: () =>
+        cluster.stopping || cluster.slots.peers.activities.some(({ stopping }) => stopping),
+      onError: ({ message }) =>
+        log("warn", "cannot collect the gateway's store", { reason: message }),
+      hasSubstituters: () =>
+        components.nixSettings.get("substitute") !== "false" &&
+        components.nixSettings.get("substituters") !== "",
+      secretKey: () => this.secretKey,
+    });
+  }
 }
 
 /** Lets a group open the gateway's socket, or nobody but its owner. */

@@ -1,32 +1,32 @@
 import { once } from "node:events";
+import type { GraphFollower, Graphs, OutputPaths, TargetResult } from "../graph/index.ts";
 import {
-  type BuildOptions,
   type BuildResult,
-  type PathData,
+  type DerivedPath,
   type PathInfo,
   type StorePath,
   WireReader,
+  type WorkerRequest,
 } from "../nix/index.ts";
-import type { RelayConnection } from "../relay/index.ts";
+import { type RelayConnection, UNTRUSTED_GATEWAY } from "../relay/index.ts";
 import {
   type BuildSubscriber,
   type Client,
   closureOf,
-  formatBytes,
   isOwnProbePath,
+  outcomeOfError,
 } from "../scheduler/index.ts";
-import { startWatchdog, waitAtMost } from "../time/index.ts";
-import type { DerivationRequest, SharedBuilds } from "./builds.ts";
+import { waitAtMost } from "../time/index.ts";
+import type { GatewayDeps } from "./gateway-deps.ts";
+import type { DerivationRequest, SharedBuilds } from "./shared-builds.ts";
 import type { GatewayStore } from "./store.ts";
+import { checkUntrustedRequest } from "./untrusted-request.ts";
+import { Uploads } from "./uploads.ts";
 
 const LINGER_MS = 2000;
 
-interface Limits {
-  /** The operator's limit for a build, which a client can only shorten. */
-  readonly timeoutSeconds: number;
-  /** How long an upload may stand still. */
-  readonly stallMs: number;
-}
+/** Over the serve protocol, Nix adds the end of the log to an error message by itself. */
+type ErrorStyle = "plain" | "with-log-tail";
 
 /**
  * One client's connection, and all that it can do, whichever protocol it speaks. What it names is
@@ -34,20 +34,25 @@ interface Limits {
  */
 export class GatewaySession {
   readonly reader: WireReader;
+  readonly store: GatewayStore;
+  readonly uploads: Uploads = new Uploads(this);
+  /** Whether the client's word is taken for the contents of paths. */
+  readonly trusted: boolean;
   readonly #hold: (paths: readonly StorePath[]) => Promise<void>;
   /** Nix cancels a build by closing its end. */
   readonly #hungUp = new AbortController();
-  #importedBytes = 0;
 
   constructor(
     readonly relay: RelayConnection,
     readonly client: Client,
-    readonly store: GatewayStore,
+    readonly deps: GatewayDeps,
     readonly builds: SharedBuilds,
-    readonly limits: Limits,
+    readonly graphs: Graphs,
   ) {
     this.reader = new WireReader(relay.input);
-    this.#hold = store.holdUntil(relay.gone);
+    this.store = deps.store;
+    this.trusted = relay.hello.service !== UNTRUSTED_GATEWAY;
+    this.#hold = deps.store.holdUntil(relay.gone);
     for (const event of ["end", "close"])
       relay.input.on(event, () => this.#hungUp.abort(new Error("the client went away")));
   }
@@ -60,7 +65,8 @@ export class GatewaySession {
   async discardInput(): Promise<void> {
     const { signal } = this.#hungUp;
     this.reader.abort(new Error("the conversation is over"));
-    if (!signal.aborted) await waitAtMost(this.store.clock, LINGER_MS, once(signal, "abort"));
+    if (!signal.aborted)
+      await waitAtMost(this.store.options.clock, LINGER_MS, once(signal, "abort"));
   }
 
   async keep(paths: readonly StorePath[]): Promise<void> {
@@ -72,7 +78,7 @@ export class GatewaySession {
   /** With `substitute`, the store first fetches what it can from this host's substituters. */
   async valid(paths: readonly StorePath[], substitute = false): Promise<StorePath[]> {
     await this.keep(paths);
-    const valid = await this.store.paths.validPaths(paths, this.relay.gone);
+    const valid = await this.store.validPaths(paths, this.relay.gone);
     const missing = substitute ? paths.filter((path) => !valid.has(path)) : [];
     return [
       ...valid,
@@ -90,69 +96,76 @@ export class GatewaySession {
     return (await closureOf(this.store.paths, paths, this.relay.gone)).map(({ path }) => path);
   }
 
-  /** Sends `preamble` and the NAR, or throws before anything is sent. */
-  async dump(path: StorePath, preamble: Buffer): Promise<void> {
+  /** Throws before anything is read if the path is not valid. */
+  async narOf(path: StorePath): Promise<AsyncIterable<Buffer>> {
     const infos = await this.infos([path]);
     if (infos.length === 0) throw new Error(`path '${path}' is not valid`);
-    await this.send(preamble);
-    for await (const { nar } of this.store.paths.export(infos, this.relay.gone))
-      for await (const chunk of nar) await this.send(chunk);
+    const exported = this.store.paths.export(infos, this.relay.gone);
+    return (async function* () {
+      for await (const { nar } of exported) yield* nar;
+    })();
   }
 
-  /**
-   * An import holds its path's lock, so a laptop that falls asleep in the middle of one must not be
-   * waited for.
-   */
-  async import(paths: AsyncIterable<PathData> | Iterable<PathData>): Promise<void> {
-    const { reader, limits } = this;
-    const watchdog = startWatchdog(this.store.clock, {
-      limitMs: limits.stallMs,
-      progress: () => reader.received,
-      allowance: () => Number(reader.waiting),
-      onStall: (ms) => reader.abort(new Error(`the upload made no progress for ${ms / 1000} s`)),
-    });
-    try {
-      await this.store.import(this.#admit(paths), this.relay.gone);
-    } finally {
-      watchdog.cancel();
-    }
+  /** Passes a request on to the store's own Nix. */
+  ask<T>(request: WorkerRequest<T>): Promise<T> {
+    return this.store.paths.sessions.use(this.relay.gone, ({ store }) => store.perform(request));
   }
 
-  async build(
-    { drvPath, derivation, limits: options }: DerivationRequest,
-    subscriber: BuildSubscriber,
-  ): Promise<BuildResult> {
-    await this.keep([
-      ...derivation.inputs,
-      ...derivation.outputs.flatMap(({ path }) => path ?? []),
-    ]);
-    const timeoutSeconds = Math.min(
-      ...[options.timeoutSeconds, this.limits.timeoutSeconds].filter(Boolean),
+  requireTrust(action: string): void {
+    if (this.trusted) return;
+    throw new Error(
+      `you are not privileged to ${action}. That needs a key whose command lacks --untrusted`,
     );
-    // A kept directory would fill a builder that the client cannot log in to.
-    const limited: BuildOptions = {
-      ...options,
-      timeoutSeconds: Number.isFinite(timeoutSeconds) ? timeoutSeconds : 0,
-      keepFailed: false,
-    };
-    const result = await this.builds.run(
-      { drvPath, derivation, limits: limited },
-      this.client,
-      subscriber,
-      this.#hungUp.signal,
+  }
+
+  /** Builds one derivation whose inputs the client has sent. */
+  async build(
+    sent: DerivationRequest,
+    subscriber: BuildSubscriber,
+    style: ErrorStyle,
+  ): Promise<BuildResult> {
+    const { inputs, outputs } = sent.derivation;
+    await this.keep([...inputs, ...outputs.flatMap(({ path }) => path ?? [])]);
+    const request = this.trusted ? sent : await checkUntrustedRequest(this.uploads, sent);
+    const result = await this.#follow(request, subscriber, style).catch((error: Error) =>
+      this.#hungUp.signal.aborted ? Promise.reject(error) : outcomeOfError(error, false),
     );
     await this.keep([...result.outputs.values()].map(({ path }) => path));
-    return result;
+    const message = result.message && `drover: build of '${sent.drvPath}' ${result.message}`;
+    return { ...result, message };
   }
 
-  async *#admit(paths: AsyncIterable<PathData> | Iterable<PathData>): AsyncGenerator<PathData> {
-    for await (const data of paths) {
-      this.#importedBytes += data.info.narSize;
-      const limit = this.store.maxSize();
-      if (this.#importedBytes > limit)
-        throw new Error(`the inputs are larger than the gateway's store of ${formatBytes(limit)}`);
-      await this.keep([data.info.path]);
-      yield data;
-    }
+  /** Builds the targets and all that they need. It returns a result for the text of each. */
+  async buildGraph(
+    targets: readonly DerivedPath[],
+    follower: GraphFollower,
+  ): Promise<Map<string, TargetResult>> {
+    await this.keep(targets.map(({ path }) => path));
+    const results = await this.graphs.build(targets, this.client, follower, this.#hungUp.signal);
+    await this.keep([...results.values()].flatMap(({ outputs }) => [...outputs.values()]));
+    return results;
   }
+
+  async #follow(
+    request: DerivationRequest,
+    subscriber: BuildSubscriber,
+    style: ErrorStyle,
+  ): Promise<BuildResult> {
+    const { builds, client } = this;
+    const { signal } = this.#hungUp;
+    const build =
+      (await builds.validOutputs(request.derivation, signal)) ??
+      (await builds.startStep(request, client, {}, signal));
+    if (!("task" in build)) return alreadyValid(build);
+    const outcome = await build.task.follow(subscriber, signal);
+    // The build that it joined was a graph's, and had started on an input that is now lost.
+    if (build.inputLost) return this.#follow(request, subscriber, style);
+    const message = style === "plain" ? outcome.message : build.tail.appendTo(outcome.message);
+    return { ...outcome, message };
+  }
+}
+
+function alreadyValid(paths: OutputPaths): BuildResult {
+  const outputs = new Map([...paths].map(([name, path]) => [name, { path, signatures: [] }]));
+  return { status: "AlreadyValid", message: "", outputs };
 }

@@ -55,18 +55,20 @@ async function perform(session: GatewaySession, command: number, minor: number):
       await reader.bool(); // include outputs
       return strings(await session.closure(await readPaths(reader)));
     case ServeCommand.DumpStorePath:
-      await session.dump(await readPath(reader), NOTHING);
+      for await (const chunk of await session.narOf(await readPath(reader)))
+        await session.send(chunk);
       return NOTHING;
     case ServeCommand.AddToStoreNar: {
       const info = await readPathInfo(reader, await readPath(reader));
-      await session.import([{ info, nar: readNar(reader, info.narSize) }]);
+      await session.uploads.import([{ info, nar: readNar(reader, info.narSize) }]);
       return u64(1);
     }
     case ServeCommand.BuildDerivation:
       return build(session, minor);
     default:
       throw new Error(
-        `the gateway takes builds and nothing else: command ${command} is not supported`,
+        "over ssh:// the gateway is only a remote builder and a place to copy paths. " +
+          "For anything else, write ssh-ng:// instead",
       );
   }
 }
@@ -94,7 +96,7 @@ async function build(session: GatewaySession, minor: number): Promise<Buffer> {
     log,
     report: (event) => void (event.action === "msg" && log(Buffer.from(`${event.msg}\n`))),
   };
-  const result = await session.build({ drvPath, derivation, limits: options }, subscriber);
+  const result = await session.build({ drvPath, derivation, limits: options }, subscriber, "plain");
   await relay.write(2, guard.end());
   return message(
     encodeVerdict(result),

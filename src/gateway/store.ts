@@ -1,72 +1,71 @@
-import type { PathData, PathInfo, StorePath, WorkerStore } from "../nix/index.ts";
+import type { GraphStore } from "../graph/index.ts";
+import {
+  addToStore,
+  type Derivation,
+  type LogEvent,
+  type NewContent,
+  type PathData,
+  type PathInfo,
+  type Realisation,
+  type SecretKey,
+  type StorePath,
+} from "../nix/index.ts";
 import {
   type BuiltOutputs,
   ClientStore,
   importOutputs,
   type LocalNix,
-  type OutputSink,
   SessionScope,
-  totalNarSize,
 } from "../scheduler/index.ts";
-import type { Clock } from "../time/index.ts";
+import { Realisations } from "./realisations.ts";
+import { type CollectorOptions, StoreCollector } from "./store-collector.ts";
+import { StoreFiles } from "./store-files.ts";
 
-/** Collecting goes below the limit, so that it does not start again with the next import. */
-const COLLECT_DOWN_TO = 0.8;
-/** What is in use cannot be collected, so trying again at once would be pointless. */
-const RETRY_MS = 5000;
+type Hold = (paths: readonly StorePath[]) => Promise<void>;
 
-const FOREVER = new AbortController().signal;
+export interface GatewayStoreOptions extends CollectorOptions {
+  readonly root: string;
+  /** How this store is opened. */
+  readonly nix: LocalNix;
+  /** How builders are reached. */
+  readonly builderNix: LocalNix;
+  hasSubstituters(): boolean;
+  secretKey(): SecretKey | undefined;
+}
 
 /**
  * The chroot store in which clients' inputs and outputs rest. Nothing but a gateway writes to it or
  * collects it.
  */
-export class GatewayStore implements OutputSink {
+export class GatewayStore implements GraphStore {
   readonly paths: ClientStore;
   readonly scope: SessionScope;
-  /** One set of paths per connection. */
-  readonly #holds = new Set<Set<StorePath>>();
-  /** Pins a path for the collection that is under way. */
-  #pinDuringCollection: ((paths: readonly StorePath[]) => Promise<unknown>) | undefined;
-  /** The sum of NAR sizes, once it has been measured. */
-  #size: number | undefined;
-  #collecting = false;
+  readonly realisations: Realisations;
+  readonly #files: StoreFiles;
+  readonly #collector: StoreCollector;
 
-  constructor(
-    /** How this store is opened, and how builders are reached. */
-    { nix, builderNix }: Record<"nix" | "builderNix", LocalNix>,
-    root: string,
-    readonly clock: Clock,
-    readonly maxSize: () => number,
-    /**
-     * Whether another scheduler may be using the store too. What its clients hold is not known
-     * here.
-     */
-    readonly shared: () => boolean,
-    readonly onError: (error: Error) => void,
-  ) {
+  constructor(readonly options: GatewayStoreOptions) {
+    const { root, nix, builderNix, clock } = options;
     this.paths = new ClientStore(nix, { uri: root }, clock);
     this.scope = new SessionScope(builderNix);
-  }
-
-  /** Returns a function that keeps paths from being collected until `until` is aborted. */
-  holdUntil(until: AbortSignal): (paths: readonly StorePath[]) => Promise<void> {
-    const held = new Set<StorePath>();
-    this.#holds.add(held);
-    until.addEventListener("abort", () => {
-      this.#holds.delete(held);
-      this.grew(0);
-    });
-    return async (paths) => {
-      for (const path of paths) held.add(path);
-      await this.#pinDuringCollection?.(paths);
-    };
-  }
-
-  async import(paths: AsyncIterable<PathData>, signal: AbortSignal): Promise<void> {
-    await this.paths.sessions.use(signal, ({ store }) =>
-      store.importPaths(paths, ({ narSize }) => this.grew(narSize)),
+    this.realisations = new Realisations(root);
+    this.#files = new StoreFiles(root);
+    this.#collector = new StoreCollector(this.paths, options, (isHeld) =>
+      this.realisations.prune((path) => isHeld(path) || this.#files.has(path)),
     );
+  }
+
+  holdUntil(until: AbortSignal): Hold {
+    return this.#collector.holdUntil(until);
+  }
+
+  readDerivation(drvPath: StorePath): Derivation {
+    return this.#files.readDerivation(drvPath);
+  }
+
+  async validPaths(paths: readonly StorePath[], signal: AbortSignal): Promise<Set<StorePath>> {
+    const onDisk = paths.filter((path) => this.#files.has(path));
+    return onDisk.length > 0 ? this.paths.validPaths(onDisk, signal) : new Set();
   }
 
   /** Leaves out invalid paths. */
@@ -74,92 +73,59 @@ export class GatewayStore implements OutputSink {
     return this.paths.sessions.use(signal, ({ store }) => store.pathInfos(paths));
   }
 
-  /** The store only passes outputs on, so it is not told which derivation a floating one has. */
-  receive(built: BuiltOutputs, signal: AbortSignal): Promise<void> {
+  import(
+    paths: AsyncIterable<PathData>,
+    signatures: "checked" | "unchecked",
+    signal: AbortSignal,
+  ): Promise<void> {
+    return this.paths.sessions.use(signal, ({ store }) =>
+      store.importPaths(paths, ({ narSize }) => this.#collector.grew(narSize), signatures),
+    );
+  }
+
+  /** Adds a source or a .drv, and holds it as soon as its path is known. */
+  add(content: NewContent, hold: Hold, signal: AbortSignal): Promise<PathInfo> {
+    return this.paths.sessions.use(signal, async ({ store }) => {
+      const info = await store.perform(addToStore(content));
+      await hold([info.path]);
+      this.#collector.grew(info.narSize);
+      return info;
+    });
+  }
+
+  /** Signs a build's outputs, if there is a key, and imports them. */
+  save(built: BuiltOutputs, signal: AbortSignal): Promise<void> {
+    const key = this.options.secretKey();
+    const infos = built.infos.map((info) =>
+      key ? { ...info, signatures: [...info.signatures, key.signPath(info)] } : info,
+    );
     const onImported = (info: PathInfo): void => {
       this.paths.remember(info);
-      this.grew(info.narSize);
+      this.#collector.grew(info.narSize);
     };
     return this.paths.sessions.use(signal, ({ store }) =>
-      importOutputs(store, built, { onImported }),
+      importOutputs(store, { ...built, infos }, { onImported }),
     );
   }
 
-  /**
-   * Returns the paths that a substituter had. If one fails, the client can still send the path
-   * itself.
-   */
-  async substitute(paths: readonly StorePath[], signal: AbortSignal): Promise<Set<StorePath>> {
+  /** The realisation of an output, signed if there is a key. */
+  signed(id: string, path: StorePath): Realisation {
+    const key = this.options.secretKey();
+    return { path, signatures: key ? [key.signRealisation(id, path)] : [] };
+  }
+
+  /** A substituter that fails counts as lacking the path. */
+  async substitute(
+    paths: readonly StorePath[],
+    signal: AbortSignal,
+    event?: (event: LogEvent) => void,
+  ): Promise<Set<StorePath>> {
+    if (paths.length === 0 || !this.options.hasSubstituters()) return new Set();
     const fetched = await this.paths.sessions
-      .use(signal, ({ store }) => store.substitute(paths))
+      .use(signal, ({ store }) => store.substitute(paths, event && { event }))
       .catch(() => this.paths.validPaths(paths, signal));
-    const infos = await this.infos([...fetched], signal);
-    this.grew(totalNarSize(infos));
+    // Their references have come too, which only a new measurement would show.
+    if (fetched.size > 0) this.#collector.grewByUnknownAmount();
     return fetched;
-  }
-
-  /** Counts bytes that were added, and collects if they take the store past its limit. */
-  grew(bytes: number): void {
-    if (this.#size !== undefined) this.#size += bytes;
-    if (this.#collecting || (this.#size !== undefined && this.#size <= this.maxSize())) return;
-    this.#collecting = true;
-    const done = (): void => {
-      this.#collecting = false;
-      this.grew(0);
-    };
-    this.#collectIfFull()
-      .catch(this.onError)
-      .then(() =>
-        this.#size !== undefined && this.#size <= this.maxSize()
-          ? done()
-          : this.clock.after(RETRY_MS, done),
-      );
-  }
-
-  async #collectIfFull(): Promise<void> {
-    if (this.shared()) return;
-    const size = await this.#measure();
-    if (size <= this.maxSize()) return;
-    const { sessions } = this.paths;
-    // Idle sessions still pin what they have imported.
-    sessions.closeIdle();
-    await sessions.use(FOREVER, async ({ store: pinner }) => {
-      pinner.connection.reusable = false;
-      await this.#withHeldPathsPinned(pinner, () =>
-        sessions.use(FOREVER, ({ store }) =>
-          store.collectGarbage(size - this.maxSize() * COLLECT_DOWN_TO),
-        ),
-      );
-    });
-    await this.#measure();
-  }
-
-  async #withHeldPathsPinned(pinner: WorkerStore, collect: () => Promise<void>): Promise<void> {
-    let latest: Promise<unknown> = pinner.pin([...this.#holds].flatMap((held) => [...held]));
-    this.#pinDuringCollection = (paths) => {
-      latest = latest.then(() => pinner.pin(paths));
-      return latest;
-    };
-    try {
-      await latest;
-      await collect();
-    } finally {
-      this.#pinDuringCollection = undefined;
-      this.paths.forget();
-      await latest;
-    }
-  }
-
-  /**
-   * What arrives meanwhile may be counted twice, which only brings the next measurement forward.
-   */
-  async #measure(): Promise<number> {
-    const before = this.#size ?? 0;
-    const infos = await this.paths.sessions.use(FOREVER, async ({ store }) =>
-      store.pathInfos(await store.allPaths()),
-    );
-    const size = totalNarSize(infos);
-    this.#size = size + (this.#size ?? 0) - before;
-    return size;
   }
 }

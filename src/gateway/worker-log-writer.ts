@@ -2,77 +2,69 @@ import {
   ActivityType,
   encodeLogEvent,
   type LogEvent,
-  nixSays,
   ResultType,
-  type StorePath,
   Verbosity,
 } from "../nix/index.ts";
-import { type BuildSubscriber, printable } from "../scheduler/index.ts";
-import type { GatewaySession } from "./gateway-session.ts";
+import type { BuildSubscriber } from "../scheduler/index.ts";
 
 /** Far above the numbers that the scheduler gives its own activities. */
-const LOG_ACTIVITY = 2 ** 48;
+export const OWN_ACTIVITY = 2 ** 48;
 /** A longer line is passed on in pieces. */
 const MAX_LINE = 1024 * 1024;
-const TAIL = { lines: 25, width: 2000 };
 
-/**
- * Sends a build's log and progress as the worker protocol's stream of activities, which carries
- * whole lines.
- */
+/** Owns the activities that one request has started in a client's Nix. */
+export class ActivityStream {
+  readonly #open = new Set<number>();
+
+  constructor(readonly send: (bytes: Buffer) => Promise<void> | void) {}
+
+  /** Nix aborts on a result for an activity that it does not know, so those are dropped. */
+  report(event: LogEvent): void {
+    if (event.action === "start") this.#open.add(event.id);
+    if (event.action === "result" && !this.#open.has(event.id)) return;
+    if (event.action === "stop" && !this.#open.delete(event.id)) return;
+    void this.send(encodeLogEvent(event));
+  }
+
+  lines(id: number, lines: readonly string[]): Promise<void> | void {
+    if (!this.#open.has(id) || lines.length === 0) return;
+    const encode = (line: string): Buffer =>
+      encodeLogEvent({ action: "result", id, type: ResultType.BuildLogLine, fields: [line] });
+    return this.send(Buffer.concat(lines.map(encode)));
+  }
+
+  stopAll(): void {
+    for (const id of [...this.#open].reverse()) this.report({ action: "stop", id });
+  }
+}
+
+/** Sends one build's progress, and its log as whole lines under its latest build activity. */
 export class WorkerLogWriter implements BuildSubscriber {
   readonly #decoder = new TextDecoder();
   #partial = "";
-  #tail: string[] = [];
+  #activity = 0;
 
-  constructor(
-    readonly session: GatewaySession,
-    drvPath: StorePath,
-  ) {
-    this.report({
-      action: "start",
-      id: LOG_ACTIVITY,
-      level: Verbosity.Chatty,
-      type: ActivityType.Build,
-      text: "",
-      fields: [drvPath, "", 1, 1],
-    });
-  }
+  constructor(readonly stream: ActivityStream) {}
 
   report(event: LogEvent): void {
-    void this.session.send(encodeLogEvent(event));
+    if (event.action === "start" && event.type === ActivityType.Build) this.#activity = event.id;
+    if (event.action === "stop" && event.id === this.#activity) this.flush();
+    this.stream.report(event);
   }
 
   log(bytes: Buffer): Promise<void> | void {
     const lines = (this.#partial + this.#decoder.decode(bytes, { stream: true })).split("\n");
     this.#partial = (lines.at(-1) as string).length > MAX_LINE ? "" : (lines.pop() as string);
-    this.#tail = [...this.#tail, ...lines.slice(-TAIL.lines)].slice(-TAIL.lines);
-    return this.session.send(Buffer.concat(lines.map(encodeLine)));
+    return this.stream.lines(this.#activity, lines);
   }
 
-  /**
-   * Over this protocol Nix shows no log tail of its own, and expects one in the builder's
-   * error message.
-   */
-  withTail(errorText: string): string {
-    const lines = [...this.#tail, this.#partial]
-      .filter(Boolean)
-      .map((line) => `\n> ${line.slice(0, TAIL.width)}`);
-    if (!errorText || lines.length === 0 || nixSays("logTail", errorText)) return errorText;
-    return `${errorText}\nlast ${lines.length} log lines:${printable(lines.join(""))}`;
-  }
-
-  end(): void {
-    if (this.#partial) void this.session.send(encodeLine(this.#partial));
-    this.report({ action: "stop", id: LOG_ACTIVITY });
+  flush(): void {
+    if (this.#partial) void this.stream.lines(this.#activity, [this.#partial]);
+    this.#partial = "";
   }
 }
 
-function encodeLine(line: string): Buffer {
-  return encodeLogEvent({
-    action: "result",
-    id: LOG_ACTIVITY,
-    type: ResultType.BuildLogLine,
-    fields: [line],
-  });
+/** An activity that Nix's progress bar counts, and that it prints nothing for. */
+export function silentActivity(type: number, fields: readonly (string | number)[] = []): LogEvent {
+  return { action: "start", id: OWN_ACTIVITY, level: Verbosity.Chatty, type, text: "", fields };
 }

@@ -1,6 +1,7 @@
 import type { Registry } from "prom-client";
+import type { GraphStatus } from "../graph/index.ts";
 import { promClient } from "./prom-client.ts";
-import { type GraphStatus, redact, type Status } from "./status.ts";
+import { redact, type Status } from "./status.ts";
 
 const INSTANCE_STATES = ["launching", "booting", "ready", "draining", "stopped", "terminating"];
 const STEP_STATES = ["waiting", "running", "done", "failed"] as const;

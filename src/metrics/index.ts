@@ -1,3 +1,3 @@
 export { httpServer } from "./http.ts";
 export { RecentBuilds } from "./recent.ts";
-export type { GraphStatus, Status } from "./status.ts";
+export type { Status } from "./status.ts";

@@ -1,26 +1,6 @@
+import type { GraphStatus } from "../graph/index.ts";
 import type { PoolReport } from "../provisioner/index.ts";
 import type { FinishedBuild, Snapshot } from "../scheduler/index.ts";
-
-/** The builds that one request to the gateway needs, planned as a whole. */
-export interface GraphStatus {
-  readonly id: number;
-  readonly client: string;
-  /** The first target's name. */
-  readonly name: string;
-  readonly state: "planning" | "building";
-  readonly startedAt: number;
-  /** How many clients are connected. It is 0 while the graph runs on alone. */
-  readonly followers: number;
-  readonly steps: {
-    readonly total: number;
-    readonly done: number;
-    readonly running: number;
-    readonly failed: number;
-  };
-  /** An estimate for the longest chain of steps that is left. */
-  readonly longestPathSeconds: number;
-  readonly longestPathSteps: number;
-}
 
 /** What `/status.json` and `drover status --json` give. Times are milliseconds since 1970. */
 export interface Status extends Snapshot {

@@ -12,6 +12,7 @@ export const ActivityType = {
   CopyPath: 100,
   FileTransfer: 101,
   CopyPaths: 103,
+  Builds: 104,
   Build: 105,
   Substitute: 108,
   PostBuildHook: 110,

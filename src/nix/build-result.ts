@@ -1,5 +1,6 @@
 import { z } from "zod";
-import { type BasicDerivation, realisationId } from "./derivation.ts";
+import type { BasicDerivation } from "./derivation.ts";
+import { realisationId } from "./derivation-hash.ts";
 import { baseNameOf, parseStorePath, type StorePath } from "./store-path.ts";
 import { WireError, type WireReader } from "./wire/read.ts";
 import { list, message, str, u64 } from "./wire/write.ts";
@@ -41,6 +42,7 @@ export interface BuildResult {
 export const MAX_OUTPUTS = 1024;
 
 const realisationJson = z.object({
+  id: z.string().default(""),
   outPath: z.string(),
   signatures: z.array(z.string()).default([]),
 });
@@ -69,22 +71,23 @@ export async function readBuiltOutputs(
 ): Promise<Map<string, Realisation>> {
   const readEntry = async (): Promise<[string, Realisation]> => {
     const [id, json] = [await reader.text(), await reader.text()];
-    return [id.slice(id.indexOf("!") + 1), parseRealisation(json, storeDir)];
+    const { path, signatures } = parseRealisation(json, storeDir);
+    return [id.slice(id.indexOf("!") + 1), { path, signatures }];
   };
   return new Map(await reader.list(readEntry, MAX_OUTPUTS));
 }
 
-export function parseRealisation(json: string, storeDir: string): Realisation {
+export function parseRealisation(json: string, storeDir: string): Realisation & { id: string } {
   try {
-    const { outPath, signatures } = realisationJson.parse(JSON.parse(json));
-    return { path: parseStorePath(`${storeDir}/${outPath}`), signatures };
+    const { id, outPath, signatures } = realisationJson.parse(JSON.parse(json));
+    return { id, path: parseStorePath(`${storeDir}/${outPath}`), signatures };
   } catch {
     throw new WireError("malformed realisation");
   }
 }
 
 /** The status, the message, and times that are left at zero. */
-export function encodeVerdict({ status, message: text }: BuildResult): Buffer {
+export function encodeVerdict({ status, message: text }: Omit<BuildResult, "outputs">): Buffer {
   return message(u64(BUILD_STATUSES.indexOf(status)), str(text), Buffer.alloc(4 * 8));
 }
 
@@ -93,10 +96,14 @@ export function encodeBuiltOutputs(derivation: BasicDerivation, { outputs }: Bui
   const floating = [...outputs].filter(([name]) =>
     derivation.outputs.some((output) => output.name === name && !output.path),
   );
-  return list(floating, ([name, built]) => {
-    const id = realisationId(derivation, name);
-    return message(str(id), str(encodeRealisation(id, built)));
-  });
+  return encodeRealisations(
+    floating.map(([name, built]) => [realisationId(derivation, name), built]),
+  );
+}
+
+/** The built outputs of a build result, each under its id. */
+export function encodeRealisations(entries: readonly (readonly [string, Realisation])[]): Buffer {
+  return list(entries, ([id, built]) => message(str(id), str(encodeRealisation(id, built))));
 }
 
 export function encodeRealisation(id: string, { path, signatures }: Realisation): string {

@@ -34,12 +34,18 @@ export function contentAddressedPath({
       "output:out:sha256",
       sha256(`${method.replace(":", ":out:")}:${hash}:`).toString("hex"),
     ];
+  return makeStorePath(origin, storeDirOf(path), nameOf(path));
+}
 
+/** `origin` is the kind of path, its references and its hash, in Nix's order. */
+export function makeStorePath(
+  origin: readonly string[],
+  storeDir: string,
+  name: string,
+): StorePath {
   const folded = Buffer.alloc(PATH_HASH_BYTES);
-  for (const [index, byte] of sha256(
-    [...origin, storeDirOf(path), nameOf(path)].join(":"),
-  ).entries()) {
+  for (const [index, byte] of sha256([...origin, storeDir, name].join(":")).entries()) {
     folded.writeUInt8(folded.readUInt8(index % PATH_HASH_BYTES) ^ byte, index % PATH_HASH_BYTES);
   }
-  return `${storeDirOf(path)}/${nix32(folded)}-${nameOf(path)}` as StorePath;
+  return `${storeDir}/${nix32(folded)}-${name}` as StorePath;
 }

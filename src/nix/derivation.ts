@@ -1,4 +1,3 @@
-import { createHash } from "node:crypto";
 import { nix32, parseStorePath, readPaths, type StorePath } from "./store-path.ts";
 import { WireError, type WireReader } from "./wire/read.ts";
 import { list, message, str, strings } from "./wire/write.ts";
@@ -28,6 +27,8 @@ export interface BasicDerivation {
 export interface Derivation extends BasicDerivation {
   /** With the outputs that it uses of each. */
   readonly inputDerivations: ReadonlyMap<StorePath, readonly string[]>;
+  /** Whether it uses outputs of derivations that are themselves outputs. Those are not listed. */
+  readonly dynamic: boolean;
 }
 
 type Term = string | Term[];
@@ -35,7 +36,6 @@ type Term = string | Term[];
 /** All the strings of a derivation that a client sends. */
 const MAX_DERIVATION_BYTES = 64 * 1024 * 1024;
 const UNESCAPED: Record<string, string> = { n: "\n", r: "\r", t: "\t" };
-const ESCAPED: Record<string, string> = { "\n": "n", "\r": "r", "\t": "t" };
 
 /** Reads the ATerm text of a .drv file. */
 export function parseDerivation(file: Buffer): Derivation {
@@ -48,6 +48,7 @@ export function parseDerivation(file: Buffer): Derivation {
   return {
     outputs: asList(outputs).map((output) => parseOutput(asStrings(output))),
     inputDerivations: new Map(asList(inputDrvs).map((input) => parseInput(asList(input)))),
+    dynamic: head !== "Derive",
     inputs: asStrings(inputSrcs).map(parseStorePath),
     system: asString(system),
     builder: asString(builder),
@@ -121,7 +122,7 @@ function malformed(): WireError {
   return new WireError("not a derivation");
 }
 
-function outputFields({ name, path, hashAlgorithm, hash }: DerivationOutput): string[] {
+export function outputFields({ name, path, hashAlgorithm, hash }: DerivationOutput): string[] {
   return [name, path ?? "", hashAlgorithm, hash];
 }
 
@@ -171,25 +172,4 @@ export function fixedContentAddress({
   if (!path || !hash) return undefined;
   const prefix = hashAlgorithm.startsWith("text:") ? "" : "fixed:";
   return `${prefix}${hashAlgorithm}:${nix32(Buffer.from(hash, "hex"))}`;
-}
-
-/** How Nix before 2.35 names one output of a floating derivation that has no input derivations. */
-export function realisationId(derivation: BasicDerivation, output: string): string {
-  const quote = (bytes: ByteString): string =>
-    `"${bytes.replace(/["\\\n\r\t]/g, (c) => `\\${ESCAPED[c] ?? c}`)}"`;
-  const tuple = (fields: string[]): string => `(${fields.map(quote)})`;
-  const outputNames = derivation.outputs.map(({ name }) => name);
-  const env = derivation.env.map(([name, value]) =>
-    tuple([name, outputNames.includes(name) ? "" : value]),
-  );
-  const masked = `Derive(${[
-    `[${derivation.outputs.map(outputFields).map(tuple)}]`,
-    "[]",
-    `[${derivation.inputs.map(quote)}]`,
-    quote(derivation.system),
-    quote(derivation.builder),
-    `[${derivation.args.map(quote)}]`,
-    `[${env}]`,
-  ]})`;
-  return `sha256:${createHash("sha256").update(masked, "latin1").digest("hex")}!${output}`;
 }

@@ -1,9 +1,13 @@
 export { ActivityType, type Fields, type LogEvent, ResultType, Verbosity } from "./activity.ts";
+export { allowsSubstitutes, attributeOf } from "./attributes.ts";
 export {
   type BuildResult,
   type BuildStatus,
   encodeBuiltOutputs,
+  encodeRealisation,
+  encodeRealisations,
   encodeVerdict,
+  parseRealisation,
   type Realisation,
   succeeded,
 } from "./build-result.ts";
@@ -18,6 +22,15 @@ export {
   parseDerivation,
   readDerivation,
 } from "./derivation.ts";
+export {
+  hashModulo,
+  hasRightFixedPaths,
+  outputPathName,
+  realisationId,
+  resolveDerivation,
+  unparseDerivation,
+} from "./derivation-hash.ts";
+export { type DerivedPath, parseDerivedPath, readDerivedPaths } from "./derived-path.ts";
 export { encodeVersion, GreetingError, readGreeting } from "./greeting.ts";
 export { LogGuard } from "./log-guard.ts";
 export { type NixMessage, nixSays } from "./messages.ts";
@@ -28,7 +41,9 @@ export {
   type PathData,
   type PathInfo,
   readPathInfo,
+  readSignatures,
 } from "./path-info.ts";
+export { SecretKey } from "./secret-key.ts";
 export { ServeStore } from "./serve/client.ts";
 export { SERVE, ServeCommand } from "./serve/protocol.ts";
 export { readSingleFile, singleFilePath, unsignedPath } from "./single-file.ts";
@@ -44,8 +59,20 @@ export {
   storeDirOf,
 } from "./store-path.ts";
 export { WireError, WireReader } from "./wire/read.ts";
-export { message, str, strings, u64 } from "./wire/write.ts";
+export { list, message, str, strings, u64 } from "./wire/write.ts";
 export { WorkerStore } from "./worker/client.ts";
 export { Stderr, WORKER, WorkerOp } from "./worker/protocol.ts";
+export {
+  addSignatures,
+  addToStore,
+  type MissingPaths,
+  type NewContent,
+  queryMissing,
+  queryPathFromHashPart,
+  queryReferrers,
+  querySubstitutablePaths,
+  queryValidDerivers,
+  type WorkerRequest,
+} from "./worker/queries.ts";
 export type { NixConfig } from "./worker/set-options.ts";
 export { encodeError, encodeLogEvent } from "./worker/stderr-write.ts";

@@ -64,5 +64,5 @@ export interface Store {
    */
   importPaths(paths: AsyncIterable<PathData>, imported?: (info: PathInfo) => void): Promise<void>;
   /** A failed build is a result, not an error. Returns only when the whole log has been written. */
-  build(order: BuildRequest): Promise<BuildResult>;
+  build(request: BuildRequest): Promise<BuildResult>;
 }

@@ -14,7 +14,7 @@ export { Client, DEFAULT_SHARES } from "./queue/client.ts";
 export type { Leases } from "./queue/dispatcher.ts";
 export type { MachineSlots } from "./queue/machine-slots.ts";
 export { type Input, largestInputs, totalNarSize } from "./queue/placement.ts";
-export { Scheduler } from "./scheduler.ts";
+export { type Reservation, Scheduler } from "./scheduler.ts";
 export type { Settings } from "./settings.ts";
 export {
   buildName,

@@ -82,7 +82,11 @@ export class Scheduler {
    * Counts a build that is coming, and keeps a slot for it on `entry`. A hook needs this, since Nix
    * names a build's inputs only after it has been told the machine.
    */
-  reserve({ machineSet, scope }: BuildContext, needs: Needs, entry?: BuilderEntry): Reservation {
+  reserve(
+    { machineSet, scope }: Pick<BuildContext, "machineSet" | "scope">,
+    needs: Needs,
+    entry?: BuilderEntry,
+  ): Reservation {
     const { queue } = this.dispatcher;
     const reservation: Reservation = {
       needs,

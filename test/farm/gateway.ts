@@ -3,12 +3,13 @@ import { join } from "node:path";
 import { DROVER } from "./lab.ts";
 import { generateKey, SYSTEM, USER } from "./ssh-builder.ts";
 
-/** A real sshd whose keys each have `drover gateway` as their forced command. Returns each client's `builders` line. */
+/** A real sshd whose keys each have `drover gateway` as their forced command. Returns each client's `builders` line.
+ * A client whose name starts with "guest" is untrusted. */
 export async function startGateway(lab, ...clients) {
   const keys = clients.map((name) => generateKey(join(lab.dir, `${name}.key`)));
   const entries = clients.map(
     (name, index) =>
-      `restrict,command="${DROVER} gateway --client ${name}" ${readFileSync(`${keys[index]}.pub`)}`,
+      `restrict,command="${DROVER} gateway --client ${name}${name.startsWith("guest") ? " --untrusted" : ""}" ${readFileSync(`${keys[index]}.pub`)}`,
   );
   const sshd = await lab.builder("gateway", {
     authorizedKeys: lab.write("authorized_keys", entries.join("")),
@@ -22,5 +23,6 @@ export async function startGateway(lab, ...clients) {
   ]);
   lab.sshConfig(`Host gateway\nHostName 127.0.0.1\nPort ${sshd.port}`);
   lab.write("known_hosts", `[127.0.0.1]:${sshd.port} ${sshd.publicKey}\n`);
-  return { sshd, ...Object.fromEntries(lines) };
+  const storeOf = (name) => `ssh-ng://${USER}@gateway?ssh-key=${keys[clients.indexOf(name)]}`;
+  return { sshd, storeOf, ...Object.fromEntries(lines) };
 }

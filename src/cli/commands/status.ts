@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { ask, rootsSchedulerHint } from "../../daemon/index.ts";
+import type { GraphStatus } from "../../graph/index.ts";
 import { describeNeeds } from "../../machines/index.ts";
-import type { GraphStatus, Status } from "../../metrics/index.ts";
+import type { Status } from "../../metrics/index.ts";
 import { socketPath } from "../../relay/index.ts";
 import { formatBytes, printable } from "../../scheduler/index.ts";
 import { formatSeconds, paint, printJson, table } from "../output.ts";

@@ -9,7 +9,8 @@ import {
   skipBuildTimes,
 } from "../build-result.ts";
 import { type Connection, StoreError } from "../connection.ts";
-import { type BasicDerivation, encodeDerivation, realisationId } from "../derivation.ts";
+import { type BasicDerivation, encodeDerivation } from "../derivation.ts";
+import { realisationId } from "../derivation-hash.ts";
 import { encodeVersion, readGreeting } from "../greeting.ts";
 import {
   encodePathInfo,
@@ -24,6 +25,7 @@ import { exportInOrder, importInOrder } from "../transfer.ts";
 import { WireError } from "../wire/read.ts";
 import { message, str, strings, u64 } from "../wire/write.ts";
 import { REALISATIONS_BY_PATH, WORKER, WorkerOp } from "./protocol.ts";
+import type { WorkerRequest } from "./queries.ts";
 import { encodeSetOptions, type NixConfig } from "./set-options.ts";
 import { readStderr } from "./stderr.ts";
 
@@ -98,6 +100,20 @@ export class WorkerStore implements Store {
     ];
   }
 
+  /** Runs one of the operations in queries.ts. It may wait for substituters, so it has no limit. */
+  perform<T>({ bytes, data, readResult }: WorkerRequest<T>): Promise<T> {
+    const { connection } = this;
+    return this.#batch([bytes], async () => {
+      if (data) {
+        for await (const chunk of data) await connection.send(u64(chunk.length), chunk);
+        connection.post(u64(0));
+      }
+      await connection.withoutTimeout(() => readStderr(connection));
+      connection.settled();
+      return readResult(connection.reader);
+    });
+  }
+
   /** Deletes paths that nothing keeps alive, until this many bytes are freed or none is left. */
   collectGarbage(bytes: number): Promise<void> {
     const { connection } = this;
@@ -139,9 +155,13 @@ export class WorkerStore implements Store {
 
   // AddMultipleToStore would be no faster, and before Nix 2.18 it misreads whatever follows a path
   // that is valid.
-  importPaths(paths: AsyncIterable<PathData>, imported?: (info: PathInfo) => void): Promise<void> {
+  importPaths(
+    paths: AsyncIterable<PathData>,
+    imported?: (info: PathInfo) => void,
+    signatures: "checked" | "unchecked" = "unchecked",
+  ): Promise<void> {
     const { connection } = this;
-    const [repair, dontCheckSignatures] = [u64(false), u64(true)];
+    const [repair, dontCheckSignatures] = [u64(false), u64(signatures === "unchecked")];
     return importInOrder(connection, paths, {
       async send({ info, nar }) {
         connection.post(
@@ -163,7 +183,7 @@ export class WorkerStore implements Store {
     });
   }
 
-  /** The request cannot carry the order's options. `setOptions` sets them. */
+  /** The request cannot carry the build's options. `setOptions` sets them. */
   build({ drvPath, derivation, log }: BuildRequest): Promise<BuildResult> {
     const request = message(
       u64(WorkerOp.BuildDerivation),

@@ -7,11 +7,11 @@ export async function runBuilder(attempt: MonitoredAttempt): Promise<BuildResult
   const { drvPath, derivation, limits } = attempt.task.spec;
   const { builder, buildFrom, log } = attempt;
   const { store } = attempt.session;
-  const order = { drvPath, derivation, options: limits, log };
+  const request = { drvPath, derivation, options: limits, log };
   // An upload of one of these paths would wait on its lock, and look stalled.
   const reservation = builder.uploads.reserve(derivation.outputs.flatMap(({ path }) => path ?? []));
   const fromFile = buildFrom === "drv-file" && store instanceof WorkerStore;
-  const building = fromFile ? store.buildFromStore(order) : store.build(order);
+  const building = fromFile ? store.buildFromStore(request) : store.build(request);
   const result = await building.finally(reservation.leave);
   const fault = faultInResult(result);
   if (fault) throw fault;

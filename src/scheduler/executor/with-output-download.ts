@@ -4,6 +4,7 @@ import {
   fixedContentAddress,
   matchesContentAddress,
   nameOf,
+  outputPathName,
   type PathData,
   type PathInfo,
   type Realisation,
@@ -14,6 +15,7 @@ import {
 import { MachineFault } from "../builders/fault.ts";
 import { totalNarSize, WORTH_AVOIDING_BYTES } from "../queue/placement.ts";
 import type { BuildExecutor, UploadedAttempt } from "./attempt.ts";
+import { releaseSlotEarly } from "./with-early-slot-release.ts";
 
 interface Output extends Realisation {
   readonly declared: DerivationOutput;
@@ -45,8 +47,11 @@ export function withOutputDownload(
       return report(bytes.count("downloaded", store.exportPaths(missing)));
     };
     const outputs = new Map(located.map(({ declared, ...built }) => [declared.name, built]));
-    const built = { spec, machine: builder.uri, outputs, infos, fetch };
-    await task.context.outputs.receive(built, task.signal);
+    const { entry } = attempt.grant;
+    const built = { spec, machine: builder.uri, entry, outputs, infos, fetch };
+    const received = task.context.outputs.receive(built, task.signal);
+    releaseSlotEarly(attempt);
+    await received;
     return { ...result, outputs };
   };
 }
@@ -55,10 +60,9 @@ function locate(declared: DerivationOutput, result: BuildResult, drvPath: StoreP
   const reported = result.outputs.get(declared.name);
   const path = declared.path ?? reported?.path;
   if (!path) throw corrupt(`it did not say where output "${declared.name}" is`);
-  const suffix = declared.name === "out" ? "" : `-${declared.name}`;
   const expected = declared.path
     ? !reported || reported.path === path
-    : nameOf(path) === nameOf(drvPath).replace(/\.drv$/, suffix);
+    : nameOf(path) === outputPathName(drvPath, declared.name);
   if (!expected || storeDirOf(path) !== storeDirOf(drvPath)) {
     throw corrupt(`it offered ${reported?.path}, which nobody asked for`);
   }

@@ -15,8 +15,8 @@ export type Input = Pick<PathInfo, "path" | "narSize">;
 export interface PlacementRequest {
   /** See `largestInputs`. */
   readonly inputs: readonly Input[];
-  /** The URI that the client has been told of. It stands unless another machine lacks much less. */
-  readonly announced?: string;
+  /** A URI. It stands unless that machine is full, or another lacks much less. */
+  readonly preferredMachine?: string;
 }
 
 export interface PathHolders {
@@ -60,12 +60,14 @@ export function rate<M extends MachineEntry>(
 /** Listed machines, which cost nothing to keep, come before those of pools. */
 export function place<M extends MachineEntry>(
   entries: readonly M[],
-  { inputs, announced }: PlacementRequest,
+  { inputs, preferredMachine }: PlacementRequest,
   paths: PathHolders,
 ): M | undefined {
   const free = entries.filter((entry) => freeSlots(entry) > 0);
   if (free.length <= 1) return free[0];
-  const named = announced ? free.find(({ machine }) => machine.uri === announced) : undefined;
+  const named = preferredMachine
+    ? free.find(({ machine }) => machine.uri === preferredMachine)
+    : undefined;
   if (named?.pool !== undefined) return named;
   const listed = free.filter(({ pool }) => pool === undefined);
   return listed.length > 0
@@ -81,9 +83,9 @@ function pack<M>(ratings: readonly Rating<M>[]): M {
 }
 
 /** The Nix manual's choice, unless a machine that lacks clearly less input costs less. */
-function spread<M>(ratings: readonly Rating<M>[], announced: M | undefined): M {
+function spread<M>(ratings: readonly Rating<M>[], named: M | undefined): M {
   const usual =
-    ratings.find(({ entry }) => entry === announced) ??
+    ratings.find(({ entry }) => entry === named) ??
     ratings.reduce((best, next) => (preferred(next, best) ? next : best));
   return ratings
     .filter(({ lackingBytes }) => lackingBytes + WORTH_AVOIDING_BYTES <= usual.lackingBytes)

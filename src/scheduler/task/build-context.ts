@@ -1,5 +1,5 @@
 import type { PathData, PathInfo, Realisation, StorePath } from "../../nix/index.ts";
-import type { BuilderSet } from "../builders/machine-registry.ts";
+import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import type { SessionScope } from "../builders/session-scope.ts";
 import type { Client } from "../queue/client.ts";
 import type { BuildSpec } from "./build-spec.ts";
@@ -18,6 +18,7 @@ export interface BuiltOutputs {
   readonly spec: BuildSpec;
   /** The URI of the builder. */
   readonly machine: string;
+  readonly entry: BuilderEntry;
   /** By name. The paths have been checked against the derivation. */
   readonly outputs: ReadonlyMap<string, Realisation>;
   readonly infos: readonly PathInfo[];
@@ -29,6 +30,8 @@ export interface BuiltOutputs {
 export interface OutputSink {
   /** Resolves once the outputs are safe. A `MachineFault` has the build tried elsewhere. */
   receive(built: BuiltOutputs, signal: AbortSignal): Promise<void>;
+  /** If set, the build still has its slot when `receive` is called, so the sink can reserve it. */
+  readonly startsDependents?: boolean;
   /** Present if a Nix process holds the outputs' locks in a store of this host meanwhile. */
   readonly locks?: { readonly stateDir: string; release(spec: BuildSpec): void };
 }

@@ -19,6 +19,10 @@ export type TaskState = ActiveState | { readonly phase: "finished"; readonly out
 export interface TaskOptions {
   /** The machine that the client has already named to its user. */
   readonly announced?: string;
+  /** The machine that has just built one of its inputs. It is preferred if it has a free slot. */
+  readonly near?: string;
+  /** Gets the whole log, and neither keeps the task alive nor holds its builder back. */
+  readonly onLog?: (bytes: Buffer) => void;
   /** How much of the start of the log is kept for those who subscribe late. */
   readonly replayBytes?: number;
   /**
@@ -51,6 +55,7 @@ export class BuildTask {
   /** How long its build phase is expected to take, if that is known. */
   estimateMs: number | undefined;
   readonly since: number;
+  readonly preferredMachine: string | undefined;
   readonly #priority: number | undefined;
   readonly #clock: Clock;
   readonly #controller = new AbortController();
@@ -61,12 +66,13 @@ export class BuildTask {
     readonly spec: BuildSpec,
     readonly context: BuildContext,
     clock: Clock,
-    { announced, replayBytes = 0, priority, since = clock.now() }: TaskOptions = {},
+    { announced, near, onLog, replayBytes = 0, priority, since = clock.now() }: TaskOptions = {},
   ) {
     this.#clock = clock;
     this.#priority = priority;
     this.since = since;
-    this.subscribers = new Subscribers(replayBytes);
+    this.subscribers = new Subscribers(replayBytes, onLog);
+    this.preferredMachine = announced ?? near;
     this.progress = new ProgressReporter(spec.drvPath, this.subscribers, clock, announced);
     this.spans = [{ phase: "queue", start: clock.now() }];
     this.outcome = new Promise((resolve) => {

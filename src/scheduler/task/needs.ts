@@ -1,17 +1,17 @@
 import { z } from "zod";
 import type { Needs } from "../../machines/index.ts";
-import type { BasicDerivation } from "../../nix/index.ts";
+import { attributeOf, type BasicDerivation } from "../../nix/index.ts";
 
-const structuredAttributes = z.object({ requiredSystemFeatures: z.array(z.string()).default([]) });
+const featureList = z.array(z.string());
 
 /** What Nix would tell a hook about the derivation. */
-export function needsOf({ system, env, outputs }: BasicDerivation): Needs {
-  const variable = (wanted: string): string | undefined =>
-    env.find(([name]) => name === wanted)?.[1];
-  const json = variable("__json");
-  const required = json
-    ? structuredAttributes.parse(JSON.parse(json)).requiredSystemFeatures
-    : (variable("requiredSystemFeatures") ?? "").split(/\s+/).filter(Boolean);
-  const floating = outputs.some(({ path }) => !path) ? ["ca-derivations"] : [];
+export function needsOf(derivation: BasicDerivation): Needs {
+  const { system, outputs } = derivation;
+  const listed = attributeOf(derivation, "requiredSystemFeatures") ?? "";
+  const required =
+    typeof listed === "string" ? listed.split(/\s+/).filter(Boolean) : featureList.parse(listed);
+  const floating = outputs.some(({ path, hashAlgorithm }) => !path && hashAlgorithm)
+    ? ["ca-derivations"]
+    : [];
   return { system, features: [...new Set([...required, ...floating])].sort() };
 }

@@ -41,8 +41,8 @@ export class SlotFinder {
     return localGrant;
   }
 
-  #kind(machineSet: BuilderSet, shunned: Iterable<string> = []): BuildKind<BuilderEntry> {
-    const avoid = [...this.refusals.keys(), ...shunned];
+  #kind(machineSet: BuilderSet, avoided: Iterable<string> = []): BuildKind<BuilderEntry> {
+    const avoid = [...this.refusals.keys(), ...avoided];
     return { machineSet, needs: this.task.spec.needs, avoid };
   }
 
@@ -53,7 +53,7 @@ export class SlotFinder {
       client: context.client,
       inputs: largestInputs,
       urgency: this.task,
-      announced: attempts === 0 ? progress.announced : undefined,
+      preferredMachine: attempts === 0 ? this.task.preferredMachine : undefined,
       hasFallback,
       signal,
       onWait: (reason: WaitReason) => progress.waiting(...this.#describeWait(kind, reason)),

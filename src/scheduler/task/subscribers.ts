@@ -19,7 +19,10 @@ export class Subscribers implements BuildSubscriber {
   #loggedBytes = 0;
 
   /** One who subscribes late gets the first `replayBytes` of the log. */
-  constructor(readonly replayBytes: number) {}
+  constructor(
+    readonly replayBytes: number,
+    readonly onLog?: (bytes: Buffer) => void,
+  ) {}
 
   get size(): number {
     return this.#backlogs.size;
@@ -50,6 +53,7 @@ export class Subscribers implements BuildSubscriber {
    * that falls behind the others misses some of the log.
    */
   log(bytes: Buffer): Promise<void> | void {
+    this.onLog?.(bytes);
     this.#loggedBytes += bytes.length;
     const replayed = this.#loggedBytes <= this.replayBytes;
     if (replayed) this.#replay.push(Buffer.from(bytes));

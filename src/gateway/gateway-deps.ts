@@ -1,0 +1,30 @@
+import type { GraphSettings } from "../graph/index.ts";
+import type { BuilderSet, Scheduler, StoreDirectories } from "../scheduler/index.ts";
+import type { GatewayStore } from "./store.ts";
+
+/** docs/configuration.md describes these, under `[gateway]`. */
+export interface GatewaySettings extends GraphSettings {
+  readonly shares: Readonly<Record<string, number>>;
+  /** In milliseconds. Zero for none. */
+  readonly buildTimeout: number;
+  readonly buildersSubstitute: boolean;
+}
+
+export interface StoredLog {
+  write(bytes: Buffer): void;
+  end(): Promise<void>;
+}
+
+export interface GatewayDeps {
+  readonly scheduler: Scheduler;
+  readonly store: GatewayStore;
+  readonly logs: { create(drvPath: string): StoredLog };
+  /** This host's own store. */
+  readonly hostStore: StoreDirectories;
+  /** The directory in the names of store paths, usually `/nix/store`. */
+  readonly storeDir: string;
+  machineSet(): BuilderSet;
+  /** Whether this host's Nix has `builders-use-substitutes` on. */
+  substitute(): boolean;
+  settings(): GatewaySettings;
+}

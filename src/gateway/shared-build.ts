@@ -1,0 +1,99 @@
+import type { OutputPaths, StepBuild, StepOptions } from "../graph/index.ts";
+import { realisationId } from "../nix/index.ts";
+import type {
+  BuildContext,
+  BuilderEntry,
+  BuildSpec,
+  BuildTask,
+  BuiltOutputs,
+  Outcome,
+  OutputSink,
+} from "../scheduler/index.ts";
+import type { GatewayDeps, StoredLog } from "./gateway-deps.ts";
+import { LogTail } from "./log-tail.ts";
+import type { UnsavedOutputs } from "./unsaved-outputs.ts";
+
+/** A client that joins a build late gets this much of the start of its log. */
+const REPLAY_BYTES = 4 * 1024 * 1024;
+
+type BuiltListener = (outputs: OutputPaths, entry?: BuilderEntry) => void;
+
+export interface SharedBuildInputs {
+  readonly source: UnsavedOutputs;
+  /** Resolves once all the inputs are in the store, and rejects if one is lost on its way there. */
+  readonly saved: Promise<unknown>;
+}
+
+/** One task of the gateway. It stores the log, and saves the outputs after the inputs. */
+export class SharedBuild implements StepBuild, OutputSink {
+  readonly task: BuildTask;
+  readonly tail = new LogTail();
+  readonly startsDependents = true;
+  inputLost = false;
+  readonly #deps: GatewayDeps;
+  readonly #inputs: SharedBuildInputs;
+  readonly #listeners: BuiltListener[] = [];
+  #outputs: OutputPaths | undefined;
+  #log: StoredLog | undefined;
+
+  constructor(
+    deps: GatewayDeps,
+    spec: BuildSpec,
+    { client, machineSet }: Pick<BuildContext, "client" | "machineSet">,
+    inputs: SharedBuildInputs,
+    options: Partial<StepOptions>,
+  ) {
+    this.#deps = deps;
+    this.#inputs = inputs;
+    const { scheduler, store, hostStore: forbiddenStore } = deps;
+    const { scope } = store;
+    this.task = scheduler.submit(
+      spec,
+      { client, machineSet, inputs: inputs.source, outputs: this, scope, forbiddenStore },
+      { ...options, replayBytes: REPLAY_BYTES, onLog: (bytes) => this.#record(bytes) },
+    );
+    // The input will be built again, and may then differ from the one that this build has seen.
+    inputs.saved.catch((error: Error) => {
+      this.inputLost = true;
+      this.task.cancel(error);
+    });
+    void this.task.outcome.then(({ result }) => {
+      if (result === "built" || result === "failed") this.#openLog();
+      return this.#log?.end();
+    });
+  }
+
+  onBuilt(listener: BuiltListener): void {
+    this.#listeners.push(listener);
+    if (this.#outputs) listener(this.#outputs);
+  }
+
+  describe({ message }: Outcome): string {
+    return this.tail.appendTo(`build of '${this.task.spec.drvPath}' ${message}`);
+  }
+
+  receive(built: BuiltOutputs, signal: AbortSignal): Promise<void> {
+    const { store } = this.#deps;
+    const { derivation } = built.spec;
+    const outputs = new Map([...built.outputs].map(([name, { path }]) => [name, path]));
+    const saving = this.#inputs.saved.then(() => store.save(built, signal));
+    this.#inputs.source.add(built.infos, saving);
+    this.#outputs = outputs;
+    for (const { name, path: declared } of derivation.outputs) {
+      const path = outputs.get(name);
+      if (path && !declared) store.realisations.set(realisationId(derivation, name), path);
+    }
+    for (const listener of this.#listeners) listener(outputs, built.entry);
+    return saving;
+  }
+
+  #record(bytes: Buffer): void {
+    this.tail.write(bytes);
+    this.#openLog().write(bytes);
+  }
+
+  #openLog(): StoredLog {
+    this.#log ??= this.#deps.logs.create(this.task.spec.drvPath);
+    return this.#log;
+  }
+}

@@ -1,0 +1,142 @@
+import { createHash } from "node:crypto";
+import type { OutputPaths, StepBuilder, StepOptions, StepRequest } from "../graph/index.ts";
+import type { Needs } from "../machines/index.ts";
+import {
+  type BasicDerivation,
+  type BuildOptions,
+  encodeDerivation,
+  type PathInfo,
+  realisationId,
+  type StorePath,
+} from "../nix/index.ts";
+import {
+  type BuilderEntry,
+  type Client,
+  closureOf,
+  needsOf,
+  type Reservation,
+} from "../scheduler/index.ts";
+import type { GatewayDeps } from "./gateway-deps.ts";
+import { SharedBuild } from "./shared-build.ts";
+import { UnsavedOutputs } from "./unsaved-outputs.ts";
+
+export const NO_LIMITS: BuildOptions = {
+  timeoutSeconds: 0,
+  maxSilentSeconds: 0,
+  maxLogBytes: 0,
+  keepFailed: false,
+};
+
+/** A step of a graph, or one BuildDerivation request. */
+export interface DerivationRequest extends StepRequest {
+  readonly limits?: BuildOptions;
+}
+
+/** Owns the gateway's builds. There is one for each derivation, however many ask for it. */
+export class SharedBuilds implements StepBuilder {
+  readonly #builds = new Map<string, SharedBuild>();
+  readonly #paths: UnsavedOutputs;
+
+  constructor(readonly deps: GatewayDeps) {
+    this.#paths = new UnsavedOutputs(deps.store.paths);
+  }
+
+  problemWith(needs: Needs): string | undefined {
+    const { scheduler } = this.deps;
+    const machineSet = this.deps.machineSet();
+    const { fitting } = scheduler.availability(machineSet, needs);
+    return fitting.length === 0 ? scheduler.explain(machineSet, needs) : undefined;
+  }
+
+  reserve(needs: Needs, entry?: BuilderEntry): Reservation {
+    const { scheduler, store } = this.deps;
+    const machineSet = this.deps.machineSet();
+    const kept = entry ?? scheduler.availability(machineSet, needs).free;
+    return scheduler.reserve({ machineSet, scope: store.scope }, needs, kept);
+  }
+
+  /** The caller must keep the request's inputs and outputs from being collected. */
+  async startStep(
+    request: DerivationRequest,
+    client: Client,
+    options: Partial<StepOptions>,
+    signal: AbortSignal,
+  ): Promise<SharedBuild | OutputPaths> {
+    const { drvPath, derivation } = request;
+    const saves: Promise<void>[] = [];
+    const infos = (paths: readonly StorePath[]): Promise<PathInfo[]> => {
+      saves.push(...this.#paths.savesOf(paths));
+      return this.#paths.infos(paths, signal);
+    };
+    const closure = await closureOf({ infos }, derivation.inputs, signal);
+    const inputs = closure.map(({ path }) => path).sort();
+    // The path alone is only the client's word for what it has sent. Graphs list direct inputs and
+    // `--builders` lists their closure, so the closure stands for both.
+    const key = createHash("sha256")
+      .update(drvPath)
+      .update(encodeDerivation({ ...derivation, inputs }))
+      .digest("hex");
+    const existing =
+      this.#running(key) ?? (await this.validOutputs(derivation, signal)) ?? this.#running(key);
+    if (existing) {
+      options.reservation?.cancel();
+      return existing;
+    }
+
+    const needs = needsOf(derivation);
+    // Left to the queue, a made-up system would become a label in the metrics.
+    const problem = this.problemWith(needs);
+    if (problem) throw new Error(problem);
+    const limits = this.#limited(request.limits ?? NO_LIMITS);
+    const substitute = this.#buildersMaySubstitute(closure);
+    const build = new SharedBuild(
+      this.deps,
+      { drvPath, derivation, inputs, needs, limits, substitute, client: client.name },
+      { client, machineSet: this.deps.machineSet() },
+      { source: this.#paths, saved: Promise.all(saves) },
+      options,
+    );
+    this.#builds.set(key, build);
+    void build.task.outcome.then(() => this.#builds.get(key) === build && this.#builds.delete(key));
+    return build;
+  }
+
+  /** The outputs, if the store has them all. */
+  async validOutputs(
+    derivation: BasicDerivation,
+    signal: AbortSignal,
+  ): Promise<OutputPaths | undefined> {
+    const { store } = this.deps;
+    const outputs = new Map<string, StorePath>();
+    for (const { name, path: declared } of derivation.outputs) {
+      const path = declared ?? store.realisations.get(realisationId(derivation, name));
+      if (!path) return undefined;
+      outputs.set(name, path);
+    }
+    const valid = await store.validPaths([...outputs.values()], signal);
+    return [...outputs.values()].every((path) => valid.has(path)) ? outputs : undefined;
+  }
+
+  #running(key: string): SharedBuild | undefined {
+    const build = this.#builds.get(key);
+    return build?.task.signal.aborted ? undefined : build;
+  }
+
+  /** A client can only shorten the operator's limit. */
+  #limited(wanted: BuildOptions): BuildOptions {
+    const operators = Math.ceil(this.deps.settings().buildTimeout / 1000);
+    const timeouts = [wanted.timeoutSeconds, operators].filter(Boolean);
+    const timeoutSeconds = timeouts.length > 0 ? Math.min(...timeouts) : 0;
+    // A kept directory would fill a builder that the client cannot log in to.
+    return { ...wanted, timeoutSeconds, keepFailed: false };
+  }
+
+  /** An input with somebody else's signature has come from a cache, which builders may have too. */
+  #buildersMaySubstitute(inputs: readonly PathInfo[]): boolean {
+    const { store, settings, substitute } = this.deps;
+    const own = `${store.options.secretKey()?.name}:`;
+    const cached = ({ signatures }: PathInfo): boolean =>
+      signatures.some((signature) => !signature.startsWith(own));
+    return settings().buildersSubstitute && (substitute() || inputs.some(cached));
+  }
+}

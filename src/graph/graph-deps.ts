@@ -1,0 +1,90 @@
+import type { Needs } from "../machines/index.ts";
+import type { BasicDerivation, Derivation, LogEvent, StorePath } from "../nix/index.ts";
+import type { BuilderEntry, BuildTask, Client, Outcome, Reservation } from "../scheduler/index.ts";
+import type { Clock } from "../time/index.ts";
+
+/** Paths by output name. */
+export type OutputPaths = ReadonlyMap<string, StorePath>;
+
+/** The store that holds a graph's .drv files, and receives its outputs. */
+export interface GraphStore {
+  /** Reads the file as it is on disk. Only `validPaths` says whether the store has accepted it. */
+  readDerivation(drvPath: StorePath): Derivation;
+  validPaths(paths: readonly StorePath[], signal: AbortSignal): Promise<Set<StorePath>>;
+  /** Fetches what the substituters have, and returns the paths that are valid afterwards. */
+  substitute(
+    paths: readonly StorePath[],
+    signal: AbortSignal,
+    report?: (event: LogEvent) => void,
+  ): Promise<Set<StorePath>>;
+  /** Returns a function that keeps paths from being collected until `until` is aborted. */
+  holdUntil(until: AbortSignal): (paths: readonly StorePath[]) => Promise<void>;
+  /** Where floating and deferred outputs ended up, by `<.drv path or hash modulo>!<output>`. */
+  readonly realisations: {
+    get(id: string): StorePath | undefined;
+    set(id: string, path: StorePath): void;
+  };
+}
+
+/** A derivation whose inputs have been built. Some may still be on their way to the store. */
+export interface StepRequest {
+  readonly drvPath: StorePath;
+  readonly derivation: BasicDerivation;
+}
+
+export interface StepOptions {
+  /** Cancelled unless a new build uses it. */
+  readonly reservation: Reservation;
+  /** The URI of the machine that has just built one of its inputs. */
+  readonly near: string | undefined;
+  readonly priority: number;
+  readonly since: number;
+}
+
+/** A build that any number of graphs and clients may be waiting for. */
+export interface StepBuild {
+  readonly task: BuildTask;
+  /** Whether it was cancelled because a machine was lost with the only copy of an input. */
+  readonly inputLost: boolean;
+  /**
+   * Calls back when the outputs exist on a builder, which is before they are in the store. `entry`
+   * is that builder, if the build still has its slot there.
+   */
+  onBuilt(listener: (outputs: OutputPaths, entry?: BuilderEntry) => void): void;
+  /** Words a failure, with the end of the log. */
+  describe(outcome: Outcome): string;
+}
+
+/** Runs the steps of all graphs. */
+export interface StepBuilder {
+  /** Why no machine could ever take such a step, if that is so. */
+  problemWith(needs: Needs): string | undefined;
+  /** Keeps a slot on `entry`, or else on any machine that has a free one. */
+  reserve(needs: Needs, entry?: BuilderEntry): Reservation;
+  /** Starts or joins the build, or returns the outputs if the store has them by now. */
+  startStep(
+    request: StepRequest,
+    client: Client,
+    options: StepOptions,
+    signal: AbortSignal,
+  ): Promise<StepBuild | OutputPaths>;
+}
+
+export interface GraphSettings {
+  /** Whether the steps that do not depend on a failed one go on. */
+  readonly keepGoing: boolean;
+  /** How long a graph goes on after its last client has left, in milliseconds. */
+  readonly gracePeriod: number;
+  readonly maxSteps: number;
+}
+
+export interface GraphDeps {
+  readonly store: GraphStore;
+  readonly builder: StepBuilder;
+  readonly durations: {
+    load(): Promise<void>;
+    estimateMs(drvPath: string, system: string): number | undefined;
+  };
+  readonly clock: Clock;
+  settings(): GraphSettings;
+}

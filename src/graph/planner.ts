@@ -1,0 +1,210 @@
+import { setImmediate as yieldToOthers } from "node:timers/promises";
+import type { Needs } from "../machines/index.ts";
+import {
+  allowsSubstitutes,
+  type Derivation,
+  type DerivedPath,
+  type LogEvent,
+  type StorePath,
+} from "../nix/index.ts";
+import { needsOf } from "../scheduler/index.ts";
+import type { GraphStore } from "./graph-deps.ts";
+import { missingDerivation, readBuildable, unsupported } from "./read-buildable.ts";
+import { Step } from "./step.ts";
+
+/** Derivations that are read between two turns of the event loop. */
+const CHUNK = 200;
+const PATHS_PER_QUERY = 5000;
+
+/** A derivation that the planner has met. */
+export interface PlanNode {
+  readonly drvPath: StorePath;
+  /** A floating or deferred output has no path until it has been built. */
+  readonly outputs: Map<string, StorePath | undefined>;
+  /** Whether the outputs are floating or deferred. */
+  readonly floating: boolean;
+  readonly allowsSubstitutes: boolean;
+  /** Absent if the store has all the outputs that are wanted of it. */
+  step?: Step;
+}
+
+export interface Plan {
+  readonly nodes: ReadonlyMap<StorePath, PlanNode>;
+  readonly steps: readonly Step[];
+}
+
+export interface PlanContext {
+  readonly store: GraphStore;
+  readonly maxSteps: number;
+  readonly signal: AbortSignal;
+  hold(paths: readonly StorePath[]): Promise<void>;
+  report(event: LogEvent): void;
+}
+
+interface Want {
+  readonly drvPath: StorePath;
+  readonly outputs: "all" | readonly string[];
+  readonly by?: Step;
+}
+
+/**
+ * Walks from the targets towards their inputs, and stops at outputs that the store has or can
+ * substitute. What is left are the steps. Every path that they need is held from then on.
+ */
+export function planGraph(targets: readonly DerivedPath[], context: PlanContext): Promise<Plan> {
+  return new Planner(context).plan(targets);
+}
+
+class Planner {
+  readonly #nodes = new Map<StorePath, PlanNode>();
+  readonly #steps: Step[] = [];
+  readonly #wants: Want[] = [];
+  readonly #valid = new Set<StorePath>();
+  /** Paths that are not built, each with a step that needs it unless the client asked for it. */
+  readonly #sources = new Map<StorePath, Step | undefined>();
+  readonly #needs = new Map<string, Needs>();
+
+  constructor(readonly context: PlanContext) {}
+
+  async plan(targets: readonly DerivedPath[]): Promise<Plan> {
+    for (const { path, outputs, dynamic } of targets) {
+      if (dynamic) throw unsupported("dynamic", path);
+      if (outputs) this.#wants.push({ drvPath: path, outputs });
+      else this.#sources.set(path, undefined);
+    }
+    while (this.#wants.length > 0) {
+      await this.#visit(this.#wants.splice(-CHUNK));
+      await yieldToOthers(undefined, { signal: this.context.signal });
+    }
+    await this.#checkDerivations();
+    await this.#checkSources();
+    return { nodes: this.#nodes, steps: this.#steps };
+  }
+
+  async #visit(wants: readonly Want[]): Promise<void> {
+    const parsed = new Map<PlanNode, Derivation>();
+    const visits = wants.map((want) => {
+      const node = this.#nodes.get(want.drvPath) ?? this.#read(want.drvPath, parsed);
+      return { want, node, paths: wantedPaths(node, want) };
+    });
+    const known = (node: PlanNode): StorePath[] =>
+      [...node.outputs.values()].filter((path) => path !== undefined);
+    await this.context.hold([...parsed.keys()].flatMap((node) => [node.drvPath, ...known(node)]));
+
+    const open = visits.filter(({ node, paths }) => !node.step && !paths.includes(undefined));
+    const pathsOf = (some: typeof open): StorePath[] =>
+      some.flatMap(({ paths }) => paths as StorePath[]);
+    await this.#findValid(
+      pathsOf(open),
+      pathsOf(open.filter(({ node }) => node.allowsSubstitutes)),
+    );
+
+    for (const { want, node, paths } of visits) {
+      if (!node.step && paths.every((path) => path && this.#valid.has(path))) continue;
+      const step = node.step ?? this.#addStep(node, parsed.get(node));
+      want.by?.dependOn(step);
+    }
+  }
+
+  #read(path: StorePath, parsed: Map<PlanNode, Derivation>): PlanNode {
+    const { store } = this.context;
+    const drvPath = detached(path);
+    const derivation = readBuildable(store, drvPath);
+    const outputs = derivation.outputs.map(({ name, path: declared }) => {
+      const known = declared ? detached(declared) : store.realisations.get(`${drvPath}!${name}`);
+      return [detached(name), known] as const;
+    });
+    const node: PlanNode = {
+      drvPath,
+      outputs: new Map(outputs),
+      floating: derivation.outputs.some((output) => !output.path),
+      allowsSubstitutes: allowsSubstitutes(derivation),
+    };
+    this.#nodes.set(drvPath, node);
+    parsed.set(node, derivation);
+    return node;
+  }
+
+  #addStep(node: PlanNode, parsed: Derivation | undefined): Step {
+    const { store, maxSteps } = this.context;
+    if (this.#steps.length >= maxSteps) {
+      throw new Error(
+        `the graph has more than ${maxSteps} steps to build (gateway.maxSteps). Build it in parts`,
+      );
+    }
+    const derivation = parsed ?? store.readDerivation(node.drvPath);
+    const step = new Step(node.drvPath, this.#sharedNeeds(derivation));
+    node.step = step;
+    this.#steps.push(step);
+    for (const path of derivation.inputs) {
+      if (!this.#sources.has(path)) this.#sources.set(detached(path), step);
+    }
+    for (const [drvPath, outputs] of derivation.inputDerivations) {
+      const input = this.#nodes.get(drvPath);
+      const want = { drvPath: input?.drvPath ?? detached(drvPath), outputs, by: step };
+      if (input?.step && outputs.every((name) => input.outputs.has(name)))
+        step.dependOn(input.step);
+      else this.#wants.push(want);
+    }
+    return step;
+  }
+
+  #sharedNeeds(derivation: Derivation): Needs {
+    const key = JSON.stringify(needsOf(derivation));
+    const needs = this.#needs.get(key) ?? (JSON.parse(key) as Needs);
+    this.#needs.set(key, needs);
+    return needs;
+  }
+
+  /** Notes which of the paths are valid, after trying to substitute those that may be. */
+  async #findValid(
+    paths: readonly StorePath[],
+    substitutable: readonly StorePath[],
+  ): Promise<void> {
+    const { store, signal, report } = this.context;
+    const lacking = (some: readonly StorePath[]): StorePath[] =>
+      [...new Set(some)].filter((path) => !this.#valid.has(path));
+    for (const path of await store.validPaths(lacking(paths), signal)) this.#valid.add(path);
+    const fetched = await store.substitute(lacking(substitutable), signal, report);
+    for (const path of fetched) this.#valid.add(path);
+  }
+
+  /** The store checks a .drv's output paths when it accepts it, so only valid ones count. */
+  async #checkDerivations(): Promise<void> {
+    const { store, signal } = this.context;
+    for (const paths = [...this.#nodes.keys()]; paths.length > 0; ) {
+      const some = paths.splice(-PATHS_PER_QUERY);
+      const valid = await store.validPaths(some, signal);
+      const invalid = some.find((path) => !valid.has(path));
+      if (invalid) throw missingDerivation(invalid);
+    }
+  }
+
+  async #checkSources(): Promise<void> {
+    for (const paths = [...this.#sources.keys()]; paths.length > 0; ) {
+      const some = paths.splice(-PATHS_PER_QUERY);
+      await this.context.hold(some);
+      await this.#findValid(some, some);
+      const missing = some.find((path) => !this.#valid.has(path));
+      if (!missing) continue;
+      const step = this.#sources.get(missing);
+      const what = step ? `'${missing}', an input of '${step.drvPath}',` : `'${missing}'`;
+      throw new Error(
+        `${what} is not in the gateway's store, and no trusted substituter has it. ` +
+          'Build it there, or send it with "nix copy --to"',
+      );
+    }
+  }
+}
+
+function wantedPaths({ drvPath, outputs }: PlanNode, want: Want): (StorePath | undefined)[] {
+  if (want.outputs === "all") return [...outputs.values()];
+  const unknown = want.outputs.find((name) => !outputs.has(name));
+  if (unknown !== undefined) throw new Error(`'${drvPath}' has no output named '${unknown}'`);
+  return want.outputs.map((name) => outputs.get(name));
+}
+
+/** A part of a string keeps the whole alive, which here is a .drv file. A copy does not. */
+function detached<T extends string>(text: T): T {
+  return Buffer.from(text, "latin1").toString("latin1") as T;
+}

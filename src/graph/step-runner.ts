@@ -1,0 +1,179 @@
+import type { Needs } from "../machines/index.ts";
+import { type BuildStatus, type StorePath, Verbosity } from "../nix/index.ts";
+import type { BuilderEntry, BuildSubscriber, BuildTask, Client } from "../scheduler/index.ts";
+import type { Followers, StepCounts } from "./followers.ts";
+import type { GraphDeps, OutputPaths, StepBuild } from "./graph-deps.ts";
+import type { Plan } from "./planner.ts";
+import type { Step } from "./step.ts";
+import { StepQueue } from "./step-queue.ts";
+import { stepRequest } from "./step-request.ts";
+
+/** Keeps a task alive and never holds its builder back, whatever the graph's clients do. */
+const SILENT: BuildSubscriber = { log() {}, report() {} };
+
+export interface Failure {
+  readonly status: BuildStatus;
+  readonly message: string;
+}
+
+export interface RunContext {
+  readonly client: Client;
+  readonly followers: Followers;
+  readonly startedAt: number;
+  readonly keepGoing: boolean;
+  readonly signal: AbortSignal;
+  hold(paths: readonly StorePath[]): Promise<void>;
+}
+
+interface ActiveStep {
+  readonly controller: AbortController;
+  task?: BuildTask;
+}
+
+/** Takes one plan's steps from ready to done. It owns those that the scheduler is working on. */
+export class StepRunner {
+  readonly queue: StepQueue;
+  /** The steps whose own builds failed, the earliest first. */
+  readonly failures = new Map<Step, Failure>();
+  readonly #active = new Map<Step, ActiveStep>();
+  #stopping = false;
+  #wake: () => void = () => {};
+
+  constructor(
+    readonly plan: Plan,
+    readonly deps: GraphDeps,
+    readonly context: RunContext,
+  ) {
+    this.queue = new StepQueue(plan.steps);
+  }
+
+  /** Resolves when nothing more will be built. It never rejects. */
+  async run(): Promise<void> {
+    const { signal } = this.context;
+    signal.addEventListener("abort", () => this.#stop(() => true));
+    this.#stopping = signal.aborted;
+    this.#failImpossibleSteps();
+    while (this.#active.size > 0 || !(this.#stopping || this.queue.finished)) {
+      const step = this.#stopping ? undefined : this.queue.take();
+      // One at a time, so that free slots go to the steps in their order.
+      if (step) await this.#start(step);
+      else await new Promise<void>((resolve) => (this.#wake = resolve));
+    }
+  }
+
+  counts(): StepCounts {
+    const { done, failed } = this.queue.counts;
+    const onMachine = ({ task }: ActiveStep): boolean => (task?.state.phase ?? "queue") !== "queue";
+    const running = [...this.#active.values()].filter(onMachine).length;
+    return { total: this.plan.steps.length, done, running, failed };
+  }
+
+  /** An estimate of what is left, if every step found a slot at once. */
+  longestPath(): { ms: number; steps: number } {
+    const now = this.deps.clock.now();
+    const paths = [...this.#active.keys(), ...this.queue.nextSteps()].map((step) => {
+      const span = this.#active.get(step)?.task?.span;
+      const elapsed = span?.phase === "build" ? now - span.start : 0;
+      const spent = step.state === "built" ? step.durationMs : Math.min(elapsed, step.durationMs);
+      return { ms: step.remainingMs - spent, steps: step.remainingSteps };
+    });
+    return paths.reduce((best, next) => (next.ms > best.ms ? next : best), { ms: 0, steps: 0 });
+  }
+
+  /** A step that no machine fits is reported now, and not after all its inputs have been built. */
+  #failImpossibleSteps(): void {
+    const problems = new Map<Needs, string | undefined>();
+    for (const step of this.plan.steps) {
+      const { needs } = step;
+      if (!problems.has(needs)) problems.set(needs, this.deps.builder.problemWith(needs));
+      const problem = problems.get(needs);
+      if (problem && !this.#stopping) this.#fail(step, failureOf(step, problem));
+    }
+  }
+
+  /** Resolves once the scheduler has the step. `entry` has just built one of its inputs. */
+  async #start(step: Step, entry?: BuilderEntry): Promise<void> {
+    const { builder, store } = this.deps;
+    const { client, startedAt: since } = this.context;
+    const active: ActiveStep = { controller: new AbortController() };
+    const { signal } = active.controller;
+    const hasUnsavedInputs = step.unsavedInputs > 0;
+    const reservation = builder.reserve(step.needs, entry);
+    const options = { reservation, near: entry?.machine.uri, priority: step.remainingMs, since };
+    this.#active.set(step, active);
+    try {
+      const request = stepRequest(step.drvPath, this.plan, store);
+      await this.context.hold(request.derivation.outputs.flatMap(({ path }) => path ?? []));
+      const started = await builder.startStep(request, client, options, signal);
+      if ("task" in started) return void this.#follow(step, started, active);
+      this.#noteOutputs(step, started);
+      this.queue.markDone(step);
+    } catch (error) {
+      reservation.cancel();
+      if (hasUnsavedInputs) this.queue.markInputLost(step);
+      else if (!signal.aborted) this.#fail(step, failureOf(step, (error as Error).message));
+    }
+    this.#end(step);
+  }
+
+  async #follow(step: Step, build: StepBuild, active: ActiveStep): Promise<void> {
+    const { signal } = active.controller;
+    active.task = build.task;
+    // The followers leave first, so that the graph is the last to leave, which cancels the task.
+    const unwatch = signal.aborted ? () => {} : this.context.followers.watch(build.task);
+    signal.addEventListener("abort", unwatch);
+    const ended = build.task.follow(SILENT, signal).catch(() => undefined);
+    build.onBuilt((outputs, entry) => {
+      if (signal.aborted) return;
+      this.#noteOutputs(step, outputs);
+      const next = this.queue.markBuilt(step);
+      if (next && !this.#stopping) void this.#start(next, entry);
+      this.#wake();
+    });
+    const outcome = await ended;
+    unwatch();
+    if (outcome?.result === "built") this.queue.markDone(step);
+    else if (build.inputLost) this.queue.markInputLost(step);
+    else if (outcome) this.#fail(step, { ...outcome, message: build.describe(outcome) });
+    this.#end(step);
+  }
+
+  #noteOutputs({ drvPath }: Step, outputs: OutputPaths): void {
+    const node = this.plan.nodes.get(drvPath);
+    if (!node?.floating) return;
+    this.context.hold([...outputs.values()]).catch(() => {});
+    for (const [name, path] of outputs) {
+      node.outputs.set(name, path);
+      this.deps.store.realisations.set(`${drvPath}!${name}`, path);
+    }
+  }
+
+  #fail(step: Step, failure: Failure): void {
+    if (step.state === "failed") return;
+    this.failures.set(step, failure);
+    this.queue.markFailed(step);
+    // Outputs that exist already are still saved.
+    if (!this.context.keepGoing) this.#stop(({ state }) => state !== "built");
+    else if (!this.queue.finished) {
+      const msg = `error: drover: ${failure.message}`;
+      this.context.followers.report({ action: "msg", level: Verbosity.Error, msg });
+    }
+  }
+
+  #stop(isCancelled: (step: Step) => boolean): void {
+    this.#stopping = true;
+    for (const [step, { controller }] of this.#active) {
+      if (isCancelled(step)) controller.abort(new Error("its graph has stopped"));
+    }
+    this.#wake();
+  }
+
+  #end(step: Step): void {
+    this.#active.delete(step);
+    this.#wake();
+  }
+}
+
+function failureOf({ drvPath }: Step, reason: string): Failure {
+  return { status: "MiscFailure", message: `build of '${drvPath}' failed: ${reason}` };
+}

@@ -1,0 +1,44 @@
+import { createPrivateKey, createPublicKey, type KeyObject, sign } from "node:crypto";
+import type { PathInfo } from "./path-info.ts";
+import { baseNameOf, nix32, type StorePath } from "./store-path.ts";
+
+/** What comes before the seed of an Ed25519 key in PKCS #8. */
+const PKCS8_PREFIX = Buffer.from("302e020100300506032b657004220420", "hex");
+const SEED_BYTES = 32;
+
+/** A key from `nix-store --generate-binary-cache-key`. It cannot be printed or serialised. */
+export class SecretKey {
+  readonly name: string;
+  readonly #key: KeyObject;
+
+  /** No error quotes the text. */
+  constructor(text: string) {
+    const [, name, base64 = ""] = /^([^:\s]+):([A-Za-z0-9+/]+=*)$/.exec(text.trim()) ?? [];
+    const bytes = Buffer.from(base64, "base64");
+    if (name && bytes.length === SEED_BYTES) throw new Error("that is a public key");
+    if (!name || bytes.length !== 2 * SEED_BYTES) {
+      throw new Error("expected a key from nix-store --generate-binary-cache-key");
+    }
+    const der = Buffer.concat([PKCS8_PREFIX, bytes.subarray(0, SEED_BYTES)]);
+    this.name = name;
+    this.#key = createPrivateKey({ key: der, format: "der", type: "pkcs8" });
+    const derived = createPublicKey(this.#key).export({ format: "der", type: "spki" });
+    if (!derived.subarray(-SEED_BYTES).equals(bytes.subarray(SEED_BYTES))) {
+      throw new Error("the key is damaged: its two halves do not match");
+    }
+  }
+
+  signPath({ path, narHash, narSize, references }: PathInfo): string {
+    const digits = narHash.replace(/^sha256:/, "");
+    const hash = digits.length === 64 ? nix32(Buffer.from(digits, "hex")) : digits;
+    return this.#sign(`1;${path};sha256:${hash};${narSize};${references.toSorted()}`);
+  }
+
+  signRealisation(id: string, path: StorePath): string {
+    return this.#sign(JSON.stringify({ dependentRealisations: {}, id, outPath: baseNameOf(path) }));
+  }
+
+  #sign(fingerprint: string): string {
+    return `${this.name}:${sign(null, Buffer.from(fingerprint), this.#key).toString("base64")}`;
+  }
+}

@@ -1,0 +1,78 @@
+import type { DerivedPath } from "../derived-path.ts";
+import { type PathInfo, readPathInfo } from "../path-info.ts";
+import { readOptionalPath, readPath, readPaths, type StorePath } from "../store-path.ts";
+import type { WireReader } from "../wire/read.ts";
+import { message, str, strings, u64 } from "../wire/write.ts";
+import { WorkerOp } from "./protocol.ts";
+
+/** One operation of the worker protocol, for `WorkerStore.perform`. */
+export interface WorkerRequest<T> {
+  readonly bytes: Buffer;
+  /** Sent in frames after `bytes`. */
+  readonly data?: AsyncIterable<Buffer> | Iterable<Buffer>;
+  readResult(reader: WireReader): Promise<T>;
+}
+
+/** What a store would have to do to make some paths valid. */
+export interface MissingPaths {
+  readonly willBuild: readonly StorePath[];
+  readonly willSubstitute: readonly StorePath[];
+  readonly unknown: readonly StorePath[];
+  readonly downloadSize: number;
+  readonly narSize: number;
+}
+
+/** Contents whose path the store works out. */
+export interface NewContent {
+  readonly name: string;
+  /** Such as `text:sha256` or `fixed:r:sha256`. */
+  readonly method: string;
+  readonly references: readonly StorePath[];
+  readonly data: AsyncIterable<Buffer> | Iterable<Buffer>;
+}
+
+export function addToStore(content: NewContent): WorkerRequest<PathInfo> {
+  const { name, method, references, data } = content;
+  const repair = u64(false);
+  return {
+    bytes: message(u64(WorkerOp.AddToStore), str(name), str(method), strings(references), repair),
+    data,
+    readResult: async (reader) => readPathInfo(reader, await readPath(reader)),
+  };
+}
+
+export function addSignatures(path: StorePath, signatures: string[]): WorkerRequest<number> {
+  const bytes = message(u64(WorkerOp.AddSignatures), str(path), strings(signatures));
+  return { bytes, readResult: (reader) => reader.u64() };
+}
+
+export function queryMissing(targets: readonly DerivedPath[]): WorkerRequest<MissingPaths> {
+  return {
+    bytes: message(u64(WorkerOp.QueryMissing), strings(targets.map(({ text }) => text))),
+    readResult: async (reader) => ({
+      willBuild: await readPaths(reader),
+      willSubstitute: await readPaths(reader),
+      unknown: await readPaths(reader),
+      downloadSize: await reader.u64(),
+      narSize: await reader.u64(),
+    }),
+  };
+}
+
+export function queryPathFromHashPart(hashPart: string): WorkerRequest<StorePath | undefined> {
+  const bytes = message(u64(WorkerOp.QueryPathFromHashPart), str(hashPart));
+  return { bytes, readResult: readOptionalPath };
+}
+
+export function querySubstitutablePaths(paths: readonly StorePath[]): WorkerRequest<StorePath[]> {
+  const bytes = message(u64(WorkerOp.QuerySubstitutablePaths), strings(paths));
+  return { bytes, readResult: readPaths };
+}
+
+export function queryReferrers(path: StorePath): WorkerRequest<StorePath[]> {
+  return { bytes: message(u64(WorkerOp.QueryReferrers), str(path)), readResult: readPaths };
+}
+
+export function queryValidDerivers(path: StorePath): WorkerRequest<StorePath[]> {
+  return { bytes: message(u64(WorkerOp.QueryValidDerivers), str(path)), readResult: readPaths };
+}
