@@ -147,7 +147,7 @@ test("a client gets builds and nothing else", async ({ lab }) => {
 
   const store = (scheme) => ["--store", `${scheme}://gateway?ssh-key=${join(lab.dir, "ci.key")}`];
   expect((await laptop.run("nix", ["store", "gc", ...store("ssh-ng")]).done).stderr).toContain(
-    "operation 20 is not supported",
+    "clients cannot collect or delete paths",
   );
 
   const socket = `${lab.places.DROVER_SOCKET}.gateway`;

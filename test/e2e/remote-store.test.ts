@@ -60,17 +60,15 @@ describe.each(NIXES)("$label as a client of the remote store", ({ test }) => {
     await nix("store", "ping").ok();
 
     const chain = ["--impure", "--expr", lab.expression("chain 2", "s")];
-const dryRun = () => laptop.run("nix", ["build", "--dry-run", ...chain, ...flags("ci")]).ok();
-const dry = await dryRun();
+    const dryRun = () => laptop.run("nix", ["build", "--dry-run", ...chain, ...flags("ci")]).ok();
+    const dry = await dryRun();
     expect(dry.stderr).toMatch(/will be built:\n.*link-1\.drv/);
     expect(view.list(/link/)).toEqual([]);
 
     const json = (await nix("build", "--no-link", "--json", ...chain).ok()).stdout;
     const { out } = JSON.parse(json)[0].outputs;
     expect((await nix("path-info", "-r", out).ok()).lines).toHaveLength(2);
-    expect((await dryRun()).stderr).not.toMatch(
-      /built/,
-    );
+    expect((await dryRun()).stderr).not.toMatch(/built/);
 
     const logged = lab.expression(`job "logged" "echo a log line; printf unfinished; echo > $out"`);
     const legacy = await laptop
@@ -91,7 +89,9 @@ const dry = await dryRun();
     expect(view.read(await build(imported).out())).toBe("from inner");
 
     const evaluatedHere = ["--no-out-link", "-E", lab.expression("chain 1"), ...flags("ci")];
-    expect(await view.isValid((await laptop.run("nix-build", evaluatedHere).ok()).lines[0])).toBe(true);
+    expect(await view.isValid((await laptop.run("nix-build", evaluatedHere).ok()).lines[0])).toBe(
+      true,
+    );
 
     const [own] = (
       await laptop.run("nix-build", ["--no-out-link", "-E", lab.expression("chain 1")]).ok()
@@ -131,7 +131,10 @@ const dry = await dryRun();
         laptop.run("nix", ["copy", "--from", storeOf("ci"), `${out}-absent`]),
         /is not in the gateway's store/,
       ],
-      [laptop.run("nix", ["build", "--no-link", `${out}-absent`, ...serve]), /write ssh-ng:\/\/ instead/],
+      [
+        laptop.run("nix", ["build", "--no-link", `${out}-absent`, ...serve]),
+        /write ssh-ng:\/\/ instead/,
+      ],
       [build("chain 1", { salt: "s", args: ["--rebuild"] }), /in a local store/],
       [
         build(`jobWith { __impure = true; } "x" "echo > $out"`, { args: impure }),

@@ -45,7 +45,7 @@ export async function remoteStore(lab, options = {}) {
   const graphs = async () => (await lab.json("status")).graphs;
   /** The names of finished builds, in the order in which they ended. */
   const built = async () =>
-    (await lab.json("history")).builds
+    (await lab.json("builds", "--limit", "1000")).builds
       .filter(({ result }) => result === "built")
       .map(({ drvPath }) => /-(.*)\.drv/.exec(drvPath)[1])
       .reverse();
