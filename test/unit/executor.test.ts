@@ -44,6 +44,7 @@ function attemptOn(store, client = storeOf(info("app", "lib"), info("lib"))) {
     client,
     task,
     builder,
+    grant: { entry: { slots: { downloading: 0 }, machine: { maxJobs: 1 } }, release() {} },
     session,
     storeProbePath: path("probe"),
     trust: "full",

@@ -1,0 +1,206 @@
+import { expect, test } from "vitest";
+import { Graphs } from "../../src/graph/index.ts";
+import { drvOf, fakeGateway, pathOf, settle, target } from "./fake-gateway.ts";
+
+const PAIR = { top: { uses: ["base"] }, base: {} };
+
+function setUp(graph, overrides, history = {}) {
+  const gateway = fakeGateway(graph, overrides);
+  const { store, builds: builder, clock, settings } = gateway;
+  const estimates = new Map(Object.entries(history).map(([name, ms]) => [drvOf(name), ms]));
+  const durations = { load: async () => {}, estimateMs: (drvPath) => estimates.get(drvPath) };
+  const graphs = new Graphs({ store, builder, durations, clock, settings: () => settings });
+
+  /** `results` is in the order of the targets, or is the error. It is absent until the end. */
+  const request = async (names, clientName = "ci") => {
+    const controller = new AbortController();
+    const client = { log: "", messages: [], leave: () => controller.abort(new Error("left")) };
+    const follower = {
+      report: ({ msg }) => client.messages.push(msg),
+      progress: (counts) => Object.assign(client, { counts }),
+      subscriber: () => ({
+        log: (bytes) => void Object.assign(client, { log: client.log + bytes }),
+        report() {},
+      }),
+    };
+    const targets = names.map((name) => target(...name.split("!")));
+    void graphs
+      .build(targets, { name: clientName }, follower, controller.signal)
+      .then((results) => targets.map(({ text }) => results.get(text)))
+      .catch((error) => error)
+      .then((results) => Object.assign(client, { results }));
+    await settle();
+    return client;
+  };
+  const leftOver = () => [graphs.size, clock.pending, gateway.reservations.size, ...store.held()];
+  return { ...gateway, graphs, request, leftOver };
+}
+
+const statuses = ({ results }) => results.map(({ status }) => status);
+
+test("a dependent starts beside its unsaved input, and the result waits for both saves", async () => {
+  const { request, step, started, leftOver } = setUp(PAIR);
+  const client = await request(["top"]);
+  expect(started()).toEqual(["base"]);
+  await step("base").built();
+  expect(step("top").options.near).toBe("a");
+  expect(step("top").task.spec.inputs).toEqual([pathOf("base")]);
+  await step("top").succeed();
+  expect(client.results).toBeUndefined();
+  await step("base").saved();
+  expect(statuses(client)).toEqual(["Built"]);
+  expect(client.counts).toEqual({ total: 2, done: 2, running: 0, failed: 0 });
+  expect(leftOver()).toEqual([0, 0, 0]);
+});
+
+test("a valid target lists its wanted outputs, and builds nothing", async () => {
+  const { request, store, started } = setUp({ lib: { outputs: ["dev", "out"] } });
+  store.add("lib-dev");
+  const [{ status, outputs }] = (await request(["lib!dev"])).results;
+  expect([status, started()]).toEqual(["AlreadyValid", []]);
+  expect([...outputs]).toEqual([
+    [expect.stringMatching(/^sha256:[0-9a-f]{64}!dev$/), pathOf("lib-dev")],
+  ]);
+});
+
+test("the longest path by history is submitted first, and operators see it", async () => {
+  const { request, started, graphs } = setUp(
+    { ...PAIR, short: {}, long: {} },
+    {},
+    { base: 1000, top: 5000, short: 2000, long: 9000 },
+  );
+  await request(["short", "top", "long"]);
+  expect(started()).toEqual(["long", "base", "short"]);
+  const [status] = graphs.statuses();
+  expect(status).toMatchObject({ client: "ci", state: "building", steps: { total: 4, done: 0 } });
+  expect(status.longestPathSeconds).toBeCloseTo(9, 0);
+});
+
+test("when the only copy of an input is lost, its dependent starts again after the save", async () => {
+  const { request, step, started, leftOver } = setUp(PAIR);
+  const client = await request(["top"]);
+  await step("base").built();
+  await step("base").machineLost();
+  expect(step("top").task.signal.aborted).toBe(true);
+  await step("base").built();
+  expect(started()).toEqual(["base", "top"]);
+  await step("base").saved();
+  await step("top").succeed();
+  expect([started(), statuses(client)]).toEqual([["base", "top", "top"], ["Built"]]);
+  expect(leftOver()).toEqual([0, 0, 0]);
+});
+
+test("a step that becomes ready while an input is lost waits for that input", async () => {
+  const { request, step, started, leftOver } = setUp({ top: { uses: ["a", "b"] }, a: {}, b: {} });
+  const client = await request(["top"]);
+  await step("a").built();
+  await step("a").machineLost();
+  await step("b").succeed();
+  expect(started()).not.toContain("top");
+  await step("a").succeed();
+  await step("top").succeed();
+  expect([statuses(client), leftOver()]).toEqual([["Built"], [0, 0, 0]]);
+});
+
+test("a floating input is resolved to its path, and is not built a second time", async () => {
+  const { request, step, store } = setUp({
+    top: { uses: ["base"], floating: true },
+    base: { floating: true },
+  });
+  const client = await request(["top"]);
+  await step("base").succeed("made-base");
+  expect(step("top").task.spec.derivation.inputs).toEqual([pathOf("made-base")]);
+  expect(store.held()).toContain(pathOf("made-base"));
+  await step("top").succeed("made-top");
+  const [[id, path]] = client.results[0].outputs;
+  expect([path, store.realisations.get(id)]).toEqual([pathOf("made-top"), pathOf("made-top")]);
+  expect(statuses(await request(["top", "base"]))).toEqual(["AlreadyValid", "AlreadyValid"]);
+});
+
+test("a failure fails its dependents with its log, and stops the other builds", async () => {
+  const { request, step, leftOver } = setUp({ ...PAIR, other: {} });
+  const client = await request(["base", "top", "other"]);
+  await step("base").fail("no such header\n");
+  expect(statuses(client)).toEqual(["PermanentFailure", "DependencyFailed", "MiscFailure"]);
+  for (const { message } of client.results) expect(message).toMatch(/base\.drv.*> no such header/s);
+  expect([step("other").task.signal.aborted, leftOver()]).toEqual([true, [0, 0, 0]]);
+});
+
+test("outputs that exist already are saved after another step has failed", async () => {
+  const { request, step } = setUp({ good: {}, bad: {} });
+  const client = await request(["good", "bad"]);
+  await step("good").built();
+  await step("bad").fail();
+  await step("good").saved();
+  expect(statuses(client)).toEqual(["Built", "PermanentFailure"]);
+});
+
+test("with keepGoing a failure is shown at once, and the other steps finish", async () => {
+  const { request, step } = setUp({ ...PAIR, other: {} }, { keepGoing: true });
+  const client = await request(["top", "other"]);
+  await step("base").fail();
+  expect(client.messages).toEqual([expect.stringContaining(drvOf("base"))]);
+  await step("other").succeed();
+  expect(statuses(client)).toEqual(["DependencyFailed", "Built"]);
+  expect(client.counts).toEqual({ total: 3, done: 1, running: 0, failed: 2 });
+});
+
+test("a step that no machine fits fails before its inputs are built", async () => {
+  const { request, started } = setUp({ ...PAIR, top: { uses: ["base"], system: "mips" } });
+  const { results } = await request(["top"]);
+  expect([results[0].message, started()]).toEqual([expect.stringContaining("mips"), []]);
+});
+
+test("a graph that cannot be planned leaves nothing behind", async () => {
+  const { request, leftOver } = setUp(PAIR, { maxSteps: 1 });
+  expect((await request(["top"])).results.message).toContain("gateway.maxSteps");
+  expect(leftOver()).toEqual([0, 0, 0]);
+});
+
+test("a graph goes on for the grace period after its last client, and is then cancelled", async () => {
+  const { request, step, clock, store, leftOver } = setUp(PAIR);
+  const [first, second] = [await request(["top"]), await request(["top"])];
+  first.leave();
+  await clock.step(5000);
+  second.leave();
+  await step("base").succeed();
+  await clock.step(999);
+  expect([second.results.message, step("top").task.signal.aborted]).toEqual(["left", false]);
+  expect(store.held()).toContain(pathOf("base"));
+  await clock.step(1);
+  await settle();
+  expect([step("top").task.signal.aborted, leftOver()]).toEqual([true, [0, 0, 0]]);
+});
+
+test("the same request joins its graph, gets the log so far and ends the grace period", async () => {
+  const { request, step, started, clock, graphs } = setUp(PAIR);
+  (await request(["top", "base"])).leave();
+  step("base").task.subscribers.log(Buffer.from("so far"));
+  await clock.step(999);
+  const again = await request(["base", "top"]);
+  await clock.step(5000);
+  expect(graphs.statuses()).toMatchObject([{ id: 1, followers: 1 }]);
+  await step("base").succeed();
+  await step("top").succeed();
+  expect([again.log, started()]).toEqual(["so far", ["base", "top"]]);
+  expect(statuses(again)).toEqual(["Built", "Built"]);
+});
+
+test("a step that two graphs share outlives the one that started it", async () => {
+  const { request, step, started, leftOver } = setUp({ ...PAIR, bad: {} });
+  const ann = await request(["top", "bad"], "ann");
+  const bob = await request(["base"], "bob");
+  await step("bad").fail();
+  expect(statuses(ann)).toEqual(["MiscFailure", "PermanentFailure"]);
+  await step("base").succeed();
+  expect([statuses(bob), started(), leftOver()]).toEqual([["Built"], ["base", "bad"], [0, 0, 0]]);
+});
+
+test("cancelling all graphs tells their clients why, and cancels their builds", async () => {
+  const { request, step, graphs, leftOver } = setUp(PAIR);
+  const client = await request(["top"]);
+  graphs.cancelAll(new Error("stopping"));
+  await settle();
+  expect([client.results.message, step("base").task.signal.aborted]).toEqual(["stopping", true]);
+  expect(leftOver()).toEqual([0, 0, 0]);
+});
