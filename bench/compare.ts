@@ -2,7 +2,8 @@ import { existsSync } from "node:fs";
 import { HOOK } from "../test/farm/lab.ts";
 import { until } from "../test/farm/process.ts";
 import { SYSTEM } from "../test/farm/ssh-builder.ts";
-import { figure, median } from "./report.ts";
+import { median, timings } from "./report.ts";
+import { isChosen, runCount } from "./settings.ts";
 
 const CONTENDERS = {
   drover: { label: "Drover", hook: HOOK },
@@ -51,7 +52,7 @@ export async function alternate(lab, candidates, { work, before, after, runs = 3
   const times = Object.fromEntries(Object.keys(candidates).map((name) => [name, []]));
   for (const options of Object.values(candidates))
     await realise(lab, await instantiate(lab, `where "warm"`), options);
-  for (let run = 0; run < Number(process.env.RUNS ?? runs); run++) {
+  for (let run = 0; run < runCount(runs); run++) {
     for (const [name, options] of Object.entries(candidates)) {
       const salt = `${Math.random()}`;
       if (before) await realise(lab, await instantiate(lab, before, salt), { maxJobs: 1 });
@@ -59,12 +60,7 @@ export async function alternate(lab, candidates, { work, before, after, runs = 3
       after?.();
     }
   }
-  for (const [name, each] of Object.entries(times)) {
-    figure(
-      candidates[name].label ?? name,
-      `${median(each).toFixed(2)} s`.padEnd(12) + each.map((time) => time.toFixed(2)).join(" "),
-    );
-  }
+  for (const [name, each] of Object.entries(times)) timings(candidates[name].label ?? name, each);
   return Object.fromEntries(Object.entries(times).map(([name, each]) => [name, median(each)]));
 }
 
@@ -90,8 +86,6 @@ export async function compare(
       builders: `${name} ${SYSTEM}`,
       hook: HOOK,
     });
-  const chosen = contenders.filter(
-    (name) => !process.env.CONTENDERS || process.env.CONTENDERS.includes(name),
-  );
+  const chosen = contenders.filter(isChosen);
   return alternate(lab, Object.fromEntries(chosen.map(candidate)), work);
 }

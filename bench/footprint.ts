@@ -7,7 +7,7 @@ const megabytes = (pid, file, field) =>
   (Number(new RegExp(`^${field}:\\s+(\\d+)`, "m").exec(readProc(pid, file))?.[1] ?? 0) * 1024) /
   1e6;
 export const pss = (pid) => megabytes(pid, "smaps_rollup", "Pss");
-const peakRss = (pid) => megabytes(pid, "status", "VmHWM");
+export const peakRss = (pid) => megabytes(pid, "status", "VmHWM");
 
 export async function nar(lab) {
   title("A 4 GiB output, and then the same as an input");

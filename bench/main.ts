@@ -1,11 +1,18 @@
 // usage: npm run bench [-- NAME...]. RUNS sets the number of runs, CONTENDERS="drover local" leaves the others out.
+// SCALE=0.1 shrinks the benchmarks of the farm as a store, to check that they work.
 import { cpus } from "node:os";
 import { Lab } from "../test/farm/lab.ts";
+import { farClient } from "./far-client.ts";
 import { fleet } from "./fleet.ts";
 import { longRun, lookAhead, nar } from "./footprint.ts";
+import { graphChain } from "./graph-chain.ts";
+import { largeOutputs } from "./large-outputs.ts";
 import { placement } from "./placement.ts";
+import { planning } from "./planning.ts";
+import { randomGraphs } from "./random-graphs.ts";
 import { cluster, gateway } from "./sharing.ts";
 import { bulk, burst, chain, latency, mixed, parallel } from "./speed.ts";
+import { spine } from "./spine.ts";
 
 const BENCHMARKS = {
   chain,
@@ -21,6 +28,12 @@ const BENCHMARKS = {
   fleet,
   gateway,
   cluster,
+  spine,
+  randomGraphs,
+  graphChain,
+  farClient,
+  largeOutputs,
+  planning,
 };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);

@@ -10,6 +10,12 @@ export function figure(label, value) {
   console.log(`  ${label.padEnd(46)} ${value}`);
 }
 
+/** Prints the median of some times in seconds, and then each of them. */
+export function timings(label, seconds) {
+  const each = seconds.map((time) => time.toFixed(2)).join(" ");
+  figure(label, `${median(seconds).toFixed(2)} s`.padEnd(12) + each);
+}
+
 /** Prints a measurement beside its target, such as ">= 8". */
 export function target(label, value, goal, unit = "") {
   if (Number.isNaN(value)) return;
