@@ -1,4 +1,4 @@
-import { loadConfig, schedulerSettings } from "../../config/index.ts";
+import { type Config, loadConfig, readGatewayKey, schedulerSettings } from "../../config/index.ts";
 import { nixBuilders, nixSettings, ownNix, readBuilders } from "../../daemon/index.ts";
 import { checkPools } from "../../provisioner/index.ts";
 import { examine, printable } from "../../scheduler/index.ts";
@@ -36,6 +36,7 @@ export async function check(options: {
     ...(empty ? [`There are no machines in ${JSON.stringify(spec)}, and no pools.`] : []),
     ...list.problems,
     ...pools.problems,
+    ...keyProblems(config),
     ...(await databaseProblems(config.database)),
   ];
   const ok = problems.length === 0 && machines.every((machine) => machine.ok);
@@ -45,6 +46,15 @@ export async function check(options: {
     printJson({ ok, hook, machines, problems: records(problems), warnings: records(warnings) });
   else console.log(describe(machines, problems, hook));
   return ok ? 0 : 1;
+}
+
+function keyProblems(config: Config): string[] {
+  try {
+    readGatewayKey(config);
+    return [];
+  } catch (error) {
+    return [(error as Error).message];
+  }
 }
 
 /** Opens the database as a scheduler would, which also makes its tables. */
