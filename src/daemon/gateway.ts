@@ -59,7 +59,6 @@ export class GatewayService {
       store: this.#openStore(),
       logs: components.logs,
       hostStore: hostStore(setting("store") ?? "auto"),
-      storeDir: process.env.NIX_STORE_DIR ?? "/nix/store",
       machineSet: () => components.machineSet(),
       substitute: () => setting("builders-use-substitutes") === "true",
       settings: () => components.config.gateway,
@@ -73,6 +72,7 @@ export class GatewayService {
     mkdirSync(root, { recursive: true, mode: 0o700 });
     return new GatewayStore({
       root,
+      storeDir: process.env.NIX_STORE_DIR ?? "/nix/store",
       nix: { ...ownNix(), settings: STORE_SETTINGS },
       builderNix: ownNix(),
       clock: components.scheduler.settings.clock,

@@ -1,4 +1,4 @@
-import { readBuildable } from "../graph/index.ts";
+import { missingDerivation, readBuildable } from "../graph/index.ts";
 import { type DerivedPath, type MissingPaths, queryMissing, type StorePath } from "../nix/index.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 
@@ -15,7 +15,7 @@ export async function outputMap(
   session: GatewaySession,
   drvPath: StorePath,
 ): Promise<Map<string, StorePath | undefined>> {
-  await session.keep([drvPath]);
+  if ((await session.valid([drvPath])).length === 0) throw missingDerivation(drvPath);
   const outputs = new Map<string, StorePath | undefined>();
   for (const { name, path } of readBuildable(session.store, drvPath).outputs) {
     outputs.set(name, path ?? (await realisationOf(session, `${drvPath}!${name}`)));

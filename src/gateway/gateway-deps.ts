@@ -21,8 +21,6 @@ export interface GatewayDeps {
   readonly logs: { create(drvPath: string): StoredLog };
   /** This host's own store. */
   readonly hostStore: StoreDirectories;
-  /** The directory in the names of store paths, usually `/nix/store`. */
-  readonly storeDir: string;
   machineSet(): BuilderSet;
   /** Whether this host's Nix has `builders-use-substitutes` on. */
   substitute(): boolean;

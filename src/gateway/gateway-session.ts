@@ -155,7 +155,7 @@ export class GatewaySession {
     const { signal } = this.#hungUp;
     const build =
       (await builds.validOutputs(request.derivation, signal)) ??
-      (await builds.startStep(request, client, {}, signal));
+      (await builds.startStep(request, client, undefined, signal));
     if (!("task" in build)) return alreadyValid(build);
     const outcome = await build.task.follow(subscriber, signal);
     // The build that it joined was a graph's, and had started on an input that is now lost.

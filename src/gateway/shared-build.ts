@@ -1,8 +1,7 @@
-import type { OutputPaths, StepBuild, StepOptions } from "../graph/index.ts";
+import type { OutputListener, OutputPaths, StepBuild, StepOptions } from "../graph/index.ts";
 import { realisationId } from "../nix/index.ts";
 import type {
   BuildContext,
-  BuilderEntry,
   BuildSpec,
   BuildTask,
   BuiltOutputs,
@@ -15,8 +14,6 @@ import type { UnsavedOutputs } from "./unsaved-outputs.ts";
 
 /** A client that joins a build late gets this much of the start of its log. */
 const REPLAY_BYTES = 4 * 1024 * 1024;
-
-type BuiltListener = (outputs: OutputPaths, entry?: BuilderEntry) => void;
 
 export interface SharedBuildInputs {
   readonly source: UnsavedOutputs;
@@ -32,7 +29,7 @@ export class SharedBuild implements StepBuild, OutputSink {
   inputLost = false;
   readonly #deps: GatewayDeps;
   readonly #inputs: SharedBuildInputs;
-  readonly #listeners: BuiltListener[] = [];
+  readonly #listeners: OutputListener[] = [];
   #outputs: OutputPaths | undefined;
   #log: StoredLog | undefined;
 
@@ -41,7 +38,7 @@ export class SharedBuild implements StepBuild, OutputSink {
     spec: BuildSpec,
     { client, machineSet }: Pick<BuildContext, "client" | "machineSet">,
     inputs: SharedBuildInputs,
-    options: Partial<StepOptions>,
+    options: StepOptions | undefined,
   ) {
     this.#deps = deps;
     this.#inputs = inputs;
@@ -63,9 +60,9 @@ export class SharedBuild implements StepBuild, OutputSink {
     });
   }
 
-  onBuilt(listener: BuiltListener): void {
+  watchOutputs(listener: OutputListener): void {
     this.#listeners.push(listener);
-    if (this.#outputs) listener(this.#outputs);
+    if (this.#outputs) listener.built(this.#outputs);
   }
 
   describe({ message }: Outcome): string {
@@ -83,7 +80,11 @@ export class SharedBuild implements StepBuild, OutputSink {
       const path = outputs.get(name);
       if (path && !declared) store.realisations.set(realisationId(derivation, name), path);
     }
-    for (const listener of this.#listeners) listener(outputs, built.entry);
+    for (const listener of this.#listeners) listener.built(outputs, built.entry);
+    saving.catch(() => {
+      this.#outputs = undefined;
+      for (const listener of this.#listeners) listener.lost();
+    });
     return saving;
   }
 

@@ -5,6 +5,7 @@ import {
   type BasicDerivation,
   type BuildOptions,
   encodeDerivation,
+  isImpure,
   type PathInfo,
   realisationId,
   type StorePath,
@@ -55,11 +56,11 @@ export class SharedBuilds implements StepBuilder {
     return scheduler.reserve({ machineSet, scope: store.scope }, needs, kept);
   }
 
-  /** The caller must keep the request's inputs and outputs from being collected. */
+  /** The caller holds the request's inputs and outputs. Only the step of a graph has `options`. */
   async startStep(
     request: DerivationRequest,
     client: Client,
-    options: Partial<StepOptions>,
+    options: StepOptions | undefined,
     signal: AbortSignal,
   ): Promise<SharedBuild | OutputPaths> {
     const { drvPath, derivation } = request;
@@ -79,7 +80,8 @@ export class SharedBuilds implements StepBuilder {
     const existing =
       this.#running(key) ?? (await this.validOutputs(derivation, signal)) ?? this.#running(key);
     if (existing) {
-      options.reservation?.cancel();
+      options?.reservation.cancel();
+      if (options && "task" in existing) this.deps.scheduler.raisePriority(existing.task, options);
       return existing;
     }
 
@@ -88,7 +90,7 @@ export class SharedBuilds implements StepBuilder {
     const problem = this.problemWith(needs);
     if (problem) throw new Error(problem);
     const limits = this.#limited(request.limits ?? NO_LIMITS);
-    const substitute = this.#buildersMaySubstitute(closure);
+    const substitute = this.deps.substitute() || (!!options && this.#hasCachedInput(closure));
     const build = new SharedBuild(
       this.deps,
       { drvPath, derivation, inputs, needs, limits, substitute, client: client.name },
@@ -107,6 +109,7 @@ export class SharedBuilds implements StepBuilder {
     signal: AbortSignal,
   ): Promise<OutputPaths | undefined> {
     const { store } = this.deps;
+    if (isImpure(derivation)) return undefined;
     const outputs = new Map<string, StorePath>();
     for (const { name, path: declared } of derivation.outputs) {
       const path = declared ?? store.realisations.get(realisationId(derivation, name));
@@ -132,11 +135,11 @@ export class SharedBuilds implements StepBuilder {
   }
 
   /** An input with somebody else's signature has come from a cache, which builders may have too. */
-  #buildersMaySubstitute(inputs: readonly PathInfo[]): boolean {
-    const { store, settings, substitute } = this.deps;
+  #hasCachedInput(inputs: readonly PathInfo[]): boolean {
+    const { store, settings } = this.deps;
     const own = `${store.options.secretKey()?.name}:`;
     const cached = ({ signatures }: PathInfo): boolean =>
       signatures.some((signature) => !signature.startsWith(own));
-    return settings().buildersSubstitute && (substitute() || inputs.some(cached));
+    return settings().buildersSubstitute && inputs.some(cached);
   }
 }

@@ -1,4 +1,4 @@
-import type { StorePath, WorkerStore } from "../nix/index.ts";
+import { type StorePath, storeDirOf, type WorkerStore } from "../nix/index.ts";
 import { type ClientStore, totalNarSize } from "../scheduler/index.ts";
 import type { Clock, Timer } from "../time/index.ts";
 
@@ -11,6 +11,8 @@ const FOREVER = new AbortController().signal;
 
 export interface CollectorOptions {
   readonly clock: Clock;
+  /** The directory in the names of store paths, usually `/nix/store`. */
+  readonly storeDir: string;
   maxSize(): number;
   /** Whether another scheduler may be using the store too. What its clients hold is not known. */
   shared(): boolean;
@@ -37,12 +39,14 @@ export class StoreCollector {
   /** Returns a function that keeps paths from being collected until `until` is aborted. */
   holdUntil(until: AbortSignal): (paths: readonly StorePath[]) => Promise<void> {
     const held = new Set<StorePath>();
-    this.#holds.add(held);
+    if (!until.aborted) this.#holds.add(held);
     until.addEventListener("abort", () => {
       this.#holds.delete(held);
       this.grew(0);
     });
-    return async (paths) => {
+    return async (named) => {
+      // Nix would refuse to pin a path of another store, which would fail everyone's holds.
+      const paths = named.filter((path) => storeDirOf(path) === this.options.storeDir);
       for (const path of paths) held.add(path);
       await this.#pinDuringCollection?.(paths);
     };

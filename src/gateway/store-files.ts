@@ -13,8 +13,6 @@ export class StoreFiles {
   }
 
   readDerivation(drvPath: StorePath): Derivation {
-    // A store checks the output paths only in files with such a name.
-    if (!drvPath.endsWith(".drv")) throw new Error("its name does not end in .drv");
     const file = openSync(this.#real(drvPath), constants.O_RDONLY | constants.O_NOFOLLOW);
     try {
       const stats = fstatSync(file);

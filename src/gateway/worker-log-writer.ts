@@ -12,29 +12,44 @@ export const OWN_ACTIVITY = 2 ** 48;
 /** A longer line is passed on in pieces. */
 const MAX_LINE = 1024 * 1024;
 
+/** Past this much that a client has not read, it misses log lines and progress. */
+const MAX_BACKLOG_BYTES = 32 * 1024 * 1024;
+
 /** Owns the activities that one request has started in a client's Nix. */
 export class ActivityStream {
   readonly #open = new Set<number>();
+  #backlogBytes = 0;
 
   constructor(readonly send: (bytes: Buffer) => Promise<void> | void) {}
 
   /** Nix aborts on a result for an activity that it does not know, so those are dropped. */
   report(event: LogEvent): void {
+    if (event.action !== "stop" && this.#backlogBytes > MAX_BACKLOG_BYTES) return;
     if (event.action === "start") this.#open.add(event.id);
     if (event.action === "result" && !this.#open.has(event.id)) return;
     if (event.action === "stop" && !this.#open.delete(event.id)) return;
-    void this.send(encodeLogEvent(event));
+    void this.#write(encodeLogEvent(event));
   }
 
   lines(id: number, lines: readonly string[]): Promise<void> | void {
-    if (!this.#open.has(id) || lines.length === 0) return;
+    if (!this.#open.has(id) || lines.length === 0 || this.#backlogBytes > MAX_BACKLOG_BYTES) return;
     const encode = (line: string): Buffer =>
       encodeLogEvent({ action: "result", id, type: ResultType.BuildLogLine, fields: [line] });
-    return this.send(Buffer.concat(lines.map(encode)));
+    return this.#write(Buffer.concat(lines.map(encode)));
   }
 
   stopAll(): void {
     for (const id of [...this.#open].reverse()) this.report({ action: "stop", id });
+  }
+
+  #write(bytes: Buffer): Promise<void> | void {
+    const sending = this.send(bytes);
+    if (!sending) return;
+    const { length } = bytes;
+    this.#backlogBytes += length;
+    return sending.then(() => {
+      this.#backlogBytes -= length;
+    });
   }
 }
 

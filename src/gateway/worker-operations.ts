@@ -148,10 +148,15 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
   ),
   [WorkerOp.AddBuildLog]: streaming(async ({ reader, session }) => {
     session.requireTrust("add build logs");
-    const drvPath = parseStorePath(`${session.deps.storeDir}/${await reader.text(MAX_NAME)}`);
+    const drvPath = parseStorePath(
+      `${session.store.options.storeDir}/${await reader.text(MAX_NAME)}`,
+    );
     const log = session.deps.logs.create(drvPath);
-    for await (const chunk of reader.frames()) log.write(chunk);
-    await log.end();
+    try {
+      for await (const chunk of reader.frames()) log.write(chunk);
+    } finally {
+      await log.end();
+    }
     return OK;
   }),
   [WorkerOp.AddSignatures]: operation(
@@ -167,7 +172,7 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
     (reader) => reader.text(),
     async (json, session) => {
       session.requireTrust("register the outputs of derivations");
-      const { id, path } = parseRealisation(json, session.deps.storeDir);
+      const { id, path } = parseRealisation(json, session.store.options.storeDir);
       session.store.realisations.set(id, path);
       return NOTHING;
     },

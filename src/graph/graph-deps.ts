@@ -41,16 +41,22 @@ export interface StepOptions {
   readonly since: number;
 }
 
+export interface OutputListener {
+  /**
+   * The outputs exist on a builder, which is before they are in the store. `entry` is that builder,
+   * if the build still has its slot there.
+   */
+  built(outputs: OutputPaths, entry?: BuilderEntry): void;
+  /** They could not be saved. The task may build them again. */
+  lost(): void;
+}
+
 /** A build that any number of graphs and clients may be waiting for. */
 export interface StepBuild {
   readonly task: BuildTask;
   /** Whether it was cancelled because a machine was lost with the only copy of an input. */
   readonly inputLost: boolean;
-  /**
-   * Calls back when the outputs exist on a builder, which is before they are in the store. `entry`
-   * is that builder, if the build still has its slot there.
-   */
-  onBuilt(listener: (outputs: OutputPaths, entry?: BuilderEntry) => void): void;
+  watchOutputs(listener: OutputListener): void;
   /** Words a failure, with the end of the log. */
   describe(outcome: Outcome): string;
 }

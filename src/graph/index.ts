@@ -3,6 +3,7 @@ export type { GraphStatus } from "./graph.ts";
 export type {
   GraphSettings,
   GraphStore,
+  OutputListener,
   OutputPaths,
   StepBuild,
   StepBuilder,
@@ -10,5 +11,5 @@ export type {
   StepRequest,
 } from "./graph-deps.ts";
 export { Graphs } from "./graphs.ts";
-export { checkBuildable, readBuildable } from "./read-buildable.ts";
+export { checkBuildable, missingDerivation, readBuildable } from "./read-buildable.ts";
 export type { TargetResult } from "./target-results.ts";

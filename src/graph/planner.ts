@@ -76,12 +76,13 @@ class Planner {
       await this.#visit(this.#wants.splice(-CHUNK));
       await yieldToOthers(undefined, { signal: this.context.signal });
     }
-    await this.#checkDerivations();
     await this.#checkSources();
     return { nodes: this.#nodes, steps: this.#steps };
   }
 
   async #visit(wants: readonly Want[]): Promise<void> {
+    const unread = wants.map(({ drvPath }) => drvPath).filter((path) => !this.#nodes.has(path));
+    await this.#checkDerivations([...new Set(unread)]);
     const parsed = new Map<PlanNode, Derivation>();
     const visits = wants.map((want) => {
       const node = this.#nodes.get(want.drvPath) ?? this.#read(want.drvPath, parsed);
@@ -89,7 +90,7 @@ class Planner {
     });
     const known = (node: PlanNode): StorePath[] =>
       [...node.outputs.values()].filter((path) => path !== undefined);
-    await this.context.hold([...parsed.keys()].flatMap((node) => [node.drvPath, ...known(node)]));
+    await this.context.hold([...parsed.keys()].flatMap(known));
 
     const open = visits.filter(({ node, paths }) => !node.step && !paths.includes(undefined));
     const pathsOf = (some: typeof open): StorePath[] =>
@@ -169,15 +170,13 @@ class Planner {
     for (const path of fetched) this.#valid.add(path);
   }
 
-  /** The store checks a .drv's output paths when it accepts it, so only valid ones count. */
-  async #checkDerivations(): Promise<void> {
+  /** The store checks a .drv's output paths when it accepts it, so only valid ones are read. */
+  async #checkDerivations(paths: readonly StorePath[]): Promise<void> {
     const { store, signal } = this.context;
-    for (const paths = [...this.#nodes.keys()]; paths.length > 0; ) {
-      const some = paths.splice(-PATHS_PER_QUERY);
-      const valid = await store.validPaths(some, signal);
-      const invalid = some.find((path) => !valid.has(path));
-      if (invalid) throw missingDerivation(invalid);
-    }
+    await this.context.hold(paths);
+    const valid = await store.validPaths(paths, signal);
+    const invalid = paths.find((path) => !valid.has(path));
+    if (invalid) throw missingDerivation(invalid);
   }
 
   async #checkSources(): Promise<void> {

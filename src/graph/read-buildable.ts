@@ -2,11 +2,16 @@ import {
   type BasicDerivation,
   type Derivation,
   hasRightFixedPaths,
+  hasRightPlaceholders,
+  isImpure,
   type StorePath,
 } from "../nix/index.ts";
 import type { GraphStore } from "./graph-deps.ts";
 
-/** Reads a .drv, and throws an error for the client unless the gateway can build it. */
+/**
+ * Reads a .drv that is known to be valid, and throws an error for the client unless the gateway can
+ * build it.
+ */
 export function readBuildable(
   store: Pick<GraphStore, "readDerivation">,
   drvPath: StorePath,
@@ -25,7 +30,9 @@ export function readBuildable(
 
 export function checkBuildable(drvPath: StorePath, derivation: BasicDerivation): void {
   const { outputs, env } = derivation;
-  if (outputs.some(({ hash }) => hash === "impure")) throw unsupported("impure", drvPath);
+  // A store checks the output paths only in files with such a name.
+  if (!drvPath.endsWith(".drv")) throw damaged(drvPath, "its name does not end in .drv");
+  if (isImpure(derivation)) throw unsupported("impure", drvPath);
   if (outputs.length === 0) throw damaged(drvPath, "it has no outputs");
   // Nix would drop one of two equal names, and so check another derivation than the one we read.
   const names = [outputs.map(({ name }) => name), env.map(([name]) => name)];
@@ -34,6 +41,10 @@ export function checkBuildable(drvPath: StorePath, derivation: BasicDerivation):
   }
   if (!hasRightFixedPaths(drvPath, derivation)) {
     throw damaged(drvPath, "the path of its output does not match the hash");
+  }
+  // Otherwise two different derivations could share one realisation, here and on the builders.
+  if (!hasRightPlaceholders(derivation)) {
+    throw damaged(drvPath, "the variable of a floating output is not its placeholder");
   }
 }
 

@@ -56,6 +56,11 @@ export class StepQueue {
     this.#releaseDependents(step);
   }
 
+  /** Its task goes on, and looks for another machine. */
+  markOutputsLost(step: Step): void {
+    if (step.state === "built") this.#enter(step, "running");
+  }
+
   /** The step starts again once all of its inputs are in the store. */
   markInputLost(step: Step): void {
     if (step.state === "failed") return;

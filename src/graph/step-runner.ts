@@ -11,6 +11,8 @@ import { stepRequest } from "./step-request.ts";
 /** Keeps a task alive and never holds its builder back, whatever the graph's clients do. */
 const SILENT: BuildSubscriber = { log() {}, report() {} };
 
+const STOPPED = "its graph has stopped";
+
 export interface Failure {
   readonly status: BuildStatus;
   readonly message: string;
@@ -103,7 +105,11 @@ export class StepRunner {
     this.#active.set(step, active);
     try {
       const request = stepRequest(step.drvPath, this.plan, store);
-      await this.context.hold(request.derivation.outputs.flatMap(({ path }) => path ?? []));
+      const paths = request.derivation.outputs.flatMap(({ path }) => path ?? []);
+      await this.context.hold(paths);
+      // The paths of a deferred derivation were not known when the graph was planned.
+      const node = this.plan.nodes.get(step.drvPath);
+      if (node?.floating && node.allowsSubstitutes) await store.substitute(paths, signal);
       const started = await builder.startStep(request, client, options, signal);
       if ("task" in started) return void this.#follow(step, started, active);
       this.#noteOutputs(step, started);
@@ -123,12 +129,12 @@ export class StepRunner {
     const unwatch = signal.aborted ? () => {} : this.context.followers.watch(build.task);
     signal.addEventListener("abort", unwatch);
     const ended = build.task.follow(SILENT, signal).catch(() => undefined);
-    build.onBuilt((outputs, entry) => {
-      if (signal.aborted) return;
-      this.#noteOutputs(step, outputs);
-      const next = this.queue.markBuilt(step);
-      if (next && !this.#stopping) void this.#start(next, entry);
-      this.#wake();
+    build.watchOutputs({
+      built: (outputs, entry) => void (signal.aborted || this.#onBuilt(step, outputs, entry)),
+      lost: () => {
+        this.queue.markOutputsLost(step);
+        if (this.#stopping) active.controller.abort(new Error(STOPPED));
+      },
     });
     const outcome = await ended;
     unwatch();
@@ -136,6 +142,13 @@ export class StepRunner {
     else if (build.inputLost) this.queue.markInputLost(step);
     else if (outcome) this.#fail(step, { ...outcome, message: build.describe(outcome) });
     this.#end(step);
+  }
+
+  #onBuilt(step: Step, outputs: OutputPaths, entry: BuilderEntry | undefined): void {
+    this.#noteOutputs(step, outputs);
+    const next = this.queue.markBuilt(step);
+    if (next && !this.#stopping) void this.#start(next, entry);
+    this.#wake();
   }
 
   #noteOutputs({ drvPath }: Step, outputs: OutputPaths): void {
@@ -163,7 +176,7 @@ export class StepRunner {
   #stop(isCancelled: (step: Step) => boolean): void {
     this.#stopping = true;
     for (const [step, { controller }] of this.#active) {
-      if (isCancelled(step)) controller.abort(new Error("its graph has stopped"));
+      if (isCancelled(step)) controller.abort(new Error(STOPPED));
     }
     this.#wake();
   }

@@ -103,6 +103,14 @@ export function resolveDerivation(
   return { drvPath: resolvedPath, derivation: resolved };
 }
 
+/** Whether each floating output's variable is Nix's placeholder. The hash modulo masks them. */
+export function hasRightPlaceholders({ outputs, env }: BasicDerivation): boolean {
+  return outputs.every(({ name, path, hashAlgorithm }) => {
+    const value = !path && hashAlgorithm ? env.find(([key]) => key === name)?.[1] : undefined;
+    return value === undefined || value === `/${nix32(sha256(`nix-output:${name}`))}`;
+  });
+}
+
 /** What stands in a derivation for an input's output whose path is not known yet. */
 function placeholder(drvPath: StorePath, output: string): string {
   const [hashPart] = baseNameOf(drvPath).split("-");

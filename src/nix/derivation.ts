@@ -173,3 +173,8 @@ export function fixedContentAddress({
   const prefix = hashAlgorithm.startsWith("text:") ? "" : "fixed:";
   return `${prefix}${hashAlgorithm}:${nix32(Buffer.from(hash, "hex"))}`;
 }
+
+/** An impure derivation is built again each time that it is asked for. */
+export function isImpure({ outputs }: BasicDerivation): boolean {
+  return outputs.some(({ hash }) => hash === "impure");
+}

@@ -19,12 +19,14 @@ export {
   type DerivationOutput,
   encodeDerivation,
   fixedContentAddress,
+  isImpure,
   parseDerivation,
   readDerivation,
 } from "./derivation.ts";
 export {
   hashModulo,
   hasRightFixedPaths,
+  hasRightPlaceholders,
   outputPathName,
   realisationId,
   resolveDerivation,

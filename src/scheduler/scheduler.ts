@@ -129,6 +129,14 @@ export class Scheduler {
     return task;
   }
 
+  /** Makes a task at least as urgent as a new one with these options, for someone who joins it. */
+  raisePriority(task: BuildTask, { priority, since }: Record<"priority" | "since", number>): void {
+    const equivalent = priority + task.since - since;
+    if (equivalent <= task.priority) return;
+    task.priority = equivalent;
+    if (task.state.phase === "queue") this.dispatcher.queue.reorder();
+  }
+
   /** Whether that local store is building the derivation for us, so that its offer is a loop. */
   async isBuildingIn(stateDir: string, drvPath: StorePath): Promise<boolean> {
     for (const { state } of this.#tasksByDrv.get(drvPath) ?? []) {

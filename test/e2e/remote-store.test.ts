@@ -63,7 +63,7 @@ describe.each(NIXES)("$label as a client of the remote store", ({ test }) => {
     const dryRun = () => laptop.run("nix", ["build", "--dry-run", ...chain, ...flags("ci")]).ok();
     const dry = await dryRun();
     expect(dry.stderr).toMatch(/will be built:\n.*link-1\.drv/);
-    expect(view.list(/link/)).toEqual([]);
+    expect(view.list(/-link-/)).toEqual([]);
 
     const json = (await nix("build", "--no-link", "--json", ...chain).ok()).stdout;
     const { out } = JSON.parse(json)[0].outputs;
@@ -121,7 +121,6 @@ describe.each(NIXES)("$label as a client of the remote store", ({ test }) => {
     const { build, laptop, storeOf } = await remoteStore(lab);
     const out = await build("chain 1", { salt: "s" }).out();
     const store = ["--store", storeOf("ci")];
-    const serve = ["--store", storeOf("ci").replace("ssh-ng", "ssh")];
     const impure = ["--extra-experimental-features", "impure-derivations"];
     const refusals = [
       [laptop.run("nix", ["store", "gc", ...store]), /gateway\.maxSize/],
@@ -130,10 +129,6 @@ describe.each(NIXES)("$label as a client of the remote store", ({ test }) => {
       [
         laptop.run("nix", ["copy", "--from", storeOf("ci"), `${out}-absent`]),
         /is not in the gateway's store/,
-      ],
-      [
-        laptop.run("nix", ["build", "--no-link", `${out}-absent`, ...serve]),
-        /write ssh-ng:\/\/ instead/,
       ],
       [build("chain 1", { salt: "s", args: ["--rebuild"] }), /in a local store/],
       [

@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { SharedBuilds } from "../../src/gateway/shared-builds.ts";
 import { nix32, parseDerivedPath } from "../../src/nix/index.ts";
+import { Scheduler } from "../../src/scheduler/index.ts";
 import { outcomeOfError, outcomeOfResult } from "../../src/scheduler/task/build-record.ts";
 import { BuildTask } from "../../src/scheduler/task/build-task.ts";
 import { SteppedClock } from "../stepped-clock.ts";
@@ -165,6 +166,8 @@ export function fakeGateway(graph = {}, overrides = {}) {
       reservations.add(reservation);
       return reservation;
     },
+    raisePriority: Scheduler.prototype.raisePriority,
+    dispatcher: { queue: { reorder() {} } },
     submit(spec, context, options) {
       const task = new BuildTask(spec, context, clock, options);
       options.reservation?.cancel();

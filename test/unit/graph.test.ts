@@ -204,3 +204,21 @@ test("cancelling all graphs tells their clients why, and cancels their builds", 
   expect([client.results.message, step("base").task.signal.aborted]).toEqual(["stopping", true]);
   expect(leftOver()).toEqual([0, 0, 0]);
 });
+
+test("a failed graph does not wait for a lost output to be built again", async () => {
+  const { request, step } = setUp({ good: {}, bad: {} });
+  const client = await request(["good", "bad"]);
+  await step("good").built();
+  await step("good").machineLost();
+  await step("bad").fail();
+  expect(statuses(client)).toEqual(["MiscFailure", "PermanentFailure"]);
+});
+
+test("a deferred output is tried at the substituters once its path is known", async () => {
+  const graph = { top: { uses: ["base"], floating: true }, base: { floating: true } };
+  const { request, step, store } = setUp(graph);
+  store.files.get(drvOf("top")).outputs[0].hashAlgorithm = "";
+  await request(["top"]);
+  await step("base").succeed("made");
+  expect(store.asked).toEqual([step("top").task.spec.derivation.outputs[0].path]);
+});

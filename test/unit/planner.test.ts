@@ -137,3 +137,15 @@ test("planning stops when it is cancelled", async () => {
   await expect(plan(store, undefined, { signal: AbortSignal.abort() })).rejects.toThrow();
   expect(store.asked).not.toContain(pathOf("base"));
 });
+
+test("a .drv that the store has not accepted is never read", async () => {
+  const store = fakeGraphStore(CHAIN);
+  store.valid.delete(drvOf("mid"));
+  store.files.set(drvOf("mid"), new Error("it was read"));
+  await expect(plan(store)).rejects.toThrow("mid.drv' has not been sent");
+});
+
+test("a floating derivation cannot pass for another by changing a masked variable", async () => {
+  const store = fakeGraphStore({ top: { floating: true, env: { out: "something else" } } });
+  await expect(plan(store)).rejects.toThrow("is not its placeholder");
+});

@@ -4,10 +4,15 @@ import { derivation, drvOf, fakeGateway, NEVER, pathOf, settle } from "./fake-ga
 
 function setUp(settings) {
   const gateway = fakeGateway({}, settings);
-  const start = (name, { limits, ...options } = {}) => {
+  const start = (name, { limits, priority = 0, ...options } = {}) => {
     const request = { drvPath: drvOf(name), derivation: derivation(name, options), limits };
     const reservation = gateway.builds.reserve({ system: "x", features: [] });
-    return gateway.builds.startStep(request, { name: "ci" }, { reservation }, NEVER);
+    return gateway.builds.startStep(
+      request,
+      { name: "ci" },
+      { reservation, priority, since: 0 },
+      NEVER,
+    );
   };
   return { ...gateway, start };
 }
@@ -43,11 +48,11 @@ test("other contents under the same .drv path are another build", async () => {
 test("one who joins during the download gets the log and the outputs, but no slot", async () => {
   const { start, step } = setUp();
   const [early, late, log] = [vi.fn(), vi.fn(), vi.fn()];
-  (await start("x")).onBuilt(early);
+  (await start("x")).watchOutputs({ built: early, lost() {} });
   step("x").task.subscribers.log(Buffer.from("hello"));
   await step("x").built();
   const joined = await start("x");
-  joined.onBuilt(late);
+  joined.watchOutputs({ built: late, lost() {} });
   follow(joined, log);
   const outputs = new Map([["out", pathOf("x")]]);
   expect(early.mock.calls).toEqual([[outputs, { machine: { uri: "a" } }]]);
@@ -144,4 +149,30 @@ test.each([
   const { start, store } = setUp({ buildersSubstitute: allowed });
   store.add("cc", { signatures: [signature] });
   expect((await start("x", { sources: ["cc"] })).task.spec.substitute).toBe(used);
+});
+
+test("a single request leaves substitution by builders to Nix's own setting", async () => {
+  const { builds, store } = setUp();
+  store.add("cc", { signatures: ["cache:abc"] });
+  const request = { drvPath: drvOf("x"), derivation: derivation("x", { sources: ["cc"] }) };
+  const { task } = await builds.startStep(request, { name: "ci" }, undefined, NEVER);
+  expect(task.spec.substitute).toBe(false);
+});
+
+test("a graph that joins a build can raise its priority, and never lowers it", async () => {
+  const { start } = setUp();
+  const priorities = [];
+  for (const priority of [1, 99, 5])
+    priorities.push((await start("x", { priority })).task.priority);
+  expect(priorities).toEqual([1, 99, 99]);
+});
+
+test("an impure derivation is built each time", async () => {
+  const { builds, step, started } = setUp();
+  const request = { drvPath: drvOf("x"), derivation: derivation("x", { floating: true }) };
+  request.derivation.outputs[0].hash = "impure";
+  await builds.startStep(request, { name: "ci" }, undefined, NEVER);
+  await step("x").succeed("made");
+  await builds.startStep(request, { name: "ci" }, undefined, NEVER);
+  expect(started()).toEqual(["x", "x"]);
 });

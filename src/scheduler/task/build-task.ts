@@ -56,7 +56,7 @@ export class BuildTask {
   estimateMs: number | undefined;
   readonly since: number;
   readonly preferredMachine: string | undefined;
-  readonly #priority: number | undefined;
+  #priority: number | undefined;
   readonly #clock: Clock;
   readonly #controller = new AbortController();
   #state: TaskState = { phase: "queue" };
@@ -82,6 +82,10 @@ export class BuildTask {
 
   get state(): TaskState {
     return this.#state;
+  }
+
+  set priority(ms: number) {
+    this.#priority = ms;
   }
 
   get priority(): number {
