@@ -82,10 +82,6 @@ describe.each(NIXES)("$label as a client of the remote store", ({ test }) => {
     expect(log.stdout).toContain("a log line\n");
 
     const imported = `job "outer" "echo \${import (job "inner" "echo '\\"from inner\\"' > $out")} > $out"`;
-    const outer = await laptop
-      .run("nix-build", ["--no-out-link", "-E", lab.expression(imported), "--store", storeOf("ci")])
-      .ok();
-    expect(view.read(outer.lines[0])).toBe("from inner");
     expect(view.read(await build(imported).out())).toBe("from inner");
 
     const evaluatedHere = ["--no-out-link", "-E", lab.expression("chain 1"), ...flags("ci")];

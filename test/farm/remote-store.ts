@@ -42,7 +42,7 @@ export async function remoteStore(lab, options = {}) {
     run.out = async () => (await run.outputs())[0].out;
     return run;
   };
-  const graphs = async () => (await lab.json("status")).graphs;
+  const graphs = async () => (await (await fetch(`${scheduler.url}/status.json`)).json()).graphs;
   /** The names of finished builds, in the order in which they ended. */
   const built = async () =>
     (await lab.json("builds", "--limit", "1000")).builds
