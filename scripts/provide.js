@@ -1,7 +1,7 @@
 // Gets a fresh clone ready for the demo, the benchmarks or the tests: Debian packages, npm
 // packages, and a build.
 import { execFileSync, spawnSync } from "node:child_process";
-import { existsSync, readdirSync, rmSync, statSync } from "node:fs";
+import { existsSync, readdirSync, statSync } from "node:fs";
 import { fetchNix } from "./fetch-nix.js";
 
 const onPath = (program) =>
@@ -77,6 +77,5 @@ const installedAt =
   statSync("node_modules/.package-lock.json", { throwIfNoEntry: false })?.mtimeMs ?? 0;
 if (installedAt < statSync("package-lock.json").mtimeMs)
   run("npm", "ci", "--include=dev", "--no-audit", "--no-fund");
-rmSync("dist", { recursive: true, force: true });
 run("npm", "run", "--silent", "build");
 if (purpose === "test") fetchNix("trixie");

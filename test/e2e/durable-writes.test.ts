@@ -7,7 +7,7 @@ import { ROOT } from "../farm/lab.ts";
 test("a document is synced, renamed, and then its directory is synced, as are new parents", async ({
   lab,
 }) => {
-  const script = `const { FileDocuments } = await import("${ROOT}dist/scheduler/state/documents.js");
+  const script = `const { FileDocuments } = await import("${ROOT}dist/state/documents.js");
     await new FileDocuments("${lab.dir}/new/state").write("journal", {});`;
   const trace = join(lab.dir, "trace");
   const strace = ["-f", "-y", "-o", trace, "-e", "trace=fsync,/^rename"];
