@@ -72,17 +72,28 @@ class Planner {
       if (outputs) this.#wants.push({ drvPath: path, outputs });
       else this.#sources.set(path, undefined);
     }
-    while (this.#wants.length > 0) {
-      await this.#visit(this.#wants.splice(-CHUNK));
+    // The store's Nix checks the next chunk while this process parses the present one.
+    for (let next = this.#takeChunk(); next; next ??= this.#takeChunk()) {
+      const wants = await next;
+      next = this.#takeChunk();
       await yieldToOthers(undefined, { signal: this.context.signal });
+      await this.#visit(wants);
     }
     await this.#checkSources();
     return { nodes: this.#nodes, steps: this.#steps };
   }
 
-  async #visit(wants: readonly Want[]): Promise<void> {
+  #takeChunk(): Promise<Want[]> | undefined {
+    const wants = this.#wants.splice(-CHUNK);
+    if (wants.length === 0) return undefined;
     const unread = wants.map(({ drvPath }) => drvPath).filter((path) => !this.#nodes.has(path));
-    await this.#checkDerivations([...new Set(unread)]);
+    const checked = this.#checkDerivations([...new Set(unread)]).then(() => wants);
+    // It is not awaited if the chunk before it fails.
+    checked.catch(() => {});
+    return checked;
+  }
+
+  async #visit(wants: readonly Want[]): Promise<void> {
     const parsed = new Map<PlanNode, Derivation>();
     const visits = wants.map((want) => {
       const node = this.#nodes.get(want.drvPath) ?? this.#read(want.drvPath, parsed);

@@ -68,40 +68,39 @@ function parseOutput([
 
 function parseInput([path, outputs]: Term[]): [StorePath, string[]] {
   // The dynamic form nests its list of outputs.
-  return [
-    parseStorePath(asString(path)),
-    asList(outputs)
-      .flat()
-      .filter((name) => typeof name === "string"),
-  ];
+  const [first] = asList(outputs);
+  return [parseStorePath(asString(path)), asStrings(Array.isArray(first) ? first : outputs)];
 }
 
+/** A graph has tens of thousands of these files, so this avoids regular expressions where it can. */
 function parseTerm(text: string, start: number): Term | undefined {
   const top: Term[] = [];
-  const open = [top];
-  const delimiter = /["\\]/g;
+  const parents: Term[][] = [];
+  let current = top;
+  let backslash = text.indexOf("\\", start);
   for (let at = start; at < text.length; at++) {
-    const character = text.charAt(at);
-    const current = open.at(-1) ?? top;
-    if ("([".includes(character)) {
+    const character = text[at];
+    if (character === '"') {
+      let end = text.indexOf('"', at + 1);
+      const escaped = backslash >= 0 && backslash < end;
+      for (; backslash >= 0 && backslash < end; backslash = text.indexOf("\\", backslash + 2)) {
+        if (backslash + 1 === end) end = text.indexOf('"', end + 1);
+      }
+      if (end < 0) throw malformed();
+      const raw = text.slice(at + 1, end);
+      current.push(escaped ? raw.replace(/\\(.)/gs, (_, c: string) => UNESCAPED[c] ?? c) : raw);
+      at = end;
+    } else if (character === "(" || character === "[") {
       const inner: Term[] = [];
       current.push(inner);
-      open.push(inner);
-    } else if (")]".includes(character)) open.pop();
-    else if (character === '"') {
-      delimiter.lastIndex = at + 1;
-      let end = delimiter.exec(text);
-      for (; end?.[0] === "\\"; end = delimiter.exec(text)) delimiter.lastIndex++;
-      if (!end) throw malformed();
-      current.push(
-        text
-          .slice(at + 1, end.index)
-          .replace(/\\(.)/gs, (_, byte: string) => UNESCAPED[byte] ?? byte),
-      );
-      at = end.index;
+      parents.push(current);
+      current = inner;
+    } else if (character === ")" || character === "]") {
+      current = parents.pop() as Term[];
+      if (!current) throw malformed();
     } else if (character !== ",") throw malformed();
   }
-  return open.length === 1 && top.length === 1 ? top[0] : undefined;
+  return parents.length === 0 && top.length === 1 ? top[0] : undefined;
 }
 
 function asList(term: Term | undefined): Term[] {

@@ -27,9 +27,8 @@ export async function remoteStore(lab, options = {}) {
   const toml = `builders = "@${machines}"\n${config}\n[gateway]\n${gateway}`;
   const scheduler = await lab.serve(toml, env);
   const laptop = lab.host("laptop", host);
-  const view = Object.assign(lab.host("view"), {
-    store: join(lab.places.DROVER_STATE_DIR, "gateway"),
-  });
+  const store = join(lab.places.DROVER_STATE_DIR, "gateway");
+  const view = Object.assign(lab.host("view", { conf: `store = ${store}` }), { store });
   const flags = (client, from = laptop) => [
     ...["--store", access.storeOf(client), "--eval-store", from.store],
   ];

@@ -11,6 +11,7 @@ import {
   str,
   strings,
   u64,
+  unparseDerivation,
   WireReader,
 } from "../../src/nix/index.ts";
 import { readNar } from "../../src/nix/nar.ts";
@@ -106,6 +107,21 @@ test("paths are ordered after their references", () => {
         expect(references.filter((reference) => !seen.has(reference))).toEqual([]);
       }
       expect(seen.size).toBe(infos.length);
+    }),
+  );
+});
+
+test("a .drv reads back as it was written, whatever its strings hold, and no part of one does", () => {
+  const unit = fc.constantFrom(...'"\\\nn,)]\xffa');
+  const text = fc.string({ unit, maxLength: 6 });
+  const fields = fc.record({ system: text, builder: text, args: fc.array(text) });
+  fc.assert(
+    fc.property(fields, fc.nat(), (written, cutAt) => {
+      const derivation = { outputs: [], inputs: [], env: [], ...written };
+      const file = Buffer.from(unparseDerivation(derivation), "latin1");
+      expect(parseDerivation(file)).toMatchObject(derivation);
+      const part = file.subarray(0, cutAt % file.length);
+      expect(() => parseDerivation(part)).toThrow("not a derivation");
     }),
   );
 });
