@@ -15,14 +15,14 @@ import { releaseOutputLocks, type StoreLayout } from "./store-layout.ts";
 /** Puts outputs into the store of a Nix process that is waiting for its hook. */
 export class HookOutputSink implements OutputSink {
   readonly locks: OutputSink["locks"];
-  readonly #store: ClientStore;
+  readonly store: ClientStore;
   readonly #layout: StoreLayout;
   readonly #unlocked = new WeakSet<BuildSpec>();
   /** Sessions whose temporary roots no longer count. */
   readonly #rootless = new WeakSet<Session>();
 
   constructor(store: ClientStore, layout: StoreLayout) {
-    this.#store = store;
+    this.store = store;
     this.#layout = layout;
     this.locks = { stateDir: layout.stateDir, release: (spec) => this.#unlock(spec) };
   }
@@ -40,7 +40,7 @@ export class HookOutputSink implements OutputSink {
       const removed = !floating && (await this.#removeRoots(session, built.spec));
       if (!removed) await session.store.connection.end();
     };
-    return this.#store.sessions.use(signal, work, (kept) => !floating || !this.#rootless.has(kept));
+    return this.store.sessions.use(signal, work, (kept) => !floating || !this.#rootless.has(kept));
   }
 
   async #import(store: WorkerStore, built: BuiltOutputs, floating: boolean): Promise<void> {
@@ -49,7 +49,7 @@ export class HookOutputSink implements OutputSink {
     await importOutputs(store, built, {
       only,
       beforeImport: () => this.#unlock(spec),
-      onImported: (info) => this.#store.remember(info),
+      onImported: (info) => this.store.remember(info),
     });
     for (const [name, realisation] of outputs) {
       if (!only?.includes(name)) continue;

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { CLIENT_NAME } from "../gateway/index.ts";
 import type { Settings } from "../scheduler/index.ts";
 import { type Clock, systemClock } from "../time/index.ts";
+import { cachesSchema } from "./caches.ts";
 import { cron, hydraSchema, poolsSchema } from "./pools.ts";
 import { duration, size, sizeOrZero, timeout } from "./values.ts";
 
@@ -59,6 +60,7 @@ export const configSchema = z
     reconcile: cron.default("*/10 * * * * *"),
     gateway: gatewaySchema.prefault({}),
     logs: logsSchema.prefault({}),
+    caches: cachesSchema,
     pools: poolsSchema,
     hydra: hydraSchema.optional(),
   })

@@ -24,6 +24,7 @@ export interface SharedBuildInputs {
 /** One task of the gateway. It stores the log, and saves the outputs after the inputs. */
 export class SharedBuild implements StepBuild, OutputSink {
   readonly task: BuildTask;
+  readonly store: OutputSink["store"];
   readonly tail = new LogTail();
   readonly startsDependents = true;
   inputLost = false;
@@ -44,6 +45,7 @@ export class SharedBuild implements StepBuild, OutputSink {
     this.#inputs = inputs;
     const { scheduler, store, hostStore: forbiddenStore } = deps;
     const { scope } = store;
+    this.store = store.paths;
     this.task = scheduler.submit(
       spec,
       { client, machineSet, inputs: inputs.source, outputs: this, scope, forbiddenStore },

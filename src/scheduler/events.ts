@@ -1,9 +1,15 @@
 import type { FaultCause } from "./builders/fault.ts";
 import type { Health } from "./builders/health.ts";
 import type { BuildRecord } from "./task/build-record.ts";
+import type { OutputsHold, SavedOutputs } from "./task/saved-outputs.ts";
 
 export interface SchedulerEvents {
   finished: [build: BuildRecord];
+  /**
+   * A successful build's outputs are safe in its sink, and its client has not been told yet. Only
+   * builds that were submitted while something listened have this event.
+   */
+  outputs: [saved: SavedOutputs, hold: OutputsHold];
   /** An attempt ended by the machine's fault, and the build goes back into the queue. */
   retried: [event: { drvPath: string; machine: string; cause: FaultCause; reason: string }];
   health: [event: { machine: string; health: Health }];

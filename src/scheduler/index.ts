@@ -49,5 +49,6 @@ export {
 export type { BuildSpec } from "./task/build-spec.ts";
 export type { BuildTask } from "./task/build-task.ts";
 export { needsOf } from "./task/needs.ts";
+export type { OutputsHold, SavedOutputs } from "./task/saved-outputs.ts";
 export type { BuildSubscriber } from "./task/subscribers.ts";
 export { type WhyReport, why } from "./why.ts";

@@ -1,6 +1,6 @@
 import { EventEmitter } from "node:events";
 import type { Needs } from "../machines/index.ts";
-import type { BuildResult, StorePath } from "../nix/index.ts";
+import type { BuildResult, PathInfo, StorePath } from "../nix/index.ts";
 import type { Timer } from "../time/index.ts";
 import { type Availability, availabilityOf } from "./availability.ts";
 import {
@@ -11,6 +11,7 @@ import {
 import { isPinnedIn } from "./builders/store-probe.ts";
 import { Durations } from "./durations.ts";
 import type { SchedulerEvents } from "./events.ts";
+import type { Attempt } from "./executor/attempt.ts";
 import { executeAttempt } from "./executor/index.ts";
 import { explainNoMachine } from "./explain.ts";
 import { Dispatcher } from "./queue/dispatcher.ts";
@@ -194,8 +195,10 @@ export class Scheduler {
   async #run(task: BuildTask, reservation: Reservation): Promise<BuildResult> {
     const { dispatcher, paths, events, settings } = this;
     const { spec, context } = task;
+    let onSaved: Attempt["onSaved"];
     try {
       const inputs = await context.inputs.infos(spec.inputs, task.signal);
+      if (events.listenerCount("outputs") > 0) onSaved = this.#announcer(task, inputs);
       task.largestInputs = largestInputs(inputs);
       task.inputBytes = totalNarSize(inputs);
       const kind = { machineSet: context.machineSet, needs: spec.needs, avoid: [] };
@@ -216,7 +219,19 @@ export class Scheduler {
     this.#endReservation(reservation);
     const sameDerivation = (): Iterable<BuildTask> => this.#tasksByDrv.get(spec.drvPath) ?? [];
     const execute = executeAttempt;
-    return runTask(task, { dispatcher, execute, paths, events, settings, sameDerivation });
+    return runTask(task, { dispatcher, execute, paths, events, settings, sameDerivation, onSaved });
+  }
+
+  #announcer({ spec, spans, context }: BuildTask, inputs: readonly PathInfo[]): Attempt["onSaved"] {
+    return async (outputs) => {
+      const { store } = context.outputs;
+      if (!store) return;
+      const { uri, nix, sessions } = store;
+      const pending: Promise<unknown>[] = [];
+      const saved = { ...outputs, spec, inputs, spans, store: { uri, nix } };
+      this.events.emit("outputs", saved, { sessions, waitFor: (work) => void pending.push(work) });
+      await Promise.allSettled(pending);
+    };
   }
 
   #estimate(task: BuildTask): void {

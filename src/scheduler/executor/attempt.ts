@@ -6,6 +6,7 @@ import type { SlotGrant } from "../queue/dispatcher.ts";
 import type { PathIndex } from "../queue/path-index.ts";
 import type { Settings } from "../settings.ts";
 import type { BuildTask } from "../task/build-task.ts";
+import type { SavedOutputs } from "../task/saved-outputs.ts";
 
 /**
  * Runs one attempt. A build that fails is a result. It throws a `MachineFault`, or a `StoreError`
@@ -24,7 +25,11 @@ export interface Attempt {
   sameDerivation(): Iterable<BuildTask>;
   /** Whether another machine could take the task instead. */
   canMove(): boolean;
+  /** Called once the sink has the outputs. */
+  readonly onSaved?: (saved: AttemptOutputs) => Promise<void>;
 }
+
+export type AttemptOutputs = Omit<SavedOutputs, "spec" | "inputs" | "spans" | "store">;
 
 /** An attempt that has a session with its builder. */
 export interface SessionAttempt extends Attempt {

@@ -52,6 +52,8 @@ export function withOutputDownload(
     const received = task.context.outputs.receive(built, task.signal);
     releaseSlotEarly(attempt);
     await received;
+    const { nixVersion } = store;
+    await attempt.onSaved?.({ status: result.status, outputs, infos, entry, nixVersion });
     return { ...result, outputs };
   };
 }

@@ -33,6 +33,8 @@ interface ExportSessions {
  * the gateway's. It owns the Nix processes through which we reach that store.
  */
 export class ClientStore implements PathSource {
+  readonly uri: string;
+  readonly nix: LocalNix;
   readonly sessions: SessionPool<WorkerStore>;
   readonly #exportSessions: ExportSessions;
   readonly #infos = new LRUCache<StorePath, PathInfo>({
@@ -44,6 +46,8 @@ export class ClientStore implements PathSource {
 
   constructor(nix: LocalNix, { uri, isLocal = true }: StoreLocation, clock: Clock) {
     const helper = withSettings(nix, OWN_STORE_SETTINGS);
+    this.uri = uri;
+    this.nix = helper;
     const options = { peer: PEER, stallMs: STALL_MS, clock };
     this.sessions = new SessionPool(clock, () => openLocalStore(helper, uri, options));
     this.#exportSessions = isLocal

@@ -3,6 +3,7 @@ import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import type { SessionScope } from "../builders/session-scope.ts";
 import type { Client } from "../queue/client.ts";
 import type { BuildSpec } from "./build-spec.ts";
+import type { OutputsHold, SavedOutputs } from "./saved-outputs.ts";
 
 /** Where a build's inputs come from. Its owner keeps them valid while the build is in flight. */
 export interface PathSource {
@@ -30,6 +31,8 @@ export interface BuiltOutputs {
 export interface OutputSink {
   /** Resolves once the outputs are safe. A `MachineFault` has the build tried elsewhere. */
   receive(built: BuiltOutputs, signal: AbortSignal): Promise<void>;
+  /** The store of this host that it fills. A sink without one causes no "outputs" event. */
+  readonly store?: SavedOutputs["store"] & Pick<OutputsHold, "sessions">;
   /** If set, the build still has its slot when `receive` is called, so the sink can reserve it. */
   readonly startsDependents?: boolean;
   /** Present if a Nix process holds the outputs' locks in a store of this host meanwhile. */

@@ -23,13 +23,14 @@ export interface TaskDeps {
   readonly paths: PathIndex;
   readonly events: EventEmitter<SchedulerEvents>;
   readonly settings: Settings;
+  readonly onSaved?: Attempt["onSaved"];
   /** All tasks in flight for the same derivation, this one included. */
   sameDerivation(): Iterable<BuildTask>;
 }
 
 /** Sends a task to one machine after another, until one gives a verdict on the derivation. */
 export async function runTask(task: BuildTask, deps: TaskDeps): Promise<BuildResult> {
-  const { settings, paths, sameDerivation } = deps;
+  const { settings, paths, sameDerivation, onSaved } = deps;
   const finder = new SlotFinder(task, deps.dispatcher, settings.reconnectGraceMs);
   const faults = new FaultHistory(finder, settings.maxAttempts);
   for (;;) {
@@ -40,7 +41,7 @@ export async function runTask(task: BuildTask, deps: TaskDeps): Promise<BuildRes
       task.attempts++;
       for (const { path } of task.largestInputs) paths.note(path, builder.uri, true);
       const canMove = (): boolean => hasAlternative(entry, finder.remaining());
-      const attempt = { task, grant, builder, settings, paths, sameDerivation, canMove };
+      const attempt = { task, grant, builder, settings, paths, sameDerivation, canMove, onSaved };
       const result = await deps.execute(attempt);
       builder.resetFailures();
       return result;
