@@ -1,0 +1,183 @@
+import { readFile } from "node:fs/promises";
+import http, { type IncomingMessage, type OutgoingHttpHeaders } from "node:http";
+import https from "node:https";
+import { Readable } from "node:stream";
+import {
+  CacheRefusal,
+  DEFAULT_STALL_MS,
+  keyParts,
+  type ObjectBody,
+  type ObjectStore,
+  type ObjectStoreOptions,
+  sizeOf,
+} from "./object-store.ts";
+import { readBody } from "./read-body.ts";
+import { readSmallObject } from "./read-small-object.ts";
+
+/** Like Nix, we read 403 as absent: a bucket that may not be listed answers so. */
+const ABSENT = [403, 404, 410];
+const REDIRECTS = [301, 302, 303, 307, 308];
+const MAX_REDIRECTS = 5;
+const PRECONDITION_FAILED = 412;
+
+interface Request {
+  readonly method: "GET" | "HEAD" | "PUT";
+  readonly url: URL;
+  readonly headers?: OutgoingHttpHeaders;
+  readonly body?: ObjectBody;
+  readonly signal: AbortSignal;
+}
+
+interface Answer {
+  readonly status: number;
+  readonly location: string | undefined;
+  readonly body: Buffer;
+}
+
+/** The server closed a kept connection just as we used it again. */
+class StaleConnection extends Error {}
+
+/** A cache that is read by GET and written by PUT. It owns the connections that it keeps open. */
+export class HttpStore implements ObjectStore {
+  readonly #base: string;
+  readonly #options: ObjectStoreOptions;
+  readonly #httpAgent = new http.Agent({ keepAlive: true });
+  readonly #httpsAgent = new https.Agent({ keepAlive: true });
+
+  constructor(base: string, options: ObjectStoreOptions) {
+    this.#base = base;
+    this.#options = options;
+  }
+
+  async put(
+    key: string,
+    body: ObjectBody,
+    contentType: string,
+    signal: AbortSignal,
+  ): Promise<"created" | "exists"> {
+    const headers = {
+      "content-type": contentType,
+      "content-length": sizeOf(body),
+      "if-none-match": "*",
+    };
+    const request: Request = { method: "PUT", url: this.#urlOf(key), headers, body, signal };
+    const { status } = await this.#send(request);
+    if (status === PRECONDITION_FAILED) return "exists";
+    if (status >= 200 && status < 300) return "created";
+    throw this.#refusal(request, status);
+  }
+
+  async has(key: string, signal: AbortSignal): Promise<boolean> {
+    return (await this.#read({ method: "HEAD", url: this.#urlOf(key), signal })) !== undefined;
+  }
+
+  async get(key: string, signal: AbortSignal): Promise<Buffer | undefined> {
+    return await this.#read({ method: "GET", url: this.#urlOf(key), signal });
+  }
+
+  close(): void {
+    this.#httpAgent.destroy();
+    this.#httpsAgent.destroy();
+  }
+
+  #urlOf(key: string): URL {
+    return new URL(`${this.#base}/${keyParts(key).map(encodeURIComponent).join("/")}`);
+  }
+
+  async #read(request: Request): Promise<Buffer | undefined> {
+    let url = request.url;
+    for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
+      const { status, location, body } = await this.#send({ ...request, url });
+      if (status === 200) return body;
+      if (ABSENT.includes(status)) return undefined;
+      if (!REDIRECTS.includes(status) || location === undefined) {
+        throw this.#refusal(request, status);
+      }
+      const next = new URL(location, url);
+      if (next.protocol !== "https:" && next.protocol !== url.protocol) {
+        throw new Error(`${describe(request)}: refusing a redirect to ${next.protocol}//`);
+      }
+      url = next;
+    }
+    throw new Error(`${describe(request)}: more than ${MAX_REDIRECTS} redirects`);
+  }
+
+  async #send(request: Request): Promise<Answer> {
+    const headers = { ...request.headers, ...(await this.#authorization(request.url)) };
+    // This ends, because each stale connection is discarded and a new one is never stale.
+    for (;;) {
+      request.signal.throwIfAborted();
+      try {
+        return await this.#exchange({ ...request, headers });
+      } catch (error) {
+        request.signal.throwIfAborted();
+        if (error instanceof StaleConnection) continue;
+        const { message, code } = error as NodeJS.ErrnoException;
+        throw new Error(`${describe(request)}: ${message || code}`, { cause: error });
+      }
+    }
+  }
+
+  #exchange({ method, url, headers, body, signal }: Request): Promise<Answer> {
+    const timeout = this.#options.stallMs ?? DEFAULT_STALL_MS;
+    const agent = url.protocol === "https:" ? this.#httpsAgent : this.#httpAgent;
+    const client = url.protocol === "https:" ? https : http;
+    return new Promise((resolve, reject) => {
+      const outgoing = client.request(url, { method, headers, agent, signal, timeout });
+      outgoing.on("timeout", () => {
+        reject(new Error(`nothing was sent or received for ${timeout / 1000} s`));
+        outgoing.destroy();
+      });
+      outgoing.on("error", (error: NodeJS.ErrnoException) => {
+        const closed = error.code === "ECONNRESET" || error.code === "EPIPE";
+        reject(closed && outgoing.reusedSocket ? new StaleConnection() : error);
+      });
+      outgoing.on("response", (incoming: IncomingMessage) => {
+        const head = { status: incoming.statusCode ?? 0, location: incoming.headers.location };
+        // A server may refuse a PUT before it has read it all. The rest is then not sent.
+        if (!outgoing.writableEnded) {
+          resolve({ ...head, body: Buffer.alloc(0) });
+          outgoing.destroy();
+          return;
+        }
+        readSmallObject(incoming, "the answer").then((body) => resolve({ ...head, body }), reject);
+      });
+      if (body === undefined || Buffer.isBuffer(body)) return void outgoing.end(body);
+      const source = Readable.from(readBody(body), { objectMode: false });
+      source.on("error", (error) => outgoing.destroy(error));
+      outgoing.on("close", () => source.destroy());
+      source.pipe(outgoing);
+    });
+  }
+
+  /** The token does not follow a redirect to another server. */
+  async #authorization(url: URL): Promise<OutgoingHttpHeaders> {
+    const { tokenFile } = this.#options;
+    if (tokenFile === undefined || url.origin !== new URL(this.#base).origin) return {};
+    const token = await readFile(tokenFile, "utf8").then(
+      (text) => text.trim(),
+      (error: Error) => Promise.reject(new Error(`cannot read the token: ${error.message}`)),
+    );
+    if (!/^[!-~]+$/.test(token)) {
+      throw new Error(`${tokenFile} must hold just a token: one word of printable ASCII`);
+    }
+    return { authorization: `Bearer ${token}` };
+  }
+
+  /** The server's own words are left out, since they may repeat the token. */
+  #refusal(request: Request, status: number): CacheRefusal {
+    const answer = `${status} ${http.STATUS_CODES[status] ?? ""}`.trim();
+    return new CacheRefusal(`${describe(request)}: ${answer}${this.#remedy(status)}`, status);
+  }
+
+  #remedy(status: number): string {
+    const { tokenFile } = this.#options;
+    if (REDIRECTS.includes(status)) return ". Set the URL to where the cache has moved";
+    if (status !== 401 && status !== 403) return "";
+    if (tokenFile === undefined) return ". If the cache wants a token, set tokenFile";
+    return `. The cache does not allow this with the token in ${tokenFile}`;
+  }
+}
+
+/** A redirect's query may hold a signature, so it is not shown. */
+const describe = ({ method, url }: Request): string => `${method} ${url.origin}${url.pathname}`;

@@ -1,0 +1,59 @@
+/** What to store: bytes in memory, or a file that stays on disk until `put` has settled. */
+export type ObjectBody = Buffer | { readonly file: string; readonly size: number };
+
+/**
+ * The objects of one binary cache, by keys such as `nar/HASH.nar.zst`. A store does not back off
+ * and try again after a failure: its caller does.
+ */
+export interface ObjectStore {
+  /**
+   * Never overwrites, and a reader never sees part of an object. Over HTTP and S3 this rests on
+   * the server honouring `If-None-Match: *`. Not all do, so ask `has` first.
+   */
+  put(
+    key: string,
+    body: ObjectBody,
+    contentType: string,
+    signal: AbortSignal,
+  ): Promise<"created" | "exists">;
+  has(key: string, signal: AbortSignal): Promise<boolean>;
+  /** For small objects: one over MAX_GET_BYTES is an error. */
+  get(key: string, signal: AbortSignal): Promise<Buffer | undefined>;
+  /** Closes the connections that are kept between requests. */
+  close(): void;
+}
+
+export interface ObjectStoreOptions {
+  /** Holds a bearer token for an HTTP cache. It is read for each request, so it can be rotated. */
+  readonly tokenFile?: string | undefined;
+  /** How long a connection may carry nothing in either direction before its request fails. */
+  readonly stallMs?: number | undefined;
+}
+
+/** Long enough for a server to sync a large object to disk before it answers. */
+export const DEFAULT_STALL_MS = 120_000;
+
+/** Bounds what a cache can make us hold. Provenance with 100,000 inputs is about 30 MiB. */
+export const MAX_GET_BYTES = 64 * 1024 * 1024;
+
+/** The cache answered, and refused. `status` is HTTP's. */
+export class CacheRefusal extends Error {
+  readonly status: number;
+
+  constructor(message: string, status: number) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** Splits a key into its parts. Throws for a key that could lead out of the cache. */
+export function keyParts(key: string): string[] {
+  const parts = key.split("/");
+  if (parts.some((part) => part === "" || part === "." || part === "..") || key.includes("\0")) {
+    throw new Error(`${JSON.stringify(key)} is not the name of an object in a cache`);
+  }
+  return parts;
+}
+
+export const sizeOf = (body: ObjectBody): number =>
+  Buffer.isBuffer(body) ? body.length : body.size;
