@@ -1,7 +1,8 @@
 // Gets a fresh clone ready for the demo, the benchmarks or the tests: Debian packages, npm
-// packages, and a build.
+// packages, a build, and programs from conda-forge.
 import { execFileSync, spawnSync } from "node:child_process";
 import { existsSync, readdirSync, statSync } from "node:fs";
+import { fetchForge, HOW_TO_GET } from "./fetch-forge.js";
 import { fetchNix } from "./fetch-nix.js";
 
 const onPath = (program) =>
@@ -79,3 +80,7 @@ if (installedAt < statSync("package-lock.json").mtimeMs)
   run("npm", "ci", "--include=dev", "--no-audit", "--no-fund");
 run("npm", "run", "--silent", "build");
 if (purpose === "test") fetchNix("trixie");
+if (purpose !== "demo" && !fetchForge()) {
+  console.error(`What needs MinIO or cosign cannot run. ${HOW_TO_GET}`);
+  if (process.env.CI === "true") process.exit(1);
+}

@@ -25,6 +25,12 @@ jobs:
       - name: Allow user namespaces
         run: sudo sysctl -w kernel.apparmor_restrict_unprivileged_userns=0
 
+      # MinIO and cosign come from conda-forge. The container below gets this program.
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          micromamba-binary-path: ${{ runner.temp }}/bin/micromamba
+          init-shell: none
+
       # scripts/provide.js installs Debian's packages and fetches a second Nix from Debian's
       # mirror, so the tests run in Debian. The container is privileged because Docker otherwise
       # forbids creating namespaces and mounting /proc in them. `--init` reaps the processes that
@@ -34,5 +40,6 @@ jobs:
         run: |
           docker run --rm --privileged --init --shm-size=1g --env CI \
             --volume "$GITHUB_WORKSPACE:/checkout:ro" \
+            --volume "$RUNNER_TEMP/bin/micromamba:/usr/local/bin/micromamba:ro" \
             node:20-bookworm \
             sh -ec 'cp -R /checkout /drover; apt-get update -qq; /drover/.ci/run'
