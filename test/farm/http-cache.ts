@@ -14,7 +14,9 @@ export async function startHttpCache(lab, { token } = {}) {
     const key = decodeURIComponent(request.url.slice(1));
     if (request.method !== "PUT") {
       const body = cache.objects.get(key);
-      return response.writeHead(body ? 200 : 404, { "content-length": body?.length ?? 0 }).end(body);
+      return response
+        .writeHead(body ? 200 : 404, { "content-length": body?.length ?? 0 })
+        .end(body);
     }
     if (token && request.headers.authorization !== `Bearer ${token}`) {
       return response.writeHead(403).end();

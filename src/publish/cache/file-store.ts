@@ -2,8 +2,8 @@ import { randomBytes } from "node:crypto";
 import { createReadStream } from "node:fs";
 import { link, mkdir, open, readdir, rm, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { readBody } from "./read-body.ts";
 import { keyParts, type ObjectBody, type ObjectStore } from "./object-store.ts";
+import { readBody } from "./read-body.ts";
 import { readSmallObject } from "./read-small-object.ts";
 
 const TEMPORARY_PREFIX = ".drover-tmp-";

@@ -1,9 +1,11 @@
+import type { Clock } from "../../time/index.ts";
+
 /** What to store: bytes in memory, or a file that stays on disk until `put` has settled. */
 export type ObjectBody = Buffer | { readonly file: string; readonly size: number };
 
 /**
- * The objects of one binary cache, by keys such as `nar/HASH.nar.zst`. A store does not back off
- * and try again after a failure: its caller does.
+ * The objects of one binary cache, by keys such as `nar/HASH.nar.zst`. A store repeats a request
+ * for a few seconds at most. Waiting for a cache that is away is its caller's job.
  */
 export interface ObjectStore {
   /**
@@ -28,6 +30,8 @@ export interface ObjectStoreOptions {
   readonly tokenFile?: string | undefined;
   /** How long a connection may carry nothing in either direction before its request fails. */
   readonly stallMs?: number | undefined;
+  /** Times the pauses between the tries of one S3 request. */
+  readonly clock?: Clock | undefined;
 }
 
 /** Long enough for a server to sync a large object to disk before it answers. */

@@ -13,6 +13,6 @@ export async function openObjectStore(
     case "http":
       return new (await import("./http-store.ts")).HttpStore(location.base, options);
     case "s3":
-      throw new Error("s3:// caches are not supported yet");
+      return new (await import("./s3-store.ts")).S3Store(location, options);
   }
 }

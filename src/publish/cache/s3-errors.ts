@@ -1,0 +1,56 @@
+import { CacheRefusal } from "./object-store.ts";
+
+/** What the SDK's errors and Node's may carry. */
+interface RequestError extends Error {
+  readonly code?: string;
+  readonly $metadata?: { readonly httpStatusCode?: number };
+}
+
+const BROKEN_CONNECTION = ["ECONNRESET", "EPIPE"];
+const TRANSIENT_STATUSES = [429, 500, 502, 503, 504];
+/** The completion of a multipart upload can report the first two under the status 200. */
+const TRANSIENT_NAMES = [
+  "InternalError",
+  "SlowDown",
+  "RequestTimeout",
+  "ConditionalRequestConflict",
+];
+const REMEDIES = new Map([
+  [301, "Set region= in the URL to the bucket's region"],
+  [
+    403,
+    "Check the credentials, and that they allow s3:GetObject, s3:PutObject, " +
+      "s3:AbortMultipartUpload and s3:ListBucket",
+  ],
+]);
+
+export const statusOf = (error: unknown): number | undefined =>
+  (error as RequestError).$metadata?.httpStatusCode;
+
+export const nameOf = (error: unknown): string => (error as RequestError).name;
+
+/** Whether the same request may well succeed in a moment. */
+export function isTransient(error: unknown): boolean {
+  return (
+    BROKEN_CONNECTION.includes((error as RequestError).code ?? "") ||
+    TRANSIENT_STATUSES.includes(statusOf(error) ?? 0) ||
+    TRANSIENT_NAMES.includes(nameOf(error))
+  );
+}
+
+/** The error for a failed `action`, such as "PUT s3://bucket/key". */
+export function explain(action: string, error: unknown): Error {
+  const { name, message, code } = error as RequestError;
+  if (name === "CredentialsProviderError") {
+    return new Error(
+      `${action}: found no AWS credentials (${message}). ` +
+        "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or profile= in the URL",
+    );
+  }
+  const status = statusOf(error);
+  if (status === undefined) return new Error(`${action}: ${message || code}`, { cause: error });
+  // The answer to a HEAD has no body, and so names no cause.
+  const cause = name.startsWith("Unknown") ? "" : ` ${name}: ${message.replace(/\.$/, "")}`;
+  const remedy = REMEDIES.has(status) ? `. ${REMEDIES.get(status)}` : "";
+  return new CacheRefusal(`${action}: ${status}${cause}${remedy}`, status);
+}
