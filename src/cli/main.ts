@@ -121,6 +121,23 @@ command(
   .option(...JSON_OPTION);
 
 command(
+  "reproduce <drv>",
+  "build again on another machine, and compare; exit 4 if different, 5 if inconclusive",
+  ['reproduce "$(nix-instantiate -A hello)"'],
+  async () => (await import("./commands/reproduce.ts")).reproduce,
+).option(...JSON_OPTION);
+
+command(
+  "rebuilds",
+  "list the verdicts of rebuilds, the latest first",
+  ["rebuilds", "rebuilds --limit 1 --json"],
+  async () => (await import("./commands/reproduce.ts")).rebuilds,
+)
+  .option("-n, --limit <count>", "at most this many", wholeNumber, 50)
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command(
   "drain <machine>",
   "give a machine no new builds, until it is resumed",
   ["drain big.example", "drain ssh://nix@big.example --wait && ssh big.example reboot"],

@@ -31,6 +31,11 @@ const logsSchema = z.strictObject({
   http: z.boolean().optional(),
 });
 
+const rebuildsSchema = z.strictObject({
+  share: z.number().min(0).max(1, "expected a share from 0 to 1, such as 0.05").default(0),
+  keepSize: sizeOrZero.prefault("2GiB"),
+});
+
 /** docs/configuration.md describes each key. */
 export const configSchema = z
   .strictObject({
@@ -61,6 +66,7 @@ export const configSchema = z
     gateway: gatewaySchema.prefault({}),
     logs: logsSchema.prefault({}),
     caches: cachesSchema,
+    rebuilds: rebuildsSchema.prefault({}),
     pools: poolsSchema,
     hydra: hydraSchema.optional(),
   })

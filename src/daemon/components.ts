@@ -24,6 +24,7 @@ import { historyEntry } from "./history-entry.ts";
 import { localSystem, nixBuilders, nixSettings, ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
+import { RebuildService } from "./rebuilds.ts";
 import { storedDurations } from "./stored-durations.ts";
 
 /**
@@ -38,6 +39,7 @@ export class Components {
   readonly recorder: HistoryRecorder;
   readonly logs: LogStore;
   readonly gateway: GatewayService = new GatewayService(this);
+  readonly rebuilds: RebuildService = new RebuildService(this);
   /** What the operator should mend, by topic. */
   readonly #problems = new Map<string, string>();
   readonly #recent = new RecentBuilds();
@@ -129,6 +131,7 @@ export class Components {
       ...snapshotOf(this.scheduler, time),
       pools: this.pools(),
       graphs: this.gateway.graphs?.statuses() ?? [],
+      rebuilds: this.rebuilds.recent,
       problems: [
         ...stopping,
         ...this.#problems.values(),

@@ -3,6 +3,7 @@ import { existsSync } from "node:fs";
 import { text } from "node:stream/consumers";
 import {
   dial,
+  dialOrStart,
   Frame,
   type RelayConnection,
   SYSTEM_SOCKET,
@@ -10,6 +11,7 @@ import {
   writeData,
   writeFrame,
 } from "../relay/index.ts";
+import { systemClock } from "../time/index.ts";
 import type { Requests } from "./requests.ts";
 
 export type Argument<Name extends keyof Requests> = Parameters<Requests[Name]>[0];
@@ -23,8 +25,11 @@ export async function answerRequest(relay: RelayConnection, requests: Requests):
   try {
     if (!Object.hasOwn(requests, name))
       throw new Error("the running scheduler is too old for this command. Restart it");
-    const answer = requests[name as keyof Requests] as (argument: unknown) => unknown;
-    reply = { result: await answer(JSON.parse(await text(relay.input))) };
+    const answer = requests[name as keyof Requests] as (
+      input: unknown,
+      gone: AbortSignal,
+    ) => unknown;
+    reply = { result: await answer(JSON.parse(await text(relay.input)), relay.gone) };
   } catch (error) {
     reply = { error: (error as Error).message };
   }
@@ -32,13 +37,15 @@ export async function answerRequest(relay: RelayConnection, requests: Requests):
   relay.exit(0);
 }
 
-/** Asks the running scheduler. Returns nothing if there is none. */
+/** Asks the running scheduler. Returns nothing if there is none, unless told to `start` one. */
 export async function ask<Name extends keyof Requests>(
   name: Name,
   argument: Argument<Name>,
+  { start = false } = {},
 ): Promise<Answer<Name> | undefined> {
   const parts: Buffer[] = [];
-  const socket = await dial(socketPath(), {
+  const connect: typeof dial = start ? (...args) => dialOrStart(systemClock, ...args) : dial;
+  const socket = await connect(socketPath(), {
     service: "control",
     name,
     onFrame: (kind, bytes) => kind === 1 && parts.push(bytes),

@@ -96,6 +96,7 @@ export class Daemon {
       }
       components.configure(config);
       components.gateway.secretKey = secretKey;
+      await components.rebuilds.configure();
       this.#showConfiguredMachines();
       await components.cluster.role.loadDrains();
       components.setProblem("configuration", undefined);
@@ -137,6 +138,7 @@ export class Daemon {
     this.#handover = this.#beginHandover();
     this.#router.retire(() => this.#closeListeners());
     this.#components.provisioning.halt();
+    this.#components.rebuilds.stop();
     this.#components.cluster.stop();
   }
 
@@ -152,6 +154,7 @@ export class Daemon {
     shareSocket(gatewaySocket, config.gateway.group);
     this.#showConfiguredMachines();
     await cluster.start();
+    await this.#components.rebuilds.configure();
     this.#router.ready();
     this.#gateway.ready();
   }
@@ -179,6 +182,7 @@ export class Daemon {
 
   get #hasWork(): boolean {
     const components = this.#components;
+    if (components.rebuilds.busy) return true;
     return (
       this.#relays().length +
         components.scheduler.tasks.size +

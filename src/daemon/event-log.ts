@@ -17,6 +17,9 @@ export function logScheduler({ events }: Scheduler): void {
     };
     log(result === "error" ? "error" : "info", "build finished", fields);
   });
+  events.on("rebuilt", ({ drvPath, verdict }) =>
+    log(verdict === "different" ? "warn" : "info", "rebuild finished", { drvPath, verdict }),
+  );
   events.on("retried", (retry) => log("warn", "build retried", retry));
   events.on("health", ({ machine, health }) => {
     if (health.state === "up") log("info", "machine is back", { machine });

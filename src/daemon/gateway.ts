@@ -8,7 +8,7 @@ import { GatewayServer, GatewayStore } from "../gateway/index.ts";
 import type { Graphs } from "../graph/index.ts";
 import type { SecretKey } from "../nix/index.ts";
 import { type RelayConnection, stateDir } from "../relay/index.ts";
-import type { BuilderSet, Scheduler } from "../scheduler/index.ts";
+import type { BuilderSet, LocalNix, Scheduler } from "../scheduler/index.ts";
 import type { LogStore } from "../state/index.ts";
 import { ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
@@ -68,12 +68,12 @@ export class GatewayService {
   #openStore(): GatewayStore {
     const { components } = this;
     const { cluster } = components;
-    const root = resolve(components.config.gateway.store ?? join(stateDir(), "gateway"));
+    const { uri: root, nix } = gatewayStoreLocation(components.config);
     mkdirSync(root, { recursive: true, mode: 0o700 });
     return new GatewayStore({
       root,
       storeDir: process.env.NIX_STORE_DIR ?? "/nix/store",
-      nix: { ...ownNix(), settings: STORE_SETTINGS },
+      nix,
       builderNix: ownNix(),
       clock: components.scheduler.settings.clock,
       maxSize: () => components.config.gateway.maxSize,
@@ -87,6 +87,12 @@ export class GatewayService {
       secretKey: () => this.secretKey,
     });
   }
+}
+
+/** The directory of the gateway's store, which may not exist yet, and how it is opened. */
+export function gatewayStoreLocation({ gateway }: Config): { uri: string; nix: LocalNix } {
+  const uri = resolve(gateway.store ?? join(stateDir(), "gateway"));
+  return { uri, nix: { ...ownNix(), settings: STORE_SETTINGS } };
 }
 
 /** Lets a group open the gateway's socket, or nobody but its owner. */

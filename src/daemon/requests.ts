@@ -1,6 +1,7 @@
 import { type Machine, type Needs, parseStoreUri, sshAddress } from "../machines/index.ts";
 import type { Status } from "../metrics/index.ts";
 import type { PoolReport } from "../provisioner/index.ts";
+import type { RebuildReport } from "../rebuild/index.ts";
 import {
   type Demand,
   distinctEntries,
@@ -23,6 +24,10 @@ export interface Requests {
   builds(filter: HistoryFilter): Promise<HistoryEntry[]>;
   /** Returns the URIs that `machine` stands for. */
   drain(change: { machine: string; drained: boolean; force: boolean }): Promise<string[]>;
+  /** `gone` is aborted when the command has left. */
+  reproduce(drvPath: string, gone?: AbortSignal): Promise<RebuildReport>;
+  /** The latest verdicts. */
+  rebuilds(limit: number): Promise<RebuildReport[]>;
   /** Whether any scheduler has a build on one of these machines. */
   busy(uris: readonly string[]): boolean;
 }
@@ -52,6 +57,16 @@ export function requestsOf(components: Components): Requests {
       for (const uri of uris) await backend.setDrained(uri, drained);
       await components.loadDrains();
       return uris;
+    },
+
+    async reproduce(drvPath, gone = new AbortController().signal) {
+      return (await components.rebuilds.load()).reproduce(drvPath, gone);
+    },
+
+    async rebuilds(limit) {
+      const { history } = await components.rebuilds.load();
+      await history.settled();
+      return history.latest(limit);
     },
 
     busy: (uris) =>

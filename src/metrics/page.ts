@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 
-const SCRIPTS = ["dom.js", "timeline.js", "graphs.js", "main.js"];
+const SCRIPTS = ["dom.js", "timeline.js", "graphs.js", "rebuilds.js", "main.js"];
 
 /** The compiler leaves these files where they are, so the path works from `dist` too. */
 const read = (name: string): string =>

@@ -25,6 +25,11 @@ const CAUSES: Labels<SchedulerEvents["retried"][0]["cause"]> = {
   refused: 0,
   locked: 0,
 };
+const VERDICTS: Labels<SchedulerEvents["rebuilt"][0]["verdict"]> = {
+  same: 0,
+  different: 0,
+  inconclusive: 0,
+};
 const ERROR_CLASSES: Labels<NonNullable<ProvisionerEvents["failure"][0]["kind"]>> = {
   capacity: 0,
   "subnet-full": 0,
@@ -85,6 +90,7 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
     "spared_bytes",
     "NAR bytes of inputs that did not have to be sent.",
   );
+  const rebuilds = counter(registry, "rebuilds", "Verdicts of rebuilds.", "verdict", VERDICTS);
   const histogram = (phase: string, help: string): Histogram =>
     new (promClient().Histogram)({
       name: `drover_${phase}_duration_seconds`,
@@ -99,6 +105,7 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
     download: histogram("download", "Fetching outputs."),
   };
 
+  events.on("rebuilt", ({ verdict }) => rebuilds.inc({ verdict }));
   events.on("retried", ({ cause }) => retries.inc({ cause }));
   events.on("finished", ({ result, client, spans, bytes }) => {
     builds.inc({ result });

@@ -1,5 +1,6 @@
 import type { GraphStatus } from "../graph/index.ts";
 import type { PoolReport } from "../provisioner/index.ts";
+import type { RebuildReport } from "../rebuild/index.ts";
 import type { FinishedBuild, Snapshot } from "../scheduler/index.ts";
 
 /** What `/status.json` and `drover status --json` give. Times are milliseconds since 1970. */
@@ -8,6 +9,8 @@ export interface Status extends Snapshot {
   readonly time: number;
   readonly pools: readonly PoolReport[];
   readonly graphs: readonly GraphStatus[];
+  /** The latest verdicts of rebuilds, the latest first. */
+  readonly rebuilds: readonly RebuildReport[];
   /** Bad entries in lists of machines, and other things for the operator to mend. */
   readonly problems: readonly { readonly message: string }[];
   /** Builds that finished lately, oldest first. */

@@ -67,6 +67,7 @@ export { Stderr, WORKER, WorkerOp } from "./worker/protocol.ts";
 export {
   addSignatures,
   addToStore,
+  deletePaths,
   type MissingPaths,
   type NewContent,
   queryMissing,

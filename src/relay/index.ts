@@ -14,4 +14,5 @@ export {
   VERSION,
 } from "./paths.ts";
 export type { RelayConnection } from "./relay-connection.ts";
+export { dialOrStart } from "./self-start.ts";
 export { writeStopMarker } from "./stop-marker.ts";

@@ -12,5 +12,7 @@ export interface SchedulerEvents {
   outputs: [saved: SavedOutputs, hold: OutputsHold];
   /** An attempt ended by the machine's fault, and the build goes back into the queue. */
   retried: [event: { drvPath: string; machine: string; cause: FaultCause; reason: string }];
+  /** A rebuild has a verdict. Rebuilds cause no "finished" event. */
+  rebuilt: [event: { drvPath: string; verdict: "same" | "different" | "inconclusive" }];
   health: [event: { machine: string; health: Health }];
 }

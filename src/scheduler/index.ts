@@ -1,6 +1,7 @@
 export type { Availability } from "./availability.ts";
 export { drainKey } from "./builders/drains.ts";
 export { type Examination, examine } from "./builders/examine.ts";
+export { MachineFault } from "./builders/fault.ts";
 export { type LocalNix, withSettings } from "./builders/local-nix.ts";
 export type { BuilderEntry, BuilderSet } from "./builders/machine-registry.ts";
 export { isLocalhost, localUser, pinnedRouteTo } from "./builders/route.ts";
@@ -12,6 +13,7 @@ export type { SchedulerEvents } from "./events.ts";
 export { formatBytes, printable } from "./printable.ts";
 export { Client, DEFAULT_SHARES } from "./queue/client.ts";
 export type { Leases } from "./queue/dispatcher.ts";
+export { freeSlots, takesBuilds } from "./queue/machine-entry.ts";
 export type { MachineSlots } from "./queue/machine-slots.ts";
 export { type Input, largestInputs, totalNarSize } from "./queue/placement.ts";
 export { type Reservation, Scheduler } from "./scheduler.ts";

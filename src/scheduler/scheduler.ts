@@ -48,6 +48,7 @@ export class Scheduler {
   readonly registry: MachineRegistry;
   readonly durations: Durations;
   readonly tasks = new Set<BuildTask>();
+  beforeAttempt: Attempt["beforeAttempt"];
   readonly #tasksByDrv = new Map<StorePath, Set<BuildTask>>();
   /** Each with the function that frees its slot. */
   readonly #reservations = new Map<Reservation, (() => void) | undefined>();
@@ -124,6 +125,7 @@ export class Scheduler {
         sameDerivation.delete(task);
         if (sameDerivation.size === 0) this.#tasksByDrv.delete(spec.drvPath);
         const record = task.finish(outcome);
+        if (context.isRebuild) return;
         this.durations.learn(record);
         this.events.emit("finished", record);
       });
@@ -219,7 +221,9 @@ export class Scheduler {
     this.#endReservation(reservation);
     const sameDerivation = (): Iterable<BuildTask> => this.#tasksByDrv.get(spec.drvPath) ?? [];
     const execute = executeAttempt;
-    return runTask(task, { dispatcher, execute, paths, events, settings, sameDerivation, onSaved });
+    const beforeAttempt: Attempt["beforeAttempt"] = (...args) => this.beforeAttempt?.(...args);
+    const deps = { dispatcher, execute, paths, events, settings, sameDerivation, onSaved };
+    return runTask(task, { ...deps, beforeAttempt });
   }
 
   #announcer({ spec, spans, context }: BuildTask, inputs: readonly PathInfo[]): Attempt["onSaved"] {

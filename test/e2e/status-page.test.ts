@@ -79,7 +79,13 @@ test("graphs have a section while there are any, with a bar each", async ({ lab 
   status.graphs = Array(45).fill(status.graphs[0]);
   await page.locator("#graphs").getByText("and 5 more").waitFor();
   status.graphs = [];
+  const outputs = [{ files: [{ path: HOSTILE }] }];
+  const drvPath = `/nix/store/${"0".repeat(32)}-hello.drv`;
+  status.rebuilds = [{ verdict: "different", drvPath, outputs, finishedAt: status.time }];
   await page.locator("#graphs-section").waitFor({ state: "hidden" });
+  expect(await page.locator("#rebuilds").textContent()).toContain(
+    `hellodifferent0 s ago${HOSTILE}`,
+  );
   expect(page.complaints).toEqual([]);
 });
 

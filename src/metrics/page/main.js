@@ -171,6 +171,7 @@ function render() {
   if (!latest) return;
   for (const show of [showSummary, showAlerts, showGraphs, showMachines, showBuilds, showPools])
     show(latest);
+  showRebuilds(latest);
 }
 
 async function poll() {

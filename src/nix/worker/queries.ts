@@ -76,3 +76,17 @@ export function queryReferrers(path: StorePath): WorkerRequest<StorePath[]> {
 export function queryValidDerivers(path: StorePath): WorkerRequest<StorePath[]> {
   return { bytes: message(u64(WorkerOp.QueryValidDerivers), str(path)), readResult: readPaths };
 }
+
+/** Deletes these paths, valid or not. It fails if a root keeps one of them alive. */
+export function deletePaths(paths: readonly StorePath[]): WorkerRequest<void> {
+  const [deleteSpecific, ignoreLiveness] = [u64(3), u64(false)];
+  const [noLimit, obsolete] = [Buffer.alloc(8, 0xff), Buffer.alloc(3 * 8)];
+  const options = [deleteSpecific, strings(paths), ignoreLiveness, noLimit, obsolete];
+  return {
+    bytes: message(u64(WorkerOp.CollectGarbage), ...options),
+    async readResult(reader) {
+      await reader.texts(); // the deleted paths
+      await reader.exactly(2 * 8); // bytes freed, and an obsolete field
+    },
+  };
+}

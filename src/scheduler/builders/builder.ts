@@ -90,6 +90,11 @@ export class Builder {
     return access;
   }
 
+  /** Releases what the idle sessions of all clients have pinned. */
+  closeIdleSessions(): void {
+    for (const { sessions } of this.#accesses.values()) sessions.closeIdle();
+  }
+
   /** Notes a build whose session ended without a result. After a dead link, it still runs there. */
   noteBrokenOff(drvPath: StorePath): void {
     this.#brokenOffAt ??= new LRUCache({ max: MAX_ORPHANS });

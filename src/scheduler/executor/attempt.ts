@@ -25,6 +25,14 @@ export interface Attempt {
   sameDerivation(): Iterable<BuildTask>;
   /** Whether another machine could take the task instead. */
   canMove(): boolean;
+  /**
+   * Returns nothing if the task may start on that machine now. Otherwise it is asked again once its
+   * promise has resolved. A `MachineFault` sends the task elsewhere.
+   */
+  readonly beforeAttempt?: (
+    task: BuildTask,
+    entry: SlotGrant["entry"],
+  ) => Promise<unknown> | undefined;
   /** Called once the sink has the outputs. */
   readonly onSaved?: (saved: AttemptOutputs) => Promise<void>;
 }

@@ -1,5 +1,6 @@
 import type { Attempt, BuildExecutor } from "./attempt.ts";
 import { runBuilder } from "./run-builder.ts";
+import { withClearance } from "./with-clearance.ts";
 import { withEarlySlotRelease } from "./with-early-slot-release.ts";
 import { withInputUpload } from "./with-input-upload.ts";
 import { withMonitoring } from "./with-monitoring.ts";
@@ -18,5 +19,6 @@ const downloading = withOutputDownload(releasingSlot);
 const unlocking = withOwnStoreHandling(downloading);
 const uploading = withInputUpload(unlocking);
 const checked = withStoreCheck(uploading);
+const connected = withSession(checked);
 
-export const executeAttempt: BuildExecutor<Attempt> = withSession(checked);
+export const executeAttempt: BuildExecutor<Attempt> = withClearance(connected);

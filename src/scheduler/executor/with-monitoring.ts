@@ -42,14 +42,18 @@ async function sendOptions({ task, access, session }: UploadedAttempt): Promise<
   const { store } = session;
   const { keepFailed, maxSilentSeconds } = task.spec.limits;
   if (!(store instanceof WorkerStore)) return true;
-  if (!keepFailed && maxSilentSeconds === 0 && !store.optionsChanged) return true;
-  const own = await access.nixConfig();
+  const { isRebuild } = task.context;
+  if (!isRebuild && !keepFailed && maxSilentSeconds === 0 && !store.optionsChanged) return true;
+  // A rebuild must not substitute, even if that costs the builder its own `cores`.
+  const own = (await access.nixConfig()) ?? (isRebuild ? { "max-jobs": "1" } : undefined);
   if (!own) return false;
   const silences = [maxSilentSeconds, Number(own["max-silent-time"])].filter((limit) => limit > 0);
-  await store.setOptions({
+  const settings = {
     ...own,
     ...(keepFailed && { "keep-failed": "true" }),
     ...(silences.length > 0 && { "max-silent-time": String(Math.min(...silences)) }),
-  });
+    ...(isRebuild && { substitute: "false" }),
+  };
+  await store.setOptions(settings, isRebuild ? { "post-build-hook": "", builders: "" } : {});
   return true;
 }

@@ -48,7 +48,15 @@ export function withOutputDownload(
     };
     const outputs = new Map(located.map(({ declared, ...built }) => [declared.name, built]));
     const { entry } = attempt.grant;
-    const built = { spec, machine: builder.uri, entry, outputs, infos, fetch };
+    const built = {
+      spec,
+      machine: builder.uri,
+      entry,
+      status: result.status,
+      outputs,
+      infos,
+      fetch,
+    };
     const received = task.context.outputs.receive(built, task.signal);
     releaseSlotEarly(attempt);
     await received;

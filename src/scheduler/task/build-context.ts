@@ -1,4 +1,4 @@
-import type { PathData, PathInfo, Realisation, StorePath } from "../../nix/index.ts";
+import type { BuildStatus, PathData, PathInfo, Realisation, StorePath } from "../../nix/index.ts";
 import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import type { SessionScope } from "../builders/session-scope.ts";
 import type { Client } from "../queue/client.ts";
@@ -20,6 +20,8 @@ export interface BuiltOutputs {
   /** The URI of the builder. */
   readonly machine: string;
   readonly entry: BuilderEntry;
+  /** "Built" only if it really ran. */
+  readonly status: BuildStatus;
   /** By name. The paths have been checked against the derivation. */
   readonly outputs: ReadonlyMap<string, Realisation>;
   readonly infos: readonly PathInfo[];
@@ -56,4 +58,9 @@ export interface BuildContext {
   readonly scope: SessionScope;
   /** A local store that must not serve as a builder. */
   readonly forbiddenStore?: StoreDirectories;
+  /**
+   * Set for a build that is repeated to compare the results. Its builder is told not to substitute,
+   * and it teaches no duration and causes no "finished" event.
+   */
+  readonly isRebuild?: boolean;
 }

@@ -23,6 +23,7 @@ export interface TaskDeps {
   readonly paths: PathIndex;
   readonly events: EventEmitter<SchedulerEvents>;
   readonly settings: Settings;
+  readonly beforeAttempt?: Attempt["beforeAttempt"];
   readonly onSaved?: Attempt["onSaved"];
   /** All tasks in flight for the same derivation, this one included. */
   sameDerivation(): Iterable<BuildTask>;
@@ -42,7 +43,7 @@ export async function runTask(task: BuildTask, deps: TaskDeps): Promise<BuildRes
       for (const { path } of task.largestInputs) paths.note(path, builder.uri, true);
       const canMove = (): boolean => hasAlternative(entry, finder.remaining());
       const attempt = { task, grant, builder, settings, paths, sameDerivation, canMove, onSaved };
-      const result = await deps.execute(attempt);
+      const result = await deps.execute({ ...attempt, beforeAttempt: deps.beforeAttempt });
       builder.resetFailures();
       return result;
     } catch (error) {

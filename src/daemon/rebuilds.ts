@@ -1,0 +1,101 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { hostStore } from "../build-hook/index.ts";
+import type { Cluster } from "../cluster/index.ts";
+import type { Config } from "../config/index.ts";
+import type { RebuildDeps, RebuildReport, Rebuilds } from "../rebuild/index.ts";
+import { stateDir } from "../relay/index.ts";
+import type { BuilderSet, SavedOutputs, Scheduler } from "../scheduler/index.ts";
+import type { HistoryRecorder } from "../state/index.ts";
+import { gatewayStoreLocation } from "./gateway.ts";
+import { ownNix } from "./installed-nix.ts";
+
+const VERDICTS_IN_STATUS = 20;
+
+interface RebuildComponents {
+  readonly config: Config;
+  readonly scheduler: Scheduler;
+  readonly cluster: Cluster;
+  readonly recorder: HistoryRecorder;
+  readonly nixSettings: ReadonlyMap<string, string>;
+  machineSet(): BuilderSet;
+  setProblem(topic: string, problem: string | undefined): void;
+}
+
+/** Loads the code for rebuilds once there is a use for it. */
+export class RebuildService {
+  #loading: Promise<Rebuilds> | undefined;
+  #rebuilds: Rebuilds | undefined;
+  readonly #directory = join(stateDir(), "rebuilds");
+  readonly #offer = (saved: SavedOutputs): void => this.#rebuilds?.offer(saved);
+
+  constructor(readonly components: RebuildComponents) {}
+
+  get busy(): boolean {
+    return this.#rebuilds?.busy ?? false;
+  }
+
+  /** The latest first. */
+  get recent(): RebuildReport[] {
+    return this.#rebuilds?.history.latest(VERDICTS_IN_STATUS) ?? [];
+  }
+
+  /**
+   * Applies the configuration. It must have finished before the first build, since an earlier
+   * scheduler may have left a second copy on a builder.
+   */
+  async configure(): Promise<void> {
+    const { config, scheduler } = this.components;
+    const sampling = config.rebuilds.share > 0;
+    if (sampling || existsSync(this.#directory)) await this.load();
+    scheduler.events.off("outputs", this.#offer);
+    if (sampling) scheduler.events.on("outputs", this.#offer);
+  }
+
+  load(): Promise<Rebuilds> {
+    this.#loading ??= import("../rebuild/index.ts").then(({ Rebuilds }) => {
+      this.#rebuilds = new Rebuilds(this.#deps());
+      if (this.components.cluster.stopping) this.stop();
+      return this.#rebuilds;
+    });
+    return this.#loading;
+  }
+
+  stop(): void {
+    this.#rebuilds?.stop();
+  }
+
+  #deps(): RebuildDeps {
+    const { components } = this;
+    const { scheduler, cluster, recorder } = components;
+    const nix = ownNix();
+    const setting = (name: string): string | undefined => components.nixSettings.get(name);
+    const host = (): ReturnType<typeof hostStore> => hostStore(setting("store") ?? "auto");
+    return {
+      scheduler,
+      nix,
+      directory: this.#directory,
+      settings: () => components.config.rebuilds,
+      limits: () => ({
+        timeoutSeconds: Number(setting("timeout")) || 0,
+        maxSilentSeconds: Number(setting("max-silent-time")) || 0,
+        maxLogBytes: Number(setting("max-build-log-size")) || 0,
+        keepFailed: false,
+      }),
+      machineSet: () => components.machineSet(),
+      hostStore: host,
+      stores() {
+        const gateway = gatewayStoreLocation(components.config);
+        return [{ ...host(), nix }, ...(existsSync(gateway.uri) ? [gateway] : [])];
+      },
+      async builtOn(drvPath) {
+        const filter = { name: drvPath, result: "built", limit: 1 };
+        const [latest] = await recorder.search(filter).catch(() => []);
+        return latest?.machine ?? undefined;
+      },
+      hasPeers: () => cluster.slots.peers.activities.length > 0,
+      random: Math.random,
+      setProblem: (topic, problem) => components.setProblem(topic, problem),
+    };
+  }
+}
