@@ -20,7 +20,8 @@ export async function readSpec(
   const derivation = inputDerivations.size > 0 ? { ...basic, inputs } : basic;
   const { limits, substitute } = nix.settings;
   const client = nix.client.name;
-  return { drvPath, derivation, inputs, wantedOutputs, needs, limits, substitute, client };
+  const origin = "hook";
+  return { drvPath, derivation, inputs, wantedOutputs, needs, limits, substitute, client, origin };
 }
 
 /** The quick way. A binary cache has no such file, and an overlay store may keep it elsewhere. */

@@ -170,6 +170,28 @@ command(
   .option(...JSON_OPTION);
 
 command(
+  "provenance <path>",
+  "print the signed provenance of an output, as a DSSE envelope; exit 1 if there is none",
+  ["provenance ./result", "provenance ./result | jq '.payload | @base64d | fromjson'"],
+  async () => (await import("./commands/provenance.ts")).provenance,
+)
+  .option(...CONFIG_OPTION)
+  .option("--json", "print JSON, as it does anyway");
+
+command(
+  "verify <path>",
+  "check a local path against its provenance in a cache; exit 1 if it does not pass",
+  ['verify ./result --key "$(cat farm.pub)" --from https://cache.example.org --recursive'],
+  async () => (await import("./commands/verify.ts")).verify,
+)
+  .requiredOption("--key <public>", "a key as in trusted-public-keys; may be repeated", collect)
+  .requiredOption("--from <url>", "the binary cache that has the provenance")
+  .option("-r, --recursive", "check all that the path refers to as well")
+  .option("--builder-id <uri>", "accept only statements that name this builder")
+  .option("--token-file <file>", "holds a bearer token for an HTTP cache")
+  .option(...JSON_OPTION);
+
+command(
   "gateway",
   "act as a remote builder for one client; run by sshd as a forced command",
   [

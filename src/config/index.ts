@@ -1,4 +1,4 @@
 export { configLoader, loadConfig } from "./load.ts";
 export { type Config, schedulerSettings } from "./schema.ts";
-export { readGatewayKey } from "./secret-key.ts";
+export { readGatewayKey, readProvenanceKey } from "./secret-key.ts";
 export { parseDuration } from "./values.ts";

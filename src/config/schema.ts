@@ -31,6 +31,18 @@ const logsSchema = z.strictObject({
   http: z.boolean().optional(),
 });
 
+const provenanceSchema = z.strictObject({
+  secretKeyFile: z.string().regex(/^\//, "expected an absolute path"),
+  builderId: z
+    .string()
+    .refine(
+      (text) => /^\S+$/.test(text) && URL.canParse(text),
+      'expected a URI, such as "https://farm.example.org"',
+    )
+    .optional(),
+  maxSize: size.prefault("1GiB"),
+});
+
 const rebuildsSchema = z.strictObject({
   share: z.number().min(0).max(1, "expected a share from 0 to 1, such as 0.05").default(0),
   keepSize: sizeOrZero.prefault("2GiB"),
@@ -66,6 +78,7 @@ export const configSchema = z
     gateway: gatewaySchema.prefault({}),
     logs: logsSchema.prefault({}),
     caches: cachesSchema,
+    provenance: provenanceSchema.optional(),
     rebuilds: rebuildsSchema.prefault({}),
     pools: poolsSchema,
     hydra: hydraSchema.optional(),

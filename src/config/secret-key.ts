@@ -2,14 +2,22 @@ import { readTextFile } from "../machines/index.ts";
 import { SecretKey } from "../nix/index.ts";
 import type { Config } from "./schema.ts";
 
-/** The key is read apart from the configuration, which commands of other users read too. */
-export function readGatewayKey({ gateway: { secretKeyFile } }: Config): SecretKey | undefined {
-  if (secretKeyFile === undefined) return undefined;
+export function readGatewayKey({ gateway }: Config): SecretKey | undefined {
+  const file = gateway.secretKeyFile;
+  return file === undefined ? undefined : readSecretKey("gateway.secretKeyFile", file);
+}
+
+export function readProvenanceKey({ provenance }: Config): SecretKey | undefined {
+  return provenance && readSecretKey("provenance.secretKeyFile", provenance.secretKeyFile);
+}
+
+/** A key is read apart from the configuration, which commands of other users read too. */
+function readSecretKey(setting: string, file: string): SecretKey {
   try {
-    const text = readTextFile(secretKeyFile);
+    const text = readTextFile(file);
     if (text === undefined) throw new Error("there is no such file");
     return new SecretKey(text);
   } catch (error) {
-    throw new Error(`gateway.secretKeyFile: ${secretKeyFile}: ${(error as Error).message}`);
+    throw new Error(`${setting}: ${file}: ${(error as Error).message}`);
   }
 }

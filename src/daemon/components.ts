@@ -23,6 +23,7 @@ import { GatewayService } from "./gateway.ts";
 import { historyEntry } from "./history-entry.ts";
 import { localSystem, nixBuilders, nixSettings, ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
+import { ProvenanceService } from "./provenance.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
 import { RebuildService } from "./rebuilds.ts";
 import { storedDurations } from "./stored-durations.ts";
@@ -39,6 +40,7 @@ export class Components {
   readonly recorder: HistoryRecorder;
   readonly logs: LogStore;
   readonly gateway: GatewayService = new GatewayService(this);
+  readonly provenance: ProvenanceService = new ProvenanceService(this);
   readonly rebuilds: RebuildService = new RebuildService(this);
   /** What the operator should mend, by topic. */
   readonly #problems = new Map<string, string>();

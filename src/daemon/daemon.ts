@@ -1,5 +1,5 @@
 import { HookServer } from "../build-hook/index.ts";
-import { type Config, readGatewayKey } from "../config/index.ts";
+import { type Config, readGatewayKey, readProvenanceKey } from "../config/index.ts";
 import {
   gatewaySocketPath,
   parseResumePoint,
@@ -51,6 +51,7 @@ export class Daemon {
       onDemand ? (why) => this.stop(why) : undefined,
     );
     components.gateway.secretKey = readGatewayKey(components.config);
+    components.provenance.signWith(readProvenanceKey(components.config));
     const gateway = (relay: RelayConnection): Promise<void> => components.gateway.serve(relay);
     this.#gateway = new SocketRouter(clock, { gateway, [UNTRUSTED_GATEWAY]: gateway }, undefined);
     this.#http = new HttpListener(components);
@@ -74,6 +75,7 @@ export class Daemon {
     this.#components.cluster.close();
     await this.#components.recorder.flush();
     await this.#components.logs.flush();
+    await this.#components.provenance.flush();
     log("info", "stopped");
   }
 
@@ -90,12 +92,14 @@ export class Daemon {
             "a restart",
         );
       const secretKey = readGatewayKey(config);
+      const provenanceKey = readProvenanceKey(config);
       if (!this.#stopping) {
         shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
         await this.#http.moveTo(config.listen, config.listen !== components.config.listen);
       }
       components.configure(config);
       components.gateway.secretKey = secretKey;
+      components.provenance.signWith(provenanceKey);
       await components.rebuilds.configure();
       this.#showConfiguredMachines();
       await components.cluster.role.loadDrains();

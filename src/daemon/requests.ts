@@ -1,5 +1,6 @@
 import { type Machine, type Needs, parseStoreUri, sshAddress } from "../machines/index.ts";
 import type { Status } from "../metrics/index.ts";
+import type { StorePath } from "../nix/index.ts";
 import type { PoolReport } from "../provisioner/index.ts";
 import type { RebuildReport } from "../rebuild/index.ts";
 import {
@@ -22,6 +23,8 @@ export interface Requests {
   /** On the given machines, or else on all that are known. */
   why(build: { needs: Needs; inputs: readonly Input[]; machines?: readonly Machine[] }): WhyReport;
   builds(filter: HistoryFilter): Promise<HistoryEntry[]>;
+  /** The DSSE envelope of the path's latest build, if one is stored. */
+  provenance(path: StorePath): Promise<{ envelope?: string }>;
   /** Returns the URIs that `machine` stands for. */
   drain(change: { machine: string; drained: boolean; force: boolean }): Promise<string[]>;
   /** `gone` is aborted when the command has left. */
@@ -51,6 +54,10 @@ export function requestsOf(components: Components): Requests {
     },
 
     builds: (filter) => recorder.search(filter),
+
+    async provenance(path) {
+      return { envelope: (await components.provenance.latestEnvelope(path))?.toString() };
+    },
 
     async drain({ machine, drained, force }) {
       const uris = await resolveMachine(components, machine, force);

@@ -31,6 +31,8 @@ export const NO_LIMITS: BuildOptions = {
 /** A step of a graph, or one BuildDerivation request. */
 export interface DerivationRequest extends StepRequest {
   readonly limits?: BuildOptions;
+  /** Set once the request of an untrusted client has been checked. */
+  readonly untrusted?: boolean;
 }
 
 /** Owns the gateway's builds. There is one for each derivation, however many ask for it. */
@@ -91,9 +93,11 @@ export class SharedBuilds implements StepBuilder {
     if (problem) throw new Error(problem);
     const limits = this.#limited(request.limits ?? NO_LIMITS);
     const substitute = this.deps.substitute() || (!!options && this.#hasCachedInput(closure));
+    const single = request.untrusted ? "untrusted-request" : "trusted-request";
+    const origin = options ? "graph" : single;
     const build = new SharedBuild(
       this.deps,
-      { drvPath, derivation, inputs, needs, limits, substitute, client: client.name },
+      { drvPath, derivation, inputs, needs, limits, substitute, client: client.name, origin },
       { client, machineSet: this.deps.machineSet() },
       { source: this.#paths, saved: Promise.all(saves) },
       options,

@@ -28,5 +28,5 @@ export async function checkUntrustedRequest(
     references: derivation.inputs,
     data: [Buffer.from(unparseDerivation(derivation), "latin1")],
   });
-  return { ...request, drvPath: path };
+  return { ...request, drvPath: path, untrusted: true };
 }

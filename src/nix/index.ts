@@ -37,6 +37,7 @@ export { encodeVersion, GreetingError, readGreeting } from "./greeting.ts";
 export { LogGuard } from "./log-guard.ts";
 export { type NixMessage, nixSays } from "./messages.ts";
 export { readNar } from "./nar.ts";
+export { narDigest } from "./nar-hash.ts";
 export {
   dependenciesFirst,
   encodePathInfo,
@@ -45,6 +46,7 @@ export {
   readPathInfo,
   readSignatures,
 } from "./path-info.ts";
+export { PublicKey } from "./public-key.ts";
 export { SecretKey } from "./secret-key.ts";
 export { ServeStore } from "./serve/client.ts";
 export { SERVE, ServeCommand } from "./serve/protocol.ts";

@@ -38,7 +38,12 @@ export class SecretKey {
     return this.#sign(JSON.stringify({ dependentRealisations: {}, id, outPath: baseNameOf(path) }));
   }
 
+  /** The bytes must begin in a way that no path's or realisation's fingerprint can. */
+  signBytes(bytes: Buffer): Buffer {
+    return sign(null, bytes, this.#key);
+  }
+
   #sign(fingerprint: string): string {
-    return `${this.name}:${sign(null, Buffer.from(fingerprint), this.#key).toString("base64")}`;
+    return `${this.name}:${this.signBytes(Buffer.from(fingerprint)).toString("base64")}`;
   }
 }

@@ -10,6 +10,8 @@ export const instanceSchema = z.object({
   /** Why it last changed state, as EC2 puts it. */
   stateReason: z.string().optional(),
   type: z.string(),
+  /** The id of the AMI that it was launched from. */
+  image: z.string().optional(),
   subnet: z.string().optional(),
   launchedAt: z.number(),
   publicAddress: z.string().optional(),

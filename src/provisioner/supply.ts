@@ -37,9 +37,16 @@ export function supplyOf(
       const stage = member.stage.name;
       if (!pool || !member.served || !member.hostKey || (stage !== "ready" && stage !== "draining"))
         return [];
+      const { instance, region } = member;
       return {
         machine: machineOf(member, pool),
         pool: pool.name,
+        instance: instance && {
+          id: instance.id,
+          region,
+          type: instance.type,
+          image: instance.image,
+        },
         maxBuilds: pool.maxBuilds,
         leaving: stage === "draining",
       };

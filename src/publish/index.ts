@@ -1,3 +1,11 @@
 export { type CacheLocation, CacheUrlError, parseCacheUrl } from "./cache/cache-url.ts";
 export { CacheRefusal, type ObjectBody, type ObjectStore } from "./cache/object-store.ts";
 export { openObjectStore } from "./cache/open-object-store.ts";
+export type { Attestation, AttestationSource } from "./provenance/attestation.ts";
+export type { Attestor } from "./provenance/attestor.ts";
+export type { PathHasher, PathReport } from "./provenance/verify.ts";
+
+/** Only those who sign or check provenance load its code. */
+export function loadProvenance(): Promise<typeof import("./provenance/index.ts")> {
+  return import("./provenance/index.ts");
+}

@@ -1,5 +1,10 @@
 import type { Capabilities, Machine, Needs } from "../machines/index.ts";
-import { freeSlots, type MachineEntry, takesBuilds } from "./queue/machine-entry.ts";
+import {
+  freeSlots,
+  type InstanceFacts,
+  type MachineEntry,
+  takesBuilds,
+} from "./queue/machine-entry.ts";
 import type { MachineSlots } from "./queue/machine-slots.ts";
 
 /** Machines that can be had on demand. Builds that fit wait for them. */
@@ -16,6 +21,7 @@ export interface Supply {
   readonly machines: readonly {
     readonly machine: Machine;
     readonly pool: string;
+    readonly instance?: InstanceFacts;
     readonly maxBuilds?: number;
     /** It takes no new builds. */
     readonly leaving: boolean;

@@ -50,7 +50,7 @@ export async function writeAtomically(path: string, text: string, mode: number):
 }
 
 /** A new directory is itself an entry of its parent, which must reach the disk too. */
-async function makeDirectoryDurably(directory: string): Promise<void> {
+export async function makeDirectoryDurably(directory: string): Promise<void> {
   const topmost = await mkdir(directory, { recursive: true, mode: 0o700 });
   if (topmost === undefined) return;
   for (let made = directory; made.length >= topmost.length; made = dirname(made))

@@ -5,6 +5,7 @@ import { describe, expect } from "vitest";
 import { Region } from "../ec2/region.ts";
 import { test } from "../farm/fixture.ts";
 import { until } from "../farm/process.ts";
+import { signingKey } from "../farm/remote-store.ts";
 import { generateKey, SYSTEM } from "../farm/ssh-builder.ts";
 
 const builtOn = (lab, { lines }) => lines.map((path) => lab.client.read(path));
@@ -256,14 +257,31 @@ test("a stopped machine is started before a new one is launched, and found at it
   }
 });
 
-test("maxBuilds = 1 gives each build a fresh machine", async ({ lab }) => {
-  const region = await Region.start(lab);
-  await lab.serve(region.config({ maxBuilds: 1, maxJobs: 4, maxMachines: 2, gracePeriod: "1h" }));
+test("maxBuilds = 1 gives each build a fresh machine, which its provenance names", async ({
+  lab,
+}) => {
+  const [region, key] = await Promise.all([Region.start(lab), signingKey(lab, "farm")]);
+  const pool = region.config({ maxBuilds: 1, maxJobs: 4, maxMachines: 2, gracePeriod: "1h" });
+  await lab.serve(`${pool}[provenance]\nsecretKeyFile = "${key.file}"`);
   expect(new Set(builtOn(lab, await lab.build(`many 3 (i: where "x\${i}")`, []).ok())).size).toBe(
     3,
   );
   await region.empty();
   expect(region.model.peak).toBe(2);
+
+  const [name] = lab.client.list(/-x0$/);
+  const { payload } = await lab.json("provenance", `/nix/store/${name}`);
+  const { buildDefinition } = JSON.parse(Buffer.from(payload, "base64")).predicate;
+  expect(buildDefinition.internalParameters.machine).toMatchObject({
+    pool: "burst",
+    fresh: true,
+    instance: {
+      id: lab.client.read(name),
+      region: "us-east-1",
+      type: "c7i.large",
+      image: "ami-new",
+    },
+  });
 });
 
 test("a machine past maxAge is not terminated under its build", async ({ lab }) => {

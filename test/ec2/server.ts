@@ -62,10 +62,12 @@ function instanceItem({
   metadata,
   metadataState,
   role,
+  image,
 }) {
   return {
     instanceId: id,
     instanceType: type,
+    imageId: image,
     instanceState: { name: state },
     ipAddress: address,
     launchTime: new Date(launchedAt).toISOString(),

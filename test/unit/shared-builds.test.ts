@@ -176,3 +176,14 @@ test("an impure derivation is built each time", async () => {
   await builds.startStep(request, { name: "ci" }, undefined, NEVER);
   expect(started()).toEqual(["x", "x"]);
 });
+
+test("a build's spec says how it was asked for", async () => {
+  const { start, builds } = setUp();
+  const single = (name, untrusted) => {
+    const request = { drvPath: drvOf(name), derivation: derivation(name), untrusted };
+    return builds.startStep(request, { name: "ci" }, undefined, NEVER);
+  };
+  const started = [await start("x"), await single("y"), await single("z", true)];
+  const origins = started.map(({ task }) => task.spec.origin);
+  expect(origins).toEqual(["graph", "trusted-request", "untrusted-request"]);
+});

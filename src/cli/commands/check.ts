@@ -1,4 +1,10 @@
-import { type Config, loadConfig, readGatewayKey, schedulerSettings } from "../../config/index.ts";
+import {
+  type Config,
+  loadConfig,
+  readGatewayKey,
+  readProvenanceKey,
+  schedulerSettings,
+} from "../../config/index.ts";
 import { nixBuilders, nixSettings, ownNix, readBuilders } from "../../daemon/index.ts";
 import { checkPools } from "../../provisioner/index.ts";
 import { examine, printable } from "../../scheduler/index.ts";
@@ -49,12 +55,14 @@ export async function check(options: {
 }
 
 function keyProblems(config: Config): string[] {
-  try {
-    readGatewayKey(config);
-    return [];
-  } catch (error) {
-    return [(error as Error).message];
-  }
+  return [readGatewayKey, readProvenanceKey].flatMap((read) => {
+    try {
+      read(config);
+      return [];
+    } catch (error) {
+      return [(error as Error).message];
+    }
+  });
 }
 
 /** Opens the database as a scheduler would, which also makes its tables. */

@@ -113,6 +113,7 @@ function readInstance(instance: Ec2Instance, reclaimed: boolean, now: number): I
     stateReason:
       Code && Message && !Message.includes(Code) ? `${Code}: ${Message}` : Message || Code,
     type: instance.InstanceType ?? "",
+    image: instance.ImageId,
     subnet: instance.SubnetId,
     launchedAt: instance.LaunchTime?.getTime() ?? now,
     publicAddress: instance.PublicIpAddress || undefined,

@@ -163,7 +163,7 @@ export class MachineRegistry {
   provide(machines: Supply["machines"]): void {
     const previous = this.#poolEntries;
     this.#poolEntries = new Map();
-    for (const { machine, pool, maxBuilds, leaving } of machines) {
+    for (const { machine, pool, instance, maxBuilds, leaving } of machines) {
       const { uri } = machine;
       const known = previous.get(uri);
       const route = (_: LocalNix, host: HostConnections): Route =>
@@ -174,7 +174,7 @@ export class MachineRegistry {
       };
       slots.leaving = leaving;
       slots.drained = this.#isDrained(uri);
-      this.#poolEntries.set(uri, { machine, builder, slots, pool, maxBuilds });
+      this.#poolEntries.set(uri, { machine, builder, slots, pool, instance, maxBuilds });
     }
     for (const [uri, { builder }] of previous) if (!this.#poolEntries.has(uri)) builder.close();
     for (const { machineSet } of this.#listings.values()) {

@@ -1,12 +1,21 @@
 import type { Machine } from "../../machines/index.ts";
 import type { MachineSlots } from "./machine-slots.ts";
 
+/** The instance behind a provisioned machine, as its cloud has described it. */
+export interface InstanceFacts {
+  readonly id: string;
+  readonly region: string;
+  readonly type: string;
+  readonly image?: string;
+}
+
 /** One line of a machines list, or one provisioned machine, as the queue sees it. */
 export interface MachineEntry {
   readonly machine: Machine;
   readonly slots: MachineSlots;
   /** Set for a provisioned machine. */
   readonly pool?: string;
+  readonly instance?: InstanceFacts;
   /** How many builds it may take in its life. */
   readonly maxBuilds?: number;
   readonly builder: { readonly up: boolean };

@@ -1,6 +1,9 @@
 import type { Needs } from "../../machines/index.ts";
 import type { BasicDerivation, BuildOptions, StorePath } from "../../nix/index.ts";
 
+/** A request is one derivation that a client of the gateway has sent, without its graph. */
+export type BuildOrigin = "hook" | "trusted-request" | "untrusted-request" | "graph";
+
 /** What to build. It is plain data, which survives a trip through JSON. */
 export interface BuildSpec {
   readonly drvPath: StorePath;
@@ -15,4 +18,6 @@ export interface BuildSpec {
   readonly substitute: boolean;
   /** The name under which it is recorded. */
   readonly client: string;
+  /** How it was asked for, which says how much of it is only the client's word. */
+  readonly origin?: BuildOrigin;
 }

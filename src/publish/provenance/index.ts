@@ -1,0 +1,2 @@
+export { Attestor, attest } from "./attestor.ts";
+export { verifyPath } from "./verify.ts";
