@@ -27,6 +27,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Pool {{ $labels.pool }} has lost sight of EC2 or of its demand, and is not scaling in."
+      - alert: DroverUploadsBehind
+        expr: drover_cache_oldest_upload_seconds > 1800
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Uploads to the cache {{ $labels.cache }} have waited for over 30 minutes. See: drover uploads"
       - alert: DroverSchedulerMissing
         # Without a scheduler there are no series, so none of the rules above can fire.
         expr: max by (job, instance) (max_over_time(drover_build_info[1d])) unless on (job, instance) drover_build_info

@@ -43,6 +43,7 @@ const PACKAGES = {
     systemd: () => onPath("systemd-analyze"),
     bsdutils: () => onPath("script"),
     patchelf: () => onPath("patchelf"),
+    zstd: () => onPath("zstd"),
   },
 };
 

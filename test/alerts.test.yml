@@ -68,3 +68,17 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: gone }
             exp_annotations: { summary: "The scheduler at gone is not being scraped." }
+
+  - name: a backlog of uploads alerts when it grows old, and not while it keeps moving
+    interval: 1m
+    input_series:
+      - { series: 'drover_cache_oldest_upload_seconds{cache="away"}', values: 0+60x45 }
+      - { series: 'drover_cache_oldest_upload_seconds{cache="busy"}', values: 120x45 }
+    alert_rule_test:
+      - { eval_time: 30m, alertname: DroverUploadsBehind }
+      - eval_time: 40m
+        alertname: DroverUploadsBehind
+        exp_alerts:
+          - exp_labels: { severity: warning, cache: away }
+            exp_annotations:
+              { summary: "Uploads to the cache away have waited for over 30 minutes. See: drover uploads" }

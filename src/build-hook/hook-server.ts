@@ -9,6 +9,7 @@ import {
   type Scheduler,
 } from "../scheduler/index.ts";
 import { answer } from "./admission.ts";
+import type { HookPublishing } from "./hook-publishing.ts";
 import { HookWriter } from "./hook-writer.ts";
 import type { NixProcess } from "./nix-process.ts";
 import { NixProcesses } from "./nix-processes.ts";
@@ -53,6 +54,7 @@ export class HookServer {
   constructor(
     readonly scheduler: Scheduler,
     readonly options: () => HookOptions,
+    readonly publishing?: HookPublishing,
   ) {
     this.#nixProcesses = new NixProcesses(scheduler);
   }
@@ -163,8 +165,14 @@ export class HookServer {
     this.#accepted++;
     try {
       const spec = await readSpec(reader, nix, offer, relay.gone);
-      const task = scheduler.submit(spec, context, { reservation, announced });
-      return await task.follow(writer, relay.gone);
+      const log = this.publishing?.createLog(spec.drvPath);
+      const task = scheduler.submit(spec, context, { reservation, announced, onLog: log?.write });
+      if (log) void task.outcome.then(() => log.end());
+      const outcome = task.follow(writer, relay.gone);
+      if (log && !nix.toldOfUploads)
+        for (const text of this.publishing?.problems() ?? []) task.progress.warn(text);
+      nix.toldOfUploads = true;
+      return await outcome;
     } catch (error) {
       reservation.cancel();
       return outcomeOfError(error as Error, relay.gone.aborted);

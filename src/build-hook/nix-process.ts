@@ -32,6 +32,7 @@ export class NixProcess {
   readonly warned = new WeakSet<readonly string[]>();
   hooks = 0;
   fileLimitRaised = false;
+  toldOfUploads = false;
   readonly #scope: SessionScope;
   readonly #outputs: HookOutputSink;
 

@@ -192,6 +192,24 @@ command(
   .option(...JSON_OPTION);
 
 command(
+  "uploads",
+  "show what is waiting for each binary cache, and why",
+  ["uploads", "uploads --wait", "uploads add ./result"],
+  async () => (await import("./commands/uploads.ts")).uploads,
+)
+  .option("--wait", "return only when nothing is waiting; upload if no scheduler is running")
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION)
+  .command("add <path...>")
+  .description("sign and upload paths that were built elsewhere, with their closure")
+  .configureHelp({ showGlobalOptions: true })
+  .option("--cache <name>", "only to this cache; may be repeated", collect)
+  .option("--store <uri>", "the store that has the paths; by default Nix's own")
+  .action(async (paths: string[], options: object, self: Command) => {
+    process.exitCode = await (await import("./commands/uploads.ts")).add(paths, options, self);
+  });
+
+command(
   "gateway",
   "act as a remote builder for one client; run by sshd as a forced command",
   [

@@ -1,27 +1,47 @@
 import { z } from "zod";
 import { CLIENT_NAME } from "../gateway/index.ts";
+import { parseCacheUrl } from "../publish/index.ts";
 
 const absolutePath = z.string().regex(/^\//, "expected an absolute path");
-/** It goes into a line of nix.conf, and is shown, so it has no space and no password. */
-const readableUrl = z
-  .string()
-  .regex(
-    /^(https?:\/\/[^\s#@/?]+([/?][^\s#]*)?|file:\/\/\/[^\s#]+)$/,
-    "expected an http://, https:// or file:/// URL without a password",
-  )
-  .refine((url) => URL.canParse(url), "that is not a URL");
+const cacheUrl = z.string().superRefine((url, context) => {
+  try {
+    parseCacheUrl(url);
+  } catch (error) {
+    context.addIssue({ code: "custom", message: (error as Error).message });
+  }
+});
+/** What every Nix can read. It goes into a line of nix.conf, which a space would split. */
+const READABLE_URL = /^(https?|file):\S+$/;
+const readUrl = cacheUrl.regex(
+  READABLE_URL,
+  "expected an http(s):// or file:// URL without spaces",
+);
 
-const cacheSchema = z.strictObject({
-  url: z.string().min(1),
+const clientName = z
+  .string()
+  .refine((name) => name === "local" || CLIENT_NAME.test(name), "that is not a client's name");
+
+const cacheKeys = z.strictObject({
+  url: cacheUrl,
   secretKeyFile: absolutePath,
   tokenFile: absolutePath.optional(),
   compression: z.enum(["auto", "zstd", "gzip", "none"]).default("auto"),
   parallel: z.int().min(1).max(512).default(64),
-  upstream: z.array(readableUrl).default([]),
-  clients: z.array(z.string().regex(CLIENT_NAME, "that is not a client's name")).optional(),
-  readUrl: readableUrl.optional(),
+  upstream: z.array(cacheUrl).default([]),
+  clients: z.array(clientName).optional(),
+  readUrl: readUrl.optional(),
   substitute: z.boolean().optional(),
 });
+
+const cacheSchema = cacheKeys
+  .refine(({ url, tokenFile }) => !tokenFile || url.startsWith("http"), {
+    path: ["tokenFile"],
+    message: "only an http:// or https:// cache takes a token",
+  })
+  .refine((cache) => !cache.substitute || cache.readUrl || READABLE_URL.test(cache.url), {
+    path: ["substitute"],
+    message: "not every Nix can read this cache's url, so set readUrl too",
+  });
 
 /** A cache's name is also that of a directory, and a label of series. */
 export const cachesSchema = z
@@ -32,3 +52,13 @@ export const cachesSchema = z
   .default({});
 
 export type CacheConfig = z.infer<typeof cacheSchema>;
+
+/**
+ * Where the gateway substitutes from this cache, if it does. All clients share the gateway's store,
+ * so a cache that is limited to some is read only if the operator says so.
+ */
+export function readUrlOf(cache: CacheConfig): string | undefined {
+  const { url, readUrl, tokenFile, clients, substitute } = cache;
+  const isOpen = readUrl !== undefined || (READABLE_URL.test(url) && tokenFile === undefined);
+  return (substitute ?? (isOpen && clients === undefined)) ? (readUrl ?? url) : undefined;
+}

@@ -1,4 +1,5 @@
+export { readUrlOf } from "./caches.ts";
 export { configLoader, loadConfig } from "./load.ts";
 export { type Config, schedulerSettings } from "./schema.ts";
-export { readGatewayKey, readProvenanceKey } from "./secret-key.ts";
+export { readCacheKey, readGatewayKey, readProvenanceKey } from "./secret-key.ts";
 export { parseDuration } from "./values.ts";

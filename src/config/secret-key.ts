@@ -1,5 +1,6 @@
 import { readTextFile } from "../machines/index.ts";
 import { SecretKey } from "../nix/index.ts";
+import type { CacheConfig } from "./caches.ts";
 import type { Config } from "./schema.ts";
 
 export function readGatewayKey({ gateway }: Config): SecretKey | undefined {
@@ -20,4 +21,8 @@ function readSecretKey(setting: string, file: string): SecretKey {
   } catch (error) {
     throw new Error(`${setting}: ${file}: ${(error as Error).message}`);
   }
+}
+
+export function readCacheKey(name: string, { secretKeyFile }: CacheConfig): SecretKey {
+  return readSecretKey(`caches.${name}.secretKeyFile`, secretKeyFile);
 }

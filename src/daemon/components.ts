@@ -27,6 +27,7 @@ import { ProvenanceService } from "./provenance.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
 import { RebuildService } from "./rebuilds.ts";
 import { storedDurations } from "./stored-durations.ts";
+import { UploadService } from "./uploads.ts";
 
 /**
  * Owns the components of a scheduler, wired together for one configuration. None of them acts until
@@ -42,6 +43,7 @@ export class Components {
   readonly gateway: GatewayService = new GatewayService(this);
   readonly provenance: ProvenanceService = new ProvenanceService(this);
   readonly rebuilds: RebuildService = new RebuildService(this);
+  readonly uploads: UploadService = new UploadService(this);
   /** What the operator should mend, by topic. */
   readonly #problems = new Map<string, string>();
   readonly #recent = new RecentBuilds();
@@ -134,9 +136,11 @@ export class Components {
       pools: this.pools(),
       graphs: this.gateway.graphs?.statuses() ?? [],
       rebuilds: this.rebuilds.recent,
+      caches: this.uploads.summaries(),
       problems: [
         ...stopping,
         ...this.#problems.values(),
+        ...this.uploads.problems(),
         ...this.scheduler.registry.problems(),
       ].map((message) => ({
         message,

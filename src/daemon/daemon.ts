@@ -18,6 +18,7 @@ import { HttpListener } from "./http-listener.ts";
 import { log } from "./log.ts";
 import { requestsOf } from "./requests.ts";
 import { SocketRouter } from "./socket-router.ts";
+import { STOP_GRACE_MS } from "./uploads.ts";
 
 const CHECK_MS = 100;
 
@@ -37,7 +38,7 @@ export class Daemon {
   ) {
     this.#busyAt = clock.now();
     const components = new Components(load(), clock);
-    const hooks = new HookServer(components.scheduler, () => components.config);
+    const hooks = new HookServer(components.scheduler, () => components.config, components.uploads);
     const requests = requestsOf(components);
     const services = {
       hook: (relay: RelayConnection) => hooks.serve(relay),
@@ -63,8 +64,11 @@ export class Daemon {
   }
 
   async run(): Promise<void> {
+    const { uploads, config } = this.#components;
+    const startUploads = await uploads.prepare(config);
     if (!(await this.#router.open(socketPath()))) return;
     try {
+      startUploads();
       await this.#start();
       log("info", "listening", { socket: socketPath(), version: VERSION, pid: process.pid });
       await this.#untilDone();
@@ -74,6 +78,7 @@ export class Daemon {
     this.#components.scheduler.close();
     this.#components.cluster.close();
     await this.#components.recorder.flush();
+    await uploads.close(STOP_GRACE_MS);
     await this.#components.logs.flush();
     await this.#components.provenance.flush();
     log("info", "stopped");
@@ -93,6 +98,7 @@ export class Daemon {
         );
       const secretKey = readGatewayKey(config);
       const provenanceKey = readProvenanceKey(config);
+      const configureUploads = await components.uploads.prepare(config);
       if (!this.#stopping) {
         shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
         await this.#http.moveTo(config.listen, config.listen !== components.config.listen);
@@ -101,6 +107,7 @@ export class Daemon {
       components.gateway.secretKey = secretKey;
       components.provenance.signWith(provenanceKey);
       await components.rebuilds.configure();
+      configureUploads();
       this.#showConfiguredMachines();
       await components.cluster.role.loadDrains();
       components.setProblem("configuration", undefined);
@@ -141,6 +148,7 @@ export class Daemon {
     // may provision.
     this.#handover = this.#beginHandover();
     this.#router.retire(() => this.#closeListeners());
+    this.#components.uploads.stop();
     this.#components.provisioning.halt();
     this.#components.rebuilds.stop();
     this.#components.cluster.stop();
@@ -211,11 +219,13 @@ export class Daemon {
       if (!cluster.leading && cluster.leadersReport) provisioning.forget();
       if (this.#hasWork || provisioning.active) this.#busyAt = this.clock.now();
       if (this.#stopping) scheduler.closePools("this scheduler is stopping");
-      else if (
-        this.onDemand &&
-        this.clock.now() - this.#busyAt > this.#components.config.idleTimeout
-      )
-        this.stop("idle");
+      else if (this.onDemand && this.#isIdle) this.stop("idle");
     }
+  }
+
+  get #isIdle(): boolean {
+    const { config, uploads } = this.#components;
+    const idleMs = this.clock.now() - this.#busyAt;
+    return idleMs > config.idleTimeout && !uploads.wantsToStay(idleMs);
   }
 }

@@ -12,6 +12,7 @@ import type { BuilderSet, LocalNix, Scheduler } from "../scheduler/index.ts";
 import type { LogStore } from "../state/index.ts";
 import { ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
+import type { UploadService } from "./uploads.ts";
 
 const STORE_SETTINGS = {
   // Nothing is built in the gateway's store, and nothing but the gateway may delete from it.
@@ -30,6 +31,7 @@ interface GatewayComponents {
   readonly scheduler: Scheduler;
   readonly cluster: Cluster;
   readonly logs: LogStore;
+  readonly uploads: Pick<UploadService, "substituterSettings">;
   readonly nixSettings: ReadonlyMap<string, string>;
   machineSet(): BuilderSet;
 }
@@ -62,6 +64,7 @@ export class GatewayService {
       machineSet: () => components.machineSet(),
       substitute: () => setting("builders-use-substitutes") === "true",
       settings: () => components.config.gateway,
+      hasPublicCache: () => Object.values(components.config.caches).some(({ readUrl }) => readUrl),
     });
   }
 
@@ -83,7 +86,9 @@ export class GatewayService {
         log("warn", "cannot collect the gateway's store", { reason: message }),
       hasSubstituters: () =>
         components.nixSettings.get("substitute") !== "false" &&
-        components.nixSettings.get("substituters") !== "",
+        (components.nixSettings.get("substituters") !== "" ||
+          "extra-substituters" in components.uploads.substituterSettings()),
+      moreSettings: () => components.uploads.substituterSettings(),
       secretKey: () => this.secretKey,
     });
   }

@@ -2,6 +2,7 @@ import { type Machine, type Needs, parseStoreUri, sshAddress } from "../machines
 import type { Status } from "../metrics/index.ts";
 import type { StorePath } from "../nix/index.ts";
 import type { PoolReport } from "../provisioner/index.ts";
+import type { CacheReport } from "../publish/index.ts";
 import type { RebuildReport } from "../rebuild/index.ts";
 import {
   type Demand,
@@ -14,6 +15,7 @@ import {
 import type { HistoryEntry, HistoryFilter } from "../state/index.ts";
 import type { Components } from "./components.ts";
 import { ownNix } from "./installed-nix.ts";
+import type { AddRequest } from "./uploads.ts";
 
 /** What commands can ask of a scheduler. */
 export interface Requests {
@@ -25,6 +27,10 @@ export interface Requests {
   builds(filter: HistoryFilter): Promise<HistoryEntry[]>;
   /** The DSSE envelope of the path's latest build, if one is stored. */
   provenance(path: StorePath): Promise<{ envelope?: string }>;
+  /** With `retry`, uploads that have failed are tried again now. */
+  uploads(options: { retry: boolean }): Promise<CacheReport[]>;
+  /** Returns the caches that the paths are queued for. */
+  addUploads(request: AddRequest): Promise<readonly string[]>;
   /** Returns the URIs that `machine` stands for. */
   drain(change: { machine: string; drained: boolean; force: boolean }): Promise<string[]>;
   /** `gone` is aborted when the command has left. */
@@ -58,6 +64,10 @@ export function requestsOf(components: Components): Requests {
     async provenance(path) {
       return { envelope: (await components.provenance.latestEnvelope(path))?.toString() };
     },
+
+    uploads: ({ retry }) => components.uploads.reports(retry),
+
+    addUploads: (request) => components.uploads.add(request),
 
     async drain({ machine, drained, force }) {
       const uris = await resolveMachine(components, machine, force);

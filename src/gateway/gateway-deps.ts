@@ -24,5 +24,7 @@ export interface GatewayDeps {
   machineSet(): BuilderSet;
   /** Whether this host's Nix has `builders-use-substitutes` on. */
   substitute(): boolean;
+  /** Whether outputs go to a cache that builders can read. */
+  hasPublicCache?(): boolean;
   settings(): GatewaySettings;
 }

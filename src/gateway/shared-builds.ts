@@ -144,6 +144,6 @@ export class SharedBuilds implements StepBuilder {
     const own = `${store.options.secretKey()?.name}:`;
     const cached = ({ signatures }: PathInfo): boolean =>
       signatures.some((signature) => !signature.startsWith(own));
-    return settings().buildersSubstitute && inputs.some(cached);
+    return settings().buildersSubstitute && (this.deps.hasPublicCache?.() || inputs.some(cached));
   }
 }

@@ -4,6 +4,7 @@ import {
   type Derivation,
   type LogEvent,
   type NewContent,
+  type NixConfig,
   type PathData,
   type PathInfo,
   type Realisation,
@@ -30,6 +31,8 @@ export interface GatewayStoreOptions extends CollectorOptions {
   /** How builders are reached. */
   readonly builderNix: LocalNix;
   hasSubstituters(): boolean;
+  /** Settings that may change while the store is open. */
+  readonly moreSettings?: () => NixConfig;
   secretKey(): SecretKey | undefined;
 }
 
@@ -45,8 +48,8 @@ export class GatewayStore implements GraphStore {
   readonly #collector: StoreCollector;
 
   constructor(readonly options: GatewayStoreOptions) {
-    const { root, nix, builderNix, clock } = options;
-    this.paths = new ClientStore(nix, { uri: root }, clock);
+    const { root, nix, builderNix, clock, moreSettings } = options;
+    this.paths = new ClientStore(nix, { uri: root, moreSettings }, clock);
     this.scope = new SessionScope(builderNix);
     this.realisations = new Realisations(root);
     this.#files = new StoreFiles(root);

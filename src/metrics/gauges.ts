@@ -2,6 +2,7 @@ import type { Registry } from "prom-client";
 import type { GraphStatus } from "../graph/index.ts";
 import { promClient } from "./prom-client.ts";
 import { redact, type Status } from "./status.ts";
+import { addUploadSeries } from "./upload-series.ts";
 
 const INSTANCE_STATES = ["launching", "booting", "ready", "draining", "stopped", "terminating"];
 const STEP_STATES = ["waiting", "running", "done", "failed"] as const;
@@ -9,7 +10,8 @@ const STEP_STATES = ["waiting", "running", "done", "failed"] as const;
 type Labels = Record<string, string>;
 
 /** Made afresh for each scrape, so that whatever is gone leaves no series behind. */
-export function gaugesOf({ version, machines, queue, clients, graphs, pools }: Status): Registry {
+export function gaugesOf(status: Status): Registry {
+  const { version, machines, queue, clients, graphs, pools } = status;
   const prom = promClient();
   const registry = new prom.Registry();
   const gauge = (name: string, help: string, samples: [Labels, number][]): void => {
@@ -106,6 +108,7 @@ export function gaugesOf({ version, machines, queue, clients, graphs, pools }: S
     "Instances in each stage of their life.",
     ({ pool, state }) => pool.instances.filter((instance) => instance.state === state).length,
   );
+  addUploadSeries(registry, status.caches ?? []);
   return registry;
 }
 

@@ -1,5 +1,6 @@
 import type { GraphStatus } from "../graph/index.ts";
 import type { PoolReport } from "../provisioner/index.ts";
+import type { CacheReport } from "../publish/index.ts";
 import type { RebuildReport } from "../rebuild/index.ts";
 import type { FinishedBuild, Snapshot } from "../scheduler/index.ts";
 
@@ -11,6 +12,8 @@ export interface Status extends Snapshot {
   readonly graphs: readonly GraphStatus[];
   /** The latest verdicts of rebuilds, the latest first. */
   readonly rebuilds: readonly RebuildReport[];
+  /** Without the single uploads, which `drover uploads` lists. */
+  readonly caches?: readonly CacheReport[];
   /** Bad entries in lists of machines, and other things for the operator to mend. */
   readonly problems: readonly { readonly message: string }[];
   /** Builds that finished lately, oldest first. */

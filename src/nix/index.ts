@@ -67,6 +67,7 @@ export { list, message, str, strings, u64 } from "./wire/write.ts";
 export { WorkerStore } from "./worker/client.ts";
 export { Stderr, WORKER, WorkerOp } from "./worker/protocol.ts";
 export {
+  addIndirectRoot,
   addSignatures,
   addToStore,
   deletePaths,

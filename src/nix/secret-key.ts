@@ -9,6 +9,8 @@ const SEED_BYTES = 32;
 /** A key from `nix-store --generate-binary-cache-key`. It cannot be printed or serialised. */
 export class SecretKey {
   readonly name: string;
+  /** As in `trusted-public-keys`. */
+  readonly publicKey: string;
   readonly #key: KeyObject;
 
   /** No error quotes the text. */
@@ -21,6 +23,7 @@ export class SecretKey {
     }
     const der = Buffer.concat([PKCS8_PREFIX, bytes.subarray(0, SEED_BYTES)]);
     this.name = name;
+    this.publicKey = `${name}:${bytes.subarray(SEED_BYTES).toString("base64")}`;
     this.#key = createPrivateKey({ key: der, format: "der", type: "pkcs8" });
     const derived = createPublicKey(this.#key).export({ format: "der", type: "spki" });
     if (!derived.subarray(-SEED_BYTES).equals(bytes.subarray(SEED_BYTES))) {

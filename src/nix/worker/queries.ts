@@ -41,6 +41,12 @@ export function addToStore(content: NewContent): WorkerRequest<PathInfo> {
   };
 }
 
+/** Makes a symbolic link to a store path a root of the collector, for as long as it exists. */
+export function addIndirectRoot(link: string): WorkerRequest<number> {
+  const bytes = message(u64(WorkerOp.AddIndirectRoot), str(link));
+  return { bytes, readResult: (reader) => reader.u64() };
+}
+
 export function addSignatures(path: StorePath, signatures: string[]): WorkerRequest<number> {
   const bytes = message(u64(WorkerOp.AddSignatures), str(path), strings(signatures));
   return { bytes, readResult: (reader) => reader.u64() };

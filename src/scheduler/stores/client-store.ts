@@ -1,6 +1,13 @@
 import { LRUCache } from "lru-cache";
 import pLimit from "p-limit";
-import type { PathData, PathInfo, Store, StorePath, WorkerStore } from "../../nix/index.ts";
+import type {
+  NixConfig,
+  PathData,
+  PathInfo,
+  Store,
+  StorePath,
+  WorkerStore,
+} from "../../nix/index.ts";
 import type { Clock } from "../../time/index.ts";
 import {
   type LocalNix,
@@ -21,6 +28,8 @@ export interface StoreLocation {
   readonly uri: string;
   /** False for a binary cache. */
   readonly isLocal?: boolean;
+  /** Asked whenever a session starts. */
+  readonly moreSettings?: () => NixConfig;
 }
 
 interface ExportSessions {
@@ -44,12 +53,14 @@ export class ClientStore implements PathSource {
   /** Look-ups take turns, since the builds of a burst mostly ask about the same paths. */
   readonly #inTurn = pLimit(1);
 
-  constructor(nix: LocalNix, { uri, isLocal = true }: StoreLocation, clock: Clock) {
+  constructor(nix: LocalNix, { uri, isLocal = true, moreSettings }: StoreLocation, clock: Clock) {
     const helper = withSettings(nix, OWN_STORE_SETTINGS);
     this.uri = uri;
     this.nix = helper;
     const options = { peer: PEER, stallMs: STALL_MS, clock };
-    this.sessions = new SessionPool(clock, () => openLocalStore(helper, uri, options));
+    this.sessions = new SessionPool(clock, () =>
+      openLocalStore(withSettings(helper, moreSettings?.() ?? {}), uri, options),
+    );
     this.#exportSessions = isLocal
       ? this.sessions
       : new SessionPool(clock, () => serveLocalStore(helper, uri, options));

@@ -1,0 +1,225 @@
+import { existsSync } from "node:fs";
+import { LRUCache } from "lru-cache";
+import type { HookPublishing } from "../build-hook/index.ts";
+import { type Config, readCacheKey, readUrlOf } from "../config/index.ts";
+import { baseNameOf, type NixConfig, type StorePath } from "../nix/index.ts";
+import {
+  type AttestationSource,
+  type CacheReport,
+  loadUploads,
+  type StoreAddress,
+  type UploadDeps,
+  type Uploader,
+  type UploadSource,
+} from "../publish/index.ts";
+import { stateDir } from "../relay/index.ts";
+import {
+  ClientStore,
+  type OutputsHold,
+  type SavedOutputs,
+  type Scheduler,
+} from "../scheduler/index.ts";
+import type { LogStore, LogWriter } from "../state/index.ts";
+import { type Clock, waitAtMost } from "../time/index.ts";
+import { ownNix } from "./installed-nix.ts";
+import { log } from "./log.ts";
+
+/** How many of a cache's waiting uploads `drover uploads` names. */
+const LISTED = 200;
+const MAX_SCAN_MS = 2000;
+const MAX_OPEN_STORES = 64;
+const POLL_MS = 50;
+/** How long a scheduler that a hook started stays after its last build for a cache that fails. */
+const STAY_FOR_RETRIES_MS = 3_600_000;
+/** How long a stopping scheduler goes on with uploads. The rest is left to the next one. */
+export const STOP_GRACE_MS = 10_000;
+
+/** Each property is read when it is used, since some change and some are made later. */
+interface UploadComponents {
+  readonly config: Config;
+  readonly clock: Clock;
+  readonly scheduler: Scheduler;
+  readonly logs: LogStore;
+  readonly provenance: AttestationSource;
+}
+
+export interface AddRequest {
+  readonly paths: readonly StorePath[];
+  readonly store: StoreAddress;
+  /** By default, those that take the builds of the client "local". */
+  readonly caches?: readonly string[] | undefined;
+}
+
+/** Joins the uploader to the scheduler. Nothing is loaded unless a cache is configured. */
+export class UploadService implements HookPublishing {
+  /** A command that uploads by itself reports in its own way. */
+  log: UploadDeps["log"] = log;
+  #uploader: Uploader | undefined;
+  #opening: Promise<Uploader> | undefined;
+  /** A store that is forgotten closes its idle sessions by itself. */
+  readonly #sources = new LRUCache<string, UploadSource>({ max: MAX_OPEN_STORES });
+  #publicKeys = new Map<string, string>();
+  readonly #onOutputs = (saved: SavedOutputs, hold: OutputsHold): void =>
+    this.#uploader?.addBuild(saved, hold);
+
+  constructor(readonly components: UploadComponents) {}
+
+  /** Throws for a bad key. The function that it returns puts the configuration into effect. */
+  async prepare(config: Config): Promise<() => void> {
+    const caches = Object.entries(config.caches).map(([name, cache]) => ({
+      ...cache,
+      name,
+      key: readCacheKey(name, cache),
+    }));
+    if (caches.length === 0 && !this.#opening) return () => {};
+    this.#opening ??= this.#open();
+    const uploader = await this.#opening;
+    const apply = uploader.prepare(caches);
+    return () => {
+      const { events } = this.components.scheduler;
+      apply();
+      this.#uploader = uploader;
+      this.#publicKeys = new Map(caches.map(({ name, key }) => [name, key.publicKey]));
+      events.off("outputs", this.#onOutputs);
+      if (caches.length > 0) events.on("outputs", this.#onOutputs);
+    };
+  }
+
+  /** Whether a scheduler that has had no build for `idleMs` should stay for its uploads. */
+  wantsToStay(idleMs: number): boolean {
+    const uploader = this.#uploader;
+    return !!uploader && (uploader.busy || (uploader.pending && idleMs < STAY_FOR_RETRIES_MS));
+  }
+
+  createLog(drvPath: StorePath): LogWriter | undefined {
+    if (!this.#uploader?.cachesOf("local").length) return undefined;
+    // A build that never starts must not replace an older log with an empty one.
+    let writer: LogWriter | undefined;
+    return {
+      write: (bytes) => {
+        writer ??= this.components.logs.create(drvPath);
+        writer.write(bytes);
+      },
+      end: async () => writer?.end(),
+    };
+  }
+
+  /** For the status, and for the user of a hook. */
+  problems(): string[] {
+    return this.summaries().flatMap(({ name, waiting, problem }) =>
+      problem ? `${waiting} upload(s) wait for the cache "${name}": ${problem}` : [],
+    );
+  }
+
+  summaries(): CacheReport[] {
+    return this.#uploader?.reports(0) ?? [];
+  }
+
+  /** With `retry`, uploads that have failed are tried again now. */
+  async reports(retry: boolean): Promise<CacheReport[]> {
+    const { config, clock } = this.components;
+    const { abandonedReports, storedReport } = await loadUploads();
+    const uploader = this.#uploader;
+    if (uploader) await waitAtMost(clock, MAX_SCAN_MS, uploader.maintain());
+    if (retry) uploader?.retryNow();
+    const stored = Object.entries(uploader ? {} : config.caches).map(([name, { url }]) =>
+      storedReport(stateDir(), { name, url }, clock.now(), LISTED),
+    );
+    return [
+      ...(uploader?.reports(LISTED) ?? (await Promise.all(stored))),
+      ...(await abandonedReports(stateDir(), Object.keys(config.caches), clock.now(), LISTED)),
+    ];
+  }
+
+  /** Returns the names of the caches that the paths are queued for. */
+  async add({ paths, store, caches }: AddRequest): Promise<readonly string[]> {
+    const known = Object.keys(this.components.config.caches);
+    if (!this.#uploader || known.length === 0)
+      throw new Error("no cache is configured. Add a [caches.NAME] table");
+    const names = caches ?? this.#uploader.cachesOf("local");
+    const choices = `Give --cache with one of ${known.join(", ")}`;
+    const unknown = names.find((name) => !known.includes(name));
+    if (unknown !== undefined) throw new Error(`there is no cache "${unknown}". ${choices}`);
+    if (names.length === 0) throw new Error(`every cache is limited to other clients. ${choices}`);
+    await this.#uploader.addPaths(paths, store, names);
+    return names;
+  }
+
+  /** The settings with which the gateway's store substitutes from the caches that answer. */
+  substituterSettings(): NixConfig {
+    const readable = Object.entries(this.components.config.caches).flatMap(([name, cache]) => {
+      const url = readUrlOf(cache);
+      const key = this.#publicKeys.get(name);
+      return url && key && !this.#uploader?.isAway(name) ? { url, key } : [];
+    });
+    if (readable.length === 0) return {};
+    return {
+      "extra-substituters": readable.map(({ url }) => url).join(" "),
+      "extra-trusted-public-keys": readable.map(({ key }) => key).join(" "),
+      // The planner asks for each path just before it is built, and Nix would remember the miss.
+      "narinfo-cache-negative-ttl": "0",
+    };
+  }
+
+  /** A successor takes over the queue. */
+  stop(): void {
+    if (this.#uploader) this.#uploader.adopts = false;
+  }
+
+  /** Gives uploads that are getting on some time, and logs what is left. */
+  async close(graceMs: number): Promise<CacheReport[]> {
+    const { clock } = this.components;
+    const deadline = clock.now() + graceMs;
+    while (this.#uploader?.busy && clock.now() < deadline) await clock.sleep(POLL_MS);
+    const left = this.summaries().filter(({ waiting }) => waiting > 0);
+    const message = "leaving with uploads undone. `drover uploads --wait` sends them";
+    for (const { name: cache, waiting, problem: reason } of left)
+      this.log("warn", message, { cache, waiting, reason });
+    await this.#uploader?.close();
+    for (const source of this.#sources.values()) source.close();
+    return left;
+  }
+
+  async #open(): Promise<Uploader> {
+    const { components } = this;
+    const { clock } = components;
+    const { Uploader, StoreReader, openObjectStore } = await loadUploads();
+    const sources = this.#sources;
+    const sourceAt = (address: StoreAddress): UploadSource => {
+      const key = JSON.stringify(address);
+      const isLocal = !/^(file|https?|s3):\/\//.test(address.uri);
+      const source =
+        sources.get(key) ?? new StoreReader(clientStoreAt(address, isLocal, clock), isLocal);
+      sources.set(key, source);
+      return source;
+    };
+    return Uploader.open({
+      clock,
+      stateDir: stateDir(),
+      sourceAt,
+      openCache: openObjectStore,
+      readLog: (drvPath) => this.#readLog(drvPath),
+      attestationsOf: (path, narHash) => components.provenance.attestationsOf(path, narHash),
+      log: (...entry) => this.log(...entry),
+    });
+  }
+
+  /** A log is complete only when its task has ended, which is just after it was queued. */
+  async #readLog(drvPath: StorePath): Promise<AsyncIterable<Buffer> | undefined> {
+    const { scheduler, logs } = this.components;
+    for (const { spec, state, outcome } of [...scheduler.tasks])
+      if (spec.drvPath === drvPath && state.phase === "download") await outcome;
+    return logs.read(baseNameOf(drvPath));
+  }
+}
+
+function clientStoreAt(
+  { uri, daemon, env }: StoreAddress,
+  isLocal: boolean,
+  clock: Clock,
+): ClientStore {
+  // The client's Nix may have been upgraded and collected since.
+  const program = existsSync(daemon) ? daemon : ownNix().daemon;
+  const settings = { "build-users-group": "" };
+  return new ClientStore({ daemon: program, env, settings }, { uri, isLocal }, clock);
+}

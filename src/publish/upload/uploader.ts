@@ -1,0 +1,169 @@
+import { join } from "node:path";
+import type { StorePath } from "../../nix/index.ts";
+import type { OutputsHold, SavedOutputs } from "../../scheduler/index.ts";
+import { type Timer, waitAtMost } from "../../time/index.ts";
+import type { CacheSettings } from "./cache-settings.ts";
+import { CacheTarget } from "./cache-target.ts";
+import { CacheWorker } from "./cache-worker.ts";
+import { chooseCodec } from "./choose-codec.ts";
+import type { Codec } from "./codec.ts";
+import { Spool } from "./spool.ts";
+import type { UploadDeps } from "./upload-deps.ts";
+import { type StoreAddress, storeAddressOf } from "./upload-job.ts";
+import { uploadsDirectory } from "./upload-queue.ts";
+import { type CacheReport, noTotals } from "./upload-report.ts";
+
+const MAINTAIN_MS = 5000;
+/** A root takes about a millisecond. A store that hangs must not hold a build for longer. */
+const MAX_ROOTING_MS = 2000;
+
+/** Owns the uploads of this process, to all caches. */
+export class Uploader {
+  /** A scheduler that is stopping leaves the jobs of others to its successor. */
+  adopts = true;
+  readonly #workers = new Map<string, CacheWorker>();
+  readonly #spool: Spool;
+  readonly #timer: Timer;
+  #maintaining: Promise<void> | undefined;
+
+  private constructor(
+    readonly deps: UploadDeps,
+    spool: Spool,
+  ) {
+    this.#spool = spool;
+    this.#timer = deps.clock.every(MAINTAIN_MS, () => void this.maintain());
+  }
+
+  static async open(deps: UploadDeps): Promise<Uploader> {
+    const spool = new Spool(join(uploadsDirectory(deps.stateDir), ".spool"));
+    await spool.sweep();
+    return new Uploader(deps, spool);
+  }
+
+  /** Whether leaving now would interrupt an upload that is getting on. */
+  get busy(): boolean {
+    return [...this.#workers.values()].some(({ busy }) => busy);
+  }
+
+  /** Whether there is an upload that may yet succeed. */
+  get pending(): boolean {
+    return !!this.#maintaining || [...this.#workers.values()].some(({ pending }) => pending);
+  }
+
+  /** Throws if the settings cannot be used. The function that it returns puts them into effect. */
+  prepare(caches: readonly CacheSettings[]): () => void {
+    const prepared = caches.map((settings) => ({ settings, codec: this.#codecFor(settings) }));
+    return () => {
+      for (const [name, worker] of this.#workers) {
+        if (caches.some((settings) => settings.name === name)) continue;
+        void worker.close();
+        this.#workers.delete(name);
+      }
+      for (const { settings, codec } of prepared) this.#configure(settings, codec);
+      void this.maintain();
+    };
+  }
+
+  /** The caches that get this client's builds. */
+  cachesOf(client: string): string[] {
+    return [...this.#workers].flatMap(([name, { target }]) =>
+      target.settings.clients?.includes(client) === false ? [] : name,
+    );
+  }
+
+  /** Whether the cache has failed its last probe. */
+  isAway(name: string): boolean {
+    return this.#workers.get(name)?.target.client.outage !== undefined;
+  }
+
+  /** Queues a build's outputs, and has them rooted before its client lets go of them. */
+  addBuild(saved: SavedOutputs, hold: OutputsHold): void {
+    const { drvPath, client } = saved.spec;
+    const paths = importedOutputs(saved);
+    if (paths.length === 0) return;
+    const job = { paths, drvPath, store: storeAddressOf(saved.store), ...this.#stamp() };
+    const adding = this.cachesOf(client).map((name) =>
+      this.#workers.get(name)?.add(job, hold.sessions),
+    );
+    hold.waitFor(waitAtMost(this.deps.clock, MAX_ROOTING_MS, Promise.all(adding)));
+  }
+
+  /** Queues valid paths for the named caches. Rejects if they are not safely queued. */
+  async addPaths(
+    paths: readonly StorePath[],
+    store: StoreAddress,
+    caches: readonly string[],
+  ): Promise<void> {
+    const source = this.deps.sourceAt(store);
+    const unpin = await source.pin(paths);
+    try {
+      const infos = await source.infos(paths, new AbortController().signal);
+      const absent = paths.find((path, index) => infos[index]?.path !== path);
+      if (absent) throw new Error(`${absent} is not a valid path of the store "${store.uri}"`);
+      const job = { paths, store, ...this.#stamp() };
+      const problems = await Promise.all(caches.map((name) => this.#workers.get(name)?.add(job)));
+      const problem = problems.find(Boolean);
+      if (problem) throw new Error(problem);
+    } finally {
+      unpin();
+    }
+  }
+
+  /** Looks at the queues on disk. It never rejects. */
+  maintain(): Promise<void> {
+    const maintainOne = ([cache, worker]: [string, CacheWorker]): Promise<void> =>
+      worker.maintain(this.adopts).catch(({ message: reason }: Error) => {
+        this.deps.log("warn", "cannot read the queue of uploads", { cache, reason });
+      });
+    this.#maintaining ??= Promise.all([...this.#workers].map(maintainOne)).then(() => {
+      this.#maintaining = undefined;
+    });
+    return this.#maintaining;
+  }
+
+  retryNow(): void {
+    for (const worker of this.#workers.values()) worker.retryNow();
+  }
+
+  reports(listed: number): CacheReport[] {
+    return [...this.#workers.values()].map((worker) => worker.report(listed));
+  }
+
+  async close(): Promise<void> {
+    this.#timer.cancel();
+    await Promise.all([...this.#workers.values()].map((worker) => worker.close()));
+  }
+
+  #codecFor({ name, compression }: CacheSettings): Codec {
+    try {
+      return chooseCodec(compression, this.#spool);
+    } catch (error) {
+      throw new Error(`caches.${name}.compression: ${(error as Error).message}`);
+    }
+  }
+
+  #configure(settings: CacheSettings, codec: Codec): void {
+    const worker = this.#workers.get(settings.name);
+    // A key shows as its name and its public half.
+    if (worker && JSON.stringify(worker.target.settings) === JSON.stringify(settings)) {
+      worker.retryNow();
+      return;
+    }
+    const totals = worker?.totals ?? noTotals();
+    const target = new CacheTarget(settings, this.deps, { codec, spool: this.#spool, totals });
+    if (worker) worker.target = target;
+    else this.#workers.set(settings.name, new CacheWorker(target, totals, this.deps));
+  }
+
+  #stamp(): { queuedAt: number; pid: number } {
+    return { queuedAt: this.deps.clock.now(), pid: process.pid };
+  }
+}
+
+/** Of floating outputs, a hook's client gets only those that it asked for. */
+function importedOutputs({ spec, outputs }: SavedOutputs): StorePath[] {
+  const imported = spec.derivation.outputs.filter(
+    ({ name, path }) => path || spec.wantedOutputs?.includes(name) !== false,
+  );
+  return imported.flatMap(({ name }) => outputs.get(name)?.path ?? []);
+}
