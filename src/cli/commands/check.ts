@@ -10,6 +10,7 @@ import { checkPools } from "../../provisioner/index.ts";
 import { examine, printable } from "../../scheduler/index.ts";
 import { PostgresBackend } from "../../state/index.ts";
 import { systemClock } from "../../time/index.ts";
+import { type CacheCheck, checkCaches } from "../cache-check.ts";
 import { checkHook, type HookCheck } from "../hook-check.ts";
 import { judgeMachine, type MachineCheck } from "../machine-check.ts";
 import { paint, printJson, table } from "../output.ts";
@@ -38,19 +39,28 @@ export async function check(options: {
   const pools = checkPools(config);
   const warnings = [...list.warnings, ...pools.warnings];
   for (const warning of warnings) console.error(`drover: warning: ${printable(warning)}`);
+  const caches = await checkCaches(config, process.env.NIX_STORE_DIR ?? "/nix/store");
   const problems = [
     ...(empty ? [`There are no machines in ${JSON.stringify(spec)}, and no pools.`] : []),
     ...list.problems,
     ...pools.problems,
     ...keyProblems(config),
+    ...caches.flatMap((cache) => cache.problems.map(({ message }) => message)),
     ...(await databaseProblems(config.database)),
   ];
   const ok = problems.length === 0 && machines.every((machine) => machine.ok);
   const records = (messages: readonly string[]): object[] =>
     messages.map((message) => ({ message }));
   if (options.json)
-    printJson({ ok, hook, machines, problems: records(problems), warnings: records(warnings) });
-  else console.log(describe(machines, problems, hook));
+    printJson({
+      ok,
+      hook,
+      machines,
+      caches,
+      problems: records(problems),
+      warnings: records(warnings),
+    });
+  else console.log(describe(machines, caches, problems, hook));
   return ok ? 0 : 1;
 }
 
@@ -81,6 +91,7 @@ async function databaseProblems(url: string | undefined): Promise<string[]> {
 
 function describe(
   machines: readonly MachineCheck[],
+  caches: readonly CacheCheck[],
   problems: readonly string[],
   hook: HookCheck,
 ): string {
@@ -95,6 +106,7 @@ function describe(
     yesNo(trusted),
     via,
   ]);
+  const cacheRows = caches.map(({ name, url, ok }) => [name, ok ? "ok" : "failed", url]);
   const troubles = machines.flatMap(({ uri, error = "its Nix does not trust the user", advice }) =>
     advice ? `${uri}: ${error}\n  ${advice}` : [],
   );
@@ -105,6 +117,7 @@ function describe(
     ...(rows.length > 0
       ? [table([["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED", "VIA"], ...rows])]
       : []),
+    ...(cacheRows.length > 0 ? [table([["CACHE", "RESULT", "URL"], ...cacheRows])] : []),
     ...[...problems, ...troubles].map(printable),
     [
       `${usage} The relay is ` +

@@ -68,6 +68,8 @@ export class S3Store implements ObjectStore {
     const agent = { keepAlive: true, maxSockets: MAX_CONNECTIONS };
     this.#location = location;
     this.#clock = options.clock ?? systemClock;
+    // The notice would land in the middle of a structured log.
+    process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= "true";
     this.#client = new S3Client({
       region: location.region,
       endpoint: location.endpoint,
