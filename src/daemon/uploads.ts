@@ -29,6 +29,7 @@ const LISTED = 200;
 const MAX_SCAN_MS = 2000;
 const MAX_OPEN_STORES = 64;
 const POLL_MS = 50;
+const CONNECT_TIMEOUT_SECONDS = 5;
 /** How long a scheduler that a hook started stays after its last build for a cache that fails. */
 const STAY_FOR_RETRIES_MS = 3_600_000;
 /** How long a stopping scheduler goes on with uploads. The rest is left to the next one. */
@@ -40,6 +41,7 @@ interface UploadComponents {
   readonly clock: Clock;
   readonly scheduler: Scheduler;
   readonly logs: LogStore;
+  readonly nixSettings: ReadonlyMap<string, string>;
   readonly provenance: AttestationSource;
 }
 
@@ -153,7 +155,11 @@ export class UploadService implements HookPublishing {
       return url && key && !this.#uploader?.isAway(name) ? { url, key } : [];
     });
     if (readable.length === 0) return {};
+    const ownTimeout = Number(this.components.nixSettings.get("connect-timeout"));
     return {
+      // A cache that is away must neither stall the planner nor hide the other substituters.
+      "connect-timeout": String(ownTimeout || CONNECT_TIMEOUT_SECONDS),
+      fallback: "true",
       "extra-substituters": readable.map(({ url }) => url).join(" "),
       "extra-trusted-public-keys": readable.map(({ key }) => key).join(" "),
       // The planner asks for each path just before it is built, and Nix would remember the miss.

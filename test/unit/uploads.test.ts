@@ -241,6 +241,16 @@ test("a cache that is away for hours costs few requests, and gets everything aft
   expect(uploader.reports(0)).toMatchObject([{ problem: undefined, totals: { uploaded: 200 } }]);
 });
 
+test("a cache is seen to go and to come back while nothing is uploaded", async () => {
+  const rig = new Rig();
+  const uploader = await rig.uploader();
+  rig.fault = () => refuse(503);
+  await rig.until(() => uploader.isAway("team"));
+  rig.fault = () => {};
+  await rig.until(() => !uploader.isAway("team"));
+  expect([...rig.objects.keys()]).toEqual(["nix-cache-info"]);
+});
+
 test.each([100, 600_000])(
   "a corrupt NAR of %i bytes is not signed, and holds up only its referrers",
   async (size) => {

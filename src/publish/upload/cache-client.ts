@@ -25,7 +25,7 @@ export class CacheClient {
   #probe: Promise<string> | undefined;
   #failedProbes = 0;
   /** The store directory that the last upload was for, with which an empty cache is set up. */
-  #storeDir = "/nix/store";
+  #storeDir = process.env.NIX_STORE_DIR ?? "/nix/store";
 
   constructor(
     readonly open: () => Promise<ObjectStore>,
@@ -48,6 +48,11 @@ export class CacheClient {
 
   put(key: string, body: ObjectBody, contentType: string): Promise<"created" | "exists"> {
     return this.#request((store) => store.put(key, body, contentType, this.signal));
+  }
+
+  /** Brings `outage` up to date in the background, unless it is known to be. */
+  refresh(): void {
+    this.#probed().catch(() => {});
   }
 
   /** Spares work whose result could not be sent. */

@@ -71,9 +71,11 @@ export class Uploader {
     );
   }
 
-  /** Whether the cache has failed its last probe. */
+  /** Whether the cache has failed its last probe. Asking starts a new one, if one is due. */
   isAway(name: string): boolean {
-    return this.#workers.get(name)?.target.client.outage !== undefined;
+    const client = this.#workers.get(name)?.target.client;
+    client?.refresh();
+    return client?.outage !== undefined;
   }
 
   /** Queues a build's outputs, and has them rooted before its client lets go of them. */
