@@ -7,7 +7,9 @@ export async function publishAndVerify(lab) {
   const [builder, key] = await Promise.all([lab.builder("dogwood"), signingKey(lab, "demo-1")]);
   const url = `file://${lab.dir}/cache`;
   const secret = `secretKeyFile = "${key.file}"`;
-  const scheduler = await lab.serve(`[caches.demo]\nurl = "${url}"\n${secret}\n[provenance]\n${secret}`);
+  const scheduler = await lab.serve(
+    `[caches.demo]\nurl = "${url}"\n${secret}\n[provenance]\n${secret}`,
+  );
   const [path] = (await follow(lab.build("chain 2", builder.line())).ok()).lines;
   console.log(`\n${(await lab.drover(["uploads", "--wait"]).ok()).stdout.trimEnd()}`);
   process.kill(scheduler.pid, "SIGTERM");

@@ -81,4 +81,6 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, cache: away }
             exp_annotations:
-              { summary: "Uploads to the cache away have waited for over 30 minutes. See: drover uploads" }
+              {
+                summary: "Uploads to the cache away have waited for over 30 minutes. See: drover uploads",
+              }

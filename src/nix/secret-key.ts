@@ -6,7 +6,7 @@ import { baseNameOf, nix32, type StorePath } from "./store-path.ts";
 const PKCS8_PREFIX = Buffer.from("302e020100300506032b657004220420", "hex");
 const SEED_BYTES = 32;
 
-/** A key from `nix-store --generate-binary-cache-key`. It cannot be printed or serialised. */
+/** A key from `nix-store --generate-binary-cache-key`. Printing it shows no secret. */
 export class SecretKey {
   readonly name: string;
   /** As in `trusted-public-keys`. */

@@ -17,7 +17,7 @@ function componentsWith(lab, graphs) {
   vi.stubEnv("DROVER_STATE_DIR", lab.places.DROVER_STATE_DIR);
   const components = new Components(parseConfig("", "config.toml"), systemClock);
   vi.unstubAllEnvs();
-  components.graphs = () => graphs;
+  vi.spyOn(components.gateway, "graphs", "get").mockReturnValue({ statuses: () => graphs });
   return components;
 }
 

@@ -110,7 +110,10 @@ describe.each(HOOKS)("with $name", ({ hook }) => {
   test("--store may be a binary cache", async ({ lab }) => {
     lab.alias([await lab.builder("a")]);
     const store = `file://${lab.dir}/cache`;
-    const { lines } = await lab.build(`where "x"`, "a", { hook, args: ["--store", store] }).ok();
+    // Such a store has no state directory, so Nix would keep locks and logs in the host's.
+    const env = { NIX_STATE_DIR: lab.tmp, NIX_LOG_DIR: lab.tmp };
+    const options = { hook, args: ["--store", store], env };
+    const { lines } = await lab.build(`where "x"`, "a", options).ok();
     expect(
       (await lab.client.run("nix", ["store", "cat", "--store", store, lines[0]]).ok()).stdout,
     ).toBe("a\n");

@@ -1,7 +1,10 @@
 import * as fs from "node:fs";
 import { basename, join } from "node:path";
+import fc from "fast-check";
 import { expect } from "vitest";
 import { test } from "../farm/fixture.ts";
+import { leftOut, MINIO } from "../farm/forge.ts";
+import { startHttpCache } from "../farm/http-cache.ts";
 import { startMinio } from "../farm/minio.ts";
 import { until } from "../farm/process.ts";
 import { remoteStore, signingKey } from "../farm/remote-store.ts";
@@ -24,6 +27,7 @@ test("a hook's builds outlast a cache that is away, kill -9 and the collector", 
   const url = `file://${directory}`;
   lab.configure(`idleTimeout = "1s"\n[caches.team]\nurl = "${url}"\nsecretKeyFile = "${key.file}"`);
   const [app] = (await lab.build(APP, builder.line()).ok()).lines;
+  await until("a failed upload", () => lab.schedulerLog.includes("an upload failed"));
   const second = await lab.build(`job "second" "echo > $out"`, builder.line()).ok();
   expect(second.stderr).toMatch(/upload\(s\) wait for the cache "team": .*ENOTDIR/);
 
@@ -48,7 +52,49 @@ test("a hook's builds outlast a cache that is away, kill -9 and the collector", 
   expect(await lab.client.isValid(app)).toBe(false);
 });
 
-test("a graph goes to MinIO, and the planner substitutes it from there", async ({ lab }) => {
+/** The objects that the cache's narinfos name and that it lacks. */
+function missingFrom({ objects }) {
+  const narinfos = [...objects].filter(([key]) => key.endsWith(".narinfo"));
+  return narinfos.flatMap(([, body]) => {
+    const field = (name) => new RegExp(`^${name}: (.*)$`, "m").exec(body.toString())[1];
+    const references = field("References").split(" ").filter(Boolean);
+    const needed = [field("URL"), ...references.map((name) => `${name.slice(0, 32)}.narinfo`)];
+    return needed.filter((key) => !objects.has(key));
+  });
+}
+
+test("a scheduler that is killed at seeded points never leaves a broken closure", async ({
+  lab,
+}) => {
+  const [cache, key] = await Promise.all([startHttpCache(lab), signingKey(lab, "team")]);
+  lab.configure(`[caches.team]\nurl = "${cache.url}"\nsecretKeyFile = "${key.file}"`);
+  const [top] = (await lab.build("chain 16", [], { hook: null, maxJobs: 1 }).ok()).lines;
+  const countsOfWrites = fc.sample(fc.integer({ min: 2, max: 4 }), 3);
+
+  for (const [round, count] of countsOfWrites.entries()) {
+    const scheduler = await lab.serve();
+    let left = count;
+    cache.intercept = ({ method, url }) => {
+      if (method !== "PUT" || !url.endsWith(".narinfo") || --left !== 0) return false;
+      process.kill(scheduler.pid, "SIGKILL");
+      return true;
+    };
+    if (round === 0) await lab.drover(["uploads", "add", top]).done;
+    await scheduler.done;
+    expect(missingFrom(cache)).toEqual([]);
+    expect(cache.objects.has(`${basename(top).slice(0, 32)}.narinfo`)).toBe(false);
+  }
+
+  cache.intercept = undefined;
+  await lab.drover(["uploads", "--wait"]).ok();
+  const fresh = reader(lab, "fresh", cache.url, key);
+  await fresh.run("nix-store", ["-r", top]).ok();
+  expect(fresh.list(/-link-/)).toHaveLength(16);
+});
+
+const withMinio = test.skipIf(leftOut("Uploads to MinIO", MINIO));
+
+withMinio("a graph goes to MinIO, and the planner substitutes it from there", async ({ lab }) => {
   const [minio, key] = await Promise.all([startMinio(lab), signingKey(lab, "team")]);
   const config = `[caches.team]\nurl = "${minio.url}"\nreadUrl = "${minio.publicUrl}"
     secretKeyFile = "${key.file}"`;

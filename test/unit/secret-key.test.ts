@@ -45,10 +45,14 @@ test("signs a realisation as JSON with sorted keys", () => {
   expect(signs(new SecretKey(TEXT).signRealisation(id, A), json)).toBe(true);
 });
 
-test("printing a key shows only its name", () => {
+test("printing a key shows only its name and its public half", () => {
   const key = new SecretKey(TEXT);
-  expect(JSON.stringify(key)).toBe('{"name":"farm-1"}');
-  expect(inspect(key, { showHidden: true })).toBe("SecretKey { name: 'farm-1' }");
+  const half = Buffer.from(TEXT.split(":")[1], "base64").subarray(32).toString("base64");
+  const shown = { name: "farm-1", publicKey: `farm-1:${half}` };
+  expect(JSON.parse(JSON.stringify(key))).toEqual(shown);
+  expect(inspect(key, { showHidden: true, breakLength: 200 })).toBe(
+    `SecretKey { name: 'farm-1', publicKey: '${shown.publicKey}' }`,
+  );
 });
 
 test.each([
