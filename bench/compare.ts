@@ -57,7 +57,7 @@ export async function alternate(lab, candidates, { work, before, after, runs = 3
       const salt = `${Math.random()}`;
       if (before) await realise(lab, await instantiate(lab, before, salt), { maxJobs: 1 });
       times[name].push(await realise(lab, await instantiate(lab, work, salt), options));
-      after?.();
+      await after?.();
     }
   }
   for (const [name, each] of Object.entries(times)) timings(candidates[name].label ?? name, each);

@@ -1,5 +1,5 @@
 // usage: npm run bench [-- NAME...]. RUNS sets the number of runs, CONTENDERS="drover local" leaves the others out.
-// SCALE=0.1 shrinks the benchmarks of the farm as a store, to check that they work.
+// SCALE=0.1 shrinks the benchmarks of the farm as a store and of caches, to check that they work.
 import { cpus } from "node:os";
 import { Lab } from "../test/farm/lab.ts";
 import { farClient } from "./far-client.ts";
@@ -9,6 +9,7 @@ import { graphChain } from "./graph-chain.ts";
 import { largeOutputs } from "./large-outputs.ts";
 import { placement } from "./placement.ts";
 import { planning } from "./planning.ts";
+import { publishChain, publishLarge, publishSmall } from "./publish.ts";
 import { randomGraphs } from "./random-graphs.ts";
 import { cluster, gateway } from "./sharing.ts";
 import { bulk, burst, chain, latency, mixed, parallel } from "./speed.ts";
@@ -34,6 +35,9 @@ const BENCHMARKS = {
   farClient,
   largeOutputs,
   planning,
+  publishChain,
+  publishSmall,
+  publishLarge,
 };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);

@@ -26,9 +26,11 @@ const POSTGRES = {
       )) ||
     onPath("initdb"),
 };
+const OTHER_NIXES = { patchelf: () => onPath("patchelf") };
+const ZSTD = { zstd: () => onPath("zstd") };
 const PACKAGES = {
   demo: FARM,
-  bench: { ...FARM, ...NATIVE_RELAY, ...POSTGRES },
+  bench: { ...FARM, ...NATIVE_RELAY, ...POSTGRES, ...OTHER_NIXES, ...ZSTD },
   test: {
     ...FARM,
     ...NATIVE_RELAY,
@@ -42,8 +44,8 @@ const PACKAGES = {
     "fonts-dejavu-core": () => existsSync("/usr/share/fonts"),
     systemd: () => onPath("systemd-analyze"),
     bsdutils: () => onPath("script"),
-    patchelf: () => onPath("patchelf"),
-    zstd: () => onPath("zstd"),
+    ...OTHER_NIXES,
+    ...ZSTD,
   },
 };
 
@@ -81,7 +83,7 @@ if (installedAt < statSync("package-lock.json").mtimeMs)
   run("npm", "ci", "--include=dev", "--no-audit", "--no-fund");
 run("npm", "run", "--silent", "build");
 if (purpose === "test") fetchNix("trixie");
-if (purpose !== "demo" && !fetchForge()) {
+if (purpose === "test" && !fetchForge()) {
   console.error(`What needs MinIO or cosign cannot run. ${HOW_TO_GET}`);
   if (process.env.CI === "true") process.exit(1);
 }
