@@ -72,7 +72,7 @@ function parseInput([path, outputs]: Term[]): [StorePath, string[]] {
   return [parseStorePath(asString(path)), asStrings(Array.isArray(first) ? first : outputs)];
 }
 
-/** A graph has tens of thousands of these files, so this avoids regular expressions where it can. */
+/** A graph has tens of thousands of these files, so this uses few regular expressions. */
 function parseTerm(text: string, start: number): Term | undefined {
   const top: Term[] = [];
   const parents: Term[][] = [];
