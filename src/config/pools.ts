@@ -1,7 +1,8 @@
 import { validate as isCron } from "node-cron";
 import { z } from "zod";
 import { composeUserData, type Pool } from "../provisioner/index.ts";
-import { duration, timeout } from "./values.ts";
+import { nixSettingsSchema } from "./nix-settings.ts";
+import { duration, price, timeout } from "./values.ts";
 
 /** These end up as columns of a machines file. */
 const word = z
@@ -36,13 +37,26 @@ const ec2Schema = z
         'expected an AMI id, or a release such as "nixos/26.05"',
       )
       .optional(),
+    imageOwner: word.optional(),
+    imageName: z.string().min(1).optional(),
     instanceTypes: z.array(word).min(1),
     keyName: z.string().optional(),
     subnets: words,
     securityGroups: words,
     spot: z.boolean().default(false),
     onDemandFallback: z.boolean().default(true),
+    spotOrder: z.enum(["listed", "price"]).default("listed"),
+    prices: z.record(word, price).default({}),
     diskSize: z.int().min(1).optional(),
+    diskThroughput: z.int().min(1).optional(),
+    diskIops: z.int().min(1).optional(),
+    diskEncrypted: z.boolean().optional(),
+    diskKmsKey: z.string().min(1).optional(),
+    storeSnapshot: z
+      .string()
+      .regex(/^snap-\w+$/, 'expected the id of a snapshot, such as "snap-0123456789abcdef0"')
+      .optional(),
+    instanceStorage: z.boolean().default(false),
     launchTemplate: z.string().optional(),
     instanceProfile: z.string().optional(),
     userData: z.string().optional(),
@@ -89,6 +103,9 @@ const poolSchema = z
     deadManTimeout: duration.prefault("15m"),
     maxAge: timeout.optional(),
     maxBuilds: z.int().min(1).optional(),
+    forecast: z.boolean().default(true),
+    maxDailyCost: price.optional(),
+    nixSettings: nixSettingsSchema,
     windows: z.array(windowSchema).default([]),
     ec2: ec2Schema,
   })

@@ -4,7 +4,7 @@ import type { Settings } from "../scheduler/index.ts";
 import { type Clock, systemClock } from "../time/index.ts";
 import { cachesSchema } from "./caches.ts";
 import { cron, hydraSchema, poolsSchema } from "./pools.ts";
-import { duration, size, sizeOrZero, timeout } from "./values.ts";
+import { duration, price, size, sizeOrZero, timeout } from "./values.ts";
 
 const gatewaySchema = z.strictObject({
   group: z.string().min(1).optional(),
@@ -75,6 +75,7 @@ export const configSchema = z
     historyLimit: z.int().min(0).default(100_000),
     fleet: z.string().min(1).max(200).optional(),
     reconcile: cron.default("*/10 * * * * *"),
+    maxDailyCost: price.optional(),
     gateway: gatewaySchema.prefault({}),
     logs: logsSchema.prefault({}),
     caches: cachesSchema,

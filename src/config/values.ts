@@ -57,3 +57,7 @@ function parseSize(value: string | number, context: z.RefinementCtx): number {
     });
   return Number(amount) * 1024 ** (unit ? 1 + "KMGT".indexOf(unit.toUpperCase()) : 0);
 }
+
+const PRICE = "expected a number of US dollars, without a sign or quotes, such as 0.17";
+
+export const price = z.number(PRICE).min(0, PRICE);

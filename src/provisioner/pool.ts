@@ -20,6 +20,9 @@ export interface Pool extends Capabilities {
   readonly deadManTimeout: number;
   readonly maxAge?: number;
   readonly maxBuilds?: number;
+  readonly forecast: boolean;
+  readonly maxDailyCost?: number;
+  readonly nixSettings: Readonly<Record<string, string>>;
   readonly windows: readonly Window[];
   readonly ec2: Ec2Settings;
 }
@@ -34,13 +37,24 @@ export interface Window {
 export interface Ec2Settings {
   readonly region: string;
   readonly image?: string;
+  readonly imageOwner?: string;
+  readonly imageName?: string;
   readonly instanceTypes: readonly string[];
   readonly keyName?: string;
   readonly subnets: readonly string[];
   readonly securityGroups: readonly string[];
   readonly spot: boolean;
   readonly onDemandFallback: boolean;
+  readonly spotOrder: "listed" | "price";
+  /** On-demand prices by instance type, in US dollars an hour. */
+  readonly prices: Readonly<Record<string, number>>;
   readonly diskSize?: number;
+  readonly diskThroughput?: number;
+  readonly diskIops?: number;
+  readonly diskEncrypted?: boolean;
+  readonly diskKmsKey?: string;
+  readonly storeSnapshot?: string;
+  readonly instanceStorage: boolean;
   readonly launchTemplate?: string;
   readonly instanceProfile?: string;
   readonly userData?: string;
