@@ -49,6 +49,20 @@ function parseQuery(body) {
 
 const items = (list) => Object.values(list ?? {});
 
+/** Whether the fields pass each filter. A value may have the wildcards `*` and `?`. */
+function passes(filters, fields) {
+  return items(filters).every(({ Name, Value }) => {
+    if (!(Name in fields)) throw new Ec2Error("InvalidParameterValue");
+    return items(Value).some((value) => {
+      const pattern = value.replace(
+        /\W/g,
+        (sign) => ({ "*": ".*", "?": "." })[sign] ?? `\\${sign}`,
+      );
+      return new RegExp(`^${pattern}$`).test(String(fields[Name]));
+    });
+  });
+}
+
 function instanceItem({
   id,
   type,
@@ -94,6 +108,14 @@ export class Ec2Server {
   template = {};
   /** The state in which a change of metadata options is left. */
   metadataState = "applied";
+  /** The subnets that DescribeSubnets knows, by id. A launch may name any subnet. */
+  subnets = {
+    "subnet-a": { zone: "us-east-1a" },
+    "subnet-b": { zone: "us-east-1b" },
+    "subnet-c": { zone: "us-east-1c" },
+  };
+  /** US dollars an hour by type and zone, as in `{ "c7i.large": { "us-east-1a": 0.03 } }`. */
+  spotPrices = {};
 
   constructor(model) {
     this.model = model;
@@ -206,6 +228,51 @@ export class Ec2Server {
       (!ImageId || ImageId[1] === imageId);
     return {
       imagesSet: IMAGES.filter(wanted).map((image) => ({ ...image, rootDeviceName: "/dev/xvda" })),
+    };
+  }
+
+  DescribeSubnets({ SubnetId, Filter }) {
+    if (items(SubnetId).some((id) => !this.subnets[id]))
+      throw new Ec2Error("InvalidSubnetID.NotFound");
+    const subnetSet = Object.entries(this.subnets)
+      .map(([subnetId, { zone, vpcId = "vpc-default", ...rest }]) => ({
+        subnetId,
+        availabilityZone: zone,
+        vpcId,
+        defaultForAz: vpcId === "vpc-default",
+        ...rest,
+      }))
+      .filter(
+        ({ subnetId, defaultForAz }) =>
+          (!SubnetId || items(SubnetId).includes(subnetId)) &&
+          passes(Filter, { "subnet-id": subnetId, "default-for-az": defaultForAz }),
+      );
+    return { subnetSet };
+  }
+
+  /** One current price for each type and zone, in short pages. The last page's token is empty. */
+  DescribeSpotPriceHistory({ InstanceType, AvailabilityZone, ProductDescription, NextToken = 0 }) {
+    const productDescription = "Linux/UNIX";
+    const rest = Object.entries(this.spotPrices)
+      .flatMap(([instanceType, zones]) =>
+        Object.entries(zones).map(([availabilityZone, price]) => ({
+          instanceType,
+          availabilityZone,
+          productDescription,
+          spotPrice: price.toFixed(6),
+          timestamp: new Date(this.model.now() - 60_000).toISOString(),
+        })),
+      )
+      .filter(
+        ({ instanceType, availabilityZone }) =>
+          (!InstanceType || items(InstanceType).includes(instanceType)) &&
+          (!AvailabilityZone || AvailabilityZone === availabilityZone) &&
+          (!ProductDescription || items(ProductDescription).includes(productDescription)),
+      )
+      .slice(Number(NextToken));
+    return {
+      spotPriceHistorySet: rest.slice(0, 2),
+      nextToken: rest.length > 2 ? Number(NextToken) + 2 : "",
     };
   }
 
