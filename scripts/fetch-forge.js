@@ -1,32 +1,41 @@
-// Installs the test programs that Debian lacks from conda-forge into .cache/forge.
+// Installs the test programs that Debian lacks from conda-forge into .cache/.
 import { spawnSync } from "node:child_process";
 import { existsSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
-const HOME = fileURLToPath(new URL("../.cache/forge", import.meta.url));
-/** Each program, and the conda-forge package that has it. */
-const PACKAGES = { minio: "minio-server", cosign: "cosign" };
+const CACHE = fileURLToPath(new URL("../.cache", import.meta.url));
+
+/** Each prefix under .cache/ is installed on its own, so a command fetches only what it runs. */
+const PREFIXES = {
+  forge: { programs: ["minio", "cosign"], packages: ["minio-server", "cosign"] },
+  "forge-moto": { programs: ["moto_server"], packages: ["moto", "flask-cors"] },
+  "forge-tofu": { programs: ["tofu"], packages: ["opentofu", "terraform-provider-aws"] },
+};
 
 export const HOW_TO_GET =
-  "Put micromamba (https://mamba.readthedocs.io) on PATH and run `npm test` again, " +
-  "which then installs MinIO and cosign from conda-forge into .cache/forge.";
+  "Put micromamba (https://mamba.readthedocs.io) on PATH and run the same npm command again, " +
+  "which then installs what is missing from conda-forge into .cache/.";
 
-export const forgePath = (program) => join(HOME, "bin", program);
+export function forgePath(program) {
+  const prefix = Object.keys(PREFIXES).find((name) => PREFIXES[name].programs.includes(program));
+  return join(CACHE, prefix, "bin", program);
+}
 
-/** Returns false if they are missing and so is micromamba. Throws if micromamba fails. */
-export function fetchForge() {
-  if (Object.keys(PACKAGES).every((program) => existsSync(forgePath(program)))) return true;
+/** Returns false if its programs are missing and so is micromamba. Throws if micromamba fails. */
+export function fetchForge(prefix) {
+  const { programs, packages } = PREFIXES[prefix];
+  if (programs.every((program) => existsSync(forgePath(program)))) return true;
   if (spawnSync("micromamba", ["--version"]).error) return false;
 
-  const packages = Object.values(PACKAGES);
+  const home = join(CACHE, prefix);
   console.log(`Fetching ${packages.join(" and ")} from conda-forge`);
-  rmSync(HOME, { recursive: true, force: true });
+  rmSync(home, { recursive: true, force: true });
   const options = ["--yes", "--quiet", "--override-channels", "--channel", "conda-forge"];
-  const { status } = spawnSync("micromamba", ["create", ...options, "-p", HOME, ...packages], {
+  const { status } = spawnSync("micromamba", ["create", ...options, "-p", home, ...packages], {
     stdio: ["ignore", "inherit", "inherit"],
   });
   if (status === 0) return true;
-  rmSync(HOME, { recursive: true, force: true });
+  rmSync(home, { recursive: true, force: true });
   throw new Error(`micromamba could not install ${packages.join(" and ")}`);
 }

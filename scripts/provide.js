@@ -28,8 +28,16 @@ const POSTGRES = {
 };
 const OTHER_NIXES = { patchelf: () => onPath("patchelf") };
 const ZSTD = { zstd: () => onPath("zstd") };
+const VIRTUAL_MACHINE = {
+  "qemu-system-x86": () => onPath("qemu-system-x86_64"),
+  mmdebstrap: () => onPath("mmdebstrap"),
+  e2fsprogs: () => onPath("mke2fs"),
+  genisoimage: () => onPath("genisoimage"),
+};
 const PACKAGES = {
   demo: FARM,
+  boot: { ...FARM, ...VIRTUAL_MACHINE },
+  tofu: FARM,
   bench: { ...FARM, ...NATIVE_RELAY, ...POSTGRES, ...OTHER_NIXES, ...ZSTD },
   test: {
     ...FARM,
@@ -83,7 +91,11 @@ if (installedAt < statSync("package-lock.json").mtimeMs)
   run("npm", "ci", "--include=dev", "--no-audit", "--no-fund");
 run("npm", "run", "--silent", "build");
 if (purpose === "test") fetchNix("trixie");
-if (purpose === "test" && !fetchForge()) {
-  console.error(`What needs MinIO or cosign cannot run. ${HOW_TO_GET}`);
+if (purpose === "test" && !["forge", "forge-moto"].every(fetchForge)) {
+  console.error(`What needs MinIO, cosign or moto cannot run. ${HOW_TO_GET}`);
   if (process.env.CI === "true") process.exit(1);
+}
+if (purpose === "tofu" && !["forge-moto", "forge-tofu"].every(fetchForge)) {
+  console.error(`This needs moto, OpenTofu and its AWS provider. ${HOW_TO_GET}`);
+  process.exit(1);
 }

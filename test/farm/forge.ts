@@ -4,6 +4,8 @@ import { forgePath, HOW_TO_GET } from "../../scripts/fetch-forge.js";
 
 export const MINIO = forgePath("minio");
 export const COSIGN = forgePath("cosign");
+export const MOTO = forgePath("moto_server");
+export const TOFU = forgePath("tofu");
 
 /**
  * Whether a suite must be left out for want of a program, as in
