@@ -6,6 +6,8 @@ import { cachesSchema } from "./caches.ts";
 import { cron, hydraSchema, poolsSchema } from "./pools.ts";
 import { duration, price, size, sizeOrZero, timeout } from "./values.ts";
 
+const PERCENTAGE = "expected a percentage from 1 to 100, such as 20";
+
 const gatewaySchema = z.strictObject({
   group: z.string().min(1).optional(),
   store: z
@@ -29,6 +31,15 @@ const gatewaySchema = z.strictObject({
 const logsSchema = z.strictObject({
   maxSize: sizeOrZero.prefault("1GiB"),
   http: z.boolean().optional(),
+});
+
+const loadSchema = z.strictObject({
+  interval: duration
+    .refine((ms) => ms === 0 || (ms >= 1000 && ms <= 300_000), "expected between 1s and 5m, or 0")
+    .prefault("15s"),
+  maxPerCpu: z.number().positive().default(1.5),
+  maxMemoryPressure: z.number().min(1, PERCENTAGE).max(100, PERCENTAGE).default(20),
+  minFreeSpace: sizeOrZero.optional(),
 });
 
 const provenanceSchema = z.strictObject({
@@ -77,6 +88,7 @@ export const configSchema = z
     reconcile: cron.default("*/10 * * * * *"),
     maxDailyCost: price.optional(),
     gateway: gatewaySchema.prefault({}),
+    load: loadSchema.prefault({}),
     logs: logsSchema.prefault({}),
     caches: cachesSchema,
     provenance: provenanceSchema.optional(),
@@ -107,5 +119,11 @@ export function schedulerSettings(config: Config, clock: Clock = systemClock): S
     deadAfterMs: config.keepAliveTimeout,
     stallMs: config.stallTimeout,
     reconnectGraceMs: config.reconnectGrace,
+    load: {
+      intervalMs: config.load.interval,
+      maxPerCpu: config.load.maxPerCpu,
+      maxMemoryPressure: config.load.maxMemoryPressure,
+      minFreeBytes: config.load.minFreeSpace,
+    },
   };
 }

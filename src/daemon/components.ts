@@ -59,6 +59,12 @@ export class Components {
       ? new PostgresBackend(config.database, clock)
       : new EmbeddedBackend(stateDir(), clock);
     this.scheduler.durations.readHistory = () => storedDurations(this.backend);
+    this.scheduler.killedBuilds.storage = this.backend.documents;
+    this.scheduler.killedBuilds.onStored = (reason) =>
+      this.setProblem(
+        "killed builds",
+        reason && `cannot store which builds were killed: ${reason}`,
+      );
     this.cluster = new Cluster(this.scheduler, this.backend, clusterRole(this));
     // Until the provisioner has said otherwise, builds may wait for its pools.
     this.scheduler.supply({ pools: poolsOf(config, "queue"), machines: [] });

@@ -21,6 +21,12 @@ export function logScheduler({ events }: Scheduler): void {
     log(verdict === "different" ? "warn" : "info", "rebuild finished", { drvPath, verdict }),
   );
   events.on("retried", (retry) => log("warn", "build retried", retry));
+  events.on("killed", (kill) => log("warn", "build killed", kill));
+  events.on("overload", ({ machine, overloads }) => {
+    const reason = overloads.map(({ message }) => message).join("; ");
+    if (reason) log("warn", "machine is used last", { machine, reason });
+    else log("info", "machine is used normally again", { machine });
+  });
   events.on("health", ({ machine, health }) => {
     if (health.state === "up") log("info", "machine is back", { machine });
     else

@@ -1,11 +1,35 @@
 import type { Registry } from "prom-client";
 import type { GraphStatus } from "../graph/index.ts";
+import type { Readings } from "../scheduler/index.ts";
 import { promClient } from "./prom-client.ts";
 import { redact, type Status } from "./status.ts";
 import { addUploadSeries } from "./upload-series.ts";
 
 const INSTANCE_STATES = ["launching", "booting", "ready", "draining", "stopped", "terminating"];
 const STEP_STATES = ["waiting", "running", "done", "failed"] as const;
+
+const OVERLOAD_CAUSES = ["cpu", "memory", "disk"] as const;
+const PRESSURE_LEVELS = ["normal", "warning", "critical"];
+
+/** The name and the help of each reading's series. A machine without the reading has no series. */
+const READING_SERIES: [string, string, (readings: Readings) => number | undefined][] = [
+  ["cpus", "How many CPUs the machine has.", ({ cpus }) => cpus],
+  ["load_average", "Its load average over one minute.", ({ loadAverage }) => loadAverage],
+  ["memory_bytes", "How much memory it has.", ({ memoryBytes }) => memoryBytes],
+  ["memory_free_bytes", "Memory that builds could get.", ({ freeMemoryBytes }) => freeMemoryBytes],
+  [
+    "memory_pressure_ratio",
+    "On Linux, the share of the last 10 s in which some process was waiting for memory.",
+    ({ memoryPressure }) => memoryPressure && memoryPressure / 100,
+  ],
+  [
+    "memory_pressure_level",
+    "On macOS, 0 for normal, 1 for warning and 2 for critical.",
+    ({ memoryPressureLevel: level }) => level && PRESSURE_LEVELS.indexOf(level),
+  ],
+  ["store_bytes", "The size of its store's file system.", ({ storeBytes }) => storeBytes],
+  ["store_free_bytes", "The free space there.", ({ freeStoreBytes }) => freeStoreBytes],
+];
 
 type Labels = Record<string, string>;
 
@@ -57,7 +81,7 @@ export function gaugesOf(status: Status): Registry {
     ({ oldestWaitSeconds }) => oldestWaitSeconds,
   );
 
-  const byMachine = each(machines, ({ uri, pool = "" }) => ({ machine: redact(uri), pool }));
+  const byMachine = each(machines, machineLabels);
   byMachine("machine_slots", "How many builds the machine may run.", ({ slots }) => slots);
   byMachine("machine_load", "How many builds the machine is running.", ({ load }) => load);
   byMachine("machine_up", "0 while the machine is benched.", ({ reason }) => reason === undefined);
@@ -65,6 +89,19 @@ export function gaugesOf(status: Status): Registry {
     "machine_drained",
     "1 while the machine is drained, or leaving its pool.",
     ({ state }) => state === "drained" || state === "leaving",
+  );
+
+  const sampled = machines.flatMap(({ readings, ...machine }) =>
+    readings ? { ...machine, readings } : [],
+  );
+  for (const [name, help, read] of READING_SERIES) {
+    const known = sampled.filter(({ readings }) => read(readings) !== undefined);
+    each(known, machineLabels)(`machine_${name}`, help, ({ readings }) => read(readings) ?? 0);
+  }
+  const causes = sampled.flatMap((machine) => OVERLOAD_CAUSES.map((cause) => ({ machine, cause })));
+  const byCause = each(causes, ({ machine, cause }) => ({ ...machineLabels(machine), cause }));
+  byCause("machine_overloaded", "1 while it is used last for that cause.", ({ machine, cause }) =>
+    machine.overloads.some((overload) => overload.cause === cause),
   );
 
   const idle = { name: "local", queued: 0, running: 0 };
@@ -110,6 +147,10 @@ export function gaugesOf(status: Status): Registry {
   );
   addUploadSeries(registry, status.caches ?? []);
   return registry;
+}
+
+function machineLabels({ uri, pool = "" }: Status["machines"][number]): Labels {
+  return { machine: redact(uri), pool };
 }
 
 function stepsIn(state: (typeof STEP_STATES)[number], { steps }: GraphStatus): number {

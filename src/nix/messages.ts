@@ -6,6 +6,14 @@ const MESSAGES = {
   diskFull: /No space left on device|Disk quota exceeded|database or disk is full/,
   /** Nix's own note on a failed build. It comes last, so a build cannot produce it by printing. */
   buildRanOutOfDisk: /note: build failure may have been caused by lack of free disk space\s*$/,
+  /**
+   * The builder script died of SIGKILL, or exited as a shell does whose command has. This is the
+   * start of the message, without its colours, so a build cannot produce it by printing.
+   */
+  builderKilled: new RegExp(
+    String.raw`^\s*(error:\s+)*(builder for '[^']*'|Cannot build '[^']*'\.\s+Reason: builder) ` +
+      String.raw`failed (due to signal 9|with exit code 137)\b`,
+  ),
   /** Outputs that Nix rejects without saying so in the build's status. */
   badOutput:
     /an unsupported type|cycle detected|suspicious ownership|a non-executable|directory depth/,

@@ -10,6 +10,8 @@ export { SessionScope } from "./builders/session-scope.ts";
 export { findPin, isOwnProbePath, newProbePath } from "./builders/store-probe.ts";
 export type { DurationSample, Durations } from "./durations.ts";
 export type { SchedulerEvents } from "./events.ts";
+export { describeOverloads } from "./load/machine-condition.ts";
+export type { Readings } from "./load/readings.ts";
 export { formatBytes, printable } from "./printable.ts";
 export { Client, DEFAULT_SHARES } from "./queue/client.ts";
 export type { Leases } from "./queue/dispatcher.ts";

@@ -14,6 +14,8 @@ import type { SchedulerEvents } from "./events.ts";
 import type { Attempt } from "./executor/attempt.ts";
 import { executeAttempt } from "./executor/index.ts";
 import { explainNoMachine } from "./explain.ts";
+import { KilledBuilds } from "./load/killed-builds.ts";
+import { LoadSampler } from "./load/load-sampler.ts";
 import { Dispatcher } from "./queue/dispatcher.ts";
 import { freeSlots, takesBuilds } from "./queue/machine-entry.ts";
 import { PathIndex } from "./queue/path-index.ts";
@@ -47,16 +49,23 @@ export class Scheduler {
   readonly dispatcher = new Dispatcher(this.paths, () => this.settings);
   readonly registry: MachineRegistry;
   readonly durations: Durations;
+  readonly killedBuilds: KilledBuilds;
   readonly tasks = new Set<BuildTask>();
   beforeAttempt: Attempt["beforeAttempt"];
   readonly #tasksByDrv = new Map<StorePath, Set<BuildTask>>();
   /** Each with the function that frees its slot. */
   readonly #reservations = new Map<Reservation, (() => void) | undefined>();
+  readonly #sampler = new LoadSampler(
+    () => this.settings,
+    (machine, overloads) => this.events.emit("overload", { machine, overloads }),
+  );
   readonly #timer: Timer;
+  #submittedSinceRefresh = false;
 
   constructor(public settings: Settings) {
     this.#timer = settings.clock.every(REFRESH_MS, () => this.#refresh());
     this.durations = new Durations(settings.clock, () => this.#reestimate());
+    this.killedBuilds = new KilledBuilds(settings.clock);
     this.dispatcher.onBacklog = () => void this.durations.load();
     this.registry = new MachineRegistry(() => this.settings, {
       onListChange: () => this.dispatcher.reconsider(),
@@ -115,6 +124,7 @@ export class Scheduler {
     const sameDerivation = this.#tasksByDrv.get(spec.drvPath) ?? new Set();
     this.#tasksByDrv.set(spec.drvPath, sameDerivation.add(task));
     this.tasks.add(task);
+    this.#submittedSinceRefresh = true;
     void this.#run(task, options.reservation ?? this.reserve(context, spec.needs))
       .then(
         (result) => outcomeOfResult(result, task.machine),
@@ -195,11 +205,13 @@ export class Scheduler {
   }
 
   async #run(task: BuildTask, reservation: Reservation): Promise<BuildResult> {
-    const { dispatcher, paths, events, settings } = this;
+    const { dispatcher, paths, events, settings, killedBuilds } = this;
     const { spec, context } = task;
     let onSaved: Attempt["onSaved"];
     try {
+      const killsLoaded = killedBuilds.load();
       const inputs = await context.inputs.infos(spec.inputs, task.signal);
+      await killsLoaded;
       if (events.listenerCount("outputs") > 0) onSaved = this.#announcer(task, inputs);
       task.largestInputs = largestInputs(inputs);
       task.inputBytes = totalNarSize(inputs);
@@ -213,6 +225,8 @@ export class Scheduler {
         paths,
         settings.clock,
       );
+      if (killedBuilds.latest(spec))
+        await this.#sampler.measureMemory(dispatcher.queue.groupFor(kind).entries);
     } catch (error) {
       reservation.cancel();
       throw error;
@@ -223,7 +237,7 @@ export class Scheduler {
     const execute = executeAttempt;
     const beforeAttempt: Attempt["beforeAttempt"] = (...args) => this.beforeAttempt?.(...args);
     const deps = { dispatcher, execute, paths, events, settings, sameDerivation, onSaved };
-    return runTask(task, { ...deps, beforeAttempt });
+    return runTask(task, { ...deps, beforeAttempt, killedBuilds, sampler: this.#sampler });
   }
 
   #announcer({ spec, spans, context }: BuildTask, inputs: readonly PathInfo[]): Attempt["onSaved"] {
@@ -257,6 +271,8 @@ export class Scheduler {
     const users = [...[...this.tasks].map(({ context }) => context), ...postponed];
     this.registry.refresh(new Set(users.map(({ machineSet }) => machineSet)));
     this.dispatcher.reconsider();
+    this.#sampler.tick(this.registry.entries(), this.tasks.size > 0 || this.#submittedSinceRefresh);
+    this.#submittedSinceRefresh = false;
   }
 }
 

@@ -1,4 +1,5 @@
 import type { Clock } from "../time/index.ts";
+import type { LoadSettings } from "./load/machine-condition.ts";
 
 export interface Settings {
   readonly clock: Clock;
@@ -16,4 +17,6 @@ export interface Settings {
    * How long builds with nowhere else to go wait for a machine that was working until it went down.
    */
   readonly reconnectGraceMs: number;
+  /** Without it, no machine is sampled. */
+  readonly load?: LoadSettings;
 }

@@ -1,6 +1,7 @@
 import { describeNeeds, mismatchReason, type Needs } from "../machines/index.ts";
 import { nameOf, type StorePath } from "../nix/index.ts";
 import type { BuilderEntry } from "./builders/machine-registry.ts";
+import type { Overload, TimedReadings } from "./load/machine-condition.ts";
 import type { Scheduler } from "./scheduler.ts";
 import type { BuildRecord, Phase, Result, Span } from "./task/build-record.ts";
 import type { BuildTask } from "./task/build-task.ts";
@@ -22,6 +23,10 @@ export interface MachineStatus {
   /** Why it is down, and when it is next probed. */
   readonly reason: string | undefined;
   readonly probeAt: number | undefined;
+  /** From its latest sample, unless that is old. */
+  readonly readings: TimedReadings | undefined;
+  /** While there are any, it is used last. */
+  readonly overloads: readonly Overload[];
 }
 
 export interface BuildStatus {
@@ -93,7 +98,7 @@ export function distinctEntries(entries: readonly BuilderEntry[], needs?: Needs)
 }
 
 export function machineStatus(entry: BuilderEntry): MachineStatus {
-  const { machine, builder, slots, pool } = entry;
+  const { machine, builder, slots, pool, condition } = entry;
   const { uri, systems, speedFactor, maxJobs, supportedFeatures, mandatoryFeatures } = machine;
   const { reason, probeAt } =
     builder.health.state === "down" ? builder.health : { reason: undefined, probeAt: undefined };
@@ -111,6 +116,8 @@ export function machineStatus(entry: BuilderEntry): MachineStatus {
     state,
     reason,
     probeAt,
+    readings: condition.readings,
+    overloads: condition.overloads,
   };
 }
 

@@ -1,5 +1,6 @@
 import { mismatchReason, type Needs } from "../machines/index.ts";
 import type { BuilderEntry } from "./builders/machine-registry.ts";
+import type { Overload, TimedReadings } from "./load/machine-condition.ts";
 import { freeSlots } from "./queue/machine-entry.ts";
 import { type Input, rate } from "./queue/placement.ts";
 import type { Scheduler } from "./scheduler.ts";
@@ -17,6 +18,9 @@ export interface WhyReport extends Needs {
     readonly lackingBytes: number | undefined;
     /** Why it does not fit, or cannot take the build now. */
     readonly reason: string | undefined;
+    readonly readings: TimedReadings | undefined;
+    /** While there are any, it is used last. */
+    readonly overloads: readonly Overload[];
   }[];
   readonly pools: readonly {
     readonly name: string;
@@ -45,6 +49,8 @@ export function why(
         score: mismatch ? undefined : load / speedFactor,
         lackingBytes: mismatch ? undefined : lackingBytes,
         reason: mismatch ?? reasonNotNow(entry),
+        readings: entry.condition.readings,
+        overloads: entry.condition.overloads,
       };
     }),
     pools: pools.map((pool) => ({

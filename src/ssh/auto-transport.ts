@@ -22,6 +22,7 @@ export class AutoTransport implements Transport {
   readonly #options: SshOptions;
   readonly #config: Promise<SshConfig | undefined> | undefined;
   #clients: Promise<Clients> | undefined;
+  #latest: Transport | undefined;
   #ssh2Refused = false;
 
   /** `config` spares asking ssh for its configuration, if the caller has done that already. */
@@ -35,15 +36,21 @@ export class AutoTransport implements Transport {
     this.#config = config;
   }
 
+  get hasLogin(): boolean {
+    return this.#latest?.hasLogin ?? false;
+  }
+
   async run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
     this.#clients ??= this.#chooseClients();
     const { openSsh, ssh2 } = await this.#clients;
-    if (!ssh2 || this.#ssh2Refused) return openSsh.run(command, greet);
+    this.#latest = ssh2 && !this.#ssh2Refused ? ssh2 : openSsh;
+    if (this.#latest === openSsh) return openSsh.run(command, greet);
     try {
-      return await ssh2.run(command, greet);
+      return await this.#latest.run(command, greet);
     } catch (refusal) {
       if (!(refusal instanceof LoginRefusedError)) throw refusal;
       this.#ssh2Refused = true;
+      this.#latest = openSsh;
       this.client = `OpenSSH, because ssh2 reported: ${refusal.message}`;
       return openSsh.run(command, greet).catch((error: Error) => {
         throw sshFailureOf(error) === "not-installed" ? refusal : error;

@@ -21,7 +21,7 @@ const MAX_OTHER_IDLE_LOGINS = 1;
 const SHELL_VARIABLES = /^(_|PWD|OLDPWD|SHLVL)$/;
 
 /** Runs commands on a host, through logins that somebody else owns. */
-export type CommandRunner = Omit<Transport, "close">;
+export type CommandRunner = Pick<Transport, "client" | "run">;
 
 interface Entry {
   readonly key: string;
@@ -58,6 +58,15 @@ export class LoginCache {
   direct(destination: Destination, timeouts: Timeouts): CommandRunner {
     const key = async (): Promise<string> => JSON.stringify([destination, timeouts]);
     return this.#runner(key, () => directTransport(destination, timeouts));
+  }
+
+  /**
+   * A login that is open now, if there is one. Commands on it do not count as its users, so they
+   * never keep it open, and are cut off when it ends.
+   */
+  open(): CommandRunner | undefined {
+    const entries = [...this.#expired, ...this.#current.values()];
+    return entries.findLast(({ transport }) => transport.hasLogin)?.transport;
   }
 
   /** Makes the next command log in afresh. Running commands go on. */

@@ -41,6 +41,12 @@ export class OpenSshTransport implements Transport {
     this.#limiter = new LoginLimiter(options.clock);
   }
 
+  /** The control master may be ours or the user's. */
+  get hasLogin(): boolean {
+    const path = this.#controlPath ?? this.#config?.values.get("controlpath")?.[0];
+    return path !== undefined && existsSync(path);
+  }
+
   run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
     return this.#limiter.run(async () => {
       const { hostKey } = this.#destination;

@@ -28,6 +28,10 @@ export class Ssh2Transport implements Transport {
     this.#limiter = new LoginLimiter(options.clock);
   }
 
+  get hasLogin(): boolean {
+    return this.#pool.size > 0;
+  }
+
   async run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
     return greet(await this.#exec(command));
   }

@@ -30,6 +30,8 @@ export interface Channel {
 export interface Transport {
   /** Which SSH client is in use, and why. */
   readonly client: string;
+  /** Whether a connection is open that further commands would share. */
+  readonly hasLogin: boolean;
   /**
    * Starts a shell command and hands it to `greet`, which resolves once the command has answered.
    * Until then the start counts against the server's limit on logins in progress, and may be made

@@ -19,6 +19,15 @@ const APPLETS = "sh cat cp dd echo env head ln ls mkdir printf rm seq sleep touc
 export const which = (program) =>
   execFileSync("sh", ["-c", `command -v ${program}`], { encoding: "utf8" }).trim();
 
+/**
+ * A configuration with a free port. All builders of a lab have this host's load, which would move
+ * builds at random. So in tests they are sampled only if `toml` has a key of the `load` table.
+ */
+export function labConfig(toml) {
+  const sampled = !process.env.VITEST || /^(\[load\]|load\.)/m.test(toml);
+  return `listen = "127.0.0.1:0"\n${sampled ? "" : "load.interval = 0\n"}${toml}`;
+}
+
 /** Builders, a client and schedulers in one temporary directory. The host's /nix, /etc/nix and ~/.ssh are not used. */
 export class Lab {
   #cleanups = [];
@@ -78,7 +87,7 @@ export class Lab {
   }
 
   configure(toml) {
-    this.write("config.toml", `listen = "127.0.0.1:0"\n${toml}`);
+    this.write("config.toml", labConfig(toml));
   }
 
   defer(cleanup) {

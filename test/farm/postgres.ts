@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { chmodSync, chownSync, existsSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import pg from "pg";
-import { which } from "./lab.ts";
+import { labConfig, which } from "./lab.ts";
 import { freePort } from "./process.ts";
 
 function programs() {
@@ -106,7 +106,7 @@ export async function joinCluster(lab, name, config) {
   const env = {
     DROVER_SOCKET: join(lab.dir, `${name}.sock`),
     DROVER_STATE_DIR: join(lab.dir, `${name}.state`),
-    DROVER_CONFIG: lab.write(`${name}.toml`, `listen = "127.0.0.1:0"\n${config}`),
+    DROVER_CONFIG: lab.write(`${name}.toml`, labConfig(config)),
   };
   const [scheduler, from] = [await lab.serve(undefined, env), lab.host(name)];
   return Object.assign(scheduler, {

@@ -4,8 +4,9 @@ import type { GraphStatus } from "../../graph/index.ts";
 import { describeNeeds } from "../../machines/index.ts";
 import type { Status } from "../../metrics/index.ts";
 import { socketPath } from "../../relay/index.ts";
-import { formatBytes, printable } from "../../scheduler/index.ts";
+import { describeOverloads, formatBytes, printable } from "../../scheduler/index.ts";
 import { formatSeconds, paint, printJson, table } from "../output.ts";
+import { readingColumns } from "../reading-columns.ts";
 
 const WATCH_MS = 1000;
 /** As for `systemctl status`. */
@@ -49,6 +50,7 @@ function show(text: string, watch: boolean | undefined): void {
 function describe(report: Status): string {
   const { machines, graphs, builds, queue, clients, pools, problems, time } = report;
   const running = builds.filter(({ phase }) => phase !== "queue");
+  const columns = readingColumns(machines);
   const section = (
     headings: string[],
     rows: (string | number | undefined)[][],
@@ -57,13 +59,14 @@ function describe(report: Status): string {
   return [
     ...problems.map(({ message }) => paint("red", printable(message))),
     ...section(
-      ["MACHINE", "STATE", "SLOTS", "SYSTEMS", "NOTE"],
-      machines.map(({ uri, state, load, slots, systems, reason }) => [
+      ["MACHINE", "STATE", "SLOTS", "SYSTEMS", ...columns.headings, "NOTE"],
+      machines.map(({ uri, state, load, slots, systems, reason, readings, overloads }) => [
         uri,
         state,
         `${load}/${slots}`,
         systems.join(","),
-        reason,
+        ...columns.cells(readings),
+        reason ?? describeOverloads(overloads),
       ]),
       "No machines are known yet.",
     ),

@@ -1,10 +1,11 @@
 import { loadConfig } from "../../config/index.ts";
 import { localSystem, nixBuilders, nixSettings, readBuilders } from "../../daemon/index.ts";
 import { describeNeeds } from "../../machines/index.ts";
-import { formatBytes, printable } from "../../scheduler/index.ts";
+import { describeOverloads, formatBytes, printable } from "../../scheduler/index.ts";
 import { inspectDerivation } from "../inspect-derivation.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
 import { printJson, printListMessages, table } from "../output.ts";
+import { readingColumns } from "../reading-columns.ts";
 
 interface Options {
   readonly system?: string;
@@ -33,25 +34,28 @@ export async function why(
   );
   const verdict = (fits: boolean, reason: string | undefined): string =>
     fits ? (reason ? "not now" : "yes") : "no";
+  const columns = readingColumns(report.machines);
   const rows = [
-    ...report.machines.map(({ uri, fits, chosen, score, lackingBytes, reason }) => [
+    ...report.machines.map(({ uri, fits, chosen, score, lackingBytes, reason, ...sampled }) => [
       uri,
       chosen ? "chosen" : verdict(fits, reason),
       score?.toFixed(2),
       lackingBytes ? formatBytes(lackingBytes) : "",
-      reason,
+      ...columns.cells(sampled.readings),
+      reason ?? describeOverloads(sampled.overloads),
     ]),
     ...report.pools.map(({ name, fits, reason }) => [
       `pool ${name}`,
       verdict(fits, reason),
       "",
       "",
+      ...columns.cells(undefined),
       reason,
     ]),
   ];
   const answers =
     rows.length > 0
-      ? table([["MACHINE", "FITS", "LOAD/SPEED", "LACKS", "WHY NOT"], ...rows])
+      ? table([["MACHINE", "FITS", "LOAD/SPEED", "LACKS", ...columns.headings, "WHY NOT"], ...rows])
       : "There are no machines and no pools.";
   if (json) printJson(report);
   else console.log(`${printable(`A build for ${describeNeeds(needs)}:`)}\n\n${answers}`);

@@ -44,6 +44,9 @@ function showAlerts({ machines, pools, problems }) {
     ...machines.flatMap(({ uri, state, reason }) =>
       state === "benched" ? `${shortName(uri)} is down: ${reason}` : [],
     ),
+    ...machines.flatMap(({ uri, overloads = [] }) =>
+      overloads.map(({ message }) => `${shortName(uri)} is used last: ${message}`),
+    ),
   ];
   if (alerts.length > MOST_ALERTS)
     alerts.splice(MOST_ALERTS - 1, alerts.length, `and ${alerts.length - MOST_ALERTS + 1} more`);

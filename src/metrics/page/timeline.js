@@ -107,24 +107,47 @@ function track(attempts, period, mostHeight) {
 }
 
 /**
+ * A phrase for each reading that the machine has.
+ * @param {Status["machines"][number]} machine
+ */
+function describeReadings({ readings }) {
+  if (!readings) return [];
+  const { loadAverage, cpus, freeMemoryBytes, freeStoreBytes, memoryPressure } = readings;
+  /** @param {number} bytes */
+  const gib = (bytes) => `${(bytes / 2 ** 30).toFixed(bytes < 10 * 2 ** 30 ? 1 : 0)} GiB`;
+  const pressure =
+    memoryPressure === undefined ? readings.memoryPressureLevel : `${Math.round(memoryPressure)}%`;
+  return [
+    loadAverage === undefined ? [] : `load ${loadAverage.toFixed(1)}/${cpus ?? "?"}`,
+    freeMemoryBytes === undefined ? [] : `${gib(freeMemoryBytes)} RAM`,
+    freeStoreBytes === undefined ? [] : `${gib(freeStoreBytes)} disk free`,
+    pressure === undefined ? [] : `memory pressure ${pressure}`,
+  ].flat();
+}
+
+/**
  * @param {Status["machines"][number]} machine
  * @param {HTMLElement} timeline
  */
-function machineRow({ uri, systems, features, slots, load, state, reason }, timeline) {
+function machineRow(machine, timeline) {
+  const { uri, systems, features, slots, load, state, reason, overloads = [] } = machine;
+  const readings = describeReadings(machine).join(" · ");
   const pipCount = Math.min(slots, 16);
   const pips = Array.from({ length: pipCount }, (_, index) =>
     element("i", { className: index < (load * pipCount) / slots ? "taken" : "" }),
   );
   const about = [...systems, ...features].join(" · ");
   const working = state === "up" || (state === "untried" && load > 0);
+  const usableClass = overloads.length > 0 ? "overloaded" : "faint";
   return element(
     "div",
     { className: "row machine" },
     element(
       "div",
-      { className: "clip", title: `${uri}\n${about}` },
+      { className: "clip", title: `${uri}\n${about}\n${readings}`.trim() },
       shortName(uri),
       element("small", { className: "clip" }, about),
+      readings && element("small", { className: "clip readings" }, readings),
     ),
     element(
       "div",
@@ -132,7 +155,7 @@ function machineRow({ uri, systems, features, slots, load, state, reason }, time
       element("span", { className: "pips" }, ...pips),
       element(
         "span",
-        { className: working || state === "untried" ? "faint" : state },
+        { className: working || state === "untried" ? usableClass : state },
         working ? `${load}/${slots}` : state,
       ),
     ),

@@ -73,6 +73,26 @@ export class Builder {
     return this.#lostAt;
   }
 
+  /** Whether `runScript` would find a login that is open already. */
+  get hasLogin(): boolean {
+    return this.#host.openRunner() !== undefined;
+  }
+
+  /**
+   * Runs a shell script on an open login, or else logs in as the latest client would. Returns its
+   * output, or nothing if it could not be run.
+   */
+  async runScript(script: string): Promise<string | undefined> {
+    if (this.#state !== "listed") return undefined;
+    const runner = this.#host.openRunner();
+    if (runner) return this.#host.shell.run(runner, script);
+    try {
+      return await this.#deps.newRoute(this.latestNix, this.#host).runScript(script);
+    } catch {
+      return undefined;
+    }
+  }
+
   accessFor(scope: SessionScope): BuilderAccess {
     const known = this.#accesses.get(scope);
     if (known) return known;

@@ -1,4 +1,5 @@
 import type { Machine, MachineList } from "../../machines/index.ts";
+import { MachineCondition } from "../load/machine-condition.ts";
 import type { MachineEntry, MachineSet } from "../queue/machine-entry.ts";
 import { MachineSlots } from "../queue/machine-slots.ts";
 import type { Settings } from "../settings.ts";
@@ -24,6 +25,7 @@ const NO_NIX: LocalNix = { daemon: "", env: {}, settings: {} };
 
 export interface BuilderEntry extends MachineEntry {
   readonly builder: Builder;
+  readonly condition: MachineCondition;
 }
 
 export interface BuilderSet extends MachineSet<BuilderEntry> {
@@ -68,6 +70,7 @@ export class MachineRegistry {
   readonly #listings = new Map<string, Listing>();
   readonly #builders = new Map<string, Builder>();
   readonly #slots = new Map<string, MachineSlots>();
+  readonly #conditions = new WeakMap<MachineSlots, MachineCondition>();
   #poolEntries = new Map<string, BuilderEntry>();
   #drained: ReadonlySet<string> = new Set();
   #kept: BuilderSet | undefined;
@@ -174,7 +177,8 @@ export class MachineRegistry {
       };
       slots.leaving = leaving;
       slots.drained = this.#isDrained(uri);
-      this.#poolEntries.set(uri, { machine, builder, slots, pool, instance, maxBuilds });
+      const condition = this.#conditionOf(slots);
+      this.#poolEntries.set(uri, { machine, builder, slots, condition, pool, instance, maxBuilds });
     }
     for (const [uri, { builder }] of previous) if (!this.#poolEntries.has(uri)) builder.close();
     for (const { machineSet } of this.#listings.values()) {
@@ -240,7 +244,14 @@ export class MachineRegistry {
     slots.drained = this.#isDrained(machine.uri);
     this.#builders.set(key, builder);
     this.#slots.set(machine.uri, slots);
-    return { machine, builder, slots };
+    return { machine, builder, slots, condition: this.#conditionOf(slots) };
+  }
+
+  /** Entries that share their slots are one machine, whatever the way to it. */
+  #conditionOf(slots: MachineSlots): MachineCondition {
+    const condition = this.#conditions.get(slots) ?? new MachineCondition();
+    this.#conditions.set(slots, condition);
+    return condition;
   }
 
   #newBuilder(uri: string, nix: LocalNix, newRoute: BuilderDeps["newRoute"]): Builder {

@@ -3,6 +3,8 @@ import { type Clock, waitAtMost } from "../../time/index.ts";
 
 const FIRST_LINE = "drover-shell\n";
 const TIMEOUT_MS = 10_000;
+/** Where a shell has answered before, a script without output was probably only cut off. */
+const REFUSALS_AFTER_SUCCESS = 3;
 /** Enough for the process table of a large host. */
 const MAX_OUTPUT_BYTES = 8 * 1024 * 1024;
 
@@ -11,21 +13,23 @@ const MAX_OUTPUT_BYTES = 8 * 1024 * 1024;
  * but a forced command. That is tried once and then remembered, so that its log does not fill up.
  */
 export class RemoteShell {
-  #forbidden = false;
+  #refusalsLeft = 1;
 
   constructor(readonly clock: Clock) {}
 
   /** Returns what the script prints, or nothing if it could not be run. */
   async run(runner: CommandRunner, script: string): Promise<string | undefined> {
-    if (this.#forbidden) return undefined;
+    if (this.#refusalsLeft <= 0) return undefined;
     // The script goes to the standard input, since the login shell may have other rules for
     // quoting.
     const output = await runner
       .run("sh", (channel) => runWithInput(this.clock, channel, `echo ${FIRST_LINE}${script}\n`))
       .catch(() => undefined);
-    if (output?.startsWith(FIRST_LINE)) return output.slice(FIRST_LINE.length);
-    this.#forbidden = output !== undefined;
-    return undefined;
+    if (output === undefined) return undefined;
+    // The login shell's start-up files may print something first.
+    const start = output.search(new RegExp(`^${FIRST_LINE}`, "m"));
+    this.#refusalsLeft = start < 0 ? this.#refusalsLeft - 1 : REFUSALS_AFTER_SUCCESS;
+    return start < 0 ? undefined : output.slice(start + FIRST_LINE.length);
   }
 }
 

@@ -39,10 +39,17 @@ export interface Route {
 export class HostConnections {
   readonly logins: LoginCache;
   readonly shell: RemoteShell;
+  /** Set once a route has led to this host itself, where commands need no login. */
+  local: CommandRunner | undefined;
 
   constructor(clock: Clock) {
     this.logins = new LoginCache(clock);
     this.shell = new RemoteShell(clock);
+  }
+
+  /** A way to run commands there without logging in again, if there is one. */
+  openRunner(): CommandRunner | undefined {
+    return this.local ?? this.logins.open();
   }
 }
 
@@ -76,12 +83,14 @@ export function routeTo(
     const runner = isLocalhost(address)
       ? localRunner(nix.env)
       : host.logins.configured(address, { clock, connectTimeoutMs, deadAfterMs, env: nix.env });
+    if (isLocalhost(address)) host.local = runner;
     return routeOver(runner, host, address, options);
   }
 
   const features = [...machine.supportedFeatures, ...machine.mandatoryFeatures].join(" ");
   const builder = withSettings(nix, features ? { "system-features": features } : {});
   const runner = localRunner(nix.env);
+  host.local = runner;
   return {
     via: runner.client,
     open: () => openLocalStore(builder, address.store, options),

@@ -1,5 +1,6 @@
 import { type BuildResult, nixSays, StoreError } from "../../nix/index.ts";
 import { MachineFault } from "../builders/fault.ts";
+import { printable } from "../printable.ts";
 
 /** Whether the machine's Nix has refused something because it does not trust our user. */
 export function isDistrust(error: unknown, machine: string): error is Error {
@@ -16,6 +17,15 @@ export function faultInResult({ status, message }: BuildResult): MachineFault | 
   if (status !== "MiscFailure" && status !== "InputRejected") return undefined;
   if (nixSays("badOutput", message)) return undefined;
   return new MachineFault(nixSays("diskFull", message) ? "disk-full" : "refused", message);
+}
+
+/**
+ * Whether a build has failed as it would from lack of memory. A limit kills the script too, but
+ * then the result has that limit's own status.
+ */
+export function wasKilled({ status, message }: BuildResult): boolean {
+  const scriptFailed = status === "PermanentFailure" || status === "TransientFailure";
+  return scriptFailed && nixSays("builderKilled", printable(message));
 }
 
 /** The machine's fault, if that is what broke an attempt off. The client's store has none. */

@@ -1,4 +1,5 @@
 import type { Machine } from "../../machines/index.ts";
+import type { MachineCondition } from "../load/machine-condition.ts";
 import type { MachineSlots } from "./machine-slots.ts";
 
 /** The instance behind a provisioned machine, as its cloud has described it. */
@@ -19,6 +20,7 @@ export interface MachineEntry {
   /** How many builds it may take in its life. */
   readonly maxBuilds?: number;
   readonly builder: { readonly up: boolean };
+  readonly condition?: MachineCondition;
 }
 
 /** The machines that a build may use. An edit to the list replaces the array. */

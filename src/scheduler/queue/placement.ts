@@ -1,6 +1,7 @@
 import { type LoadAndSpeed, preferred } from "../../machines/index.ts";
 import type { PathInfo, StorePath } from "../../nix/index.ts";
 import { freeSlots, type MachineEntry } from "./machine-entry.ts";
+import { largestMachines, withMostSlots } from "./machine-size.ts";
 
 const MIB = 1024 * 1024;
 /** A smaller difference in what machines lack is copied in the time that a build takes to start. */
@@ -17,6 +18,8 @@ export interface PlacementRequest {
   readonly inputs: readonly Input[];
   /** A URI. It stands unless that machine is full, or another lacks much less. */
   readonly preferredMachine?: string;
+  /** The URI of a machine where it has run out of memory. It then gets the largest that is free. */
+  readonly killedOn?: string;
 }
 
 export interface PathHolders {
@@ -60,10 +63,11 @@ export function rate<M extends MachineEntry>(
 /** Listed machines, which cost nothing to keep, come before those of pools. */
 export function place<M extends MachineEntry>(
   entries: readonly M[],
-  { inputs, preferredMachine }: PlacementRequest,
+  { inputs, preferredMachine, killedOn }: PlacementRequest,
   paths: PathHolders,
 ): M | undefined {
-  const free = entries.filter((entry) => freeSlots(entry) > 0);
+  const usable = leastOverloaded(entries.filter((entry) => freeSlots(entry) > 0));
+  const free = killedOn === undefined ? usable : likeliestToHaveMemory(usable, killedOn);
   if (free.length <= 1) return free[0];
   const named = preferredMachine
     ? free.find(({ machine }) => machine.uri === preferredMachine)
@@ -73,6 +77,22 @@ export function place<M extends MachineEntry>(
   return listed.length > 0
     ? spread(rate(listed, inputs, paths), named)
     : pack(rate(free, inputs, paths));
+}
+
+/** An overloaded machine only slows a build down, so it comes before one that is nearly full. */
+function leastOverloaded<M extends MachineEntry>(free: readonly M[]): readonly M[] {
+  const isOverloaded = ({ condition }: M): boolean => Boolean(condition?.overloads.length);
+  if (!free.some(isOverloaded)) return free;
+  const healthy = free.filter((entry) => !isOverloaded(entry));
+  if (healthy.length > 0) return healthy;
+  const withSpace = free.filter(({ condition }) => !condition?.has("disk"));
+  return withSpace.length > 0 ? withSpace : free;
+}
+
+function likeliestToHaveMemory<M extends MachineEntry>(free: readonly M[], killedOn: string): M[] {
+  const largest = largestMachines(free);
+  const others = largest.filter(({ machine }) => machine.uri !== killedOn);
+  return withMostSlots(others.length > 0 ? others : largest);
 }
 
 /** Fills one machine before the next, so that surplus ones go idle. */

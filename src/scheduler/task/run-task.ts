@@ -4,9 +4,11 @@ import type { MachineFault } from "../builders/fault.ts";
 import type { BuilderEntry } from "../builders/machine-registry.ts";
 import type { SchedulerEvents } from "../events.ts";
 import type { Attempt, BuildExecutor } from "../executor/attempt.ts";
-import { faultInError } from "../executor/machine-faults.ts";
+import { faultInError, wasKilled } from "../executor/machine-faults.ts";
+import type { KilledBuilds } from "../load/killed-builds.ts";
+import type { LoadSampler } from "../load/load-sampler.ts";
 import { listReasons, printable } from "../printable.ts";
-import type { Dispatcher } from "../queue/dispatcher.ts";
+import type { Dispatcher, SlotGrant } from "../queue/dispatcher.ts";
 import { freeSlots, poolOrUri, takesBuilds } from "../queue/machine-entry.ts";
 import type { PathIndex } from "../queue/path-index.ts";
 import type { Settings } from "../settings.ts";
@@ -16,6 +18,7 @@ import { SlotFinder } from "./slot-finder.ts";
 /** A machine that answers probes and then fails to connect could keep a build going for ever. */
 const MAX_UNREACHABLE_PER_MACHINE = 10;
 const MAX_PROBES_AHEAD = 32;
+const KILLED = "the build was killed, probably for lack of memory";
 
 export interface TaskDeps {
   readonly dispatcher: Dispatcher;
@@ -23,38 +26,86 @@ export interface TaskDeps {
   readonly paths: PathIndex;
   readonly events: EventEmitter<SchedulerEvents>;
   readonly settings: Settings;
+  readonly killedBuilds: KilledBuilds;
+  readonly sampler: LoadSampler;
   readonly beforeAttempt?: Attempt["beforeAttempt"];
   readonly onSaved?: Attempt["onSaved"];
   /** All tasks in flight for the same derivation, this one included. */
   sameDerivation(): Iterable<BuildTask>;
 }
 
-/** Sends a task to one machine after another, until one gives a verdict on the derivation. */
+/**
+ * Sends a task to one machine after another, until one gives a verdict on the derivation. A build
+ * that seems to have run out of memory gets a second verdict, from the largest other machine.
+ */
 export async function runTask(task: BuildTask, deps: TaskDeps): Promise<BuildResult> {
-  const { settings, paths, sameDerivation, onSaved } = deps;
+  const { settings, killedBuilds, sampler } = deps;
   const finder = new SlotFinder(task, deps.dispatcher, settings.reconnectGraceMs);
   const faults = new FaultHistory(finder, settings.maxAttempts);
+  finder.kill = killedBuilds.latest(task.spec);
   for (;;) {
     const grant = await finder.next();
+    const result = await runAttempt(task, grant, faults, deps);
+    if (!result) continue;
+    if (!wasKilled(result) || task.context.isRebuild) return result;
+
     const { entry } = grant;
-    const { builder } = entry;
-    try {
-      task.attempts++;
-      for (const { path } of task.largestInputs) paths.note(path, builder.uri, true);
-      const canMove = (): boolean => hasAlternative(entry, finder.remaining());
-      const attempt = { task, grant, builder, settings, paths, sameDerivation, canMove, onSaved };
-      const result = await deps.execute({ ...attempt, beforeAttempt: deps.beforeAttempt });
-      builder.resetFailures();
-      return result;
-    } catch (error) {
-      const fault = task.signal.aborted ? undefined : faultInError(error, builder.uri);
-      if (!fault) throw error;
-      if (fault.takesMachineDown) builder.markDown(fault);
-      faults.record(entry, fault);
-      announceRetry(task, builder.uri, fault, deps);
-    } finally {
-      grant.finish();
-    }
+    const retried = faults.recordKill(entry) && finder.canLeave(entry);
+    if (retried) announceKill(task, entry.machine.uri);
+    deps.events.emit("killed", { drvPath: task.spec.drvPath, machine: entry.machine.uri, retried });
+    if (retried) await sampler.measureMemory([entry, ...finder.alternativesTo(entry)]);
+    killedBuilds.note(task.spec, entry.machine.uri, entry.condition.memoryBytes);
+    finder.kill = killedBuilds.latest(task.spec);
+    return (retried && (await retryOnLargest(task, entry, faults, deps))) || result;
+  }
+}
+
+/** Returns nothing if no other machine is left to give a verdict. */
+async function retryOnLargest(
+  task: BuildTask,
+  killedOn: BuilderEntry,
+  faults: FaultHistory,
+  deps: TaskDeps,
+): Promise<BuildResult | undefined> {
+  for (;;) {
+    const grant = await faults.finder.nextLargest(killedOn);
+    if (!grant) return undefined;
+    const result = await runAttempt(task, grant, faults, deps);
+    if (!result) continue;
+    const machine = grant.entry.machine.uri;
+    if (wasKilled(result))
+      deps.events.emit("killed", { drvPath: task.spec.drvPath, machine, retried: false });
+    return result;
+  }
+}
+
+/** Gives the slot back. Returns nothing after a fault of the machine, if attempts are left. */
+async function runAttempt(
+  task: BuildTask,
+  grant: SlotGrant,
+  faults: FaultHistory,
+  deps: TaskDeps,
+): Promise<BuildResult | undefined> {
+  const { settings, paths, sameDerivation, onSaved } = deps;
+  const { entry } = grant;
+  const { builder } = entry;
+  try {
+    task.attempts++;
+    for (const { path } of task.largestInputs) paths.note(path, builder.uri, true);
+    const canMove = (): boolean => hasAlternative(entry, faults.finder.remaining());
+    const attempt = { task, grant, builder, settings, paths, sameDerivation, canMove, onSaved };
+    const result = await deps.execute({ ...attempt, beforeAttempt: deps.beforeAttempt });
+    builder.resetFailures();
+    return result;
+  } catch (error) {
+    const fault = task.signal.aborted ? undefined : faultInError(error, builder.uri);
+    if (!fault) throw error;
+    if (fault.takesMachineDown) builder.markDown(fault);
+    faults.record(entry, fault);
+    announceRetry(task, builder.uri, fault, deps);
+    return undefined;
+  } finally {
+    grant.finish();
   }
 }
 
@@ -83,6 +134,11 @@ class FaultHistory {
     }
   }
 
+  /** Says whether the task has an attempt left. */
+  recordKill({ machine }: BuilderEntry): boolean {
+    return this.#failedAttempts.push(`${machine.uri}: ${KILLED}`) < this.maxAttempts;
+  }
+
   #recordUnreachable(entry: BuilderEntry, { message }: MachineFault): void {
     const times = (this.#unreachable.get(entry.machine.uri) ?? 0) + 1;
     this.#unreachable.set(entry.machine.uri, times);
@@ -99,6 +155,14 @@ function hasAlternative({ machine, pool }: BuilderEntry, others: readonly Builde
   return others.some(
     (other) =>
       other.machine.uri !== machine.uri && (pool ? freeSlots(other) > 0 : takesBuilds(other)),
+  );
+}
+
+function announceKill(task: BuildTask, machine: string): void {
+  task.enter({ phase: "queue" });
+  task.progress.warn(
+    `'${machine}' could not build '${task.spec.drvPath}': ${KILLED}; ` +
+      "trying once more on the largest other machine",
   );
 }
 

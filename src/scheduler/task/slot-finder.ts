@@ -1,7 +1,9 @@
 import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import { explainNoMachine } from "../explain.ts";
+import type { Kill } from "../load/killed-builds.ts";
 import type { Dispatcher, SlotGrant, WaitReason } from "../queue/dispatcher.ts";
-import { takesBuilds } from "../queue/machine-entry.ts";
+import { freeSlots, poolOrUri, takesBuilds } from "../queue/machine-entry.ts";
+import { hasMoreMemory, largestMachines } from "../queue/machine-size.ts";
 import type { BuildKind } from "../queue/queue.ts";
 import type { BuildTask } from "./build-task.ts";
 
@@ -11,6 +13,8 @@ export class SlotFinder {
   readonly refusals = new Map<string, string>();
   /** Machines that broke it off. It goes back to one only if nothing else is left. */
   readonly suspects = new Set<string>();
+  /** Set if this build or an earlier one of its package has run out of memory. */
+  kill: Pick<Kill, "machine" | "memoryBytes"> | undefined;
 
   constructor(
     readonly task: BuildTask,
@@ -28,6 +32,10 @@ export class SlotFinder {
   async next(): Promise<SlotGrant> {
     const { spec, context, progress } = this.task;
     const { machineSet, fallback } = context;
+    const larger = this.#largerThanKilledOn();
+    const largerGrant = larger.length > 0 && (await this.#wait(this.#only(larger), true));
+    if (largerGrant) return largerGrant;
+
     const hasChoice = this.suspects.size > 0 && this.remaining().some(takesBuilds);
     const grant =
       (hasChoice && (await this.#wait(this.#kind(machineSet, this.suspects), true))) ||
@@ -39,6 +47,65 @@ export class SlotFinder {
     const localGrant = fallback && (await this.#wait(this.#kind(fallback()), false));
     if (!localGrant) throw new Error(reasons);
     return localGrant;
+  }
+
+  /**
+   * The machines that could take the task in place of this one. A pool does not grow for a build
+   * that shuns one of its machines, so another of the same pool must have a free slot now.
+   */
+  alternativesTo({ machine, pool }: BuilderEntry): BuilderEntry[] {
+    return this.remaining().filter(
+      (other) =>
+        other.machine.uri !== machine.uri &&
+        (pool !== undefined && other.pool === pool ? freeSlots(other) > 0 : takesBuilds(other)),
+    );
+  }
+
+  /** Whether another machine, or a machine that another pool would launch, could take the task. */
+  canLeave(entry: BuilderEntry): boolean {
+    const pools = this.dispatcher.poolsFor(this.#otherPoolsThan(entry));
+    return this.alternativesTo(entry).length > 0 || pools.some(({ problem }) => !problem);
+  }
+
+  /** Waits for a slot on the largest other machine. Returns nothing if no other is left. */
+  async nextLargest(killedOn: BuilderEntry): Promise<SlotGrant | undefined> {
+    for (;;) {
+      const largest = largestMachines(this.alternativesTo(killedOn));
+      if (largest.length === 0) break;
+      const grant = await this.#wait(this.#only(largest), true);
+      if (grant) return grant;
+      for (const { machine } of largest) this.suspects.add(machine.uri);
+    }
+    return this.canLeave(killedOn) ? this.#wait(this.#otherPoolsThan(killedOn), true) : undefined;
+  }
+
+  #largerThanKilledOn(): BuilderEntry[] {
+    const tooLittle = this.kill?.memoryBytes;
+    if (tooLittle === undefined) return [];
+    return this.remaining().filter(
+      (entry) => takesBuilds(entry) && hasMoreMemory(entry, tooLittle),
+    );
+  }
+
+  /** Keeps the task to these machines, and to others that their pools launch. */
+  #only(chosen: readonly BuilderEntry[]): BuildKind<BuilderEntry> {
+    const { machineSet } = this.task.context;
+    const allowed = new Set(chosen.flatMap((entry) => [entry.machine.uri, poolOrUri(entry)]));
+    const all = [
+      ...machineSet.entries.map(({ machine }) => machine.uri),
+      ...this.dispatcher.pools.map(({ name }) => name),
+    ];
+    return this.#kind(
+      machineSet,
+      all.filter((name) => !allowed.has(name)),
+    );
+  }
+
+  #otherPoolsThan({ pool }: BuilderEntry): BuildKind<BuilderEntry> {
+    const { machineSet } = this.task.context;
+    const listed = machineSet.entries.filter((entry) => entry.pool === undefined);
+    const uris = listed.map(({ machine }) => machine.uri);
+    return this.#kind(machineSet, pool === undefined ? uris : [...uris, pool]);
   }
 
   #kind(machineSet: BuilderSet, avoided: Iterable<string> = []): BuildKind<BuilderEntry> {
@@ -54,6 +121,7 @@ export class SlotFinder {
       inputs: largestInputs,
       urgency: this.task,
       preferredMachine: attempts === 0 ? this.task.preferredMachine : undefined,
+      killedOn: this.kill?.machine,
       hasFallback,
       signal,
       onWait: (reason: WaitReason) => progress.waiting(...this.#describeWait(kind, reason)),
