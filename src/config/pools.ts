@@ -1,6 +1,7 @@
 import { validate as isCron } from "node-cron";
 import { z } from "zod";
 import { composeUserData, type Pool } from "../provisioner/index.ts";
+import { diskConflicts, diskKeys, diskSizeOf } from "./disks.ts";
 import { nixSettingsSchema } from "./nix-settings.ts";
 import { duration, price, timeout } from "./values.ts";
 
@@ -37,8 +38,14 @@ const ec2Schema = z
         'expected an AMI id, or a release such as "nixos/26.05"',
       )
       .optional(),
-    imageOwner: word.optional(),
-    imageName: z.string().min(1).optional(),
+    imageOwner: z
+      .string('expected an account id in quotes, "self" or "amazon"')
+      .regex(
+        /^(\d{12}|self|amazon|aws-marketplace)$/,
+        'expected an account id of 12 digits, "self" or "amazon"',
+      )
+      .optional(),
+    imageName: z.string().min(1).max(255).optional(),
     instanceTypes: z.array(word).min(1),
     keyName: z.string().optional(),
     subnets: words,
@@ -47,11 +54,7 @@ const ec2Schema = z
     onDemandFallback: z.boolean().default(true),
     spotOrder: z.enum(["listed", "price"]).default("listed"),
     prices: z.record(word, price).default({}),
-    diskSize: z.int().min(1).optional(),
-    diskThroughput: z.int().min(1).optional(),
-    diskIops: z.int().min(1).optional(),
-    diskEncrypted: z.boolean().optional(),
-    diskKmsKey: z.string().min(1).optional(),
+    ...diskKeys,
     storeSnapshot: z
       .string()
       .regex(/^snap-\w+$/, 'expected the id of a snapshot, such as "snap-0123456789abcdef0"')
@@ -74,10 +77,19 @@ const ec2Schema = z
       )
       .default({}),
   })
-  .refine(
-    ({ image, launchTemplate }) => image ?? launchTemplate,
-    "expected an image or a launchTemplate",
-  );
+  .superRefine((ec2, context) => {
+    const reject = (key: string, message: string): void =>
+      context.addIssue({ code: "custom", path: [key], message });
+    const { image, imageOwner, imageName, launchTemplate } = ec2;
+    if (image && (imageOwner || imageName))
+      reject("image", "imageOwner and imageName take its place. Remove it or them");
+    else if (imageName && !imageOwner)
+      reject("imageName", "anyone can publish an image under any name. Set imageOwner too");
+    else if (imageOwner && !imageName) reject("imageOwner", "it needs an imageName");
+    else if (!image && !imageName && !launchTemplate)
+      context.addIssue("expected an image or a launchTemplate, or imageOwner with imageName");
+    for (const [key, message] of diskConflicts(ec2)) reject(key, message);
+  });
 
 const poolSchema = z
   .strictObject({
@@ -122,7 +134,8 @@ const poolSchema = z
       reject("ec2.userData", (error as Error).message);
     }
     const maxJobs = Math.min(pool.maxJobs, pool.maxBuilds ?? pool.maxJobs);
-    return { ...pool, maxJobs, runnablesPerMachine: pool.runnablesPerMachine ?? maxJobs };
+    const ec2 = { ...pool.ec2, diskSize: diskSizeOf(pool.ec2) };
+    return { ...pool, ec2, maxJobs, runnablesPerMachine: pool.runnablesPerMachine ?? maxJobs };
   });
 
 export const poolsSchema = z

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { dirname, isAbsolute } from "node:path";
 import { generateHostKey } from "../ssh/index.ts";
-import { nixosArchitecture } from "./ec2/launch-source-cache.ts";
+import { nixosArchitecture } from "./ec2/image.ts";
 import { composeUserData, importsAmazonImage, languageOf } from "./ec2/user-data.ts";
 import type { HydraSettings } from "./hydra/workload.ts";
 import { hostKeyProblem } from "./login-problems.ts";

@@ -48,6 +48,7 @@ export interface Ec2Settings {
   readonly spotOrder: "listed" | "price";
   /** On-demand prices by instance type, in US dollars an hour. */
   readonly prices: Readonly<Record<string, number>>;
+  /** Missing only where a launch template decides the size. */
   readonly diskSize?: number;
   readonly diskThroughput?: number;
   readonly diskIops?: number;

@@ -35,15 +35,7 @@ export class Region {
     // Test builders share this machine's /run and its services.
     for (const program of ["systemctl", "cloud-init"]) lab.script(program, "exit 127");
     lab.script("touch", `echo "$@" >> ${lab.dir}/touched`);
-    Object.assign(lab.places, {
-      AWS_ENDPOINT_URL: region.api.url,
-      AWS_REGION: "us-east-1",
-      AWS_ACCESS_KEY_ID: "dummy",
-      AWS_SECRET_ACCESS_KEY: "dummy-secret",
-      AWS_EC2_METADATA_DISABLED: "true",
-      AWS_CONFIG_FILE: "/dev/null",
-      AWS_SHARED_CREDENTIALS_FILE: "/dev/null",
-    });
+    Object.assign(lab.places, region.api.env);
     return region;
   }
 

@@ -2,27 +2,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
 import { Ec2Error } from "./model.ts";
-
-const IMAGES = [
-  {
-    imageId: "ami-old",
-    name: "nixos/26.05.1-x86_64-linux",
-    creationDate: "2026-06-01T00:00:00Z",
-    imageOwnerId: "427812963091",
-  },
-  {
-    imageId: "ami-new",
-    name: "nixos/26.05.2-x86_64-linux",
-    creationDate: "2026-07-01T00:00:00Z",
-    imageOwnerId: "427812963091",
-  },
-  {
-    imageId: "ami-forged",
-    name: "nixos/26.05.3-x86_64-linux",
-    creationDate: "2026-08-01T00:00:00Z",
-    imageOwnerId: "666",
-  },
-];
+import { IMAGES, INSTANCE_TYPES, SECURITY_GROUPS } from "./resources.ts";
 
 function xml(value) {
   if (Array.isArray(value)) return value.map((item) => `<item>${xml(item)}</item>`).join("");
@@ -61,6 +41,12 @@ function passes(filters, fields) {
       return new RegExp(`^${pattern}$`).test(String(fields[Name]));
     });
   });
+}
+
+/** The entries with the given ids, or all if none is given. One unknown id fails them all. */
+function select(table, ids, errorCode) {
+  if (items(ids).some((id) => !(id in table))) throw new Ec2Error(errorCode);
+  return Object.entries(table).filter(([id]) => !ids || items(ids).includes(id));
 }
 
 function instanceItem({
@@ -116,6 +102,20 @@ export class Ec2Server {
   };
   /** US dollars an hour by type and zone, as in `{ "c7i.large": { "us-east-1a": 0.03 } }`. */
   spotPrices = {};
+  images = IMAGES;
+  instanceTypes = { ...INSTANCE_TYPES };
+  securityGroups = { ...SECURITY_GROUPS };
+  /** Public-key lines by name. */
+  keyPairs = {};
+  /** States by id. */
+  snapshots = {};
+  /**
+   * Set to the only actions that IAM allows. Those that name an instance then need it to have a
+   * fleet's tag, as in the documented policy.
+   */
+  policy = undefined;
+  /** Set to carry out dry runs, as some imitations of EC2 do. */
+  ignoreDryRun = false;
 
   constructor(model) {
     this.model = model;
@@ -128,6 +128,21 @@ export class Ec2Server {
     await once(this.server.listen(0, "127.0.0.1"), "listening");
     this.url = `http://127.0.0.1:${this.server.address().port}`;
     return this;
+  }
+
+  /** Points the AWS SDK at this server, and at no real credentials. */
+  get env() {
+    return {
+      AWS_ENDPOINT_URL: this.url,
+      AWS_ENDPOINT_URL_EC2: this.url,
+      AWS_REGION: "us-east-1",
+      AWS_PROFILE: undefined,
+      AWS_ACCESS_KEY_ID: "dummy",
+      AWS_SECRET_ACCESS_KEY: "dummy-secret",
+      AWS_EC2_METADATA_DISABLED: "true",
+      AWS_CONFIG_FILE: "/dev/null",
+      AWS_SHARED_CREDENTIALS_FILE: "/dev/null",
+    };
   }
 
   close() {
@@ -147,6 +162,8 @@ export class Ec2Server {
       if (fault && fault !== "lose-reply" && fault !== "stall")
         throw new Ec2Error(fault, { RequestLimitExceeded: 503, InternalError: 500 }[fault]);
       if (!this[Action]) throw new Ec2Error("InvalidAction");
+      if (!this.#allows(query)) throw new Ec2Error("UnauthorizedOperation", 403);
+      if (query.DryRun === "true" && !this.ignoreDryRun) throw new Ec2Error("DryRunOperation", 412);
       const reply = xml({ [`${Action}Response`]: { requestId: "r", ...this[Action](query) } });
       if (fault === "lose-reply") response.destroy();
       else if (fault !== "stall")
@@ -164,6 +181,14 @@ export class Ec2Server {
         .writeHead(error.$metadata.httpStatusCode, { "content-type": "text/xml" })
         .end(xml(body));
     }
+  }
+
+  #allows({ Action, InstanceId = {} }) {
+    if (!this.policy) return true;
+    const isTagged = (id) =>
+      this.model.instances.some((instance) => instance.id === id && instance.tags["drover:fleet"]);
+    const ids = typeof InstanceId === "string" ? [InstanceId] : items(InstanceId);
+    return this.policy.includes(Action) && ids.every(isTagged);
   }
 
   RunInstances(query) {
@@ -218,23 +243,61 @@ export class Ec2Server {
   }
 
   DescribeImages({ Owner, ImageId, Filter }) {
-    const prefix =
-      items(Filter)
-        .find(({ Name }) => Name === "name")
-        ?.Value[1].replace("*", "") ?? "";
-    const wanted = ({ imageId, name, imageOwnerId }) =>
-      name.startsWith(prefix) &&
+    const wanted = ({ imageId, name, imageOwnerId, architecture }) =>
+      passes(Filter, { name, architecture }) &&
       (!Owner || Owner[1] === imageOwnerId) &&
       (!ImageId || ImageId[1] === imageId);
+    return { imagesSet: this.images.filter(wanted) };
+  }
+
+  DescribeInstanceTypes({ InstanceType }) {
+    const types = select(this.instanceTypes, InstanceType, "InvalidInstanceType");
     return {
-      imagesSet: IMAGES.filter(wanted).map((image) => ({ ...image, rootDeviceName: "/dev/xvda" })),
+      instanceTypeSet: types.map(([instanceType, { architecture, nvme }]) => ({
+        instanceType,
+        processorInfo: { supportedArchitectures: [architecture] },
+        instanceStorageInfo: nvme && { nvmeSupport: "required" },
+      })),
     };
   }
 
+  DescribeInstanceTypeOfferings({ Filter, NextToken = 0 }) {
+    const rest = Object.entries(this.instanceTypes)
+      .filter(([type]) => passes(Filter, { "instance-type": type }))
+      .flatMap(([instanceType, { zones }]) => zones.map((location) => ({ instanceType, location })))
+      .slice(Number(NextToken));
+    return {
+      instanceTypeOfferingSet: rest.slice(0, 1),
+      nextToken: rest.length > 1 ? Number(NextToken) + 1 : undefined,
+    };
+  }
+
+  DescribeSecurityGroups({ GroupId, Filter }) {
+    return {
+      securityGroupInfo: select(this.securityGroups, GroupId, "InvalidGroup.NotFound")
+        .map(([groupId, group]) => ({ groupId, vpcId: "vpc-default", ...group }))
+        .filter(({ groupName, vpcId }) =>
+          passes(Filter, { "group-name": groupName, "vpc-id": vpcId }),
+        ),
+    };
+  }
+
+  DescribeKeyPairs({ KeyName, IncludePublicKey }) {
+    return {
+      keySet: select(this.keyPairs, KeyName, "InvalidKeyPair.NotFound").map(([keyName, line]) => ({
+        keyName,
+        publicKey: IncludePublicKey === "true" ? line : undefined,
+      })),
+    };
+  }
+
+  DescribeSnapshots({ SnapshotId }) {
+    const snapshots = select(this.snapshots, SnapshotId, "InvalidSnapshot.NotFound");
+    return { snapshotSet: snapshots.map(([snapshotId, status]) => ({ snapshotId, status })) };
+  }
+
   DescribeSubnets({ SubnetId, Filter }) {
-    if (items(SubnetId).some((id) => !this.subnets[id]))
-      throw new Ec2Error("InvalidSubnetID.NotFound");
-    const subnetSet = Object.entries(this.subnets)
+    const subnetSet = select(this.subnets, SubnetId, "InvalidSubnetID.NotFound")
       .map(([subnetId, { zone, vpcId = "vpc-default", ...rest }]) => ({
         subnetId,
         availabilityZone: zone,
@@ -242,10 +305,8 @@ export class Ec2Server {
         defaultForAz: vpcId === "vpc-default",
         ...rest,
       }))
-      .filter(
-        ({ subnetId, defaultForAz }) =>
-          (!SubnetId || items(SubnetId).includes(subnetId)) &&
-          passes(Filter, { "subnet-id": subnetId, "default-for-az": defaultForAz }),
+      .filter(({ subnetId, defaultForAz }) =>
+        passes(Filter, { "subnet-id": subnetId, "default-for-az": defaultForAz }),
       );
     return { subnetSet };
   }
@@ -303,7 +364,7 @@ export class Ec2Server {
   }
 
   DescribeSpotInstanceRequests({ Filter, SpotInstanceRequestId }) {
-    const asked = items(SpotInstanceRequestId ?? Filter[1].Value);
+    const asked = items(SpotInstanceRequestId ?? Filter?.[1].Value);
     const spot = this.model.instances.filter(
       ({ id, requestHidden }) => asked.includes(`sir-${id}`) && !requestHidden,
     );

@@ -11,17 +11,7 @@ let cloud: Ec2Cloud;
 
 beforeEach(async () => {
   api = await new Ec2Server(new Ec2Model()).start();
-  const env = {
-    AWS_ENDPOINT_URL: api.url,
-    AWS_ENDPOINT_URL_EC2: api.url,
-    AWS_PROFILE: undefined,
-    AWS_ACCESS_KEY_ID: "dummy",
-    AWS_SECRET_ACCESS_KEY: "dummy-secret",
-    AWS_EC2_METADATA_DISABLED: "true",
-    AWS_CONFIG_FILE: "/dev/null",
-    AWS_SHARED_CREDENTIALS_FILE: "/dev/null",
-  };
-  for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
+  for (const [name, value] of Object.entries(api.env)) vi.stubEnv(name, value);
   cloud = new Ec2Cloud("us-east-1", systemClock);
 });
 

@@ -9,8 +9,10 @@ import type {
 import { generateHostKey } from "../../ssh/index.ts";
 import type { Placement } from "../cloud.ts";
 import type { Pool } from "../pool.ts";
+import type { FoundImage } from "./image.ts";
 import { networkOf } from "./network.ts";
 import { composeUserData } from "./user-data.ts";
+import { volumesOf } from "./volumes.ts";
 
 export const Tag = {
   Fleet: "drover:fleet",
@@ -18,12 +20,8 @@ export const Tag = {
   HostKey: "drover:host-key",
 } as const;
 
-/** NixOS images have a root disk of a few GiB, which is too small for building. */
-const DEFAULT_DISK_GIB = 100;
-
 /** The image, template and user data that a pool's instances are launched from. */
-export interface LaunchSource {
-  readonly imageId: string | undefined;
+export interface LaunchSource extends FoundImage {
   readonly rootDevice: string;
   readonly userData: string | undefined;
   readonly template?: ResponseLaunchTemplateData;
@@ -65,7 +63,6 @@ export function launchRequest(
     "network-interface",
     ...(spot ? (["spot-instances-request"] as const) : []),
   ];
-  const diskSize = ec2.diskSize ?? (ec2.launchTemplate ? undefined : DEFAULT_DISK_GIB);
   return {
     ClientToken: randomUUID(),
     MinCount: 1,
@@ -87,14 +84,7 @@ export function launchRequest(
       : undefined,
     UserData: userData === undefined ? undefined : base64(userData),
     TagSpecifications: tagged.map((ResourceType) => ({ ResourceType, Tags: tags })),
-    BlockDeviceMappings: diskSize
-      ? [
-          {
-            DeviceName: source.rootDevice,
-            Ebs: { VolumeSize: diskSize, VolumeType: "gp3", DeleteOnTermination: true },
-          },
-        ]
-      : undefined,
+    BlockDeviceMappings: volumesOf(ec2, source.rootDevice, template?.BlockDeviceMappings),
     MetadataOptions: { HttpTokens: "required", HttpPutResponseHopLimit: 1 },
     // With this, the dead-man timer's power-off terminates the instance and ends its cost.
     InstanceInitiatedShutdownBehavior: "terminate",
