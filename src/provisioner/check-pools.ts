@@ -1,6 +1,10 @@
 import { existsSync } from "node:fs";
+import { hostname } from "node:os";
 import { dirname, isAbsolute } from "node:path";
+import { localUser } from "../scheduler/index.ts";
 import { generateHostKey } from "../ssh/index.ts";
+import type { Clock } from "../time/index.ts";
+import { checkWithEc2, type PoolFindings } from "./ec2/check/check-with-ec2.ts";
 import { nixosArchitecture } from "./ec2/image.ts";
 import { composeUserData, importsAmazonImage, languageOf } from "./ec2/user-data.ts";
 import type { HydraSettings } from "./hydra/workload.ts";
@@ -16,20 +20,34 @@ const MAX_TAG_VALUE = 256;
 const ARM_TYPE = /^(a1|[a-z]+\d+g[a-z]*)[.-]/;
 const INSTANCE_TYPE = /^[a-z][a-z\d-]*\.[a-z\d-]+$/;
 
-export interface PoolFindings {
-  /** Each keeps a pool from working. */
-  readonly problems: string[];
-  /** Each is very likely a mistake, but only EC2 or a booted instance can tell for sure. */
-  readonly warnings: string[];
-}
-
 interface PoolConfig {
   readonly pools: readonly Pool[];
-  readonly hydra?: HydraSettings;
+  readonly hydra?: HydraSettings & { readonly pools?: readonly string[] };
+  readonly fleet?: string;
+}
+
+/** Finds what is wrong with the pools, first in their settings and then by asking EC2. */
+export async function checkPools(config: PoolConfig, clock: Clock): Promise<PoolFindings> {
+  const tried = config.pools.map(async (pool) => {
+    const { problems, warnings } = await checkWithEc2(fleetOf(pool, config), pool, clock);
+    const named = (text: string): string => `pool ${pool.name}: ${text}`;
+    return { problems: problems.map(named), warnings: warnings.map(named) };
+  });
+  const findings = [checkPoolSettings(config), ...(await Promise.all(tried))];
+  return {
+    problems: findings.flatMap(({ problems }) => problems),
+    warnings: findings.flatMap(({ warnings }) => warnings),
+  };
+}
+
+/** The name that a scheduler started by this user would tag the pool's instances with. */
+function fleetOf({ name }: Pool, { fleet, hydra }: PoolConfig): string {
+  const servesHydra = hydra && (hydra.pools?.includes(name) ?? true);
+  return `${fleet ?? `${localUser()}@${hostname()}`}${servesHydra ? "/hydra" : ""}`;
 }
 
 /** Finds what is wrong with the pools without asking EC2. Every message names its pool or table. */
-export function checkPools({ pools, hydra }: PoolConfig): PoolFindings {
+export function checkPoolSettings({ pools, hydra }: PoolConfig): PoolFindings {
   const named = (checks: ((pool: Pool) => string | string[] | undefined)[]): string[] =>
     pools.flatMap((pool) =>
       checks.flatMap((check) => check(pool) ?? []).map((text) => `pool ${pool.name}: ${text}`),

@@ -1,7 +1,7 @@
 export { AutoTransport } from "./auto-transport.ts";
 export { directTransport, findHostKey } from "./direct.ts";
 export { type CommandRunner, LoginCache } from "./login-cache.ts";
-export { generateHostKey, isPlainPrivateKey } from "./private-key.ts";
+export { generateHostKey, isPlainPrivateKey, publicKeyOf } from "./private-key.ts";
 export { spawnChannel } from "./spawn-channel.ts";
 export { type SshFailure, sshFailureOf } from "./ssh-error.ts";
 export type { Channel, Destination, Environment, Transport } from "./transport.ts";

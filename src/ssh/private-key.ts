@@ -6,6 +6,12 @@ export function isPlainPrivateKey(file: Buffer): boolean {
   return !(key instanceof Error) && key?.isPrivateKey?.() === true;
 }
 
+/** The public half of a private key, as the base64 in the middle of a public-key line. */
+export function publicKeyOf(file: Buffer): string | undefined {
+  const key = ssh2().utils.parseKey(file);
+  return key instanceof Error ? undefined : key.getPublicSSH().toString("base64");
+}
+
 /** An ed25519 pair in OpenSSH's forms. */
 export function generateHostKey(): { private: string; public: string } {
   for (;;) {

@@ -1,7 +1,16 @@
 import { execFileSync } from "node:child_process";
-import { chmodSync, copyFileSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
+import {
+  chmodSync,
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
+import { Region } from "../ec2/region.ts";
+import { RELEASED_POLICY } from "../ec2/resources.ts";
 import { startDaemon, untrustingBuilder } from "../farm/daemon.ts";
 import { NIXES, test } from "../farm/fixture.ts";
 import { HOOK } from "../farm/lab.ts";
@@ -174,4 +183,29 @@ test("a database that cannot be used fails the check", async ({ lab }) => {
     machines: [{ ok: true }],
     problems: [{ message: expect.stringContaining("cannot use the database") }],
   });
+});
+
+test("check tries a pool against EC2, and launches nothing", async ({ lab }) => {
+  const region = await Region.start(lab);
+  const { api, model } = region;
+  api.keyPairs.ours = readFileSync(`${lab.key}.pub`, "utf8");
+  const ec2 = {
+    instanceTypes: [process.arch === "arm64" ? "c7g.large" : "c7i.large"],
+    keyName: "ours",
+    securityGroups: ["sg-ssh"],
+  };
+  const login = { sshUser: "root", sshPort: 22 };
+  lab.configure(region.config(login, ec2));
+  expect(await check(lab, [])).toMatchObject({ ok: true, problems: [], warnings: [] });
+
+  api.policy = RELEASED_POLICY;
+  lab.configure(region.config(login, { ...ec2, spot: true }));
+  expect(await lab.drover(["check", "--builders", ""]).done).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining(
+      "burst: the IAM policy denies ec2:DescribeSpotInstanceRequests",
+    ),
+    stderr: expect.stringMatching(/warning: pool burst: .*ec2:DescribeKeyPairs/),
+  });
+  expect(model.instances).toEqual([]);
 });

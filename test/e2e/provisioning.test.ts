@@ -130,7 +130,7 @@ test("a pool whose key is missing fails check and its builds, launches nothing, 
   });
   expect((await lab.build(`where "x"`, []).done).stderr).toContain(reason);
   await severalRounds(region);
-  expect(region.api.calls("RunInstances")).toEqual([]);
+  expect(region.api.calls("RunInstances").filter(({ DryRun }) => !DryRun)).toEqual([]);
   copyFileSync(lab.key, sshKey);
   await scheduler.says(/instance ready/);
 });

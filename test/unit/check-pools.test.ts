@@ -4,7 +4,8 @@ import { tmpdir } from "node:os";
 import { join, relative, resolve } from "node:path";
 import ssh2 from "ssh2";
 import { afterAll, expect, test } from "vitest";
-import { checkPools, LoginProblems } from "../../src/provisioner/index.ts";
+import { checkPoolSettings } from "../../src/provisioner/check-pools.ts";
+import { LoginProblems } from "../../src/provisioner/index.ts";
 import { poolWith } from "../ec2/simulation.ts";
 
 const directory = mkdtempSync(join(tmpdir(), "drover-keys-"));
@@ -50,7 +51,7 @@ test("a sound pool has no findings", () => {
     poolOf({ ec2: { hostKey: btoa(publicLine) } }),
     poolOf({ ec2: { hostKey: "user-data" } }),
   ];
-  expect(checkPools({ pools })).toEqual({ problems: [], warnings: [] });
+  expect(checkPoolSettings({ pools })).toEqual({ problems: [], warnings: [] });
 });
 
 test.each([
@@ -78,11 +79,13 @@ test.each([
     { ec2: { tags: Object.fromEntries(Array.from({ length: 48 }, (_, n) => [`t${n}`, ""])) } },
   ],
 ])("a problem says %j", (text, keys) => {
-  expect(checkPools({ pools: [poolOf(keys)] }).problems).toEqual([expect.stringContaining(text)]);
+  expect(checkPoolSettings({ pools: [poolOf(keys)] }).problems).toEqual([
+    expect.stringContaining(text),
+  ]);
 });
 
 test("Hydra's machines file needs its directory", () => {
-  const { problems } = checkPools({
+  const { problems } = checkPoolSettings({
     pools: [],
     hydra: { machinesFile: join(directory, "missing/machines") },
   });
@@ -102,7 +105,7 @@ test.each([
   ["Raise maxMachines", { windows: [{ cron: "* * * * *", minMachines: 2 }] }],
   ["stopOnIdle has no effect", { stopOnIdle: true, ec2: { spot: true, onDemandFallback: false } }],
 ])("a warning says %j", (text, keys) => {
-  expect(checkPools({ pools: [poolOf(keys)] })).toEqual({
+  expect(checkPoolSettings({ pools: [poolOf(keys)] })).toEqual({
     problems: [],
     warnings: [expect.stringContaining(text)],
   });

@@ -36,7 +36,7 @@ export async function check(options: {
   }
   const hook = checkHook(settings);
   const empty = machines.length + list.problems.length + config.pools.length === 0;
-  const pools = checkPools(config);
+  const pools = await checkPools(config, systemClock);
   const warnings = [...list.warnings, ...pools.warnings];
   for (const warning of warnings) console.error(`drover: warning: ${printable(warning)}`);
   const caches = await checkCaches(config, process.env.NIX_STORE_DIR ?? "/nix/store");

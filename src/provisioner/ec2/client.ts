@@ -6,10 +6,10 @@ import { toCloudError } from "./errors.ts";
 const CONNECT_TIMEOUT_MS = 5000;
 const CALL_TIMEOUT_MS = 15_000;
 
+export type Ec2Call<T> = (ec2: EC2, options: { abortSignal: AbortSignal }) => Promise<T>;
+
 /** Makes one call with a time limit. Every failure is a `CloudError`. */
-export type Ec2Client = <T>(
-  call: (ec2: EC2, options: { abortSignal: AbortSignal }) => Promise<T>,
-) => Promise<T>;
+export type Ec2Client = <T>(call: Ec2Call<T>) => Promise<T>;
 
 /**
  * Credentials and the endpoint come from the SDK's usual places. The SDK costs 80 MB, so it is

@@ -37,9 +37,18 @@ const DEFAULT_SCOPES: Partial<Record<ErrorClass, RefusalScope>> = {
   "subnet-full": "subnet",
 };
 
-export function toCloudError(
-  error: Error & { $metadata?: { httpStatusCode?: number } },
-): CloudError {
+type SdkError = Error & { $metadata?: { httpStatusCode?: number } };
+
+export function toCloudError(error: SdkError): CloudError {
+  return Object.assign(classify(error), { cause: error });
+}
+
+/** EC2's own code for a failed call, such as "InvalidKeyPair.NotFound". */
+export function codeOf(error: unknown): string {
+  return error instanceof CloudError && error.cause instanceof Error ? error.cause.name : "";
+}
+
+function classify(error: SdkError): CloudError {
   const message = `${error.name}: ${error.message}`;
   if (error.name === "UnauthorizedOperation") return new PolicyDeniedError(message);
   const kind =

@@ -23,9 +23,7 @@ export function networkOf(
     return { SubnetId: subnet, SecurityGroupIds: groups };
   if (!wantsPublic && !subnet && !groups) return {};
 
-  const primary = interfaces.find(
-    ({ DeviceIndex, NetworkCardIndex }) => !DeviceIndex && !NetworkCardIndex,
-  );
+  const primary = primaryInterface(interfaces);
   if (primary?.NetworkInterfaceId) {
     throw new Error(
       `the launch template attaches the existing interface ${primary.NetworkInterfaceId}, ` +
@@ -51,4 +49,10 @@ export function networkOf(
         : other,
     );
   return { NetworkInterfaces: [merged, ...others] };
+}
+
+export function primaryInterface(
+  interfaces: readonly InstanceNetworkInterfaceSpecification[],
+): InstanceNetworkInterfaceSpecification | undefined {
+  return interfaces.find(({ DeviceIndex, NetworkCardIndex }) => !DeviceIndex && !NetworkCardIndex);
 }

@@ -1,0 +1,96 @@
+import type { _InstanceType, Image, Subnet } from "@aws-sdk/client-ec2";
+import type { Placement } from "../../cloud.ts";
+import { present } from "../client.ts";
+import type { PoolProbe } from "./pool-probe.ts";
+
+/**
+ * Checks each instance type against the image, the settings and the subnets' zones. Returns the
+ * placements that nothing has ruled out.
+ */
+export async function checkInstanceTypes(
+  probe: PoolProbe,
+  image: Image | undefined,
+  subnets: readonly Subnet[] | undefined,
+): Promise<Placement[]> {
+  const { instanceTypes, spot, onDemandFallback } = probe.pool.ec2;
+  const markets = spot ? [true, ...(onDemandFallback ? [false] : [])] : [false];
+  const placements = instanceTypes.map(async (type) => {
+    if (!(await isUsable(probe, type, image))) return [];
+    const offered = await subnetsOffering(probe, type, subnets);
+    return offered.flatMap((subnet) => markets.map((spot) => ({ type, subnet, spot })));
+  });
+  return (await Promise.all(placements)).flat();
+}
+
+async function isUsable(
+  probe: PoolProbe,
+  type: string,
+  image: Image | undefined,
+): Promise<boolean> {
+  const { region, instanceStorage } = probe.pool.ec2;
+  const InstanceTypes = [type as _InstanceType];
+  const found = await probe.lookUp("DescribeInstanceTypes", async (api, options) =>
+    present((await api.describeInstanceTypes({ InstanceTypes }, options)).InstanceTypes),
+  );
+  if (!found) return true;
+  const [info] = found;
+  if (!info) {
+    probe.problems.add(`${region} has no instance type ${type}. Correct ec2.instanceTypes.`);
+    return false;
+  }
+  if (instanceStorage && (info.InstanceStorageInfo?.NvmeSupport ?? "unsupported") === "unsupported")
+    probe.problems.add(
+      `${type} has no NVMe instance storage. Use a type that has, such as c6id.xlarge, ` +
+        "or remove ec2.instanceStorage.",
+    );
+  const architectures = info.ProcessorInfo?.SupportedArchitectures;
+  if (!image?.Architecture || !architectures || architectures.includes(image.Architecture))
+    return true;
+  probe.problems.add(
+    `${type} is ${architectures.join(" or ")}, and cannot boot the ${image.Architecture} image ` +
+      `${image.ImageId}. Change ec2.instanceTypes or the image.`,
+  );
+  return false;
+}
+
+/** Returns the subnets that a launch of this type may name. `undefined` leaves the choice open. */
+async function subnetsOffering(
+  probe: PoolProbe,
+  type: string,
+  subnets: readonly Subnet[] | undefined,
+): Promise<readonly (string | undefined)[]> {
+  const named = probe.pool.ec2.subnets;
+  if (!subnets) return named.length > 0 ? named : [undefined];
+  const zones = await zonesOffering(probe, type);
+  const offering = subnets.filter(({ AvailabilityZone }) => zones?.has(AvailabilityZone) ?? true);
+  const lacking = subnets
+    .filter((subnet) => !offering.includes(subnet))
+    .map(({ SubnetId, AvailabilityZone }) => `${AvailabilityZone} (${SubnetId})`);
+  const fact = `${type} is not offered in ${lacking.join(", ")}`;
+  if (lacking.length > 0 && offering.length === 0) {
+    const remedy = zones?.size ? `, or add a subnet in ${[...zones].sort().join(" or ")}` : "";
+    probe.problems.add(`${fact}. Remove it from ec2.instanceTypes${remedy}.`);
+  } else if (lacking.length > 0 && named.length > 0)
+    probe.warnings.add(`${fact}, so launches there are refused. Choose another type or subnet.`);
+  if (named.length > 0) return offering.map(({ SubnetId }) => SubnetId);
+  return offering.length > 0 ? [undefined] : [];
+}
+
+async function zonesOffering(
+  probe: PoolProbe,
+  type: string,
+): Promise<Set<string | undefined> | undefined> {
+  const Filters = [{ Name: "instance-type", Values: [type] }];
+  const offerings = await probe.lookUp("DescribeInstanceTypeOfferings", async (api, options) => {
+    const zones: (string | undefined)[] = [];
+    let NextToken: string | undefined;
+    do {
+      const query = { LocationType: "availability-zone", Filters, NextToken } as const;
+      const page = await api.describeInstanceTypeOfferings(query, options);
+      zones.push(...present(page.InstanceTypeOfferings).map(({ Location }) => Location));
+      NextToken = page.NextToken;
+    } while (NextToken);
+    return zones;
+  });
+  return offerings && new Set(offerings);
+}
