@@ -170,6 +170,16 @@ command(
   .option(...JSON_OPTION);
 
 command(
+  "costs",
+  "show what the pools have cost, by pool, day and client, and what is left of the budgets",
+  ["costs", "costs --since 7d --json"],
+  async () => (await import("./commands/costs.ts")).costs,
+)
+  .option("--since <time>", "from this day in UTC, or as long ago as 7d; by default today", utcDay)
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command(
   "provenance <path>",
   "print the signed provenance of an output, as a DSSE envelope; exit 1 if there is none",
   ["provenance ./result", "provenance ./result | jq '.payload | @base64d | fromjson'"],
@@ -241,6 +251,10 @@ function pointInTime(text: string): number {
   if (Number.isNaN(time))
     throw new InvalidArgumentError("Expected a date such as 2026-03-01, or a duration such as 2h.");
   return time;
+}
+
+function utcDay(text: string): number {
+  return pointInTime(/^\d{4}-\d\d-\d\d$/.test(text) ? `${text}T00:00Z` : text);
 }
 
 function collect(text: string, earlier: string[] = []): string[] {

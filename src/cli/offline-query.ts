@@ -9,6 +9,7 @@ import {
   rootsSchedulerHint,
 } from "../daemon/index.ts";
 import { NO_WORK } from "../provisioner/index.ts";
+import { printable } from "../scheduler/index.ts";
 import { systemClock } from "../time/index.ts";
 
 /**
@@ -37,10 +38,23 @@ export async function queryOnlineOrOffline<Name extends keyof Requests>(
       for (const provisioner of components.provisioning.provisioners.values())
         await provisioner.refreshOnce();
     }
+    if (name === "costs") await catchUpOnCosts(components);
     return await (requestsOf(components)[name] as (argument: Argument<Name>) => Answer<Name>)(
       argument,
     );
   } finally {
     await components.backend.close();
   }
+}
+
+/** Asks EC2 about the instances that a scheduler has left running, if there are any. */
+async function catchUpOnCosts({ provisioning, backend }: Components): Promise<void> {
+  await provisioning.open(backend.documents, NO_WORK);
+  const meters = [...(provisioning.ledger?.meters.values() ?? [])];
+  if (meters.every(({ state }) => state === "off")) return;
+  provisioning.events.on("failure", ({ operation, reason }) =>
+    console.error(printable(`drover: trouble with ${operation}: ${reason}`)),
+  );
+  for (const provisioner of provisioning.provisioners.values())
+    await provisioner.refreshCostsOnce();
 }

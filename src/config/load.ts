@@ -3,6 +3,7 @@ import { parse, TomlError } from "smol-toml";
 import type { z } from "zod";
 import { pastedCharacterHint, readTextFile } from "../machines/index.ts";
 import { defaultConfigPath } from "../relay/index.ts";
+import { missingPrices } from "./budgets.ts";
 import { misplacedKeyHint, unknownKeyHint } from "./key-hints.ts";
 import { type Config, configSchema } from "./schema.ts";
 
@@ -34,13 +35,11 @@ export function loadConfig(named: string | undefined): Config {
 
 export function parseConfig(text: string, path: string): Config {
   const parsed = configSchema.safeParse(parseToml(text, path), { reportInput: true });
-  if (parsed.success) return parsed.data;
-  throw new Error(
-    parsed.error.issues
-      .flatMap(describe)
-      .map((problem) => `${path}: ${problem}`)
-      .join("\n"),
-  );
+  const problems = parsed.success
+    ? missingPrices(parsed.data)
+    : parsed.error.issues.flatMap(describe);
+  if (parsed.success && problems.length === 0) return parsed.data;
+  throw new Error(problems.map((problem) => `${path}: ${problem}`).join("\n"));
 }
 
 function parseToml(text: string, path: string): unknown {

@@ -8,6 +8,7 @@ import {
   UNTRUSTED_GATEWAY,
   VERSION,
 } from "../relay/index.ts";
+import { PoolNotices } from "../scheduler/index.ts";
 import type { Clock } from "../time/index.ts";
 import { Components } from "./components.ts";
 import { answerRequest } from "./control.ts";
@@ -213,9 +214,11 @@ export class Daemon {
 
   async #untilDone(): Promise<void> {
     const { scheduler, provisioning, cluster } = this.#components;
+    const notices = new PoolNotices(scheduler);
     while (!this.#stopping || this.#hasWork) {
       await this.clock.sleep(CHECK_MS);
       this.#handover?.check();
+      notices.announce();
       if (!cluster.leading && cluster.leadersReport) provisioning.forget();
       if (this.#hasWork || provisioning.active) this.#busyAt = this.clock.now();
       if (this.#stopping) scheduler.closePools("this scheduler is stopping");

@@ -3,6 +3,8 @@ import { hostname } from "node:os";
 import { type ScheduledTask, schedule } from "node-cron";
 import { type Config, schedulerSettings } from "../config/index.ts";
 import {
+  type CostLedger,
+  Costs,
   Ec2Cloud,
   type HydraSettings,
   hydraWorkload,
@@ -41,6 +43,7 @@ export class Provisioning {
   readonly provisioners = new Map<PoolSet, Provisioner>();
   readonly #clouds = new Map<string, Ec2Cloud>();
   #config: Config;
+  #costs: Costs | undefined;
   #hydra: HydraSettings | undefined;
   #timer: Timer | undefined;
   #task: ScheduledTask | undefined;
@@ -65,10 +68,19 @@ export class Provisioning {
     );
   }
 
+  /** The costs as this process has counted them, which is ahead of what is stored. */
+  get ledger(): CostLedger | undefined {
+    return this.#costs?.ledger;
+  }
+
   /** Reads the journals. Nothing is changed before `start`. */
   async open(documents: Documents, queue: Workload): Promise<void> {
     this.#hydra = this.#config.hydra;
     this.provisioners.clear();
+    this.#costs = new Costs(this.#config, documents, this.clock, (operation, { message }) =>
+      this.events.emit("failure", { operation, reason: message }),
+    );
+    await this.#costs.load();
     const logins = new LoginProblems({ logsIn: queue !== NO_WORK, clock: this.clock });
     await this.#openSet("queue", documents, queue, logins);
     const hydra = this.#hydra;
@@ -96,6 +108,7 @@ export class Provisioning {
 
   configure(config: Config): void {
     this.#config = config;
+    if (this.#costs) this.#costs.settings = config;
     this.#hydra = config.hydra ?? this.#hydra;
     for (const [set, provisioner] of this.provisioners) provisioner.configure(poolsOf(config, set));
     if (this.#task) this.#schedule();
@@ -110,6 +123,7 @@ export class Provisioning {
 
   /** Drops the provisioners, once another scheduler has taken over their instances. */
   forget(): void {
+    this.#costs = undefined;
     this.provisioners.clear();
   }
 
@@ -140,6 +154,7 @@ export class Provisioning {
       ssh: instanceSsh(() => schedulerSettings(this.#config, this.clock)),
       loginProblem: (pool: Pool) => logins.of(pool),
       events: this.events,
+      costs: this.#costs,
       journal: new Journal(documents, `fleet-${set}`),
       cloud: (region: string) => this.#cloud(region),
       clock: this.clock,

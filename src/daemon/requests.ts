@@ -1,7 +1,13 @@
 import { type Machine, type Needs, parseStoreUri, sshAddress } from "../machines/index.ts";
 import type { Status } from "../metrics/index.ts";
 import type { StorePath } from "../nix/index.ts";
-import type { PoolReport } from "../provisioner/index.ts";
+import {
+  CostLedger,
+  type CostReport,
+  type PoolReport,
+  reportCosts,
+  startOfDay,
+} from "../provisioner/index.ts";
 import type { CacheReport } from "../publish/index.ts";
 import type { RebuildReport } from "../rebuild/index.ts";
 import {
@@ -25,6 +31,8 @@ export interface Requests {
   /** On the given machines, or else on all that are known. */
   why(build: { needs: Needs; inputs: readonly Input[]; machines?: readonly Machine[] }): WhyReport;
   builds(filter: HistoryFilter): Promise<HistoryEntry[]>;
+  /** From the start of the UTC day of `since`, which is by default today. */
+  costs(period: { since?: number }): Promise<CostReport>;
   /** The DSSE envelope of the path's latest build, if one is stored. */
   provenance(path: StorePath): Promise<{ envelope?: string }>;
   /** With `retry`, uploads that have failed are tried again now. */
@@ -60,6 +68,15 @@ export function requestsOf(components: Components): Requests {
     },
 
     builds: (filter) => recorder.search(filter),
+
+    async costs(period) {
+      const now = components.clock.now();
+      const since = startOfDay(Math.max(0, Math.min(period.since ?? now, now)));
+      await recorder.flush();
+      const clients = await backend.history.costsByClient(since);
+      const ledger = components.provisioning.ledger ?? (await CostLedger.read(backend.documents));
+      return reportCosts(ledger, components.config, clients, { since, now });
+    },
 
     async provenance(path) {
       return { envelope: (await components.provenance.latestEnvelope(path))?.toString() };

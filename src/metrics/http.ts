@@ -4,6 +4,7 @@ import type { AddressInfo } from "node:net";
 import { pipeline } from "node:stream/promises";
 import type { ProvisionerEvents } from "../provisioner/index.ts";
 import type { SchedulerEvents } from "../scheduler/index.ts";
+import { costGaugesOf } from "./cost-series.ts";
 import { gaugesOf } from "./gauges.ts";
 import { buildLog, cacheInfo, LOG_PREFIX, type LogSource } from "./log-routes.ts";
 import { statusPage } from "./page.ts";
@@ -60,7 +61,7 @@ export function httpServer({ scheduler, provisioner, logs, status }: Sources): S
         keepPools(now.pools.map(({ name }) => name));
         return {
           type: counters.contentType,
-          body: await Registry.merge([counters, gaugesOf(now)]).metrics(),
+          body: await Registry.merge([counters, gaugesOf(now), costGaugesOf(now.pools)]).metrics(),
         };
       }
       default:

@@ -13,7 +13,11 @@ export const instanceSchema = z.object({
   /** The id of the AMI that it was launched from. */
   image: z.string().optional(),
   subnet: z.string().optional(),
+  zone: z.string().optional(),
+  /** When it was launched, or last started. */
   launchedAt: z.number(),
+  /** When it was stopped or terminated, if EC2 says so. */
+  endedAt: z.number().optional(),
   publicAddress: z.string().optional(),
   privateAddress: z.string().optional(),
   privateName: z.string().optional(),
@@ -37,6 +41,13 @@ export const placementSchema = z.object({
   spot: z.boolean(),
 });
 export type Placement = z.infer<typeof placementSchema>;
+
+export interface SpotPrice {
+  readonly type: string;
+  readonly zone: string;
+  /** In US dollars an hour. */
+  readonly price: number;
+}
 
 /** One launch, with everything that is needed to send the same request again after a restart. */
 export const orderSchema = z.object({
@@ -106,6 +117,10 @@ export interface Cloud {
   terminate(id: string): Promise<void>;
   stop(id: string): Promise<void>;
   start(id: string): Promise<void>;
+  /** The current prices of these types, in each zone that sells them. */
+  spotPrices(types: readonly string[]): Promise<SpotPrice[]>;
+  /** The zone of each of these subnets that exists. */
+  zonesOf(subnets: readonly string[]): Promise<Map<string, string>>;
   /** Empty until the instance has written something. */
   consoleOutput(id: string): Promise<string>;
   /**

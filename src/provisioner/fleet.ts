@@ -1,6 +1,9 @@
 import type { EventEmitter } from "node:events";
 import { backoffMs, type Clock } from "../time/index.ts";
-import { type Cloud, CloudError, classOf } from "./cloud.ts";
+import { type Cloud, CloudError, classOf, type Placement } from "./cloud.ts";
+import type { Costs } from "./costs/costs.ts";
+import { usesPrices } from "./costs/prices.ts";
+import { SpotPrices } from "./costs/spot-prices.ts";
 import type { FleetState, Journal } from "./journal.ts";
 import { LaunchBackoff } from "./launch-backoff.ts";
 import { LaunchRateLimiter } from "./launch-rate-limiter.ts";
@@ -44,6 +47,8 @@ export interface ProvisionerDeps {
   readonly events: EventEmitter<ProvisionerEvents>;
   readonly journal: Journal;
   readonly clock: Clock;
+  /** Without it, no cost is estimated and no budget applies. */
+  readonly costs?: Costs;
   /** Why no instance of the pool could ever be logged in to. */
   loginProblem?(pool: Pool): string | undefined;
   cloud(region: string): Cloud;
@@ -61,6 +66,7 @@ export class Fleet implements LifecycleContext {
   /** Removed pools stay, since their draining machines still need heartbeats. */
   readonly #pools = new Map<string, Pool>();
   readonly #launchBackoff = new Map<string, LaunchBackoff>();
+  readonly #spotPrices = new Map<string, SpotPrices>();
   readonly #preparing = new Set<string>();
   #reportedAt: number | undefined;
 
@@ -80,8 +86,10 @@ export class Fleet implements LifecycleContext {
   /** Sets the pools. A pool whose configuration has changed starts with no back-off. */
   configure(pools: readonly Pool[]): void {
     for (const pool of pools) {
-      if (JSON.stringify(pool) !== JSON.stringify(this.#pools.get(pool.name)))
+      if (JSON.stringify(pool) !== JSON.stringify(this.#pools.get(pool.name))) {
         this.#launchBackoff.delete(pool.name);
+        this.#spotPrices.delete(pool.name);
+      }
       this.#pools.set(pool.name, pool);
     }
   }
@@ -94,6 +102,32 @@ export class Fleet implements LifecycleContext {
     const launchBackoff = this.#launchBackoff.get(pool) ?? new LaunchBackoff();
     this.#launchBackoff.set(pool, launchBackoff);
     return launchBackoff;
+  }
+
+  spotPrices({ name, ec2 }: Pool): SpotPrices {
+    const onFailure = (error: Error): void => {
+      const failure = { reason: error.message, pool: name, kind: classOf(error) };
+      this.events.emit("failure", { operation: "reading spot prices", ...failure });
+    };
+    const prices =
+      this.#spotPrices.get(name) ??
+      new SpotPrices(ec2, this.cloud(ec2.region), () => this.now(), onFailure);
+    this.#spotPrices.set(name, prices);
+    return prices;
+  }
+
+  /** Keeps the prices of running spot instances current, in the pools that use prices. */
+  refreshSpotPrices(): void {
+    for (const { pool: name, stage, instance } of this.state.members) {
+      const pool = this.pool(name);
+      if (instance?.spot && stage.name !== "gone" && pool && usesPrices(pool))
+        void this.spotPrices(pool).refresh();
+    }
+  }
+
+  budgetProblem(name: string): string | undefined {
+    const pool = this.pool(name);
+    return pool && this.deps.costs?.budgetProblem(pool);
   }
 
   /**
@@ -217,10 +251,21 @@ export class Fleet implements LifecycleContext {
     }
   }
 
+  /** Returns nothing for a moment while prices are on their way. The next tick asks again. */
+  #nextPlacement(pool: Pool): Placement | undefined {
+    const launchBackoff = this.launchBackoff(pool.name);
+    if (!pool.ec2.spot || pool.ec2.spotOrder !== "price")
+      return launchBackoff.nextPlacement(pool, this.now());
+    const prices = this.spotPrices(pool);
+    void prices.refresh();
+    if (prices.arriving) return undefined;
+    return launchBackoff.nextPlacement(pool, this.now(), (placement) => prices.of(placement));
+  }
+
   async #prepareLaunch(name: string, count: number, reason: string): Promise<void> {
     const pool = this.pool(name);
     const launchBackoff = this.launchBackoff(name);
-    const placement = pool && launchBackoff.nextPlacement(pool, this.now());
+    const placement = pool && this.#nextPlacement(pool);
     if (!pool || !placement || !launchBackoff.mayPrepare(this.now()) || this.#preparing.has(name))
       return;
     this.#preparing.add(name);

@@ -1,4 +1,8 @@
 export { checkPools } from "./check-pools.ts";
+export { Costs } from "./costs/costs.ts";
+export { CostLedger, startOfDay } from "./costs/ledger.ts";
+export { formatDollars } from "./costs/prices.ts";
+export { type CostReport, reportCosts } from "./costs/report.ts";
 export { Ec2Cloud } from "./ec2/ec2-cloud.ts";
 export { composeUserData } from "./ec2/user-data.ts";
 export { type HydraSettings, hydraWorkload } from "./hydra/workload.ts";

@@ -1,5 +1,6 @@
 import { type Backoff, backoffMs } from "../time/index.ts";
 import type { ErrorClass, Placement, RefusalScope } from "./cloud.ts";
+import { INTERRUPTION_MEMORY_MS, orderByPrice } from "./costs/spot-order.ts";
 import type { Pool } from "./pool.ts";
 
 const REFUSAL_MS = 3 * 60_000;
@@ -18,7 +19,8 @@ export class LaunchBackoff {
   #lookUpAt = 0;
   #pause: { readonly until: number; readonly reason: string } | undefined;
   readonly #refusedUntil = new Map<string, number>();
-  readonly #reclaimedUntil = new Map<string, number>();
+  /** The placement of each reclaimed instance, and when a listing last showed it so. */
+  readonly #interruptions = new Map<string, { readonly placement: string; readonly at: number }>();
 
   /** Why the pool launches nothing for now. */
   pausedFor(now: number): string | undefined {
@@ -31,26 +33,39 @@ export class LaunchBackoff {
   }
 
   /**
-   * All of spot comes before on-demand, and a preferred type in any subnet before the next type. A
-   * placement where EC2 has just reclaimed an instance comes last.
+   * All of spot comes before on-demand, and a preferred type in any subnet before the next type.
+   * With `spotPrice`, spot is ordered by price instead. A placement where EC2 has just reclaimed an
+   * instance comes last.
    */
-  nextPlacement({ ec2 }: Pool, now: number): Placement | undefined {
+  nextPlacement(
+    { ec2 }: Pool,
+    now: number,
+    spotPrice?: (placement: Placement) => number | undefined,
+  ): Placement | undefined {
     const markets = ec2.spot ? [true, ...(ec2.onDemandFallback ? [false] : [])] : [false];
     const subnets = ec2.subnets.length > 0 ? ec2.subnets : [undefined];
     const allowed = markets
-      .flatMap((spot) =>
-        ec2.instanceTypes.flatMap((type) => subnets.map((subnet) => ({ type, subnet, spot }))),
-      )
+      .flatMap((spot) => {
+        const listed = ec2.instanceTypes.flatMap((type) =>
+          subnets.map((subnet) => ({ type, subnet, spot })),
+        );
+        if (!spot || !spotPrice) return listed;
+        return orderByPrice(listed, spotPrice, (placement) =>
+          this.#interruptionsSince(placement, now - INTERRUPTION_MEMORY_MS),
+        );
+      })
       .filter((placement) => this.allows(placement, now));
     const notReclaimed = allowed.find(
-      (placement) => (this.#reclaimedUntil.get(scopes(placement).placement) ?? 0) <= now,
+      (placement) => this.#interruptionsSince(placement, now - RECLAIMED_MS) === 0,
     );
     return notReclaimed ?? allowed[0];
   }
 
   /** Takes note that EC2 is taking back, or has taken back, a spot instance. */
-  reclaimed(placement: Placement, now: number): void {
-    this.#reclaimedUntil.set(scopes(placement).placement, now + RECLAIMED_MS);
+  reclaimed(instance: string, placement: Placement, now: number): void {
+    for (const [id, { at }] of this.#interruptions)
+      if (now - at > INTERRUPTION_MEMORY_MS) this.#interruptions.delete(id);
+    this.#interruptions.set(instance, { placement: scopes(placement).placement, at: now });
   }
 
   allows(placement: Placement, now: number): boolean {
@@ -108,6 +123,13 @@ export class LaunchBackoff {
   succeeded(): void {
     this.#failures = 0;
     this.#failedLookUps = 0;
+  }
+
+  #interruptionsSince(placement: Placement, since: number): number {
+    const key = scopes(placement).placement;
+    return [...this.#interruptions.values()].filter(
+      (interruption) => interruption.placement === key && interruption.at > since,
+    ).length;
   }
 }
 

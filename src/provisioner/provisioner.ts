@@ -1,9 +1,11 @@
 import { CloudError, classOf } from "./cloud.ts";
+import type { PoolCostToday } from "./costs/costs.ts";
+import { readingsOf } from "./costs/readings.ts";
 import { Fleet, type ProvisionerDeps } from "./fleet.ts";
 import { applyListing } from "./lifecycle/apply-listing.ts";
 import { UNCLEAR_ANSWER_LIMIT_MS } from "./lifecycle/context.ts";
 import { finishDraining, type TimedObservation } from "./lifecycle/remove.ts";
-import { type PoolPlan, plan } from "./plan.ts";
+import { type PoolPlan, plan, type Step } from "./plan.ts";
 import type { Pool } from "./pool.ts";
 import type { PoolMember } from "./pool-member.ts";
 import { RetryingTask } from "./retrying-task.ts";
@@ -98,15 +100,20 @@ export class Provisioner {
     }
     void this.#observing.run(this.#workload.pollMs, (at) => this.#observe(at));
     for (const region of this.#regions()) void this.#list(region);
+    this.#keepCosts();
 
     for (const { name, steps } of this.plan()) {
+      const pool = fleet.pool(name);
       // Until a region has been listed, it may hold instances that we do not know of.
-      const listed =
-        this.#listings.get(fleet.pool(name)?.ec2.region ?? "")?.succeededAt !== undefined;
+      const listed = this.#listings.get(pool?.ec2.region ?? "")?.succeededAt !== undefined;
       // Launch only once publishing has worked, or the workload might never hear of the machines.
       const mayLaunch = listed && this.#publishing.succeededAt !== undefined;
-      for (const step of steps)
-        if (mayLaunch || step.action !== "launch") fleet.applyStep(name, step);
+      const maySpend = !(pool && fleet.deps.costs?.isCatchingUp(pool));
+      const allowed: Partial<Record<Step["action"], boolean>> = {
+        launch: mayLaunch && maySpend,
+        start: maySpend,
+      };
+      for (const step of steps) if (allowed[step.action] ?? true) fleet.applyStep(name, step);
     }
     for (const member of this.members)
       finishDraining(fleet, member, this.#freshObservation(), this.#workload.settleMs);
@@ -124,21 +131,32 @@ export class Provisioner {
 
   /** Reads EC2 and the workload once, and changes nothing. Throws if either cannot be read. */
   async refreshOnce(): Promise<void> {
-    await Promise.all([
-      this.#observing.run(0, (at) => this.#observe(at)),
-      ...this.#regions().map((region) => this.#list(region)),
-    ]);
+    await Promise.all([this.#observing.run(0, (at) => this.#observe(at)), this.refreshCostsOnce()]);
     const failure = [this.#observing, ...this.#listings.values()].find(
       (task) => task.failure,
     )?.failure;
     if (failure) throw failure.error;
   }
 
+  /** Lists the instances once, and charges them in memory only. Never rejects. */
+  async refreshCostsOnce(): Promise<void> {
+    const { costs } = this.#fleet.deps;
+    await Promise.all([costs?.load(), ...this.#regions().map((region) => this.#list(region))]);
+    costs?.charge(readingsOf(this.#fleet, undefined));
+  }
+
+  costToday(pool: Pool): PoolCostToday | undefined {
+    return this.#fleet.deps.costs?.today(pool);
+  }
+
   plan(observation: Observation | undefined = this.#freshObservation()?.observation): PoolPlan[] {
     const fleet = this.#fleet;
     const launchBackoff = fleet.launchBackoff.bind(fleet);
     return plan({
-      pools: this.#pools,
+      // Once a budget is reached, no machine is kept merely to be ready.
+      pools: this.#pools.map((pool) =>
+        fleet.budgetProblem(pool.name) ? { ...pool, minMachines: 0, windows: [] } : pool,
+      ),
       members: this.members,
       observation,
       launchBackoff,
@@ -154,8 +172,8 @@ export class Provisioner {
   /** Why the pool cannot get another machine. */
   launchProblem(pool: Pool): string | undefined {
     const { name, ec2, bootTimeout } = pool;
-    const loginProblem = this.#fleet.deps.loginProblem?.(pool);
-    if (loginProblem) return loginProblem;
+    const problem = this.#fleet.deps.loginProblem?.(pool) ?? this.#fleet.budgetProblem(name);
+    if (problem) return problem;
     const now = this.#fleet.now();
     const { failure, succeededAt } = this.#listing(ec2.region);
     const lasting =
@@ -165,6 +183,15 @@ export class Provisioner {
     return lasting && succeededAt === undefined
       ? failure.error.message
       : this.#fleet.launchBackoff(name).pausedFor(now);
+  }
+
+  #keepCosts(): void {
+    const { costs } = this.#fleet.deps;
+    if (!costs) return;
+    void costs.load();
+    this.#fleet.refreshSpotPrices();
+    costs.charge(readingsOf(this.#fleet, this.observation));
+    void costs.save();
   }
 
   #freshObservation(): TimedObservation | undefined {

@@ -1,4 +1,5 @@
 import type { Demand, PoolOffer } from "../scheduler/index.ts";
+import type { PoolCostToday } from "./costs/costs.ts";
 import type { Step } from "./plan.ts";
 import type { Pool } from "./pool.ts";
 import { addressOf, type PoolMember } from "./pool-member.ts";
@@ -16,6 +17,8 @@ export interface PoolReport {
   readonly problem: string | undefined;
   /** When EC2 and the demand were last both known, in milliseconds since 1970. */
   readonly informedAt: number;
+  /** Missing if the pool uses no prices. */
+  readonly costToday?: PoolCostToday;
   readonly instances: readonly InstanceReport[];
   readonly steps: readonly StepReport[];
 }
@@ -57,6 +60,7 @@ export function reportPools(
         maxMachines: pool?.maxMachines ?? 0,
         problem: pool && provisioner.launchProblem(pool),
         informedAt,
+        costToday: pool && provisioner.costToday(pool),
         instances: provisioner.members
           .filter((member) => member.pool === size.name)
           .map((member) => reportInstance(member, pool)),

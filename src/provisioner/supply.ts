@@ -1,7 +1,7 @@
-import type { Supply } from "../scheduler/index.ts";
+import type { PoolOffer, Supply } from "../scheduler/index.ts";
 import type { Fleet } from "./fleet.ts";
 import type { Pool } from "./pool.ts";
-import { machineOf, type PoolMember } from "./pool-member.ts";
+import { machineOf, type PoolMember, uriOf } from "./pool-member.ts";
 
 /**
  * How long a pool may take to replace a working machine before its waiting builds fail. A pool at
@@ -16,21 +16,25 @@ export function supplyOf(
   launchProblem: (pool: Pool) => string | undefined,
 ): Supply {
   const { members } = fleet.state;
-  const mayTakeBuilds = ({ stage, failedCalls, answeredHeartbeat, since }: PoolMember): boolean => {
+  const mayTakeBuilds = (member: PoolMember, graceMs: number): boolean => {
+    const { stage, failedCalls, answeredHeartbeat, since } = member;
     if (stage.name === "launching") return !failedCalls;
     if (stage.name === "booting" || stage.name === "ready") return true;
     return (
-      answeredHeartbeat === true &&
-      (stage.name === "draining" || fleet.now() - since < REPLACEMENT_GRACE_MS)
+      answeredHeartbeat === true && (stage.name === "draining" || fleet.now() - since < graceMs)
     );
   };
   return {
     pools: pools.map((pool) => {
       const { name, systems, maxJobs, maxMachines, supportedFeatures, mandatoryFeatures } = pool;
-      const hasMachine = members.some((member) => member.pool === name && mayTakeBuilds(member));
+      const notice = fleet.budgetProblem(name);
+      const own = members.filter((member) => member.pool === name);
+      const graceMs = notice ? 0 : REPLACEMENT_GRACE_MS;
+      const hasMachine = own.some((member) => mayTakeBuilds(member, graceMs));
       const problem =
         maxMachines === 0 ? "its maxMachines is 0" : hasMachine ? undefined : launchProblem(pool);
-      return { name, systems, maxJobs, maxMachines, supportedFeatures, mandatoryFeatures, problem };
+      const offer = { name, systems, maxJobs, maxMachines, supportedFeatures, mandatoryFeatures };
+      return { ...offer, problem, notice, slotPrices: slotPricesOf(pool, own, fleet) };
     }),
     machines: members.flatMap((member) => {
       const pool = fleet.pool(member.pool);
@@ -52,4 +56,20 @@ export function supplyOf(
       };
     }),
   };
+}
+
+/** Members that have just gone are included, since their builds may still be ending. */
+function slotPricesOf(
+  { maxJobs }: Pool,
+  members: readonly PoolMember[],
+  fleet: Fleet,
+): PoolOffer["slotPrices"] {
+  const meters = fleet.deps.costs?.ledger?.meters;
+  if (!meters) return undefined;
+  return Object.fromEntries(
+    members.flatMap((member) => {
+      const price = member.instance && meters.get(member.instance.id)?.price;
+      return price === undefined || !member.served ? [] : [[uriOf(member), price / maxJobs]];
+    }),
+  );
 }

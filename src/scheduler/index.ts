@@ -1,4 +1,5 @@
 export type { Availability } from "./availability.ts";
+export { BuildCosts } from "./build-costs.ts";
 export { drainKey } from "./builders/drains.ts";
 export { type Examination, examine } from "./builders/examine.ts";
 export { MachineFault } from "./builders/fault.ts";
@@ -12,6 +13,7 @@ export type { DurationSample, Durations } from "./durations.ts";
 export type { SchedulerEvents } from "./events.ts";
 export { describeOverloads } from "./load/machine-condition.ts";
 export type { Readings } from "./load/readings.ts";
+export { PoolNotices } from "./pool-notices.ts";
 export { formatBytes, printable } from "./printable.ts";
 export { Client, DEFAULT_SHARES } from "./queue/client.ts";
 export type { Leases } from "./queue/dispatcher.ts";

@@ -13,6 +13,10 @@ export interface PoolOffer extends Capabilities {
   readonly maxMachines: number;
   /** Why it has no machine and cannot get one. */
   readonly problem?: string;
+  /** Why it will not grow, which waiting builds are told even while it has machines. */
+  readonly notice?: string;
+  /** What one slot costs in US dollars an hour, by the URI of each machine that has a price. */
+  readonly slotPrices?: Readonly<Record<string, number>>;
 }
 
 /** What a provisioner gives the scheduler. */

@@ -1,4 +1,4 @@
-import type { HistoryEntry, HistoryFilter } from "./history.ts";
+import type { ClientCost, HistoryEntry, HistoryFilter } from "./history.ts";
 
 // The `builds` table, in SQL that SQLite and PostgreSQL both take.
 
@@ -10,17 +10,16 @@ export interface Statement {
 }
 
 const COLUMNS = `drv_path, system, client, machine, attempts, result, message, finished_at,
-  queue_seconds, upload_seconds, build_seconds, download_seconds`;
+  queue_seconds, upload_seconds, build_seconds, download_seconds, cost`;
 
 export function insertBuilds(entries: readonly HistoryEntry[]): Statement {
   const values: Value[] = [];
-  const rows = entries.map(
-    ({ drvPath, system, client, machine, attempts, result, message, finishedAt, seconds }) => {
-      const row = [drvPath, system, client, machine, attempts, result, message, finishedAt];
-      row.push(seconds.queue, seconds.upload, seconds.build, seconds.download);
-      return `(${row.map((value) => `$${values.push(value)}`)})`;
-    },
-  );
+  const rows = entries.map(({ seconds, cost = null, ...entry }) => {
+    const { drvPath, system, client, machine, attempts, result, message, finishedAt } = entry;
+    const row = [drvPath, system, client, machine, attempts, result, message, finishedAt];
+    row.push(seconds.queue, seconds.upload, seconds.build, seconds.download, cost);
+    return `(${row.map((value) => `$${values.push(value)}`)})`;
+  });
   return { text: `insert into builds (${COLUMNS}) values ${rows} on conflict do nothing`, values };
 }
 
@@ -76,5 +75,18 @@ export function readBuild(row: Record<string, unknown>): HistoryEntry {
       build: seconds("build"),
       download: seconds("download"),
     },
+    cost: row.cost === null ? null : Number(row.cost),
   };
+}
+
+export function selectClientCosts(since: number): Statement {
+  return {
+    text: `select client, count(*) as builds, sum(cost) as total from builds
+      where cost is not null and finished_at >= $1 group by client order by total desc, client`,
+    values: [since],
+  };
+}
+
+export function readClientCost(row: Record<string, unknown>): ClientCost {
+  return { client: String(row.client), builds: Number(row.builds), cost: Number(row.total) };
 }

@@ -10,6 +10,15 @@ export interface HistoryEntry {
   /** In milliseconds since 1970. */
   readonly finishedAt: number;
   readonly seconds: Readonly<Record<"queue" | "upload" | "build" | "download", number>>;
+  /** The estimate in US dollars, if it ran on a machine with a price. */
+  readonly cost?: number | null;
+}
+
+/** The builds of one client that have a cost, and the sum of those costs. */
+export interface ClientCost {
+  readonly client: string;
+  readonly builds: number;
+  readonly cost: number;
 }
 
 export interface HistoryFilter {
@@ -33,4 +42,6 @@ export interface History {
   append(entries: readonly HistoryEntry[], keep: number): Promise<void>;
   /** The latest first. */
   search(filter: HistoryFilter): Promise<HistoryEntry[]>;
+  /** Of the builds that have finished since then, the dearest client first. */
+  costsByClient(since: number): Promise<ClientCost[]>;
 }

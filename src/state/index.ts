@@ -1,7 +1,7 @@
 export type { Backend, ClusterSession, LeaseUpdate, StoredActivity } from "./backend.ts";
 export { type Documents, makeDirectoryDurably, writeAtomically } from "./documents.ts";
 export { EmbeddedBackend } from "./embedded/backend.ts";
-export type { HistoryEntry, HistoryFilter } from "./history.ts";
+export type { ClientCost, HistoryEntry, HistoryFilter } from "./history.ts";
 export { HistoryRecorder } from "./history-recorder.ts";
 export { DirectoryLimit } from "./logs/directory-limit.ts";
 export { LogStore, type LogWriter } from "./logs/log-store.ts";

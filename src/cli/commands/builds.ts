@@ -1,3 +1,4 @@
+import { formatDollars } from "../../provisioner/index.ts";
 import { buildName, PHASES, shortReason } from "../../scheduler/index.ts";
 import type { HistoryFilter } from "../../state/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
@@ -10,8 +11,9 @@ export async function builds(
   { config, json, ...filter }: Options,
 ): Promise<number> {
   const entries = await queryOnlineOrOffline("builds", { ...filter, name }, config);
+  const hasCosts = entries.some(({ cost }) => typeof cost === "number");
   const rows = entries.map(
-    ({ finishedAt, drvPath, result, machine, client, attempts, seconds, message }) => [
+    ({ finishedAt, drvPath, result, machine, client, attempts, seconds, cost, message }) => [
       new Date(finishedAt).toLocaleString("sv"),
       buildName(drvPath),
       result,
@@ -19,6 +21,7 @@ export async function builds(
       client,
       attempts,
       ...PHASES.map((phase) => formatSeconds(seconds[phase])),
+      ...(hasCosts ? [typeof cost === "number" ? formatDollars(cost) : ""] : []),
       shortReason(message),
     ],
   );
@@ -30,6 +33,7 @@ export async function builds(
     "CLIENT",
     "ATTEMPTS",
     ...PHASES.map((phase) => phase.toUpperCase()),
+    ...(hasCosts ? ["COST"] : []),
     "REASON",
   ];
   if (json)

@@ -7,11 +7,13 @@ import {
   type Instance,
   type LaunchOrder,
   type Placement,
+  type SpotPrice,
 } from "../cloud.ts";
 import type { Pool } from "../pool.ts";
 import { type Ec2Client, ec2Client, present } from "./client.ts";
 import { launchRequest, Tag } from "./launch-request.ts";
 import { LaunchSourceCache } from "./launch-source-cache.ts";
+import { describeSpotPrices, describeZones } from "./spot-prices.ts";
 import { SpotWarnings } from "./spot-warnings.ts";
 
 /** Owns the SDK client and the caches for one region of EC2. Several fleets may share it. */
@@ -85,6 +87,14 @@ export class Ec2Cloud implements Cloud {
     await this.#call((api, options) => api.startInstances({ InstanceIds: [id] }, options));
   }
 
+  spotPrices(types: readonly string[]): Promise<SpotPrice[]> {
+    return describeSpotPrices(this.#call, types, this.clock.now());
+  }
+
+  zonesOf(subnets: readonly string[]): Promise<Map<string, string>> {
+    return describeZones(this.#call, subnets);
+  }
+
   /** Only Nitro instances have the latest output. On others it lags by minutes. */
   async consoleOutput(InstanceId: string): Promise<string> {
     const get = (Latest?: true): Promise<{ Output?: string }> =>
@@ -115,7 +125,9 @@ function readInstance(instance: Ec2Instance, reclaimed: boolean, now: number): I
     type: instance.InstanceType ?? "",
     image: instance.ImageId,
     subnet: instance.SubnetId,
+    zone: instance.Placement?.AvailabilityZone,
     launchedAt: instance.LaunchTime?.getTime() ?? now,
+    endedAt: endOf(instance),
     publicAddress: instance.PublicIpAddress || undefined,
     privateAddress: instance.PrivateIpAddress || undefined,
     privateName: instance.PrivateDnsName || undefined,
@@ -125,6 +137,13 @@ function readInstance(instance: Ec2Instance, reclaimed: boolean, now: number): I
     hasRole: instance.IamInstanceProfile !== undefined,
     metadata: metadataOf(instance),
   };
+}
+
+/** EC2 gives the time only in a text such as "User initiated (2026-03-01 14:39:15 GMT)". */
+function endOf({ State, StateTransitionReason = "" }: Ec2Instance): number | undefined {
+  if (State?.Name === "pending" || State?.Name === "running") return undefined;
+  const [, day, time] = /\((\S+) (\S+) (?:GMT|UTC)\)/.exec(StateTransitionReason) ?? [];
+  return Date.parse(`${day}T${time}Z`) || undefined;
 }
 
 function metadataOf({ MetadataOptions }: Ec2Instance): Instance["metadata"] {

@@ -63,7 +63,7 @@ function applyListed(context: LifecycleContext, member: PoolMember, instance: In
 function avoidPlacement(
   context: LifecycleContext,
   member: PoolMember,
-  { type, subnet }: Instance,
+  { id, type, subnet }: Instance,
 ): void {
   const choosesSubnet = (context.pool(member.pool)?.ec2.subnets.length ?? 0) > 0;
   const placement = member.placement ?? {
@@ -71,7 +71,7 @@ function avoidPlacement(
     subnet: choosesSubnet ? subnet : undefined,
     spot: true,
   };
-  context.launchBackoff(member.pool).reclaimed(placement, context.now());
+  context.launchBackoff(member.pool).reclaimed(id, placement, context.now());
 }
 
 /** EC2 can accept a launch and find out only later that it has no room. */
@@ -107,6 +107,7 @@ function adopt(instance: Instance, region: string, now: number): PoolMember {
     createdAt: instance.launchedAt,
     instance,
     served: true,
+    listedAt: now,
   };
 }
 

@@ -57,6 +57,8 @@ function abandonBoot(context: LifecycleContext, member: PoolMember, reason: stri
 }
 
 async function start(context: LifecycleContext, member: PoolMember, id: string): Promise<void> {
+  const overBudget = context.budgetProblem(member.pool);
+  if (overBudget) return context.move(member, { name: "stopped" }, overBudget);
   if (!context.tryTakeLaunchPermit()) return;
   try {
     await context.commit();

@@ -47,6 +47,8 @@ export interface LifecycleContext {
   cloud(region: string): Cloud;
   pool(name: string): Pool | undefined;
   launchBackoff(pool: string): LaunchBackoff;
+  /** Why a budget forbids the pool to launch or start an instance. */
+  budgetProblem(pool: string): string | undefined;
   move(member: PoolMember, stage: Stage, reason?: string): void;
   /**
    * Stores the members' stages in the journal. It must come right before each change in EC2, since

@@ -36,7 +36,7 @@ export async function launch(context: LifecycleContext, member: PoolMember): Pro
   // EC2 has refused this placement since the order was made. The next plan chooses another.
   const nowRefused =
     member.placement && !context.launchBackoff(member.pool).allows(member.placement, context.now());
-  if (nowRefused && !stage.uncertain)
+  if ((nowRefused || context.budgetProblem(member.pool)) && !stage.uncertain)
     return context.move(member, { name: "gone" }, "it was not sent");
   if (!context.tryTakeLaunchPermit()) return;
   const repeated = stage.uncertain;

@@ -3,8 +3,15 @@ import { createRequire } from "node:module";
 import { extname } from "node:path";
 import { Worker } from "node:worker_threads";
 import pLimit from "p-limit";
-import type { History, HistoryEntry, HistoryFilter } from "../history.ts";
-import { insertBuilds, readBuild, selectBuilds, trimBuilds } from "../history-sql.ts";
+import type { ClientCost, History, HistoryEntry, HistoryFilter } from "../history.ts";
+import {
+  insertBuilds,
+  readBuild,
+  readClientCost,
+  selectBuilds,
+  selectClientCosts,
+  trimBuilds,
+} from "../history-sql.ts";
 import type { Task, TaskResult } from "./sqlite-worker.ts";
 
 /**
@@ -33,6 +40,11 @@ export class SqliteHistory implements History {
         writes: false,
       })
     ).map(readBuild);
+  }
+
+  async costsByClient(since: number): Promise<ClientCost[]> {
+    const task = { path: this.path, statements: [selectClientCosts(since)], writes: false };
+    return (await this.#enqueue(task)).map(readClientCost);
   }
 
   #enqueue(task: Task): Promise<Record<string, unknown>[]> {

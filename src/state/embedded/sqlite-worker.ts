@@ -16,6 +16,7 @@ const MIGRATIONS = [
      build_seconds real not null, download_seconds real not null,
      unique (finished_at, drv_path, queue_seconds)
    )`,
+  "alter table builds add column cost real",
 ];
 /**
  * The driver locks by making a directory, which a killed process leaves behind. No task holds it

@@ -1,7 +1,14 @@
 import type { Clock, Timer } from "../../time/index.ts";
 import type { Backend, ClusterSession, SessionListener } from "../backend.ts";
 import type { History } from "../history.ts";
-import { insertBuilds, readBuild, selectBuilds, trimBuilds } from "../history-sql.ts";
+import {
+  insertBuilds,
+  readBuild,
+  readClientCost,
+  selectBuilds,
+  selectClientCosts,
+  trimBuilds,
+} from "../history-sql.ts";
 import { PostgresSession } from "./cluster-session.ts";
 import { Connection, documentsIn, type Row } from "./connection.ts";
 
@@ -22,6 +29,10 @@ export class PostgresBackend implements Backend {
     search: async (filter) => {
       const { text, values } = selectBuilds(filter, "strpos");
       return (await this.#query(text, values)).map(readBuild);
+    },
+    costsByClient: async (since) => {
+      const { text, values } = selectClientCosts(since);
+      return (await this.#query(text, values)).map(readClientCost);
     },
   };
   readonly #url: string;

@@ -67,6 +67,7 @@ const MIGRATIONS = [
      end loop;
      return results;
    end $$`,
+  "alter table drover.builds add column cost float8",
 ];
 
 /** Safe to run from several schedulers at once. */
