@@ -1,49 +1,25 @@
-import { poolWith, Simulation, seeded } from "../test/ec2/simulation.ts";
+import { DEFAULT_GRACE_PERIOD_MS } from "../src/provisioner/plan.ts";
+import { poolWith, seeded } from "../test/ec2/simulation.ts";
 import { figure, percentile, target, title } from "./report.ts";
+import {
+  BOOT_MS,
+  buildDuration,
+  HOUR,
+  MINUTE,
+  POOL,
+  pushSize,
+  pushTimes,
+  replayDay,
+  SECOND,
+} from "./simulated-day.ts";
 
-const SECOND = 1000;
-const MINUTE = 60_000;
-const HOUR = 3_600_000;
-const BOOT_MS = 60 * SECOND;
-const POOL = "maxMachines = 20\nmaxJobs = 4";
-
-/**
- * A push every 25 minutes on average in working hours, and every 3 hours otherwise. Each brings 4
- * to 80 builds.
- */
 function burstyDay(seed) {
   const random = seeded(seed);
   const builds = [];
-  for (let at = 0; at < 24 * HOUR; at += SECOND) {
-    if (random() >= SECOND / (at >= 8 * HOUR && at < 18 * HOUR ? 25 * MINUTE : 3 * HOUR)) continue;
-    for (let left = 4 * 20 ** random(); left >= 1; left--)
-      builds.push({ at, durationMs: 30 * SECOND * 30 ** random() });
-  }
+  for (const at of pushTimes(random))
+    for (let left = pushSize(random); left > 0; left--)
+      builds.push({ at, durationMs: buildDuration(random) });
   return builds;
-}
-
-async function drover(builds, pool) {
-  const simulation = new Simulation({
-    pool,
-    random: seeded(1),
-    bootMs: BOOT_MS,
-    lag: () => 2 * SECOND,
-  });
-  let next = 0;
-  let machineMs = 0;
-  for (
-    let now = 0;
-    simulation.finished.length < builds.length || simulation.model.alive.length > 0;
-    now += SECOND
-  ) {
-    for (; builds[next]?.at <= now; next++) simulation.submit(builds[next].durationMs);
-    await simulation.step(SECOND);
-    machineMs += simulation.model.alive.length * SECOND;
-  }
-  return {
-    waits: simulation.finished.map(({ startedAt, submittedAt }) => startedAt - submittedAt),
-    machineMs,
-  };
 }
 
 /**
@@ -51,7 +27,7 @@ async function drover(builds, pool) {
  * minutes of their hour.
  */
 function hydraProvisioner(builds, pool) {
-  const { maxMachines, runnablesPerMachine, maxJobs, gracePeriod } = pool;
+  const { maxMachines, runnablesPerMachine, maxJobs, gracePeriod = DEFAULT_GRACE_PERIOD_MS } = pool;
   const waits = [];
   let machines = [];
   let machineMs = 0;
@@ -90,11 +66,11 @@ function hydraProvisioner(builds, pool) {
 async function compare(days, pool) {
   title(
     `Simulated: ${days.length} bursty days, ${days.flat().length} builds, ` +
-      `gracePeriod ${pool.gracePeriod / MINUTE} min`,
+      `gracePeriod ${(pool.gracePeriod ?? DEFAULT_GRACE_PERIOD_MS) / MINUTE} min`,
   );
   const results = [];
   for (const [name, policy] of Object.entries({
-    Drover: drover,
+    Drover: replayDay,
     "hydra-provisioner": hydraProvisioner,
   })) {
     const runs = [];

@@ -5,6 +5,7 @@ import { Lab } from "../test/farm/lab.ts";
 import { farClient } from "./far-client.ts";
 import { fleet } from "./fleet.ts";
 import { longRun, lookAhead, nar } from "./footprint.ts";
+import { forecasts } from "./forecasts.ts";
 import { graphChain } from "./graph-chain.ts";
 import { largeOutputs } from "./large-outputs.ts";
 import { placement } from "./placement.ts";
@@ -27,6 +28,7 @@ const BENCHMARKS = {
   lookAhead,
   placement,
   fleet,
+  forecasts,
   gateway,
   cluster,
   spine,

@@ -1,5 +1,5 @@
 import type { Needs } from "../machines/index.ts";
-import type { Demand, Usage } from "../scheduler/index.ts";
+import type { Demand, Outlook, Usage } from "../scheduler/index.ts";
 import type { StoredActivity } from "../state/index.ts";
 
 /** What one scheduler tells the others. Other versions of Drover read these keys as JSON. */
@@ -11,6 +11,8 @@ export interface Activity extends StoredActivity {
   /** The kinds of build that it has queued. */
   readonly waiting: readonly Needs[];
   readonly demand: readonly Demand[];
+  /** It covers `demand`. The leader sends none, and neither do older versions. */
+  readonly outlook?: Outlook;
   readonly usage: Readonly<Record<string, Usage>>;
   /** The version of the supply that the scheduler knew when it took `usage`. */
   readonly supplyVersion: number;

@@ -1,4 +1,4 @@
-import type { Demand, Scheduler, Supply, Usage } from "../scheduler/index.ts";
+import type { Demand, Outlook, Scheduler, Supply, Usage } from "../scheduler/index.ts";
 import type { Backend, ClusterSession, Documents } from "../state/index.ts";
 import type { Clock } from "../time/index.ts";
 import type { Activity } from "./activity.ts";
@@ -25,6 +25,13 @@ export interface ClusterRole {
   loadDrains(): Promise<void>;
   /** Called with the reason while the database is unavailable, and with nothing once it works. */
   onProblem(reason: string | undefined): void;
+}
+
+interface ClusterWorkload {
+  readonly demand: Demand[];
+  readonly outlooks: Outlook[];
+  readonly demandWithoutOutlook: Demand[];
+  usage(uri: string, leaving: boolean): Usage;
 }
 
 /**
@@ -104,14 +111,18 @@ export class Cluster {
   }
 
   /** The demand of all schedulers, and their use of each pool machine. Throws unless leading. */
-  workload(): { demand: Demand[]; usage(uri: string, leaving: boolean): Usage } {
+  workload(): ClusterWorkload {
     if (!this.leading) throw new Error("this scheduler is not the provisioner");
     const peers = this.slots.peers.activities;
-    const all = [{ demand: this.scheduler.demand(), usage: this.scheduler.usage() }, ...peers];
+    const { scheduler } = this;
+    const own = { demand: scheduler.demand(), outlook: scheduler.outlook() };
+    const all = [{ ...own, usage: scheduler.usage() }, ...peers];
     const peersMayBeMissing = this.#justReconnected();
     const behind = peers.some(({ supplyVersion }) => supplyVersion !== this.#supplyVersion);
     return {
       demand: all.flatMap(({ demand }) => demand),
+      outlooks: all.flatMap(({ outlook }) => outlook ?? []),
+      demandWithoutOutlook: all.flatMap(({ demand, outlook }) => (outlook ? [] : demand)),
       usage(uri, leaving) {
         const views = all.flatMap(({ usage }) => usage[uri] ?? []);
         const most = (count: (view: Usage) => number): number => Math.max(0, ...views.map(count));
@@ -219,6 +230,7 @@ export class Cluster {
       loads: slots.leases.loads(),
       waiting: scheduler.dispatcher.queue.groups().map(({ needs }) => needs),
       demand: stopping ? [] : scheduler.demand(),
+      outlook: stopping || this.#leading ? undefined : scheduler.outlook(),
       usage: scheduler.usage(),
       supplyVersion: this.#supplyVersion,
       report: this.#leading ? this.role.report() : undefined,

@@ -56,6 +56,10 @@ export class GatewayService {
   #open(): GatewayServer {
     const { components } = this;
     const setting = (name: string): string | undefined => components.nixSettings.get(name);
+    components.scheduler.futureBuilds = (limit) => {
+      const machineSet = components.machineSet();
+      return this.graphs?.futureSteps(limit).map((step) => ({ ...step, machineSet })) ?? [];
+    };
     return new GatewayServer({
       scheduler: components.scheduler,
       store: this.#openStore(),

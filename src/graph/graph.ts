@@ -2,6 +2,7 @@ import { type DerivedPath, nameOf } from "../nix/index.ts";
 import type { Client } from "../scheduler/index.ts";
 import type { Timer } from "../time/index.ts";
 import { Followers, type GraphFollower, type StepCounts } from "./followers.ts";
+import type { FutureStep } from "./future-steps.ts";
 import type { GraphDeps } from "./graph-deps.ts";
 import { planGraph } from "./planner.ts";
 import { measurePaths } from "./step.ts";
@@ -73,6 +74,10 @@ export class Graph {
   cancel(reason: Error): void {
     this.#graceTimer?.cancel();
     this.#controller.abort(reason);
+  }
+
+  futureSteps(limit: number): FutureStep[] {
+    return this.#runner?.futureSteps(limit) ?? [];
   }
 
   status(): GraphStatus {

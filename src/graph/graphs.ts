@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import type { DerivedPath } from "../nix/index.ts";
 import type { Client } from "../scheduler/index.ts";
 import type { GraphFollower } from "./followers.ts";
+import type { FutureStep } from "./future-steps.ts";
 import { Graph, type GraphStatus } from "./graph.ts";
 import type { GraphDeps } from "./graph-deps.ts";
 import type { TargetResult } from "./target-results.ts";
@@ -38,6 +39,12 @@ export class Graphs {
 
   statuses(): GraphStatus[] {
     return [...this.#graphs.values()].map((graph) => graph.status());
+  }
+
+  /** The steps that are nearest to being ready. The graphs share the limit. */
+  futureSteps(limit: number): FutureStep[] {
+    const share = Math.floor(limit / this.size);
+    return [...this.#graphs.values()].flatMap((graph) => graph.futureSteps(share));
   }
 
   cancelAll(reason: Error): void {

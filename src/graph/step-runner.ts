@@ -2,6 +2,7 @@ import type { Needs } from "../machines/index.ts";
 import { type BuildStatus, type StorePath, Verbosity } from "../nix/index.ts";
 import type { BuilderEntry, BuildSubscriber, BuildTask, Client } from "../scheduler/index.ts";
 import type { Followers, StepCounts } from "./followers.ts";
+import { type FutureStep, futureSteps } from "./future-steps.ts";
 import type { GraphDeps, OutputPaths, StepBuild } from "./graph-deps.ts";
 import type { Plan } from "./planner.ts";
 import type { Step } from "./step.ts";
@@ -82,6 +83,11 @@ export class StepRunner {
     return paths.reduce((best, next) => (next.ms > best.ms ? next : best), { ms: 0, steps: 0 });
   }
 
+  futureSteps(limit: number): FutureStep[] {
+    const submitted = [...this.#active].flatMap(([step, { task }]) => (task ? step : []));
+    return this.#stopping ? [] : futureSteps(submitted, limit);
+  }
+
   /** A step that no machine fits is reported now, and not after all its inputs have been built. */
   #failImpossibleSteps(): void {
     const problems = new Map<Needs, string | undefined>();
@@ -101,7 +107,9 @@ export class StepRunner {
     const { signal } = active.controller;
     const hasUnsavedInputs = step.unsavedInputs > 0;
     const reservation = builder.reserve(step.needs, entry);
-    const options = { reservation, near: entry?.machine.uri, priority: step.remainingMs, since };
+    const near = entry?.machine.uri;
+    const priority = step.remainingMs;
+    const options = { reservation, near, priority, since, inGraph: true } as const;
     this.#active.set(step, active);
     try {
       const request = stepRequest(step.drvPath, this.plan, store);

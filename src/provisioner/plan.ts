@@ -1,3 +1,4 @@
+import { type Forecast, forecast, wantedWith } from "./forecast/forecast.ts";
 import type { LaunchBackoff } from "./launch-backoff.ts";
 import type { Pool } from "./pool.ts";
 import { isStaying, type PoolMember } from "./pool-member.ts";
@@ -6,6 +7,9 @@ import { type Observation, UNUSED } from "./workload.ts";
 
 /** Faults or missed heartbeats in a row after which a machine is replaced. */
 const MAX_FAILURES = 4;
+
+/** About what a boot costs, so that waiting for more work is never much dearer than leaving. */
+export const DEFAULT_GRACE_PERIOD_MS = 60_000;
 
 /** A machine that is past `maxAge` when it becomes ready gets this long to receive a build. */
 const FIRST_OFFER_GRACE_MS = 10_000;
@@ -23,6 +27,7 @@ export interface PoolPlan {
   readonly waiting: number;
   readonly running: number;
   readonly wanted: number;
+  readonly forecast?: Forecast | undefined;
   /**
    * `release` drains a healthy machine that is surplus, `recall` undoes that, and `retire` drains
    * one for good.
@@ -38,6 +43,8 @@ export interface Snapshot {
   launchBackoff(pool: string): LaunchBackoff;
   /** Why the pool cannot get another machine. */
   launchProblem(pool: Pool): string | undefined;
+  /** How long the pool's next machine should take to be ready. */
+  bootMs(pool: Pool): number;
   readonly now: number;
 }
 
@@ -69,33 +76,38 @@ export function plan(snapshot: Snapshot): PoolPlan[] {
     const leaving = members.filter((member) => member.pool === pool.name).length - usable.length;
     return {
       pool,
+      staying,
       running,
       ceiling: snapshot.launchProblem(pool)
         ? staying.length
         : Math.max(0, pool.maxMachines - leaving),
     };
   });
-  const configured = size(loads, observation?.demand ?? [], now).map(
-    ({ pool, waiting, running, wanted }) => {
-      const kept = keptIn(pool.name);
-      const have = kept.filter(isStaying).length;
-      const reason =
-        `${waiting} waiting and ${running} running, at ` +
-        `${pool.runnablesPerMachine} per machine: wants ${wanted}, has ${have}`;
-      const room = pool.maxMachines - members.filter((member) => member.pool === pool.name).length;
-      const steps =
-        have < wanted
-          ? grow(pool, kept, wanted - have, room, reason, snapshot)
-          : shrink(pool, kept, have - wanted, snapshot);
-      return {
-        name: pool.name,
-        waiting,
-        running,
-        wanted,
-        steps: [...retiring(pool.name), ...steps],
-      };
-    },
-  );
+  const configured = size(loads, observation?.demand ?? [], now).map((present) => {
+    const { pool, waiting, running } = present;
+    const kept = keptIn(pool.name);
+    const have = kept.filter(isStaying).length;
+    const expected = forecast(present, { loads, observation, bootMs: snapshot.bootMs, now });
+    const wanted = expected ? wantedWith(expected, present, have) : present.wanted;
+    const basis = expected && wanted !== present.wanted ? expected : undefined;
+    const reason =
+      `${(basis ?? present).waiting} waiting and ${(basis ?? present).running} running` +
+      `${basis ? ` expected in ${basis.bootSeconds} s` : ""}, at ` +
+      `${pool.runnablesPerMachine} per machine: wants ${wanted}, has ${have}`;
+    const room = pool.maxMachines - members.filter((member) => member.pool === pool.name).length;
+    const steps =
+      have < wanted
+        ? grow(pool, kept, wanted - have, room, reason, snapshot)
+        : shrink(kept, have - wanted, gracePeriodOf(pool, expected), snapshot);
+    return {
+      name: pool.name,
+      waiting,
+      running,
+      wanted,
+      forecast: expected,
+      steps: [...retiring(pool.name), ...steps],
+    };
+  });
   const removed = new Set(
     members.map(({ pool }) => pool).filter((name) => !pools.some((pool) => pool.name === name)),
   );
@@ -138,21 +150,28 @@ function grow(
   ];
 }
 
+/** The default is a guess that more builds may follow, which a forecast of whole graphs replaces. */
+function gracePeriodOf({ gracePeriod }: Pool, expected: Forecast | undefined): number {
+  return gracePeriod ?? (expected?.complete ? 0 : DEFAULT_GRACE_PERIOD_MS);
+}
+
 /** Releases the newest idle machines first, since placement packs work onto the oldest. */
 function shrink(
-  pool: Pool,
   members: readonly PoolMember[],
   surplus: number,
+  gracePeriod: number,
   { observation, now }: Snapshot,
 ): Step[] {
   const idle = members.filter(
     (member) =>
       member.stage.name === "ready" &&
       observation?.usage(member).busy === false &&
-      now - (member.idleSince ?? now) >= pool.gracePeriod,
+      now - (member.idleSince ?? now) >= gracePeriod,
   );
-  const seconds = pool.gracePeriod / 1000;
-  const reason = `it is surplus, and has been idle for the grace period of ${seconds} s`;
+  const reason =
+    gracePeriod === 0
+      ? "it is surplus and idle"
+      : `it is surplus, and has been idle for the grace period of ${gracePeriod / 1000} s`;
   return idle
     .reverse()
     .slice(0, surplus)

@@ -14,13 +14,14 @@ export interface Pool extends Capabilities {
   readonly sshUser: string;
   readonly sshPort: number;
   readonly protocol: "ssh" | "ssh-ng";
-  readonly gracePeriod: number;
+  readonly gracePeriod?: number;
   readonly stopOnIdle: boolean;
   readonly bootTimeout: number;
   readonly deadManTimeout: number;
   readonly maxAge?: number;
   readonly maxBuilds?: number;
   readonly forecast: boolean;
+  readonly forecastMargin: number;
   readonly maxDailyCost?: number;
   readonly nixSettings: Readonly<Record<string, string>>;
   readonly windows: readonly Window[];

@@ -2,6 +2,7 @@ import { CloudError, classOf } from "./cloud.ts";
 import type { PoolCostToday } from "./costs/costs.ts";
 import { readingsOf } from "./costs/readings.ts";
 import { Fleet, type ProvisionerDeps } from "./fleet.ts";
+import { BootTimes } from "./forecast/boot-times.ts";
 import { applyListing } from "./lifecycle/apply-listing.ts";
 import { UNCLEAR_ANSWER_LIMIT_MS } from "./lifecycle/context.ts";
 import { finishDraining, type TimedObservation } from "./lifecycle/remove.ts";
@@ -34,6 +35,7 @@ export class Provisioner {
   readonly #observing: RetryingTask;
   readonly #publishing: RetryingTask;
   readonly #saving: RetryingTask;
+  readonly #bootTimes = new BootTimes();
   #pools: readonly Pool[] = [];
   #observed: TimedObservation | undefined;
   #published: string | undefined;
@@ -101,6 +103,7 @@ export class Provisioner {
     void this.#observing.run(this.#workload.pollMs, (at) => this.#observe(at));
     for (const region of this.#regions()) void this.#list(region);
     this.#keepCosts();
+    this.#bootTimes.observe(fleet.state.members, fleet.now());
 
     for (const { name, steps } of this.plan()) {
       const pool = fleet.pool(name);
@@ -161,6 +164,7 @@ export class Provisioner {
       observation,
       launchBackoff,
       launchProblem: (pool) => this.launchProblem(pool),
+      bootMs: (pool) => this.#bootTimes.of(pool),
       now: fleet.now(),
     });
   }

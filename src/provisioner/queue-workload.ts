@@ -8,8 +8,8 @@ export function queueWorkload(cluster: Cluster): Workload {
     pollMs: 0,
     settleMs: 0,
     async observe() {
-      const { demand, usage } = cluster.workload();
-      return { demand, usage: (member) => usage(uriOf(member), member.stage.name === "draining") };
+      const { usage, ...work } = cluster.workload();
+      return { ...work, usage: (member) => usage(uriOf(member), member.stage.name === "draining") };
     },
     publish: (supply) => cluster.publish(supply),
   };

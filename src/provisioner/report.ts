@@ -1,5 +1,6 @@
 import type { Demand, PoolOffer } from "../scheduler/index.ts";
 import type { PoolCostToday } from "./costs/costs.ts";
+import type { Forecast } from "./forecast/forecast.ts";
 import type { Step } from "./plan.ts";
 import type { Pool } from "./pool.ts";
 import { addressOf, type PoolMember } from "./pool-member.ts";
@@ -13,6 +14,7 @@ export interface PoolReport {
   readonly waiting: number;
   readonly running: number;
   readonly wanted: number;
+  readonly forecast?: Forecast | undefined;
   /** Why it cannot launch. */
   readonly problem: string | undefined;
   /** When EC2 and the demand were last both known, in milliseconds since 1970. */
@@ -48,6 +50,8 @@ export function reportPools(
   const { observation, informedAt } = provisioner;
   const withSupposed = {
     demand: [...(observation?.demand ?? []), ...supposed],
+    outlooks: observation?.outlooks,
+    demandWithoutOutlook: [...(observation?.demandWithoutOutlook ?? []), ...supposed],
     usage: observation?.usage ?? (() => UNUSED),
   };
   return provisioner

@@ -1,5 +1,5 @@
 import type { Needs } from "../machines/index.ts";
-import type { Demand, Supply, Usage } from "../scheduler/index.ts";
+import type { Demand, Outlook, Supply, Usage } from "../scheduler/index.ts";
 import type { PoolMember } from "./pool-member.ts";
 
 export const UNUSED: Usage = { running: 0, busy: false, builds: 0, failures: 0 };
@@ -11,6 +11,10 @@ export interface PoolDemand extends Demand {
 
 export interface Observation {
   readonly demand: readonly PoolDemand[];
+  /** From the schedulers that know how long their builds take. Hydra gives none. */
+  readonly outlooks?: readonly Outlook[];
+  /** The part of `demand` that is in none of `outlooks`. */
+  readonly demandWithoutOutlook?: readonly PoolDemand[];
   usage(member: PoolMember): Usage;
 }
 

@@ -14,6 +14,7 @@ export type { SchedulerEvents } from "./events.ts";
 export { describeOverloads } from "./load/machine-condition.ts";
 export type { Readings } from "./load/readings.ts";
 export { PoolNotices } from "./pool-notices.ts";
+export type { FutureBuild, Outlook, OutlookBuild } from "./outlook.ts";
 export { formatBytes, printable } from "./printable.ts";
 export { Client, DEFAULT_SHARES } from "./queue/client.ts";
 export type { Leases } from "./queue/dispatcher.ts";

@@ -16,6 +16,7 @@ import { executeAttempt } from "./executor/index.ts";
 import { explainNoMachine } from "./explain.ts";
 import { KilledBuilds } from "./load/killed-builds.ts";
 import { LoadSampler } from "./load/load-sampler.ts";
+import { type FutureBuild, MAX_OUTLOOK_BUILDS, type Outlook, outlookOf } from "./outlook.ts";
 import { Dispatcher } from "./queue/dispatcher.ts";
 import { freeSlots, takesBuilds } from "./queue/machine-entry.ts";
 import { PathIndex } from "./queue/path-index.ts";
@@ -52,6 +53,8 @@ export class Scheduler {
   readonly killedBuilds: KilledBuilds;
   readonly tasks = new Set<BuildTask>();
   beforeAttempt: Attempt["beforeAttempt"];
+  /** Lists at most `limit` of the builds that graphs will submit, the nearest first. */
+  futureBuilds: (limit: number) => FutureBuild[] = () => [];
   readonly #tasksByDrv = new Map<StorePath, Set<BuildTask>>();
   /** Each with the function that frees its slot. */
   readonly #reservations = new Map<Reservation, (() => void) | undefined>();
@@ -191,6 +194,18 @@ export class Scheduler {
       .kinds(this.settings.clock.now())
       .map(({ count, ...kind }) => ({ group: queue.groupFor({ ...kind, avoid: [] }), count }));
     return unmetDemand([...queued, ...postponed]);
+  }
+
+  /** Absent if no pool could use it, or if it could not account for all of `demand`. */
+  outlook(): Outlook | undefined {
+    const { queue } = this.dispatcher;
+    const { durations, tasks } = this;
+    const now = this.settings.clock.now();
+    if (this.pools.length === 0 || tasks.size === 0 || tasks.size > MAX_OUTLOOK_BUILDS) return;
+    if (this.postponed.kinds(now).length > 0) return;
+    if (queue.groups().some(({ avoid }) => avoid.length > 0)) return;
+    const future = this.futureBuilds(MAX_OUTLOOK_BUILDS - tasks.size);
+    return outlookOf([...tasks], future, { durations, now, groupFor: queue.groupFor.bind(queue) });
   }
 
   /** By the URI of each provisioned machine. */

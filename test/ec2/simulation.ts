@@ -3,6 +3,8 @@ import { setImmediate as settle } from "node:timers/promises";
 import { parseConfig } from "../../src/config/load.ts";
 import { toCloudError } from "../../src/provisioner/ec2/errors.ts";
 import { Journal, Provisioner, UNUSED } from "../../src/provisioner/index.ts";
+import { MachineSlots } from "../../src/scheduler/queue/machine-slots.ts";
+import { place } from "../../src/scheduler/queue/placement.ts";
 import { Ec2Error, Ec2Model } from "./model.ts";
 
 /** Numbers in [0, 1) that depend on the seed alone. */
@@ -21,6 +23,7 @@ export function poolWith(keys, ec2 = "") {
   return parseConfig(text, "simulation").pools[0];
 }
 
+const NEEDS = { system: "s", features: [] };
 const never = new Promise(() => {});
 
 /**
@@ -29,6 +32,8 @@ const never = new Promise(() => {});
  */
 export class Simulation {
   now = 1_800_000_000_000;
+  /** Builds whose inputs are not all built. */
+  blocked = [];
   waiting = [];
   running = [];
   finished = [];
@@ -54,8 +59,11 @@ export class Simulation {
     };
   }
 
-  submit(durationMs) {
-    this.waiting.push({ durationMs, submittedAt: this.now });
+  /** `inputs` are builds that this has returned. Of the ready ones, the highest priority starts. */
+  submit(durationMs, { estimateMs, inputs = [], priority = 0 } = {}) {
+    const build = { durationMs, estimateMs, inputs, priority, submittedAt: this.now };
+    (inputs.length > 0 ? this.blocked : this.waiting).push(build);
+    return build;
   }
 
   /** The process dies: its calls never return, and its clients ask again. */
@@ -68,8 +76,7 @@ export class Simulation {
   async step(ms) {
     this.now += ms;
     this.model.advance();
-    this.finished.push(...this.running.filter(({ endsAt }) => endsAt <= this.now));
-    this.running = this.running.filter(({ endsAt }) => endsAt > this.now);
+    this.#finishBuilds();
     if (!this.#daemon) await this.#restart();
     const { provisioner } = this.#daemon;
     this.#dispatch();
@@ -87,6 +94,48 @@ export class Simulation {
     return this.#daemon.provisioner;
   }
 
+  #finishBuilds() {
+    const ended = this.running.filter(({ endsAt }) => endsAt <= this.now);
+    if (ended.length === 0) return;
+    this.finished.push(...ended.map((build) => Object.assign(build, { built: true })));
+    this.running = this.running.filter(({ built }) => !built);
+    const isReady = ({ inputs }) => inputs.every(({ built }) => built);
+    for (const build of this.blocked.filter(isReady))
+      this.waiting.push(Object.assign(build, { submittedAt: this.now }));
+    this.blocked = this.blocked.filter((build) => !isReady(build));
+    this.waiting.sort((a, b) => b.priority - a.priority);
+    // As in a real graph, one dependent of each build prefers the machine that has its input.
+    for (const build of ended) {
+      const next = this.waiting.find(({ inputs, near }) => !near && inputs.includes(build));
+      if (next) next.near = `ec2://p/${build.on}`;
+    }
+  }
+
+  /** What a scheduler with these builds would tell the provisioner. */
+  #outlook() {
+    const builds = [...this.running, ...this.waiting, ...this.blocked];
+    if (!this.pool.forecast || !builds.some(({ estimateMs }) => estimateMs)) return undefined;
+    const indices = new Map(builds.map((build, index) => [build, index]));
+    const seconds = (ms) => ms && Math.ceil(ms / 1000);
+    const state = ({ on, startedAt, submittedAt, inputs }, index) => {
+      if (index < this.running.length)
+        return { on: `ec2://p/${on}`, elapsed: seconds(this.now - startedAt) };
+      if (index < this.running.length + this.waiting.length)
+        return { elapsed: seconds(this.now - submittedAt) };
+      return { inputs: inputs.flatMap((input) => indices.get(input) ?? []) };
+    };
+    return {
+      kinds: [{ needs: NEEDS, withPools: true }],
+      listed: [],
+      complete: builds.every(({ estimateMs }) => estimateMs),
+      builds: builds.map((build, index) => ({
+        kind: 0,
+        estimate: seconds(build.estimateMs),
+        ...state(build, index),
+      })),
+    };
+  }
+
   #requeue(builds) {
     this.waiting.unshift(...builds);
     this.running = this.running.filter((build) => !builds.includes(build));
@@ -97,30 +146,29 @@ export class Simulation {
     return { ...UNUSED, running, busy: running > 0, builds: this.#daemon.builds.get(id) ?? 0 };
   }
 
-  /** Packs builds as the scheduler does. */
+  /** Places builds with the scheduler's own function. */
   #dispatch() {
-    const { maxJobs, maxBuilds = Number.POSITIVE_INFINITY } = this.pool;
-    const ids = (this.#supply?.machines ?? []).flatMap(({ machine, leaving }) =>
-      leaving ? [] : machine.uri.split("/").at(-1),
-    );
-    for (const id of ids
-      .filter((id) => this.#isUp(id))
-      .sort((a, b) => this.#usage(b).running - this.#usage(a).running)) {
-      while (
-        this.waiting.length > 0 &&
-        this.#usage(id).running < maxJobs &&
-        this.#usage(id).builds < maxBuilds
-      ) {
-        const build = this.waiting.shift();
-        this.running.push(
-          Object.assign(build, {
-            on: id,
-            startedAt: this.now,
-            endsAt: this.now + build.durationMs,
-          }),
-        );
-        this.#daemon.builds.set(id, this.#usage(id).builds + 1);
-      }
+    if (this.waiting.length === 0) return;
+    const entries = (this.#supply?.machines ?? []).flatMap(({ machine, leaving }) => {
+      const id = machine.uri.split("/").at(-1);
+      if (leaving || !this.#isUp(id)) return [];
+      const slots = new MachineSlots();
+      for (const { on, expectedEnd } of this.running) if (on === id) slots.take(expectedEnd);
+      slots.observePeers(0, this.#usage(id).builds);
+      const { maxBuilds } = this.pool;
+      return { id, machine, slots, pool: "p", maxBuilds, builder: { up: true } };
+    });
+    while (this.waiting.length > 0) {
+      const [build] = this.waiting;
+      const expectedEnd = build.estimateMs && this.now + build.estimateMs;
+      const expectedRun = () => expectedEnd && { start: this.now, end: expectedEnd };
+      const request = { inputs: [], expectedRun, preferredMachine: build.near };
+      const entry = place(entries, request, { holdersOf() {} });
+      if (!entry) return;
+      entry.slots.take(expectedEnd);
+      const times = { startedAt: this.now, endsAt: this.now + build.durationMs, expectedEnd };
+      this.running.push(Object.assign(this.waiting.shift(), { on: entry.id, ...times }));
+      this.#daemon.builds.set(entry.id, entry.slots.started);
     }
   }
 
@@ -187,15 +235,14 @@ export class Simulation {
             .map(({ machine }) => machine.uri.split("/").at(-1))
             .map((id) => [id, this.#usage(id)]),
         );
-        const demand = [
-          {
-            needs: { system: "s", features: [] },
-            count: this.waiting.length,
-            poolsOnly: true,
-            avoid: [],
-          },
-        ];
-        return { demand, usage: ({ instance }) => usage.get(instance?.id) ?? UNUSED };
+        const demand = [{ needs: NEEDS, count: this.waiting.length, poolsOnly: true, avoid: [] }];
+        const outlook = this.#outlook();
+        return {
+          demand,
+          outlooks: outlook ? [outlook] : [],
+          demandWithoutOutlook: outlook ? [] : demand,
+          usage: ({ instance }) => usage.get(instance?.id) ?? UNUSED,
+        };
       },
       publish: async (supply) => {
         if (this.#daemon === daemon) this.#supply = supply;

@@ -40,6 +40,7 @@ function describe({
   waiting,
   running,
   wanted,
+  forecast,
   problem,
   instances,
   steps,
@@ -50,6 +51,7 @@ function describe({
     surplus > 0 ? `${surplus} would be removed once idle for the grace period` : "nothing to do";
   return [
     `${name}: ${waiting} waiting, ${running} running, wants ${wanted} machines`,
+    ...(forecast ? [describeForecast(forecast)] : []),
     ...(problem ? [`cannot launch: ${problem}`] : []),
     ...instances.map(
       ({ id = "(no id yet)", state, note }) => `${id} is ${state}${note ? `: ${note}` : ""}`,
@@ -59,4 +61,12 @@ function describe({
     ),
     ...(steps.length === 0 ? [idle] : []),
   ].join("\n  ");
+}
+
+function describeForecast(forecast: NonNullable<PoolReport["forecast"]>): string {
+  const { bootSeconds, waiting, running, wanted, used } = forecast;
+  return (
+    `forecast: a machine takes ${bootSeconds} s to boot. By then ${waiting} will be waiting and ` +
+    `${running} running, which calls for ${wanted} machines. Until then it uses up to ${used}`
+  );
 }

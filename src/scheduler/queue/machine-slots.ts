@@ -3,7 +3,8 @@
  * shares it, and each may allow a different number of jobs.
  */
 export class MachineSlots {
-  #taken = 0;
+  /** For each slot that is taken, when its build should end, or 0 if that is not known. */
+  readonly #expectedEnds: number[] = [];
   #takenByPeers = 0;
   #reserved = 0;
   #withheld = 0;
@@ -16,12 +17,12 @@ export class MachineSlots {
 
   /** Slots that this scheduler's builds hold. */
   get taken(): number {
-    return this.#taken;
+    return this.#expectedEnds.length;
   }
 
   /** Slots that are held by any scheduler, or reserved. */
   get load(): number {
-    return this.#taken + this.#takenByPeers + this.#reserved;
+    return this.taken + this.#takenByPeers + this.#reserved;
   }
 
   /** Builds that the machine has been given so far. */
@@ -31,12 +32,17 @@ export class MachineSlots {
 
   /** Builds that have given their slot back and are still copying outputs from the machine. */
   get downloading(): number {
-    return this.#inUse - this.#taken;
+    return this.#inUse - this.taken;
   }
 
   /** Whether any build or download of this scheduler needs the machine. */
   get busy(): boolean {
     return this.#inUse > 0;
+  }
+
+  /** When the last of this scheduler's builds here should end, or 0 if that is known of none. */
+  get busyUntil(): number {
+    return Math.max(0, ...this.#expectedEnds);
   }
 
   /** `maxBuilds` is how many builds the machine may take in its whole life. */
@@ -45,15 +51,15 @@ export class MachineSlots {
     return Math.max(0, Math.min(maxJobs - this.load - this.#withheld, buildsLeft));
   }
 
-  take(): void {
-    this.#taken++;
+  take(expectedEnd = 0): void {
+    this.#expectedEnds.push(expectedEnd);
     this.#started++;
     this.#inUse++;
   }
 
   /** Frees a slot. Its build goes on using the machine until `finish`. */
-  release(): void {
-    this.#taken--;
+  release(expectedEnd = 0): void {
+    this.#expectedEnds.splice(this.#expectedEnds.indexOf(expectedEnd), 1);
   }
 
   finish(): void {
@@ -61,8 +67,8 @@ export class MachineSlots {
   }
 
   /** Reverses `take`, for a slot that another scheduler turned out to have. */
-  undo(): void {
-    this.release();
+  undo(expectedEnd?: number): void {
+    this.release(expectedEnd);
     this.finish();
     this.#started--;
   }

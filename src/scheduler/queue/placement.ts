@@ -10,12 +10,21 @@ export const WORTH_AVOIDING_BYTES = 8 * MIB;
 const BYTES_PER_JOB = 256 * MIB;
 /** Most of a closure's bytes are in its few largest paths, so placement looks only at those. */
 const WEIGHED_INPUTS = 16;
+/** A build leaves the pool machine that holds its input only to save this much machine time. */
+const WORTH_SAVING_MS = Number(process.env.W ?? 60_000);
+
+export interface Interval {
+  readonly start: number;
+  readonly end: number;
+}
 
 export type Input = Pick<PathInfo, "path" | "narSize">;
 
 export interface PlacementRequest {
   /** See `largestInputs`. */
   readonly inputs: readonly Input[];
+  /** When the build would run if it started now. */
+  readonly expectedRun?: () => Interval | undefined;
   /** A URI. It stands unless that machine is full, or another lacks much less. */
   readonly preferredMachine?: string;
   /** The URI of a machine where it has run out of memory. It then gets the largest that is free. */
@@ -63,7 +72,7 @@ export function rate<M extends MachineEntry>(
 /** Listed machines, which cost nothing to keep, come before those of pools. */
 export function place<M extends MachineEntry>(
   entries: readonly M[],
-  { inputs, preferredMachine, killedOn }: PlacementRequest,
+  { inputs, expectedRun, preferredMachine, killedOn }: PlacementRequest,
   paths: PathHolders,
 ): M | undefined {
   const usable = leastOverloaded(entries.filter((entry) => freeSlots(entry) > 0));
@@ -72,11 +81,11 @@ export function place<M extends MachineEntry>(
   const named = preferredMachine
     ? free.find(({ machine }) => machine.uri === preferredMachine)
     : undefined;
-  if (named?.pool !== undefined) return named;
   const listed = free.filter(({ pool }) => pool === undefined);
-  return listed.length > 0
-    ? spread(rate(listed, inputs, paths), named)
-    : pack(rate(free, inputs, paths));
+  if (listed.length > 0 && named?.pool === undefined)
+    return spread(rate(listed, inputs, paths), named);
+  const provisioned = free.filter(({ pool }) => pool !== undefined);
+  return pack(rate(provisioned, inputs, paths), named, expectedRun?.());
 }
 
 /** An overloaded machine only slows a build down, so it comes before one that is nearly full. */
@@ -95,11 +104,24 @@ function likeliestToHaveMemory<M extends MachineEntry>(free: readonly M[], kille
   return withMostSlots(others.length > 0 ? others : largest);
 }
 
-/** Fills one machine before the next, so that surplus ones go idle. */
-function pack<M>(ratings: readonly Rating<M>[]): M {
+/**
+ * Fills one machine before the next, so that surplus ones go idle. A build joins those that will
+ * last as long as it does, since it would otherwise keep a machine for itself alone.
+ */
+function pack<M extends MachineEntry>(
+  ratings: readonly Rating<M>[],
+  named: M | undefined,
+  run: Interval | undefined,
+): M {
+  const aloneMs = ({ slots }: M): number =>
+    run ? Math.max(0, run.end - Math.max(run.start, slots.busyUntil)) : 0;
   const order = (a: Rating<M>, b: Rating<M>): number =>
-    b.speedFactor - a.speedFactor || b.load - a.load || a.lackingBytes - b.lackingBytes;
-  return ratings.reduce((best, next) => (order(next, best) < 0 ? next : best)).entry;
+    b.speedFactor - a.speedFactor ||
+    aloneMs(a.entry) - aloneMs(b.entry) ||
+    b.load - a.load ||
+    a.lackingBytes - b.lackingBytes;
+  const { entry } = ratings.reduce((best, next) => (order(next, best) < 0 ? next : best));
+  return named && aloneMs(named) - aloneMs(entry) < WORTH_SAVING_MS ? named : entry;
 }
 
 /** The Nix manual's choice, unless a machine that lacks clearly less input costs less. */

@@ -23,6 +23,7 @@ export interface QueuedBuild<M> extends BuildKind<M>, PlacementRequest {
 export interface Assignment<M, B> {
   readonly build: B;
   readonly entry: M;
+  readonly expectedEnd?: number | undefined;
 }
 
 /** One client's waiting builds of one kind. */
@@ -172,19 +173,20 @@ export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
     this.#latestServed = build.client.served;
     build.client.served += 1 / build.client.shares;
     build.client.running++;
-    entry.slots.take();
-    return { build, entry };
+    const expectedEnd = build.expectedRun?.()?.end;
+    entry.slots.take(expectedEnd);
+    return { build, entry, expectedEnd };
   }
 
-  release({ build, entry }: Assignment<M, B>): void {
+  release({ build, entry, expectedEnd }: Assignment<M, B>): void {
     build.client.running--;
-    entry.slots.release();
+    entry.slots.release(expectedEnd);
   }
 
   /** Reverses an assignment whose slot turned out not to be ours, and charges nobody for it. */
-  undo({ build, entry }: Assignment<M, B>): void {
+  undo({ build, entry, expectedEnd }: Assignment<M, B>): void {
     build.client.running--;
     build.client.served -= 1 / build.client.shares;
-    entry.slots.undo();
+    entry.slots.undo(expectedEnd);
   }
 }

@@ -1,6 +1,6 @@
 import type { StorePath } from "../../nix/index.ts";
 import type { Clock } from "../../time/index.ts";
-import type { Input } from "../queue/placement.ts";
+import type { Input, Interval } from "../queue/placement.ts";
 import type { BuildContext } from "./build-context.ts";
 import type { BuildRecord, Outcome, Span } from "./build-record.ts";
 import type { BuildSpec } from "./build-spec.ts";
@@ -35,6 +35,8 @@ export interface TaskOptions {
    * only their priorities order them.
    */
   readonly since?: number;
+  /** Whether it is a step of a graph, so that the builds that follow it are known. */
+  readonly inGraph?: boolean;
 }
 
 /** The priority of a build that has been given none, and whose duration is not known. */
@@ -55,6 +57,7 @@ export class BuildTask {
   /** How long its build phase is expected to take, if that is known. */
   estimateMs: number | undefined;
   readonly since: number;
+  readonly inGraph: boolean;
   readonly preferredMachine: string | undefined;
   #priority: number | undefined;
   readonly #clock: Clock;
@@ -66,8 +69,10 @@ export class BuildTask {
     readonly spec: BuildSpec,
     readonly context: BuildContext,
     clock: Clock,
-    { announced, near, onLog, replayBytes = 0, priority, since = clock.now() }: TaskOptions = {},
+    options: TaskOptions = {},
   ) {
+    const { announced, near, onLog, replayBytes = 0, priority, since = clock.now() } = options;
+    this.inGraph = options.inGraph ?? false;
     this.#clock = clock;
     this.#priority = priority;
     this.since = since;
@@ -90,6 +95,12 @@ export class BuildTask {
 
   get priority(): number {
     return this.#priority ?? this.estimateMs ?? DEFAULT_PRIORITY_MS;
+  }
+
+  /** When its build phase would run if it started now, if its duration is known. */
+  expectedRun(): Interval | undefined {
+    const start = this.#clock.now();
+    return this.estimateMs === undefined ? undefined : { start, end: start + this.estimateMs };
   }
 
   /** Aborted when the task is cancelled. */

@@ -120,6 +120,7 @@ export class SlotFinder {
       client: context.client,
       inputs: largestInputs,
       urgency: this.task,
+      expectedRun: () => this.task.expectedRun(),
       preferredMachine: attempts === 0 ? this.task.preferredMachine : undefined,
       killedOn: this.kill?.machine,
       hasFallback,
