@@ -4,6 +4,7 @@ import { RecentBuilds, type Status } from "../metrics/index.ts";
 import { type PoolReport, reportPools, reportUnmanagedPool } from "../provisioner/index.ts";
 import { stateDir, VERSION } from "../relay/index.ts";
 import {
+  BuildCosts,
   type BuilderSet,
   type Demand,
   finishedBuild,
@@ -81,9 +82,10 @@ export class Components {
       () => this.config.logs.maxSize,
       (reason) => this.setProblem("logs", reason && `cannot keep build logs: ${reason}`),
     );
+    const buildCosts = new BuildCosts(this.scheduler);
     this.scheduler.events.on("finished", (build) => {
       this.#recent.add(finishedBuild(build));
-      this.recorder.record(historyEntry(build));
+      this.recorder.record(historyEntry(build, buildCosts.of(build)));
     });
   }
 

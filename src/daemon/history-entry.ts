@@ -5,7 +5,7 @@ import type { HistoryEntry } from "../state/index.ts";
 const MAX_MESSAGE_CHARS = 2000;
 
 /** Reduces a finished build to what the history stores. */
-export function historyEntry(build: BuildRecord): HistoryEntry {
+export function historyEntry(build: BuildRecord, cost: number | null): HistoryEntry {
   return {
     drvPath: build.drvPath,
     system: build.system,
@@ -16,5 +16,6 @@ export function historyEntry(build: BuildRecord): HistoryEntry {
     message: build.message.slice(0, MAX_MESSAGE_CHARS),
     finishedAt: build.spans.at(-1)?.end ?? 0,
     seconds: secondsByPhase(build.spans),
+    cost,
   };
 }
