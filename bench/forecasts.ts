@@ -15,6 +15,7 @@ const POLICIES = {
   "the defaults": "",
   "forecast = false": "forecast = false",
   "forecastMargin = 0": "forecastMargin = 0",
+  "forecastMargin = 0.2": "forecastMargin = 0.2",
   "forecastMargin = 0.5": "forecastMargin = 0.5",
 };
 
@@ -80,7 +81,8 @@ export async function forecasts() {
   title(`Simulated: ${days.length} days of graphs, ${days.flat().length} builds`);
   const plain = await measure("no durations known", days.map(withoutEstimates), "");
   const results = [];
-  for (const [name, keys] of Object.entries(POLICIES)) results.push(await measure(name, days, keys));
+  for (const [name, keys] of Object.entries(POLICIES))
+    results.push(await measure(name, days, keys));
   const [chosen] = results;
   target("p95 wait / boot time", (chosen.p95 * SECOND) / BOOT_MS, "< 0.5");
   target("machine-hours / those with no durations known", chosen.hours / plain.hours, "<= 1");

@@ -16,11 +16,22 @@ groups:
           summary: "{{ $labels.machine }} is down. See: drover check"
       - alert: DroverPoolCannotLaunch
         # A pool tries again between pauses, so it is not blocked without a break.
-        expr: max_over_time(drover_pool_blocked[6m]) == 1
+        expr: max_over_time(drover_pool_blocked[6m]) == 1 unless max_over_time(drover_pool_budget_reached[6m]) == 1
         for: 10m
         labels: { severity: critical }
         annotations:
           summary: "Pool {{ $labels.pool }} cannot launch. See: drover plan"
+      - alert: DroverBudgetReached
+        expr: drover_pool_budget_reached == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "Pool {{ $labels.pool }} launches nothing more today, because of maxDailyCost. See: drover costs"
+      - alert: DroverMachineNearlyFull
+        expr: drover_machine_overloaded{cause="disk"} == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The store of {{ $labels.machine }} is nearly full. See: drover status"
       - alert: DroverProvisionerStale
         expr: time() - drover_pool_last_reconcile_timestamp_seconds > 300
         for: 2m

@@ -10,7 +10,7 @@ const KEYRING = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 const run = (program, ...args) => execFileSync(program, args, { encoding: "utf8" });
 
-function debianMirror() {
+export function debianMirror() {
   const targets = run("apt-get", "indextargets", "--no-release-info", "--format", "$(REPO_URI)");
   const mirror =
     process.env.DEBIAN_MIRROR ?? targets.split("\n").find((uri) => /\/debian\/$/.test(uri));

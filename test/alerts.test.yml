@@ -84,3 +84,31 @@ tests:
               {
                 summary: "Uploads to the cache away have waited for over 30 minutes. See: drover uploads",
               }
+
+  - name: a budget raises its own alert at once, and not that of a broken pool
+    interval: 1m
+    input_series:
+      - { series: 'drover_pool_budget_reached{pool="p"}', values: 0 1x30 }
+      - { series: 'drover_pool_blocked{pool="p"}', values: 0 1x30 }
+    alert_rule_test:
+      - { eval_time: 25m, alertname: DroverPoolCannotLaunch }
+      - eval_time: 1m
+        alertname: DroverBudgetReached
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: p }
+            exp_annotations:
+              {
+                summary: "Pool p launches nothing more today, because of maxDailyCost. See: drover costs",
+              }
+
+  - name: a store that stays nearly full alerts, and a busy CPU does not
+    interval: 1m
+    input_series:
+      - { series: 'drover_machine_overloaded{machine="a",cause="disk"}', values: 1x20 }
+      - { series: 'drover_machine_overloaded{machine="b",cause="cpu"}', values: 1x20 }
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: DroverMachineNearlyFull
+        exp_alerts:
+          - exp_labels: { severity: warning, machine: a, cause: disk }
+            exp_annotations: { summary: "The store of a is nearly full. See: drover status" }

@@ -20,6 +20,7 @@ export function fakeScheduler(clock) {
     registry: { entries: () => [entry] },
     dispatcher: { reconsider() {}, queue: { groups: () => [] } },
     demand: () => [],
+    outlook() {},
     usage: () => ({}),
     supply: vi.fn(),
     closePools: vi.fn(),

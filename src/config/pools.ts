@@ -116,7 +116,7 @@ const poolSchema = z
     maxAge: timeout.optional(),
     maxBuilds: z.int().min(1).optional(),
     forecast: z.boolean().default(true),
-    forecastMargin: z.number().min(0).max(0.9, "expected a share from 0 to 0.9").default(0.25),
+    forecastMargin: z.number().min(0).max(0.9, "expected a share from 0 to 0.9").default(0.3),
     maxDailyCost: price.optional(),
     nixSettings: nixSettingsSchema,
     windows: z.array(windowSchema).default([]),

@@ -150,7 +150,7 @@ function grow(
   ];
 }
 
-/** The default is a guess that more builds may follow, which a forecast of whole graphs replaces. */
+/** The default is a guess that more builds may follow. A forecast of whole graphs knows. */
 function gracePeriodOf({ gracePeriod }: Pool, expected: Forecast | undefined): number {
   return gracePeriod ?? (expected?.complete ? 0 : DEFAULT_GRACE_PERIOD_MS);
 }

@@ -82,7 +82,7 @@ export function outlookOf(
   const indices = new Map<StorePath, number>();
   for (const task of tasks.toSorted((a, b) => b.priority - a.priority)) {
     const { spec, context, state, span } = task;
-    // A build whose outputs are being copied has given up its slot, and its dependents have started.
+    // A build whose outputs are being copied has given up its slot and let its dependents start.
     if (state.phase === "download" || state.phase === "finished") continue;
     indices.set(spec.drvPath, builds.length);
     builds.push({

@@ -35,7 +35,11 @@ test("Prometheus scrapes a working farm, and every query of the dashboard has da
 }) => {
   const [region, builder] = await Promise.all([Region.start(lab), lab.builder("a")]);
   const scheduler = await lab.serve(
-    region.config({ supportedFeatures: ["kvm"], gracePeriod: "1h" }),
+    region.config(
+      { supportedFeatures: ["kvm"], gracePeriod: "1h", maxDailyCost: 50 },
+      { prices: { "c7i.large": 1 } },
+      { "load.interval": 1, maxDailyCost: 100 },
+    ),
   );
   const query = await startPrometheus(lab, scheduler);
   await until("a scrape", async () => (await query("up"))[0] === 1);
@@ -47,6 +51,8 @@ test("Prometheus scrapes a working farm, and every query of the dashboard has da
     "the builds to show",
     async () => (await query('drover_builds_total{result="built"}'))[0] === 3,
   );
+
+  await until("a reading", async () => (await query("drover_machine_load_average")).length > 0);
 
   const panels = JSON.parse(read("deploy/grafana-dashboard.json")).panels;
   for (const { expr } of panels.flatMap(({ targets }) => targets)) {

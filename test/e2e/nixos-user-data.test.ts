@@ -39,3 +39,15 @@ test("the Amazon module is not imported a second time", () => {
   );
   expect(evaluate(text, "builtins.length m.imports")).toBe(1);
 });
+
+test("Nix is set up before the rebuild, and by a service on later boots, also with no timer", () => {
+  const text = compose("{ }", { deadManTimeout: 0, nixSettings: { cores: "2" } });
+  expect(text).toMatch(/\ncores = 2\n.*\n\/bin\/sh \/var\/lib\/drover-setup\n.*nixos-rebuild/s);
+  expect(evaluate(text, "m.systemd.services")).toEqual({
+    "drover-setup": {
+      wantedBy: ["multi-user.target"],
+      serviceConfig: { Type: "oneshot" },
+      script: "/bin/sh /var/lib/drover-setup",
+    },
+  });
+});

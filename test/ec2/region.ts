@@ -8,6 +8,12 @@ import { Ec2Server } from "./server.ts";
 
 const EC2_DEFAULTS = { region: "us-east-1", image: "nixos/26.05", instanceTypes: ["c7i.large"] };
 
+/** An inline TOML table differs from JSON only in its equals signs. */
+const toml = (value) =>
+  value?.constructor === Object
+    ? `{ ${Object.entries(value).map(([key, each]) => `"${key}" = ${toml(each)}`)} }`
+    : JSON.stringify(value);
+
 /**
  * A local EC2 whose running instances are real builders, each on a loopback address. User data is
  * never run.
@@ -43,9 +49,7 @@ export class Region {
   config(pool = {}, ec2 = {}, top = {}) {
     const keys = (table) =>
       Object.entries(table)
-        .flatMap(([key, value]) =>
-          value === undefined ? [] : `${key} = ${JSON.stringify(value)}\n`,
-        )
+        .flatMap(([key, value]) => (value === undefined ? [] : `${key} = ${toml(value)}\n`))
         .join("");
     const login = { sshKey: this.lab.key, sshUser: USER, sshPort: this.sshPort };
     return (

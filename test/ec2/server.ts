@@ -63,11 +63,13 @@ function instanceItem({
   metadataState,
   role,
   image,
+  zone,
 }) {
   return {
     instanceId: id,
     instanceType: type,
     imageId: image,
+    placement: zone && { availabilityZone: zone },
     instanceState: { name: state },
     ipAddress: address,
     launchTime: new Date(launchedAt).toISOString(),
@@ -199,11 +201,13 @@ export class Ec2Server {
       query.NetworkInterface || (query.LaunchTemplate && this.template.networkInterfaceSet);
     if (hasInterfaces && (query.SubnetId || query.SecurityGroupId))
       throw new Ec2Error("InvalidParameterCombination");
+    const subnet = query.SubnetId ?? query.NetworkInterface?.[1].SubnetId;
     const instance = this.model.run({
       role: query.LaunchTemplate && this.template.iamInstanceProfile?.arn,
       token: query.ClientToken,
       type: query.InstanceType,
-      subnet: query.SubnetId ?? query.NetworkInterface?.[1].SubnetId,
+      subnet,
+      zone: this.subnets[subnet]?.zone,
       spot: query.InstanceMarketOptions?.MarketType === "spot",
       image: query.ImageId,
       userData: Buffer.from(query.UserData ?? "", "base64").toString(),

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { readHeartbeat } from "../../src/provisioner/instance-ssh/heartbeat-command.ts";
-import { RebuildFailedError, requireReady } from "../../src/provisioner/instance-ssh/readiness.ts";
+import { requireReady, UserDataFailedError } from "../../src/provisioner/instance-ssh/readiness.ts";
 
 const unit = (id, properties) =>
   Object.entries({
@@ -16,6 +16,26 @@ const unit = (id, properties) =>
 const ABSENT = { LoadState: "not-found" };
 const systemd = (amazon, cloud) =>
   `${unit("amazon-init.service", amazon)}\n${unit("cloud-final.service", cloud)}\n`;
+
+describe("an instance whose pool has disks or Nix settings", () => {
+  const finished = systemd(ABSENT, { ActiveState: "active" });
+
+  test("is not ready until they are set up, even if no user data is running", () => {
+    expect(() => requireReady(finished, true)).toThrow("are not set up");
+    expect(requireReady(`${finished}setup-status: 0\n`, true)).toEqual({});
+  });
+
+  test("is given up with the cause as plain text, without waiting for other user data", () => {
+    const output = `${systemd(ABSENT, { Job: 7 })}setup-status: 1\nsetup-log: no\x1bdisk\n`;
+    expect(() => requireReady(output, true)).toThrow(UserDataFailedError);
+    expect(() => requireReady(output, true)).toThrow(/failed: no disk$/);
+  });
+
+  test("reports the set-up's warnings beside a failed script", () => {
+    const output = `${systemd(ABSENT, { ActiveState: "failed" })}setup-status: 0\nsetup-log: odd\n`;
+    expect(requireReady(output, true).warning).toMatch(/^odd; its user data failed/);
+  });
+});
 
 describe("an instance", () => {
   test.each([
@@ -47,7 +67,7 @@ describe("an instance", () => {
   test("is given up when its NixOS configuration did not build, but only warned of when a script failed", () => {
     const failedWith = (ExecMainStatus) =>
       systemd({ ActiveState: "failed", ExecMainStatus }, ABSENT);
-    expect(() => requireReady(failedWith(97))).toThrow(RebuildFailedError);
+    expect(() => requireReady(failedWith(97))).toThrow(UserDataFailedError);
     expect(requireReady(failedWith(1)).warning).toContain("journalctl");
     expect(requireReady(systemd(ABSENT, { ActiveState: "failed" })).warning).toContain(
       "cloud-init status",

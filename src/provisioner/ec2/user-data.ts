@@ -1,5 +1,6 @@
-import { createHash } from "node:crypto";
 import { quote } from "shlex";
+import { delimiter, hereDocument } from "./here-document.ts";
+import { type MachineSetup, needsSetup, setupScript } from "./setup-script.ts";
 
 export const HEARTBEAT_FILE = "/run/drover-heartbeat";
 /**
@@ -9,12 +10,13 @@ export const HEARTBEAT_FILE = "/run/drover-heartbeat";
 export const REBUILD_FAILED_EXIT_CODE = 97;
 const TIMER_FILE = "/var/lib/drover-dead-man";
 const START_TIMER = `systemd-run --unit=drover-dead-man /bin/sh ${TIMER_FILE}`;
+const SETUP_FILE = "/var/lib/drover-setup";
 const CONFIGURED_FILE = "/var/lib/drover-configured";
 const PER_BOOT = "/var/lib/cloud/scripts/per-boot";
 /** EC2's limit, before base64. */
 const MAX_BYTES = 16 * 1024;
 
-export interface UserDataParts {
+export interface UserDataParts extends MachineSetup {
   /** The operator's user data: a script, a NixOS configuration, or input for cloud-init. */
   readonly own: string | undefined;
   /** Zero for no timer. */
@@ -26,11 +28,12 @@ export interface UserDataParts {
 }
 
 /**
- * Adds the dead-man timer and the host key to the operator's user data, in whichever language that
- * is in.
+ * Adds the dead-man timer, the host key and the set-up of Nix and the disks to the operator's user
+ * data, in whichever language that is in.
  */
 export function composeUserData(parts: UserDataParts): string | undefined {
-  const text = parts.deadManTimeout === 0 && !parts.hostKey ? parts.own : compose(parts);
+  const hasOurs = parts.deadManTimeout > 0 || parts.hostKey || needsSetup(parts);
+  const text = hasOurs ? compose(parts) : parts.own;
   const bytes = Buffer.byteLength(text ?? "");
   if (bytes > MAX_BYTES)
     throw new Error(
@@ -99,11 +102,23 @@ done
  * The timer starts before anything of the operator's, so that it runs even if that fails or hangs.
  */
 function asScript(parts: UserDataParts, rest: string): string {
-  const timer =
-    hereDocument(`mkdir -p /var/lib; cat >${TIMER_FILE}`, deadManScript(parts)) +
-    `PATH=$PATH:/run/current-system/sw/bin ${START_TIMER}\n`;
   const keys = hereDocument(":", keyLines(parts));
-  return `#!/usr/bin/env bash\n${keys}${parts.deadManTimeout > 0 ? timer : ""}${rest}`;
+  return `#!/usr/bin/env bash\n${keys}${startTimer(parts)}${setUp(parts)}${rest}`;
+}
+
+function startTimer(parts: UserDataParts): string {
+  if (parts.deadManTimeout === 0) return "";
+  const save = hereDocument(`mkdir -p /var/lib; cat >${TIMER_FILE}`, deadManScript(parts));
+  return `${save}PATH=$PATH:/run/current-system/sw/bin ${START_TIMER}\n`;
+}
+
+/** The set-up runs on every boot, since mounts do not last and a stop erases instance storage. */
+function setUp(parts: UserDataParts): string {
+  if (!needsSetup(parts)) return "";
+  const script = `#!/bin/sh\n${setupScript(parts)}`;
+  return `${hereDocument(`mkdir -p /var/lib; cat >${SETUP_FILE}`, script)}/bin/sh ${SETUP_FILE}
+if [ -d ${PER_BOOT} ]; then install ${SETUP_FILE} ${PER_BOOT}/drover-setup; fi
+`;
 }
 
 /** cloud-init runs a script on the first boot only. */
@@ -144,16 +159,20 @@ touch ${CONFIGURED_FILE}; exit 1
 `;
 }
 
-/** The service starts the timer on later boots, in case the configuration turns amazon-init off. */
-function asModule({ deadManTimeout }: UserDataParts, own: string): string {
+/** The services do our part on later boots, in case the configuration turns amazon-init off. */
+function asModule(parts: UserDataParts, own: string): string {
   const image = importsAmazonImage(own)
     ? ""
     : '(modulesPath + "/virtualisation/amazon-image.nix") ';
-  const service =
+  const timer =
     "systemd.services.drover-dead-man-boot = " +
     `{ wantedBy = [ "multi-user.target" ]; script = ". ${TIMER_FILE}"; };\n`;
+  const setup =
+    'systemd.services.drover-setup = { wantedBy = [ "multi-user.target" ]; ' +
+    `serviceConfig.Type = "oneshot"; script = "/bin/sh ${SETUP_FILE}"; };\n`;
+  const services = (parts.deadManTimeout > 0 ? timer : "") + (needsSetup(parts) ? setup : "");
   const imports = `imports = [ ${image}(\n${own}\n) ];\n`;
-  return `{ modulesPath, ... }: {\n${imports}${deadManTimeout > 0 ? service : ""}}\n`;
+  return `{ modulesPath, ... }: {\n${imports}${services}}\n`;
 }
 
 function forCloudInit(parts: UserDataParts, own: string): string {
@@ -162,9 +181,9 @@ function forCloudInit(parts: UserDataParts, own: string): string {
       'hostKey = "user-data" needs a NixOS image, but the user data is for cloud-init',
     );
   const boundary = delimiter(own);
-  const theirs = isMime(own) ? own.replace(/^From .*\r?\n/, "") : asMimePart(own);
+  const theirs = isMime(own) ? own.replace(/^From .*\r?\n/, "") : asMimePart("text/plain", own);
   const script = asScript(parts, keepTimerForCloudInit(parts));
-  const ours = `Content-Type: text/x-shellscript\n\n${script}`;
+  const ours = asMimePart("text/x-shellscript", script);
   return (
     `Content-Type: multipart/mixed; boundary="${boundary}"\nMIME-Version: 1.0\n\n` +
     `--${boundary}\n${ours}\n--${boundary}\n${theirs}\n--${boundary}--\n`
@@ -175,18 +194,8 @@ function forCloudInit(parts: UserDataParts, own: string): string {
  * cloud-init tells the type of a plain part by its first line. Its MIME parser garbles all but
  * ASCII unless it is encoded.
  */
-function asMimePart(text: string): string {
-  if (Buffer.byteLength(text) === text.length) return `Content-Type: text/plain\n\n${text}`;
+function asMimePart(type: string, text: string): string {
+  if (Buffer.byteLength(text) === text.length) return `Content-Type: ${type}\n\n${text}`;
   const lines = Buffer.from(text).toString("base64").replace(/.{76}/g, "$&\n");
-  return `Content-Type: text/plain; charset="utf-8"\nContent-Transfer-Encoding: base64\n\n${lines}`;
-}
-
-function hereDocument(command: string, text: string): string {
-  const end = delimiter(text);
-  return text ? `${command} <<'${end}'\n${text.replace(/\n?$/, "\n")}${end}\n` : "";
-}
-
-/** A word that the text cannot contain. */
-function delimiter(text: string): string {
-  return `DROVER_${createHash("sha256").update(text).digest("hex").slice(0, 24)}`;
+  return `Content-Type: ${type}; charset="utf-8"\nContent-Transfer-Encoding: base64\n\n${lines}`;
 }

@@ -19,7 +19,7 @@ export interface Forecast {
   readonly wanted: number;
   /** The most machines that it will use until then. */
   readonly used: number;
-  /** Whether all builds are steps of graphs and have a history, so that it sees all that follows. */
+  /** Whether all builds are steps of graphs and have a history, so that nothing is unseen. */
   readonly complete: boolean;
 }
 
@@ -51,7 +51,9 @@ export function forecast(present: Size, input: ForecastInput): Forecast | undefi
     const loadsWith = (count: "running" | "peak"): PoolLoad[] =>
       loads.map((load, at) => ({ ...load, running: pools[at]?.[count] ?? 0 }));
     return {
-      atHorizon: size(loadsWith("running"), [...demand, ...demandWithoutOutlook], now)[index] as Size,
+      atHorizon: size(loadsWith("running"), [...demand, ...demandWithoutOutlook], now)[
+        index
+      ] as Size,
       used: (size(loadsWith("peak"), [], now)[index] as Size).wanted,
     };
   });

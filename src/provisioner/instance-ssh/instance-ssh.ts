@@ -1,5 +1,6 @@
 import { pinnedRouteTo, type Settings } from "../../scheduler/index.ts";
 import { findHostKey } from "../../ssh/index.ts";
+import { needsSetup } from "../ec2/setup-script.ts";
 import type { InstanceSsh } from "../lifecycle/context.ts";
 import { machineOf } from "../pool-member.ts";
 import { HEARTBEAT_SCRIPT, readHeartbeat } from "./heartbeat-command.ts";
@@ -13,9 +14,8 @@ export function instanceSsh(settings: () => Settings): InstanceSsh {
 
     async checkReady(member, pool) {
       const machine = machineOf(member, pool);
-      const readiness = requireReady(
-        (await runScript(machine.address, READINESS_SCRIPT, settings())).stdout,
-      );
+      const { stdout } = await runScript(machine.address, READINESS_SCRIPT, settings());
+      const readiness = requireReady(stdout, needsSetup(pool));
       const route = pinnedRouteTo(machine, settings());
       try {
         (await route.open()).connection.close();

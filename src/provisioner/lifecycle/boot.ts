@@ -1,5 +1,5 @@
 import { classOf, PolicyDeniedError } from "../cloud.ts";
-import { RebuildFailedError } from "../instance-ssh/readiness.ts";
+import { UserDataFailedError } from "../instance-ssh/readiness.ts";
 import type { Pool } from "../pool.ts";
 import { addressOf, machineOf, type PoolMember } from "../pool-member.ts";
 import type { LifecycleContext } from "./context.ts";
@@ -26,7 +26,7 @@ export async function boot(context: LifecycleContext, member: PoolMember): Promi
 
   member.hostKey ??= await learnHostKey(context, member, pool, instance.id);
   const { warning } = await context.ssh.checkReady(member, pool).catch((error: Error) => {
-    if (error instanceof RebuildFailedError && member.stage === stage)
+    if (error instanceof UserDataFailedError && member.stage === stage)
       abandonBoot(context, member, error.message);
     throw error;
   });

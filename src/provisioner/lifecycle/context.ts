@@ -31,7 +31,7 @@ export interface InstanceSsh {
   /** Returns the instance's host key in base64, if that has one of the fingerprints. */
   findHostKey(member: PoolMember, pool: Pool, fingerprints: string): Promise<string>;
   /**
-   * Resolves if the user data has run and Nix answers. Throws `RebuildFailedError` if waiting
+   * Resolves if the user data has run and Nix answers. Throws `UserDataFailedError` if waiting
    * cannot help.
    */
   checkReady(member: PoolMember, pool: Pool): Promise<{ readonly warning?: string }>;

@@ -11,7 +11,7 @@ const BYTES_PER_JOB = 256 * MIB;
 /** Most of a closure's bytes are in its few largest paths, so placement looks only at those. */
 const WEIGHED_INPUTS = 16;
 /** A build leaves the pool machine that holds its input only to save this much machine time. */
-const WORTH_SAVING_MS = Number(process.env.W ?? 60_000);
+const WORTH_SAVING_MS = 60_000;
 
 export interface Interval {
   readonly start: number;

@@ -16,7 +16,6 @@ const MIGRATIONS = [
      build_seconds real not null, download_seconds real not null,
      unique (finished_at, drv_path, queue_seconds)
    )`,
-  "alter table builds add column cost real",
 ];
 /**
  * The driver locks by making a directory, which a killed process leaves behind. No task holds it
@@ -48,6 +47,9 @@ function perform({ path, statements, writes }: Task): Record<string, unknown>[] 
     for (const [index, migration] of MIGRATIONS.entries()) {
       if (index >= version) database.exec(`${migration}; pragma user_version = ${index + 1}`);
     }
+    // Versions that do not know this column can go on using the file, so it is no new version.
+    if (!database.get("select 1 from pragma_table_info('builds') where name = 'cost'"))
+      database.exec("alter table builds add column cost real");
     const results = statements.map(({ text, values }) =>
       database.all(text.replaceAll("$", "?"), values),
     );

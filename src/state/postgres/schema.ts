@@ -67,7 +67,6 @@ const MIGRATIONS = [
      end loop;
      return results;
    end $$`,
-  "alter table drover.builds add column cost float8",
 ];
 
 /** Safe to run from several schedulers at once. */
@@ -87,7 +86,16 @@ export async function migrate(client: ClientBase): Promise<void> {
     throw new Error("its tables were made by a later version of Drover");
   for (const migration of MIGRATIONS.slice(version))
     await client.query(`${migration}; update drover.version set version = version + 1`);
+  await addCostColumn(client);
   await client.query("commit");
+}
+
+/** Versions that do not know this column can go on using the table, so it is no new version. */
+async function addCostColumn(client: ClientBase): Promise<void> {
+  const { rows } = await client.query(
+    "select from pg_attribute where attrelid = 'drover.builds'::regclass and attname = 'cost'",
+  );
+  if (rows.length === 0) await client.query("alter table drover.builds add column cost float8");
 }
 
 async function createSchema(client: ClientBase): Promise<void> {
