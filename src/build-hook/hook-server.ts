@@ -165,12 +165,10 @@ export class HookServer {
     this.#accepted++;
     try {
       const spec = await readSpec(reader, nix, offer, relay.gone);
-      const log = this.publishing?.createLog(spec.drvPath);
-      const task = scheduler.submit(spec, context, { reservation, announced, onLog: log?.write });
-      if (log) void task.outcome.then(() => log.end());
+      const task = scheduler.submit(spec, context, { reservation, announced });
       const outcome = task.follow(writer, relay.gone);
-      if (log && !nix.toldOfUploads)
-        for (const text of this.publishing?.problems() ?? []) task.progress.warn(text);
+      if (this.publishing?.coversHooks && !nix.toldOfUploads)
+        for (const text of this.publishing.problems()) task.progress.warn(text);
       nix.toldOfUploads = true;
       return await outcome;
     } catch (error) {

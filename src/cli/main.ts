@@ -121,6 +121,32 @@ command(
   .option(...JSON_OPTION);
 
 command(
+  "log <build>",
+  "print the log of a running or finished build, given its name or .drv",
+  ["log openssl-3.5.1 --follow", "log /nix/store/…-hello-2.12.drv"],
+  async () => (await import("./commands/log.ts")).log,
+)
+  .option("-f, --follow", "go on printing until the build has ended")
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command(
+  "cancel <build>",
+  "stop a running or queued build, or a graph, and tell its client who did",
+  ["cancel openssl-3.5.1", "cancel release --reason 'wrong branch'"],
+  async () => (await import("./commands/cancel-and-bump.ts")).cancel,
+)
+  .option("--reason <text>", "is shown to the client too")
+  .option(...JSON_OPTION);
+
+command(
+  "bump <build>",
+  "put a queued build, or a graph, before all others",
+  ["bump openssl-3.5.1"],
+  async () => (await import("./commands/cancel-and-bump.ts")).bump,
+).option(...JSON_OPTION);
+
+command(
   "reproduce <drv>",
   "build again on another machine, and compare; exit 4 if different, 5 if inconclusive",
   ['reproduce "$(nix-instantiate -A hello)"'],

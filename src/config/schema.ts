@@ -8,6 +8,13 @@ import { duration, price, size, sizeOrZero, timeout } from "./values.ts";
 
 const PERCENTAGE = "expected a percentage from 1 to 100, such as 20";
 
+const hostName = z
+  .string()
+  .regex(
+    /^([\w.-]+|\[[\da-f:.]+\])$/i,
+    'expected a host name without a scheme or a port, such as "drover.example.org"',
+  );
+
 const gatewaySchema = z.strictObject({
   group: z.string().min(1).optional(),
   store: z
@@ -30,7 +37,8 @@ const gatewaySchema = z.strictObject({
 
 const logsSchema = z.strictObject({
   maxSize: sizeOrZero.prefault("1GiB"),
-  http: z.boolean().optional(),
+  http: z.boolean().default(false),
+  tokenFile: z.string().regex(/^\//, "expected an absolute path").optional(),
 });
 
 const loadSchema = z.strictObject({
@@ -69,6 +77,7 @@ export const configSchema = z
         'expected "host:port", or "" for none',
       )
       .optional(),
+    allowedHosts: z.array(hostName).default([]),
     builders: z.string().optional(),
     database: z
       .string()

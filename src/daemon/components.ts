@@ -1,5 +1,6 @@
 import { Cluster } from "../cluster/index.ts";
 import { type Config, schedulerSettings } from "../config/index.ts";
+import type { Graph } from "../graph/index.ts";
 import { RecentBuilds, type Status } from "../metrics/index.ts";
 import { type PoolReport, reportPools, reportUnmanagedPool } from "../provisioner/index.ts";
 import { stateDir, VERSION } from "../relay/index.ts";
@@ -19,6 +20,7 @@ import {
   PostgresBackend,
 } from "../state/index.ts";
 import type { Clock } from "../time/index.ts";
+import { BuildControl } from "./build-control.ts";
 import { clusterRole } from "./cluster-role.ts";
 import { GatewayService } from "./gateway.ts";
 import { historyEntry } from "./history-entry.ts";
@@ -41,7 +43,10 @@ export class Components {
   readonly cluster: Cluster;
   readonly recorder: HistoryRecorder;
   readonly logs: LogStore;
+  readonly builds: BuildControl;
   readonly gateway: GatewayService = new GatewayService(this);
+  /** What a request over HTTP must show to get a log. */
+  logToken: string | undefined;
   readonly provenance: ProvenanceService = new ProvenanceService(this);
   readonly rebuilds: RebuildService = new RebuildService(this);
   readonly uploads: UploadService = new UploadService(this);
@@ -82,6 +87,9 @@ export class Components {
       () => this.config.logs.maxSize,
       (reason) => this.setProblem("logs", reason && `cannot keep build logs: ${reason}`),
     );
+    this.scheduler.logs = this.logs;
+    const graphs = (): Graph[] => this.gateway.graphs?.live() ?? [];
+    this.builds = new BuildControl(this.scheduler, graphs, this.recorder);
     const buildCosts = new BuildCosts(this.scheduler);
     this.scheduler.events.on("finished", (build) => {
       this.#recent.add(finishedBuild(build));

@@ -1,5 +1,5 @@
 import { HookServer } from "../build-hook/index.ts";
-import { type Config, readGatewayKey, readProvenanceKey } from "../config/index.ts";
+import { type Config, readGatewayKey, readLogToken, readProvenanceKey } from "../config/index.ts";
 import {
   gatewaySocketPath,
   parseResumePoint,
@@ -53,6 +53,7 @@ export class Daemon {
       onDemand ? (why) => this.stop(why) : undefined,
     );
     components.gateway.secretKey = readGatewayKey(components.config);
+    components.logToken = readLogToken(components.config);
     components.provenance.signWith(readProvenanceKey(components.config));
     const gateway = (relay: RelayConnection): Promise<void> => components.gateway.serve(relay);
     this.#gateway = new SocketRouter(clock, { gateway, [UNTRUSTED_GATEWAY]: gateway }, undefined);
@@ -99,6 +100,7 @@ export class Daemon {
         );
       const secretKey = readGatewayKey(config);
       const provenanceKey = readProvenanceKey(config);
+      const logToken = readLogToken(config);
       const configureUploads = await components.uploads.prepare(config);
       if (!this.#stopping) {
         shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
@@ -106,6 +108,7 @@ export class Daemon {
       }
       components.configure(config);
       components.gateway.secretKey = secretKey;
+      components.logToken = logToken;
       components.provenance.signWith(provenanceKey);
       await components.rebuilds.configure();
       configureUploads();

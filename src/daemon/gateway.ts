@@ -9,7 +9,6 @@ import type { Graphs } from "../graph/index.ts";
 import type { SecretKey } from "../nix/index.ts";
 import { type RelayConnection, stateDir } from "../relay/index.ts";
 import type { BuilderSet, LocalNix, Scheduler } from "../scheduler/index.ts";
-import type { LogStore } from "../state/index.ts";
 import { ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
 import type { UploadService } from "./uploads.ts";
@@ -30,7 +29,6 @@ interface GatewayComponents {
   readonly config: Config;
   readonly scheduler: Scheduler;
   readonly cluster: Cluster;
-  readonly logs: LogStore;
   readonly uploads: Pick<UploadService, "substituterSettings">;
   readonly nixSettings: ReadonlyMap<string, string>;
   machineSet(): BuilderSet;
@@ -63,7 +61,6 @@ export class GatewayService {
     return new GatewayServer({
       scheduler: components.scheduler,
       store: this.#openStore(),
-      logs: components.logs,
       hostStore: hostStore(setting("store") ?? "auto"),
       machineSet: () => components.machineSet(),
       substitute: () => setting("builders-use-substitutes") === "true",

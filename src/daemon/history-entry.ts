@@ -1,11 +1,22 @@
-import { type BuildRecord, secondsByPhase } from "../scheduler/index.ts";
+import {
+  type BuildDetails,
+  type BuildRecord,
+  buildName,
+  secondsByPhase,
+} from "../scheduler/index.ts";
 import type { HistoryEntry } from "../state/index.ts";
 
 /** A builder's error message can be megabytes long. */
 const MAX_MESSAGE_CHARS = 2000;
 
+type StoredDetails = Pick<BuildDetails, "spans" | "attempts">;
+
 /** Reduces a finished build to what the history stores. */
 export function historyEntry(build: BuildRecord, cost: number | null): HistoryEntry {
+  const attempts = build.attemptRecords.map((attempt) => ({
+    ...attempt,
+    fault: attempt.fault?.slice(0, MAX_MESSAGE_CHARS),
+  }));
   return {
     drvPath: build.drvPath,
     system: build.system,
@@ -17,5 +28,14 @@ export function historyEntry(build: BuildRecord, cost: number | null): HistoryEn
     finishedAt: build.spans.at(-1)?.end ?? 0,
     seconds: secondsByPhase(build.spans),
     cost,
+    details: { spans: build.spans, attempts } satisfies StoredDetails,
   };
+}
+
+export function detailsOfEntry(entry: HistoryEntry): BuildDetails {
+  const { drvPath, system, client, result, machine, finishedAt, message, cost, seconds } = entry;
+  const { spans = [], attempts = [] } = (entry.details ?? {}) as Partial<StoredDetails>;
+  const identity = { drvPath, name: buildName(drvPath), system, client };
+  const outcome = { state: result, machine: machine ?? undefined, finishedAt, message, cost };
+  return { ...identity, ...outcome, seconds, spans, attempts };
 }

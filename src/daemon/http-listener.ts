@@ -2,6 +2,7 @@ import { once } from "node:events";
 import type { Server } from "node:http";
 import { httpServer } from "../metrics/index.ts";
 import type { Components } from "./components.ts";
+import { httpSources } from "./http-sources.ts";
 import { log } from "./log.ts";
 
 const DEFAULT_ADDRESS = "127.0.0.1:9465";
@@ -12,16 +13,7 @@ export class HttpListener {
   #address = "";
 
   constructor(components: Components) {
-    const [scheduler, provisioner] = [components.scheduler.events, components.provisioning.events];
-    this.#server = httpServer({
-      scheduler,
-      provisioner,
-      logs: {
-        settings: () => components.config.logs,
-        read: (baseName) => components.logs.read(baseName),
-      },
-      status: (window) => components.status(window),
-    });
+    this.#server = httpServer(httpSources(components));
     this.#server.on("error", () => {});
   }
 

@@ -1,3 +1,4 @@
+export type { AffectedBuild } from "./build-control.ts";
 export { Components } from "./components.ts";
 export { type Answer, type Argument, ask, rootsSchedulerHint } from "./control.ts";
 export { Daemon } from "./daemon.ts";

@@ -11,6 +11,7 @@ import {
 import type { CacheReport } from "../publish/index.ts";
 import type { RebuildReport } from "../rebuild/index.ts";
 import {
+  type BuildDetails,
   type Demand,
   distinctEntries,
   drainKey,
@@ -18,10 +19,17 @@ import {
   type WhyReport,
   why,
 } from "../scheduler/index.ts";
-import type { HistoryEntry, HistoryFilter } from "../state/index.ts";
+import type { HistoryEntry, HistoryFilter, LogRange, LogSlice } from "../state/index.ts";
+import type { AffectedBuild, CancelRequest } from "./build-control.ts";
 import type { Components } from "./components.ts";
 import { ownNix } from "./installed-nix.ts";
 import type { AddRequest } from "./uploads.ts";
+
+export interface LogRequest {
+  readonly drvPath: string;
+  readonly startedAt: number;
+  readonly range: LogRange;
+}
 
 /** What commands can ask of a scheduler. */
 export interface Requests {
@@ -31,6 +39,12 @@ export interface Requests {
   /** On the given machines, or else on all that are known. */
   why(build: { needs: Needs; inputs: readonly Input[]; machines?: readonly Machine[] }): WhyReport;
   builds(filter: HistoryFilter): Promise<HistoryEntry[]>;
+  /** The build of that name or path that is in flight, or else the latest. */
+  build(build: string): Promise<{ details?: BuildDetails | undefined }>;
+  /** The bytes are in base64. */
+  log(request: LogRequest): Promise<{ slice?: Omit<LogSlice, "bytes"> & { bytes: string } }>;
+  cancel(request: CancelRequest): Promise<AffectedBuild[]>;
+  bump(build: string): Promise<AffectedBuild[]>;
   /** From the start of the UTC day of `since`, which is by default today. */
   costs(period: { since?: number }): Promise<CostReport>;
   /** The DSSE envelope of the path's latest build, if one is stored. */
@@ -68,6 +82,17 @@ export function requestsOf(components: Components): Requests {
     },
 
     builds: (filter) => recorder.search(filter),
+
+    build: async (build) => ({ details: await components.builds.details(build) }),
+
+    async log({ drvPath, startedAt, range }) {
+      const slice = await components.logs.slice(drvPath, startedAt, range);
+      return { slice: slice && { ...slice, bytes: slice.bytes.toString("base64") } };
+    },
+
+    cancel: (request) => components.builds.cancel(request),
+
+    bump: (build) => components.builds.bump(build),
 
     async costs(period) {
       const now = components.clock.now();

@@ -19,7 +19,7 @@ import {
   type SavedOutputs,
   type Scheduler,
 } from "../scheduler/index.ts";
-import type { LogStore, LogWriter } from "../state/index.ts";
+import type { LogStore } from "../state/index.ts";
 import { type Clock, waitAtMost } from "../time/index.ts";
 import { ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
@@ -93,17 +93,8 @@ export class UploadService implements HookPublishing {
     return !!uploader && (uploader.busy || (uploader.pending && idleMs < STAY_FOR_RETRIES_MS));
   }
 
-  createLog(drvPath: StorePath): LogWriter | undefined {
-    if (!this.#uploader?.cachesOf("local").length) return undefined;
-    // A build that never starts must not replace an older log with an empty one.
-    let writer: LogWriter | undefined;
-    return {
-      write: (bytes) => {
-        writer ??= this.components.logs.create(drvPath);
-        writer.write(bytes);
-      },
-      end: async () => writer?.end(),
-    };
+  get coversHooks(): boolean {
+    return Boolean(this.#uploader?.cachesOf("local").length);
   }
 
   /** For the status, and for the user of a hook. */

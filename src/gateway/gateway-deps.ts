@@ -10,15 +10,9 @@ export interface GatewaySettings extends GraphSettings {
   readonly buildersSubstitute: boolean;
 }
 
-export interface StoredLog {
-  write(bytes: Buffer): void;
-  end(): Promise<void>;
-}
-
 export interface GatewayDeps {
   readonly scheduler: Scheduler;
   readonly store: GatewayStore;
-  readonly logs: { create(drvPath: string): StoredLog };
   /** This host's own store. */
   readonly hostStore: StoreDirectories;
   machineSet(): BuilderSet;

@@ -8,7 +8,7 @@ import type {
   Outcome,
   OutputSink,
 } from "../scheduler/index.ts";
-import type { GatewayDeps, StoredLog } from "./gateway-deps.ts";
+import type { GatewayDeps } from "./gateway-deps.ts";
 import { LogTail } from "./log-tail.ts";
 import type { UnsavedOutputs } from "./unsaved-outputs.ts";
 
@@ -21,7 +21,7 @@ export interface SharedBuildInputs {
   readonly saved: Promise<unknown>;
 }
 
-/** One task of the gateway. It stores the log, and saves the outputs after the inputs. */
+/** One task of the gateway. It saves the outputs after the inputs. */
 export class SharedBuild implements StepBuild, OutputSink {
   readonly task: BuildTask;
   readonly store: OutputSink["store"];
@@ -32,7 +32,6 @@ export class SharedBuild implements StepBuild, OutputSink {
   readonly #inputs: SharedBuildInputs;
   readonly #listeners: OutputListener[] = [];
   #outputs: OutputPaths | undefined;
-  #log: StoredLog | undefined;
 
   constructor(
     deps: GatewayDeps,
@@ -49,16 +48,12 @@ export class SharedBuild implements StepBuild, OutputSink {
     this.task = scheduler.submit(
       spec,
       { client, machineSet, inputs: inputs.source, outputs: this, scope, forbiddenStore },
-      { ...options, replayBytes: REPLAY_BYTES, onLog: (bytes) => this.#record(bytes) },
+      { ...options, replayBytes: REPLAY_BYTES, onLog: (bytes) => this.tail.write(bytes) },
     );
     // The input will be built again, and may then differ from the one that this build has seen.
     inputs.saved.catch((error: Error) => {
       this.inputLost = true;
       this.task.cancel(error);
-    });
-    void this.task.outcome.then(({ result }) => {
-      if (result === "built" || result === "failed") this.#openLog();
-      return this.#log?.end();
     });
   }
 
@@ -88,15 +83,5 @@ export class SharedBuild implements StepBuild, OutputSink {
       for (const listener of this.#listeners) listener.lost();
     });
     return saving;
-  }
-
-  #record(bytes: Buffer): void {
-    this.tail.write(bytes);
-    this.#openLog().write(bytes);
-  }
-
-  #openLog(): StoredLog {
-    this.#log ??= this.#deps.logs.create(this.task.spec.drvPath);
-    return this.#log;
   }
 }

@@ -14,7 +14,7 @@ import {
   succeeded,
   Verbosity,
 } from "../nix/index.ts";
-import { type BuildSubscriber, printable } from "../scheduler/index.ts";
+import { type BuildSubscriber, CancelledByOperator, printable } from "../scheduler/index.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 import type { DerivationRequest } from "./shared-builds.ts";
 import {
@@ -77,6 +77,8 @@ async function followGraph(
   try {
     const results = await session.buildGraph(targets, new WorkerFollower(stream));
     return targets.map(({ text }) => ({ text, ...(results.get(text) as TargetResult) }));
+  } catch (error) {
+    throw error instanceof CancelledByOperator ? new Error(`the graph ${error.message}`) : error;
   } finally {
     stream.stopAll();
   }

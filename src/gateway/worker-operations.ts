@@ -151,11 +151,12 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
     const drvPath = parseStorePath(
       `${session.store.options.storeDir}/${await reader.text(MAX_NAME)}`,
     );
-    const log = session.deps.logs.create(drvPath);
+    const { logs, settings } = session.deps.scheduler;
+    const log = logs?.create(drvPath, settings.clock.now());
     try {
-      for await (const chunk of reader.frames()) log.write(chunk);
+      for await (const chunk of reader.frames()) log?.write(chunk);
     } finally {
-      await log.end();
+      await log?.end();
     }
     return OK;
   }),

@@ -39,6 +39,7 @@ export interface StepOptions {
   readonly near: string | undefined;
   readonly priority: number;
   readonly since: number;
+  readonly bump: number;
   readonly inGraph: true;
 }
 

@@ -1,5 +1,5 @@
-import { type DerivedPath, nameOf } from "../nix/index.ts";
-import type { Client } from "../scheduler/index.ts";
+import type { DerivedPath } from "../nix/index.ts";
+import { buildName, type Client } from "../scheduler/index.ts";
 import type { Timer } from "../time/index.ts";
 import { Followers, type GraphFollower, type StepCounts } from "./followers.ts";
 import type { FutureStep } from "./future-steps.ts";
@@ -51,6 +51,17 @@ export class Graph {
     });
   }
 
+  /** The name of its first target. */
+  get name(): string {
+    const [first] = this.targets;
+    return first ? buildName(first.path) : "";
+  }
+
+  /** Absent while it is being planned. */
+  get runner(): StepRunner | undefined {
+    return this.#runner;
+  }
+
   get ended(): boolean {
     return this.#controller.signal.aborted;
   }
@@ -81,12 +92,11 @@ export class Graph {
   }
 
   status(): GraphStatus {
-    const [first] = this.targets;
     const longest = this.#runner?.longestPath();
     return {
       id: this.id,
       client: this.client.name,
-      name: first ? nameOf(first.path).replace(/\.drv$/, "") : "",
+      name: this.name,
       state: this.#runner ? "building" : "planning",
       startedAt: this.#startedAt,
       followers: this.#followers.size,

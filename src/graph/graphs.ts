@@ -37,6 +37,10 @@ export class Graphs {
     return graph.follow(follower, signal);
   }
 
+  live(): Graph[] {
+    return [...this.#graphs.values()].filter(({ ended }) => !ended);
+  }
+
   statuses(): GraphStatus[] {
     return [...this.#graphs.values()].map((graph) => graph.status());
   }

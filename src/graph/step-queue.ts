@@ -6,11 +6,11 @@ import type { Step, StepState } from "./step.ts";
 const MAX_RUNNING = 1000;
 
 interface Kind {
-  readonly ready: TinyQueue<Step>;
+  ready: TinyQueue<Step>;
   running: number;
 }
 
-const longestFirst = (a: Step, b: Step): number => b.remainingMs - a.remainingMs;
+const longestFirst = (a: Step, b: Step): number => b.bump - a.bump || b.remainingMs - a.remainingMs;
 
 /** Owns the states of one graph's steps, and hands out those that can start. It does no I/O. */
 export class StepQueue {
@@ -78,6 +78,17 @@ export class StepQueue {
       this.causes.set(step, cause);
       for (const dependent of step.dependents) stack.push(dependent);
     }
+  }
+
+  /** Puts these steps first, with all that they still depend on. */
+  bump(named: readonly Step[], serial: number): void {
+    for (const step of named) step.bump = serial;
+    // A step has a longer path behind it than any of its dependents.
+    for (const step of this.steps.toSorted((a, b) => a.remainingMs - b.remainingMs)) {
+      if (step.dependents.some(({ bump }) => bump === serial)) step.bump = serial;
+    }
+    for (const kind of this.#kinds.values())
+      kind.ready = new TinyQueue(kind.ready.data, longestFirst);
   }
 
   /** The ready steps that are first of their kinds. */

@@ -28,6 +28,12 @@ export interface RunContext {
   hold(paths: readonly StorePath[]): Promise<void>;
 }
 
+interface LongestPath {
+  readonly ms: number;
+  readonly steps: number;
+  readonly first?: Step;
+}
+
 interface ActiveStep {
   readonly controller: AbortController;
   task?: BuildTask;
@@ -53,7 +59,7 @@ export class StepRunner {
   /** Resolves when nothing more will be built. It never rejects. */
   async run(): Promise<void> {
     const { signal } = this.context;
-    signal.addEventListener("abort", () => this.#stop(() => true));
+    signal.addEventListener("abort", () => this.#stop(() => true, signal.reason));
     this.#stopping = signal.aborted;
     this.#failImpossibleSteps();
     while (this.#active.size > 0 || !(this.#stopping || this.queue.finished)) {
@@ -72,15 +78,36 @@ export class StepRunner {
   }
 
   /** An estimate of what is left, if every step found a slot at once. */
-  longestPath(): { ms: number; steps: number } {
+  longestPath(): LongestPath {
     const now = this.deps.clock.now();
     const paths = [...this.#active.keys(), ...this.queue.nextSteps()].map((step) => {
       const span = this.#active.get(step)?.task?.span;
       const elapsed = span?.phase === "build" ? now - span.start : 0;
       const spent = step.state === "built" ? step.durationMs : Math.min(elapsed, step.durationMs);
-      return { ms: step.remainingMs - spent, steps: step.remainingSteps };
+      return { ms: step.remainingMs - spent, steps: step.remainingSteps, first: step };
     });
-    return paths.reduce((best, next) => (next.ms > best.ms ? next : best), { ms: 0, steps: 0 });
+    return paths.reduce<LongestPath>((best, next) => (next.ms > best.ms ? next : best), {
+      ms: 0,
+      steps: 0,
+    });
+  }
+
+  taskOf(step: Step): BuildTask | undefined {
+    return this.#active.get(step)?.task;
+  }
+
+  /** Fails a step that the scheduler does not have yet. */
+  cancelStep(step: Step, reason: Error): void {
+    const message = `build of '${step.drvPath}' ${reason.message}`;
+    this.#fail(step, { status: "MiscFailure", message });
+    this.#active.get(step)?.controller.abort(reason);
+    this.#wake();
+  }
+
+  /** Returns the tasks that the scheduler has to put first for that. */
+  bump(steps: readonly Step[], serial: number): BuildTask[] {
+    this.queue.bump(steps, serial);
+    return [...this.#active].flatMap(([step, { task }]) => (step.bump === serial && task) || []);
   }
 
   futureSteps(limit: number): FutureStep[] {
@@ -109,7 +136,7 @@ export class StepRunner {
     const reservation = builder.reserve(step.needs, entry);
     const near = entry?.machine.uri;
     const priority = step.remainingMs;
-    const options = { reservation, near, priority, since, inGraph: true } as const;
+    const options = { reservation, near, priority, since, bump: step.bump, inGraph: true } as const;
     this.#active.set(step, active);
     try {
       const request = stepRequest(step.drvPath, this.plan, store);
@@ -181,10 +208,10 @@ export class StepRunner {
     }
   }
 
-  #stop(isCancelled: (step: Step) => boolean): void {
+  #stop(isCancelled: (step: Step) => boolean, reason: unknown = new Error(STOPPED)): void {
     this.#stopping = true;
     for (const [step, { controller }] of this.#active) {
-      if (isCancelled(step)) controller.abort(new Error(STOPPED));
+      if (isCancelled(step)) controller.abort(reason);
     }
     this.#wake();
   }

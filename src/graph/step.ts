@@ -23,11 +23,21 @@ export class Step {
   /** The longest path from the start of this step to the end of the graph. */
   remainingMs = 0;
   remainingSteps = 0;
+  /** The serial number of the `drover bump` that named it or a step that needs it, or 0. */
+  bump = 0;
 
   constructor(
     readonly drvPath: StorePath,
     readonly needs: Needs,
   ) {}
+
+  nextOnLongestPath(): Step | undefined {
+    let longest: Step | undefined;
+    for (const next of this.dependents) {
+      if (next.remainingMs > (longest?.remainingMs ?? 0)) longest = next;
+    }
+    return longest;
+  }
 
   dependOn(input: Step): void {
     input.dependents.push(this);
@@ -48,10 +58,7 @@ export function measurePaths(
     step.durationMs = (estimates[index] ?? usual) + OVERHEAD_MS;
   }
   for (const step of inputsFirst(steps).reverse()) {
-    let longest: Step | undefined;
-    for (const next of step.dependents) {
-      if (next.remainingMs > (longest?.remainingMs ?? 0)) longest = next;
-    }
+    const longest = step.nextOnLongestPath();
     step.remainingMs = step.durationMs + (longest?.remainingMs ?? 0);
     step.remainingSteps = 1 + (longest?.remainingSteps ?? 0);
   }

@@ -4,14 +4,17 @@ import type { AddressInfo } from "node:net";
 import { pipeline } from "node:stream/promises";
 import type { ProvisionerEvents } from "../provisioner/index.ts";
 import type { SchedulerEvents } from "../scheduler/index.ts";
+import { type AccessSettings, refuseHost, refuseLogs } from "./access.ts";
+import { type BuildSource, buildRoute, graphRoute, historyRoute } from "./build-routes.ts";
 import { costGaugesOf } from "./cost-series.ts";
 import { gaugesOf } from "./gauges.ts";
-import { buildLog, cacheInfo, LOG_PREFIX, type LogSource } from "./log-routes.ts";
+import { buildLog, cacheInfo, LOG_PREFIX, type LogSource, logExcerpt } from "./log-routes.ts";
 import { statusPage } from "./page.ts";
 import { promClient } from "./prom-client.ts";
-import { NOT_FOUND, type Reply } from "./reply.ts";
+import { BadRequestError, Query } from "./query.ts";
+import { jsonReply, NOT_FOUND, type Reply } from "./reply.ts";
 import { countBuilds, countInstances } from "./series.ts";
-import { redact, type Status } from "./status.ts";
+import type { Status } from "./status.ts";
 
 const DEFAULT_WINDOW_SECONDS = 300;
 
@@ -19,24 +22,30 @@ export interface Sources {
   readonly scheduler: EventEmitter<SchedulerEvents>;
   readonly provisioner: EventEmitter<ProvisionerEvents>;
   readonly logs: LogSource;
+  readonly builds: BuildSource;
+  access(): AccessSettings;
   /** With the builds that finished in the last `windowSeconds`. */
   status(windowSeconds: number): Status;
 }
 
 /** Serves the read-only routes. Events are counted from this call on, even before it listens. */
-export function httpServer({ scheduler, provisioner, logs, status }: Sources): Server {
+export function httpServer(sources: Sources): Server {
+  const { scheduler, provisioner, logs, builds, access, status } = sources;
   const { Registry } = promClient();
   const counters = new Registry();
   countBuilds(counters, scheduler);
   const keepPools = countInstances(counters, provisioner);
 
   async function route(request: IncomingMessage): Promise<Reply> {
-    const { method, url = "" } = request;
+    const { method, url = "", headers } = request;
+    const refusal = refuseHost(access(), (server.address() as AddressInfo).address, headers);
+    if (refusal) return refusal;
     if (method !== "GET" && method !== "HEAD")
       return { code: 405, headers: { allow: "GET, HEAD" }, body: "read-only\n" };
     if (url.startsWith(LOG_PREFIX))
-      return buildLog(logs, request, (server.address() as AddressInfo).address);
-    const [path, query] = url.split("?");
+      return refuseLogs(access(), headers, "Basic") ?? buildLog(logs, request);
+    const [path = ""] = url.split("?");
+    const query = new Query(url.slice(path.length));
     switch (path) {
       case "/": {
         const { html, policy } = statusPage();
@@ -50,12 +59,16 @@ export function httpServer({ scheduler, provisioner, logs, status }: Sources): S
         return cacheInfo();
       case "/healthz":
         return { body: "ok\n" };
-      case "/status.json": {
-        const window = Number(new URLSearchParams(query).get("window")) || DEFAULT_WINDOW_SECONDS;
-        const plain = (_: string, value: unknown): unknown =>
-          typeof value === "string" ? redact(value) : (value ?? null);
-        return { type: "application/json", body: JSON.stringify(status(window), plain) };
-      }
+      case "/status.json":
+        return jsonReply(status(Number(query.text("window")) || DEFAULT_WINDOW_SECONDS));
+      case "/build.json":
+        return buildRoute(builds, query);
+      case "/graph.json":
+        return graphRoute(builds, query);
+      case "/history.json":
+        return historyRoute(builds, query);
+      case "/log.json":
+        return refuseLogs(access(), headers, "Bearer") ?? logExcerpt(logs, query);
       case "/metrics": {
         const now = status(0);
         keepPools(now.pools.map(({ name }) => name));
@@ -75,7 +88,7 @@ export function httpServer({ scheduler, provisioner, logs, status }: Sources): S
       type = "text/plain",
       headers,
       body,
-    } = await route(request).catch((): Reply => ({ code: 500, body: "failed\n" }));
+    } = await route(request).catch(errorReply);
     response.writeHead(code, {
       "content-type": type,
       "cache-control": "no-store",
@@ -87,4 +100,11 @@ export function httpServer({ scheduler, provisioner, logs, status }: Sources): S
     else await pipeline(body, response).catch(() => {});
   });
   return server;
+}
+
+/** Other messages may name files and hosts, so the reader does not get them. */
+function errorReply(error: Error): Reply {
+  return error instanceof BadRequestError
+    ? { code: 400, body: `${error.message}\n` }
+    : { code: 500, body: "failed\n" };
 }

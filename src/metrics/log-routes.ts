@@ -1,19 +1,24 @@
 import type { IncomingMessage } from "node:http";
 import { unescape as unescapeName } from "node:querystring";
 import type { Readable } from "node:stream";
-import { printableLog } from "./printable-log.ts";
+import type { LogRange, LogSlice } from "../state/index.ts";
+import { plainExcerpt, printableLog } from "./printable-log.ts";
+import type { Query } from "./query.ts";
 import { NOT_FOUND, type Reply } from "./reply.ts";
 
 export const LOG_PREFIX = "/log/";
-
-/** Nix takes 403 for a missing file and says nothing of it. With this code it shows the body. */
-const REFUSED = 409;
-const LOOPBACK = /^(localhost|::1|(::ffff:)?127(\.\d+){3})$/i;
+/** A browser lays out this much text without a noticeable pause. */
+const EXCERPT_BYTES = 128 * 1024;
 
 export interface LogSource {
-  /** The `[logs]` table as it is now. */
-  settings(): { readonly maxSize: number; readonly http?: boolean | undefined };
   read(baseName: string): Promise<Readable | undefined>;
+  slice(drvPath: string, startedAt: number, range: LogRange): Promise<LogSlice | undefined>;
+}
+
+/** What `/log.json` gives. `start` and `end` are offsets in bytes. */
+export interface LogExcerpt extends Omit<LogSlice, "bytes"> {
+  readonly end: number;
+  readonly text: string;
 }
 
 /**
@@ -29,14 +34,11 @@ export function cacheInfo(): Reply {
   };
 }
 
-/** Answers `/log/<base name of a .drv>`. `boundTo` is the IP address that the server listens on. */
+/** Answers `/log/<base name of a .drv>`. */
 export async function buildLog(
   logs: LogSource,
-  { url = "", headers, socket }: IncomingMessage,
-  boundTo: string,
+  { url = "", socket }: IncomingMessage,
 ): Promise<Reply> {
-  const reason = refusalReason(logs.settings(), boundTo, headers.host ?? "");
-  if (reason) return { code: REFUSED, body: `drover: ${reason}\n` };
   // There is no query to split off: a name may hold a "?", which older Nix does not escape.
   const log = await logs.read(unescapeName(url.slice(LOG_PREFIX.length)));
   if (!log) return NOT_FOUND;
@@ -49,19 +51,15 @@ export async function buildLog(
   };
 }
 
-function refusalReason(
-  { maxSize, http }: ReturnType<LogSource["settings"]>,
-  boundTo: string,
-  host: string,
-): string | undefined {
-  const where = "under [logs] in the scheduler's configuration";
-  if (maxSize === 0) return `no build logs are kept, because maxSize is 0 ${where}`;
-  if (http === false) return `build logs are not served, because http is false ${where}`;
-  // Another host name means a proxy, or a web page whose own name was pointed at this machine.
-  const hostName = host.replace(/:\d+$/, "").replace(/^\[(.*)\]$/, "$1");
-  if (http || (LOOPBACK.test(boundTo) && LOOPBACK.test(hostName))) return undefined;
-  return (
-    "build logs can hold secrets and this server asks for no login, so it serves them only when " +
-    `it listens on loopback and is addressed that way. To serve them here, set http = true ${where}`
-  );
+/** Answers with the text from the offset `from` on, or up to `to`, or else with the log's end. */
+export async function logExcerpt(logs: LogSource, query: Query): Promise<Reply> {
+  const from = query.wholeNumber("from");
+  const where = from === undefined ? { to: query.wholeNumber("to") ?? Infinity } : { from };
+  const range = { ...where, maxBytes: EXCERPT_BYTES };
+  const startedAt = query.wholeNumber("startedAt") ?? 0;
+  const slice = await logs.slice(query.requiredText("drv"), startedAt, range);
+  if (!slice) return NOT_FOUND;
+  const { bytes: _, ...about } = slice;
+  const excerpt: LogExcerpt = { ...about, ...plainExcerpt(slice, slice.start !== from) };
+  return { type: "application/json", body: JSON.stringify(excerpt) };
 }

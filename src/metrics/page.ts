@@ -1,7 +1,10 @@
 import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 
-const SCRIPTS = ["dom.js", "timeline.js", "graphs.js", "rebuilds.js", "main.js"];
+const SCRIPTS = [
+  ...["dom.js", "address.js", "timeline.js", "graphs.js", "rebuilds.js", "overview.js"],
+  ...["log-view.js", "build-view.js", "graph-view.js", "history-view.js", "main.js"],
+];
 
 /** The compiler leaves these files where they are, so the path works from `dist` too. */
 const read = (name: string): string =>
@@ -20,6 +23,6 @@ export function statusPage(): { html: string; policy: string } {
       .replace("</body>", () => `<script>${script}</script></body>`),
     policy:
       `default-src 'none'; connect-src 'self'; img-src data:; style-src ${hash(style)}; ` +
-      `script-src ${hash(script)}`,
+      `script-src ${hash(script)}; form-action 'none'; base-uri 'none'`,
   };
 }

@@ -1,25 +1,55 @@
-import type { Readable } from "node:stream";
+import type { LogSlice } from "../state/index.ts";
 
 const ESCAPE = "\x1b";
-/** No sequence that the patterns below match is longer. */
-const MAX_SEQUENCE_LENGTH = 64;
 const COLOUR = `${ESCAPE}\\[[0-9;:]{0,60}m`;
 const OTHER_SEQUENCE = `${ESCAPE}\\[[0-?]{0,60}[ -/]?[@-~]`;
 const CONTROL_CODE = "[^\\P{Cc}\\n\\r\\t]";
 const CODES = new RegExp(`(${COLOUR})|${OTHER_SEQUENCE}|${CONTROL_CODE}`, "gu");
+const UNFINISHED_SEQUENCE = `${ESCAPE}(\\[[0-?]{0,60}[ -/]?)?$`;
+/** The start of a character in UTF-8 without its end, in bytes that are read as Latin-1. */
+const UNFINISHED_CHARACTER = "([\xc2-\xdf]|[\xe0-\xef][\x80-\xbf]?|[\xf0-\xf4][\x80-\xbf]{0,2})$";
+const UNFINISHED = new RegExp(`${UNFINISHED_SEQUENCE}|${UNFINISHED_CHARACTER}`);
+/** Nothing that is unfinished is longer. */
+const MAX_UNFINISHED_BYTES = 64;
+/** An excerpt drops its first, partial line unless that is longer than this. */
+const MAX_DROPPED_BYTES = 4096;
 
 /**
- * `nix log` passes a log to the terminal as it comes. So of the control codes only colours, tabs
- * and line ends stay.
+ * Makes a log safe for a terminal, as it comes. Of the control codes only colours, tabs and line
+ * ends stay.
  */
-export async function* printableLog(log: Readable): AsyncGenerator<string> {
-  let unfinished = "";
-  for await (const chunk of log.setEncoding("utf8")) {
-    const text = unfinished + chunk;
-    const last = text.lastIndexOf(ESCAPE);
-    const cut = last >= 0 && text.length - last < MAX_SEQUENCE_LENGTH ? last : text.length;
-    unfinished = text.slice(cut);
-    yield text.slice(0, cut).replace(CODES, "$1");
+export async function* printableLog(log: AsyncIterable<Buffer>): AsyncGenerator<string> {
+  let unfinished: Buffer = Buffer.alloc(0);
+  for await (const chunk of log) {
+    const bytes = Buffer.concat([unfinished, chunk]);
+    unfinished = bytes.subarray(finishedLength(bytes));
+    yield bytes.toString("utf8", 0, bytes.length - unfinished.length).replace(CODES, "$1");
   }
-  yield unfinished.replace(CODES, "$1");
+  yield unfinished.toString().replace(CODES, "$1");
+}
+
+/**
+ * The text of a slice without any control codes, and the offsets that it covers. It never ends
+ * inside a character or a code, so the next excerpt can start at its end.
+ */
+export function plainExcerpt(
+  { start, bytes, size, finished }: LogSlice,
+  mayStartInLine: boolean,
+): { start: number; end: number; text: string } {
+  const firstLine = bytes.subarray(0, Math.min(MAX_DROPPED_BYTES, bytes.length - 1));
+  const from = mayStartInLine && start > 0 ? firstLine.indexOf("\n") + 1 : 0;
+  const isLast = start + bytes.length === size;
+  // Just before a gap nothing can complete what is unfinished, and the reader has to get past it.
+  const to =
+    isLast && finished ? bytes.length : finishedLength(bytes) || (isLast ? 0 : bytes.length);
+  const text = bytes
+    .toString("utf8", from, to)
+    .replace(CODES, "")
+    .replace(/\r+\n?/g, "\n");
+  return { start: start + from, end: start + to, text };
+}
+
+function finishedLength(bytes: Buffer): number {
+  const tail = bytes.subarray(-MAX_UNFINISHED_BYTES).toString("latin1");
+  return bytes.length - (UNFINISHED.exec(tail)?.[0].length ?? 0);
 }

@@ -1,3 +1,5 @@
+import { redact } from "./status.ts";
+
 /** What a route answers. It is plain text with the code 200 unless it says otherwise. */
 export interface Reply {
   readonly code?: number;
@@ -7,3 +9,10 @@ export interface Reply {
 }
 
 export const NOT_FOUND: Reply = { code: 404, body: "not found\n" };
+
+/** Keys and passwords in URIs are left out, and what is absent becomes null. */
+export function jsonReply(report: object): Reply {
+  const plain = (_: string, value: unknown): unknown =>
+    typeof value === "string" ? redact(value) : (value ?? null);
+  return { type: "application/json", body: JSON.stringify(report, plain) };
+}

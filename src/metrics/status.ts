@@ -22,6 +22,7 @@ export interface Status extends Snapshot {
 
 /** Store URIs can name keys and passwords, and so can the messages that quote them. */
 export function redact(text: string): string {
+  if (!/[=@ ]/.test(text)) return text;
   return text
     .replace(
       /\b(ssh-key=|base64-ssh-public-host-key=|secret-key=|[Ii]dentity file )[^&\s"'\\]*/g,

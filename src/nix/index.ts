@@ -35,7 +35,7 @@ export {
 export { type DerivedPath, parseDerivedPath, readDerivedPaths } from "./derived-path.ts";
 export { encodeVersion, GreetingError, readGreeting } from "./greeting.ts";
 export { LogGuard } from "./log-guard.ts";
-export { type NixMessage, nixSays } from "./messages.ts";
+export { type NixMessage, nixSays, withoutLogTail } from "./messages.ts";
 export { readNar } from "./nar.ts";
 export { narDigest } from "./nar-hash.ts";
 export {

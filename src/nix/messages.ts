@@ -41,3 +41,9 @@ export type NixMessage = keyof typeof MESSAGES;
 export function nixSays(message: NixMessage, text: unknown): boolean {
   return MESSAGES[message].test(text instanceof Error ? text.message : String(text));
 }
+
+/** A failure's message up to where it quotes the build's log, which may hold secrets. */
+export function withoutLogTail(message: string): string {
+  const at = message.search(MESSAGES.logTail);
+  return at < 0 ? message : message.slice(0, at).replace(/[\s;]+$/, "");
+}

@@ -1,5 +1,6 @@
 export type { Availability } from "./availability.ts";
 export { BuildCosts } from "./build-costs.ts";
+export { type BuildDetails, detailsOfTask } from "./build-details.ts";
 export { drainKey } from "./builders/drains.ts";
 export { type Examination, examine } from "./builders/examine.ts";
 export { MachineFault } from "./builders/fault.ts";
@@ -45,6 +46,7 @@ export type {
 } from "./task/build-context.ts";
 export {
   type BuildRecord,
+  CancelledByOperator,
   type Outcome,
   outcomeOfError,
   PHASES,

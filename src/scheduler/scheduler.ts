@@ -30,6 +30,7 @@ import type { BuildSpec } from "./task/build-spec.ts";
 import { BuildTask, type TaskOptions } from "./task/build-task.ts";
 import { locateInputs } from "./task/locate-inputs.ts";
 import { runTask } from "./task/run-task.ts";
+import type { LogStorage } from "./task/task-log.ts";
 
 const REFRESH_MS = 1000;
 
@@ -53,6 +54,7 @@ export class Scheduler {
   readonly killedBuilds: KilledBuilds;
   readonly tasks = new Set<BuildTask>();
   beforeAttempt: Attempt["beforeAttempt"];
+  logs: LogStorage | undefined;
   /** Lists at most `limit` of the builds that graphs will submit, the nearest first. */
   futureBuilds: (limit: number) => FutureBuild[] = () => [];
   readonly #tasksByDrv = new Map<StorePath, Set<BuildTask>>();
@@ -122,7 +124,8 @@ export class Scheduler {
     context: BuildContext,
     options: TaskOptions & { readonly reservation?: Reservation } = {},
   ): BuildTask {
-    const task = new BuildTask(spec, context, this.settings.clock, options);
+    const logs = context.isRebuild ? undefined : this.logs;
+    const task = new BuildTask(spec, context, this.settings.clock, { ...options, logs });
     this.#estimate(task);
     const sameDerivation = this.#tasksByDrv.get(spec.drvPath) ?? new Set();
     this.#tasksByDrv.set(spec.drvPath, sameDerivation.add(task));
@@ -131,7 +134,7 @@ export class Scheduler {
     void this.#run(task, options.reservation ?? this.reserve(context, spec.needs))
       .then(
         (result) => outcomeOfResult(result, task.machine),
-        (error: Error) => outcomeOfError(error, task.signal.aborted),
+        (error: Error) => outcomeOfError(task.signal.reason ?? error, task.signal.aborted),
       )
       .then((outcome) => {
         this.tasks.delete(task);
@@ -146,11 +149,21 @@ export class Scheduler {
   }
 
   /** Makes a task at least as urgent as a new one with these options, for someone who joins it. */
-  raisePriority(task: BuildTask, { priority, since }: Record<"priority" | "since", number>): void {
+  raisePriority(
+    task: BuildTask,
+    { priority, since, bump = 0 }: Record<"priority" | "since", number> & { bump?: number },
+  ): void {
+    if (bump > task.bump) this.bump([task], bump);
     const equivalent = priority + task.since - since;
     if (equivalent <= task.priority) return;
     task.priority = equivalent;
     if (task.state.phase === "queue") this.dispatcher.queue.reorder();
+  }
+
+  /** Puts tasks before all that have a lower serial number. */
+  bump(tasks: readonly BuildTask[], serial: number): void {
+    for (const task of tasks) task.bump = serial;
+    this.dispatcher.queue.reorder();
   }
 
   /** Whether that local store is building the derivation for us, so that its offer is a loop. */

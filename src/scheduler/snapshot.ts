@@ -1,5 +1,5 @@
 import { describeNeeds, mismatchReason, type Needs } from "../machines/index.ts";
-import { nameOf, type StorePath } from "../nix/index.ts";
+import { nameOf, type StorePath, withoutLogTail } from "../nix/index.ts";
 import type { BuilderEntry } from "./builders/machine-registry.ts";
 import type { Overload, TimedReadings } from "./load/machine-condition.ts";
 import type { Scheduler } from "./scheduler.ts";
@@ -42,6 +42,8 @@ export interface ActiveBuild extends BuildStatus {
   readonly phase: Phase;
   readonly since: number;
   readonly progress: { readonly done: number; readonly total: number } | undefined;
+  /** Whether `drover bump` has put it first. */
+  readonly bumped: boolean;
 }
 
 export interface FinishedBuild extends BuildStatus {
@@ -144,7 +146,7 @@ export function finishedBuild({
 
 /** An outcome's message for a table that already names the machine and the build. */
 export function shortReason(message: string): string {
-  const cause = message
+  const cause = withoutLogTail(message)
     .replace(/^(on '[^']*' )?failed: /, "")
     .replace(/ for '[^']*\.drv'|Cannot build '[^']*'\.\s*/, "");
   const line = cause.replace(/\s+/g, " ");
@@ -161,6 +163,7 @@ function activeBuild({
   attempts,
   spans,
   bytes,
+  bump,
 }: BuildTask): ActiveBuild {
   const { phase, machine, start: since } = span;
   return {
@@ -173,6 +176,7 @@ function activeBuild({
     phase,
     since,
     progress: bytes.current,
+    bumped: bump > 0,
   };
 }
 

@@ -12,15 +12,20 @@ export interface Statement {
 const COLUMNS = `drv_path, system, client, machine, attempts, result, message, finished_at,
   queue_seconds, upload_seconds, build_seconds, download_seconds, cost`;
 
+/** Versions that lack these columns can go on using the table, so they are no new version. */
+export const ADDED_COLUMNS = { cost: "float8", details: "text" } as const;
+
 export function insertBuilds(entries: readonly HistoryEntry[]): Statement {
   const values: Value[] = [];
-  const rows = entries.map(({ seconds, cost = null, ...entry }) => {
+  const rows = entries.map(({ seconds, cost = null, details, ...entry }) => {
     const { drvPath, system, client, machine, attempts, result, message, finishedAt } = entry;
     const row = [drvPath, system, client, machine, attempts, result, message, finishedAt];
     row.push(seconds.queue, seconds.upload, seconds.build, seconds.download, cost);
+    row.push(details === undefined ? null : JSON.stringify(details));
     return `(${row.map((value) => `$${values.push(value)}`)})`;
   });
-  return { text: `insert into builds (${COLUMNS}) values ${rows} on conflict do nothing`, values };
+  const text = `insert into builds (${COLUMNS}, details) values ${rows} on conflict do nothing`;
+  return { text, values };
 }
 
 export function trimBuilds(keep: number): Statement {
@@ -36,24 +41,26 @@ export function trimBuilds(keep: number): Statement {
  */
 export function selectBuilds(filter: HistoryFilter, find: "instr" | "strpos"): Statement {
   const values: Value[] = [];
-  const subject = filter.name?.includes("/")
-    ? "drv_path"
-    : `substr(drv_path, ${find}(drv_path, '-') + 1)`;
+  const name = `substr(drv_path, ${find}(drv_path, '-') + 1)`;
+  const subject = filter.name?.includes("/") ? "drv_path" : name;
   const tests: [Value | undefined, string][] = [
     [filter.name, `${find}(${subject}, ?) > 0`],
+    [filter.build, filter.build?.includes("/") ? "drv_path = ?" : `${name} = (? || '.drv')`],
     [filter.machine, `${find}(machine, ?) > 0`],
     [filter.result, "result = ?"],
     [filter.client, "client = ?"],
     [filter.system, "system = ?"],
     [filter.since, "finished_at >= ?"],
+    [filter.until, "finished_at <= ?"],
   ];
   const conditions = tests.flatMap(([value, test]) =>
     value === undefined ? [] : test.replace("?", () => `$${values.push(value)}`),
   );
   const where = ["true", ...conditions].join(" and ");
   const limit = `$${values.push(filter.limit)}`;
+  const columns = filter.withDetails ? `${COLUMNS}, details` : COLUMNS;
   return {
-    text: `select ${COLUMNS} from builds where ${where} order by id desc limit ${limit}`,
+    text: `select ${columns} from builds where ${where} order by id desc limit ${limit}`,
     values,
   };
 }
@@ -76,6 +83,7 @@ export function readBuild(row: Record<string, unknown>): HistoryEntry {
       download: seconds("download"),
     },
     cost: row.cost === null ? null : Number(row.cost),
+    ...(typeof row.details === "string" && { details: JSON.parse(row.details) }),
   };
 }
 

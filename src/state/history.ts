@@ -12,6 +12,8 @@ export interface HistoryEntry {
   readonly seconds: Readonly<Record<"queue" | "upload" | "build" | "download", number>>;
   /** The estimate in US dollars, if it ran on a machine with a price. */
   readonly cost?: number | null;
+  /** Its phases and attempts, as the scheduler gave them. Searches leave it out unless asked. */
+  readonly details?: unknown;
 }
 
 /** The builds of one client that have a cost, and the sum of those costs. */
@@ -24,13 +26,18 @@ export interface ClientCost {
 export interface HistoryFilter {
   /** Part of the derivation's name, or with a slash in it, of its path. */
   readonly name?: string;
+  /** The whole path of a derivation, or its whole name without ".drv". */
+  readonly build?: string;
   /** Part of the machine's URI. */
   readonly machine?: string;
   readonly result?: string;
   readonly client?: string;
   readonly system?: string;
   readonly since?: number;
+  /** Only builds that finished at this time or earlier. */
+  readonly until?: number;
   readonly limit: number;
+  readonly withDetails?: boolean;
 }
 
 /** Finished builds. */

@@ -4,5 +4,6 @@ export { EmbeddedBackend } from "./embedded/backend.ts";
 export type { ClientCost, HistoryEntry, HistoryFilter } from "./history.ts";
 export { HistoryRecorder } from "./history-recorder.ts";
 export { DirectoryLimit } from "./logs/directory-limit.ts";
-export { LogStore, type LogWriter } from "./logs/log-store.ts";
+export { type LogRange, type LogSlice, omissionNotice } from "./logs/log-slice.ts";
+export { LogStore } from "./logs/log-store.ts";
 export { PostgresBackend } from "./postgres/backend.ts";

@@ -11,7 +11,7 @@ const NAME = `${"a".repeat(32)}-thing.drv`;
 
 async function putLog(lab, drvPath, log) {
   const store = new LogStore(lab.places.DROVER_STATE_DIR, () => 1024 ** 3);
-  const writer = store.create(drvPath);
+  const writer = store.create(drvPath, 0);
   writer.write(Buffer.from(log));
   await writer.end();
   await store.trimmed();
@@ -42,7 +42,7 @@ describe.each(NIXES)("with $label", ({ test }) => {
   test("nix log reads a log from the scheduler as a store and as a substituter", async ({
     lab,
   }) => {
-    const { url } = await lab.serve();
+    const { url } = await lab.serve("logs.http = true");
     const logs = {
       plain: "one\n\x1b[31mtwö\x1b[0m\n".repeat(20_000),
       "g++=1": "odd\n",
@@ -61,22 +61,35 @@ describe.each(NIXES)("with $label", ({ test }) => {
   });
 
   test("nix log shows which setting keeps a log from it", async ({ lab }) => {
-    lab.write("config.toml", 'listen = "0.0.0.0:0"');
     const [{ url }, drv] = await Promise.all([lab.serve(), instantiate(lab, "thing")]);
     await putLog(lab, drv, "a password");
     const { code, stdout, stderr } = await viaSubstituter(lab, url, drv).done;
     expect([code, stdout]).toEqual([1, ""]);
     expect(stderr).toContain("set http = true under [logs]");
   });
+
+  test("nix log sends the token from a netrc file", async ({ lab }) => {
+    const { url } = await lab.serve(
+      `logs = { http = true, tokenFile = "${lab.write("t", "s3")}" }`,
+    );
+    const drv = await instantiate(lab, "thing");
+    await putLog(lab, drv, "text\n");
+    const netrc = lab.write("netrc", "machine 127.0.0.1 login any password s3\n");
+    const args = ["log", "--option", "substituters", url, "--option", "netrc-file", netrc, drv];
+    expect((await lab.client.run("nix", args).ok()).stdout).toBe("text\n");
+    expect((await viaSubstituter(lab, url, drv).done).stdout).toBe("");
+  });
 });
 
-test("the setting decides who gets logs, and a reload changes it", async ({ lab }) => {
+test("logs are served only if the setting says so, and with its token", async ({ lab }) => {
   await putLog(lab, NAME, "a password");
   const scheduler = await lab.serve();
-  const answers = async (...hosts) =>
-    Promise.all(
-      hosts.map(async (host) => (await request(scheduler, `/log/${NAME}`, { host })).body),
-    );
+  const expectCodes = async (code, headers) => {
+    for (const path of [`/log/${NAME}`, `/log.json?drv=${NAME}`]) {
+      const answer = await request(scheduler, path, headers);
+      expect([answer.code, answer.body.includes("a password")], path).toEqual([code, code === 200]);
+    }
+  };
   let reloads = 0;
   const reload = async (toml) => {
     lab.configure(toml);
@@ -84,25 +97,50 @@ test("the setting decides who gets logs, and a reload changes it", async ({ lab 
     await scheduler.says(new RegExp(`(configuration reloaded[^]*){${++reloads}}`));
   };
 
-  expect(await answers("localhost:1", "127.0.0.1", "[::1]:1")).toEqual(Array(3).fill("a password"));
-  for (const body of await answers("farm.example", "127.0.0.1.example:1"))
-    expect(body).toContain("set http = true");
+  await expectCodes(409);
   await reload("logs.http = true");
-  expect(await answers("farm.example")).toEqual(["a password"]);
-  await reload("logs.http = false");
-  expect(await answers("localhost")).toEqual([expect.stringContaining("http is false")]);
-  await reload("logs.maxSize = 0");
-  expect(await answers("localhost")).toEqual([expect.stringContaining("maxSize is 0")]);
+  await expectCodes(200);
+  const tokenFile = lab.write("token", Buffer.from("\ufeffs3:cret\r\n", "utf16le"));
+  await reload(`logs = { http = true, tokenFile = "${tokenFile}" }`);
+  await expectCodes(401);
+  for (const authorization of ["Bearer", "Bearer s3", "Other s3:cret", `Basic ${btoa("s3:cret")}`])
+    await expectCodes(401, { authorization });
+  for (const authorization of ["Bearer s3:cret", `Basic ${btoa("me:s3:cret")}`])
+    await expectCodes(200, { authorization });
+  await reload("logs = { http = true, maxSize = 0 }");
+  await expectCodes(409);
+});
+
+test("a token file without a token keeps the scheduler from starting", async ({ lab }) => {
+  lab.configure(`logs = { http = true, tokenFile = "${lab.write("token", "\n")}" }`);
+  const { code, stderr } = await lab.drover(["serve"]).done;
+  expect([code, stderr]).toEqual([1, expect.stringMatching(/logs.tokenFile: .*token: expected/)]);
+});
+
+test("on loopback, every route refuses a host that is not its own or allowed", async ({ lab }) => {
+  const scheduler = await lab.serve('allowedHosts = ["Farm.example"]');
+  const codes = (path, hosts) =>
+    Promise.all(hosts.map(async (host) => (await request(scheduler, path, { host })).code));
+  const own = ["localhost:1", "127.0.0.1", "[::1]:1", "farm.EXAMPLE:443", "drover.localhost"];
+  const foreign = ["other.example", "127.0.0.1.example:1", "localhost.example", "x.farm.example"];
+  for (const path of ["/", "/status.json", "/metrics", "/history.json"]) {
+    expect(await codes(path, own)).toEqual(own.map(() => 200));
+    expect(await codes(path, foreign)).toEqual(foreign.map(() => 421));
+  }
+  const refusal = await request(scheduler, `/log/${NAME}`, { host: "other.example" });
+  expect(refusal.body).toContain("allowedHosts");
 });
 
 test("http = true serves logs on any address", async ({ lab }) => {
   await putLog(lab, NAME, "text");
   lab.write("config.toml", 'listen = "0.0.0.0:0"\nlogs.http = true');
-  expect((await request(await lab.serve(), `/log/${NAME}`)).body).toBe("text");
+  expect((await request(await lab.serve(), `/log/${NAME}`, { host: "farm.example" })).body).toBe(
+    "text",
+  );
 });
 
 test("the cache has nothing but logs, and they stay text", async ({ lab }) => {
-  const scheduler = await lab.serve();
+  const scheduler = await lab.serve("logs.http = true");
   const directory = join(lab.places.DROVER_STATE_DIR, "logs-v1");
   expect((await request(scheduler, `/log/${NAME}`)).code).toBe(404);
   expect(existsSync(directory)).toBe(false);

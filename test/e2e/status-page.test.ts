@@ -4,6 +4,7 @@ import { afterAll, beforeAll, expect } from "vitest";
 import { busyFarm, busyGraphs } from "../farm/busy-farm.ts";
 import { test } from "../farm/fixture.ts";
 import { which } from "../farm/lab.ts";
+import { remoteStore } from "../farm/remote-store.ts";
 
 const HOSTILE = `<img src=x onerror="document.title='pwned'"><script>document.title='pwned'</script>`;
 
@@ -14,7 +15,7 @@ beforeAll(async () => {
 afterAll(() => chrome.browser.close());
 
 /** Opens the page, and fails the test on any error or any request that leaves the scheduler. */
-async function open(lab, { url }, options, status) {
+async function open(lab, { url }, options, status, address = "") {
   const page = await chrome.browser.newPage({ viewport: { width: 1280, height: 860 }, ...options });
   const complaints = [];
   page.on("pageerror", (error) => complaints.push(error.message));
@@ -25,8 +26,29 @@ async function open(lab, { url }, options, status) {
   page.on("request", (request) => request.url().startsWith(url) || complaints.push(request.url()));
   if (status) await page.route("**/status.json*", (route) => route.fulfill({ json: status }));
   lab.defer(() => page.close());
-  await page.goto(url);
+  await page.goto(`${url}/${address}`);
   return Object.assign(page, { complaints });
+}
+
+/** SCREENSHOTS=dir keeps the pictures. */
+async function keepPicture(page, name) {
+  const directory = process.env.SCREENSHOTS;
+  if (directory) await page.screenshot({ path: join(directory, `${name}.png`) });
+}
+
+async function expectToFitPhone(page, name) {
+  await keepPicture(page, name);
+  await page.setViewportSize({ width: 375, height: 760 });
+  await keepPicture(page, `${name}-phone`);
+  expect(await page.evaluate("document.documentElement.scrollWidth")).toBeLessThanOrEqual(375);
+}
+
+async function tabTo(page, text) {
+  for (let presses = 0; presses < 40; presses++) {
+    await page.keyboard.press("Tab");
+    if ((await page.evaluate("document.activeElement.textContent")) === text) return;
+  }
+  throw new Error(`The keyboard does not reach ${text}.`);
 }
 
 test("the page follows a real build, shows hostile text as text, and says when the scheduler is gone", async ({
@@ -89,12 +111,11 @@ test("graphs have a section while there are any, with a bar each", async ({ lab 
   expect(page.complaints).toEqual([]);
 });
 
-// SCREENSHOTS=dir keeps a picture of each.
 test.for([
   [1, "dark", 1280],
   [5, "light", 1280],
   [5, "dark", 420],
-  [200, "dark", 1280],
+  [1000, "dark", 1280],
 ])("%d machines fit the page, in %s at %d pixels", async ([count, colorScheme, width], { lab }) => {
   const page = await open(
     lab,
@@ -103,10 +124,9 @@ test.for([
     { ...busyFarm(count), graphs: count === 5 ? busyGraphs() : [] },
   );
   await page.locator(".machine").first().waitFor();
-  if (process.env.SCREENSHOTS)
-    await page.screenshot({ path: join(process.env.SCREENSHOTS, `${count}-${colorScheme}.png`) });
+  await keepPicture(page, `${count}-${colorScheme}`);
 
-  expect(await page.locator(".machine").count()).toBe(count);
+  expect(await page.locator(".machine").count()).toBe(Math.min(count, 100));
   expect(await page.evaluate("document.documentElement.scrollWidth")).toBeLessThanOrEqual(width);
   const red = Number(
     /\d+/.exec(await page.evaluate("getComputedStyle(document.body).backgroundColor")),
@@ -114,4 +134,134 @@ test.for([
   expect(red < 128).toBe(colorScheme === "dark");
   await page.getByLabel("Filter machines").fill("builder-1.");
   expect([await page.locator(".machine").count(), page.complaints]).toEqual([1, []]);
+});
+
+test("a page of machines and a filter have an address", async ({ lab }) => {
+  const page = await open(lab, await lab.serve(), {}, busyFarm(250), "#/?page=2");
+  await page.getByRole("link", { name: "Next" }).click();
+  await page.getByText("201 to 250 of 250").waitFor();
+  await page.getByLabel("Filter machines").pressSequentially("builder-22.");
+  await page.reload();
+  await page.locator(".machine").waitFor();
+  expect(page.url()).toMatch(/#\/\?filter=builder-22\.$/);
+});
+
+test("the keyboard opens a build, whose log is live and stays text", async ({ lab }) => {
+  const token = lab.write("token", "s3cret\n");
+  const config = `logs = { http = true, tokenFile = "${token}" }`;
+  const [[a, b], scheduler] = await Promise.all([lab.builders("a", "b"), lab.serve(config)]);
+  lab.write("gate/hostile", `${HOSTILE}\x1b[31m\n`);
+  const script = `cat /gate/hostile; cat /whoami >> /gate/x.started
+    while [ ! -e /gate/all.go ]; do sleep 0.03; done; echo the end; exit 2`;
+  const build = lab.build(`job "hello-2.12" ''${script}''`, [a.line({ speed: 2 }), b.line()]);
+  const page = await open(lab, scheduler);
+  await lab.started("x");
+  await page.locator("#running a").waitFor();
+  await tabTo(page, "hello-2.12");
+  for (const _ of [1, 2]) await page.waitForResponse("**/status.json*");
+  await page.keyboard.press("Enter");
+
+  await page.getByLabel("Token").fill("wrong");
+  await page.keyboard.press("Enter");
+  await page.getByText("That is not the token").waitFor();
+  await page.getByLabel("Token").fill("s3cret");
+  await page.keyboard.press("Enter");
+  await page.locator("#log").getByText("onerror").waitFor();
+  await a.die();
+  await lab.started("x", 2);
+  lab.release();
+  await build.done;
+  await page.locator("#log").getByText("the end").waitFor();
+  await page.locator("#build .state-failed").waitFor();
+  const lines = (await page.locator("#log").textContent()).split("\n");
+  expect(lines).toEqual([HOSTILE, expect.stringContaining("ended here"), HOSTILE, "the end", ""]);
+  expect(await page.locator(".attempts li").allTextContents()).toEqual([
+    expect.stringMatching(/It went there because 2 of the 2 machines.*It had to leave/),
+    expect.stringMatching(/It went there because it was the only machine/),
+  ]);
+  expect([await page.locator("#log *").count(), page.complaints]).toEqual([0, []]);
+  await expectToFitPhone(page, "build");
+
+  const shared = await open(lab, scheduler, {}, undefined, new URL(page.url()).hash);
+  await shared.getByText("need the token").waitFor();
+  expect(await shared.locator("#log").textContent()).toBe("");
+});
+
+test("a long log is shown by excerpts that have addresses, and miss no line", async ({ lab }) => {
+  const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve("logs.http = true")]);
+  const args = ["--no-build-output"];
+  await lab.build(`job "long" "seq 300000; touch $out"`, builder.line(), { args }).ok();
+  const { drvPath } = await lab.json("log", "long");
+  const page = await open(lab, scheduler, {}, undefined, `#/build?drv=${drvPath}`);
+  const shownAfter = async (link) => {
+    if (link)
+      await Promise.all([
+        page.waitForResponse(/log\.json/),
+        page.getByRole("link", { name: link }).click(),
+      ]);
+    await page.locator("#log:not(:empty)").waitFor();
+    return page.locator("#log").textContent();
+  };
+  const end = await shownAfter();
+  expect(end.length).toBeLessThan(200_000);
+  const [earlier, start, later] = [
+    await shownAfter("Earlier"),
+    await shownAfter("Start"),
+    await shownAfter("Later"),
+  ];
+  const whole = Array.from({ length: 300_000 }, (_, index) => `${index + 1}\n`).join("");
+  expect([whole.endsWith(`\n${earlier}${end}`), whole.startsWith(start + later)]).toEqual([
+    true,
+    true,
+  ]);
+  await page.reload();
+  expect((await shownAfter()) === later).toBe(true);
+});
+
+test("the history can be searched and paged, and says why it shows no log", async ({ lab }) => {
+  const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
+  const body = `many 52 (i: job "lib-\${i}" "touch $out") ++ [ (job "app-1.0" "exit 1") ]`;
+  await lab.build(body, builder.line({ jobs: 4 }), { args: ["--keep-going"] }).done;
+  const page = await open(lab, scheduler);
+  await page.getByRole("link", { name: "History" }).click();
+  const rows = (count) =>
+    expect.poll(() => page.locator("#history a").count(), { timeout: 20_000 }).toBe(count);
+  await rows(50);
+  await expectToFitPhone(page, "history");
+  await page.getByRole("link", { name: "Older" }).click();
+  await page.getByRole("link", { name: "Latest" }).waitFor();
+  await page.getByLabel("Name", { exact: true }).fill("lib-5");
+  await page.keyboard.press("Enter");
+  await rows(3);
+  await page.goto(`${scheduler.url}/#/history?result=failed`);
+  await rows(1);
+  await page.getByRole("link", { name: "app-1.0" }).click();
+  await page.getByText("set http = true").waitFor();
+  expect(await page.locator("#build").textContent()).toContain("exit code 1");
+  await page.goBack();
+  await rows(1);
+  expect([await page.getByLabel("Result").inputValue(), page.complaints]).toEqual(["failed", []]);
+});
+
+test("a graph opens to its longest path", async ({ lab }) => {
+  const farm = await remoteStore(lab);
+  const after = (name, ...inputs) => `(heldWith { inputs = [ ${inputs.join(" ")} ]; } "${name}")`;
+  const build = farm.build(after("top", after("short"), after("gcc", after("binutils"))));
+  await lab.started("binutils");
+  const page = await open(lab, farm.scheduler);
+  await page.locator("#graphs").getByRole("link", { name: "top" }).click();
+  await page.locator("#graph-view .state-build").waitFor();
+  expect(await page.locator("#graph-view td a").allTextContents()).toEqual([
+    "binutils",
+    "gcc",
+    "top",
+  ]);
+  await expectToFitPhone(page, "graph");
+  await page.getByRole("link", { name: "gcc" }).click();
+  await page.getByText("other steps of its graph").waitFor();
+  await page.goBack();
+  lab.release();
+  await build.ok();
+  await page.getByText("This graph has ended").waitFor();
+  expect(page.complaints).toEqual([]);
 });

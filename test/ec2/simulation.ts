@@ -162,8 +162,8 @@ export class Simulation {
       const [build] = this.waiting;
       const expectedEnd = build.estimateMs && this.now + build.estimateMs;
       const expectedRun = () => expectedEnd && { start: this.now, end: expectedEnd };
-      const request = { inputs: [], expectedRun, preferredMachine: build.near };
-      const entry = place(entries, request, { holdersOf() {} });
+      const request = { inputs: [], expectedRun, preferred: build.near && { uri: build.near } };
+      const entry = place(entries, request, { holdersOf() {} })?.entry;
       if (!entry) return;
       entry.slots.take(expectedEnd);
       const times = { startedAt: this.now, endsAt: this.now + build.durationMs, expectedEnd };

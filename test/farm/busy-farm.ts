@@ -12,6 +12,8 @@ const NAMES = [
   "zlib-1.3.1",
 ];
 
+const drvPathOf = (name) => `/nix/store/${"0".repeat(32)}-${name}.drv`;
+
 /** A made-up status of a farm that has been busy for five minutes. */
 export function busyFarm(machineCount, time = Date.now()) {
   const random = seeded(machineCount);
@@ -56,8 +58,10 @@ export function busyFarm(machineCount, time = Date.now()) {
             });
           if (phase !== "download") at += ms;
         }
+        const name = NAMES[Math.floor(random() * NAMES.length)];
         const build = {
-          name: NAMES[Math.floor(random() * NAMES.length)],
+          name,
+          drvPath: drvPathOf(name),
           client: "local",
           machine: machine.uri,
           attempts: 1,
@@ -108,6 +112,8 @@ export function busyFarm(machineCount, time = Date.now()) {
   for (const wait of [14_000, 6000])
     builds.push({
       name: "vm-test",
+      drvPath: drvPathOf("vm-test"),
+      since: time - wait,
       client: "local",
       phase: "queue",
       spans: [{ phase: "queue", start: time - wait, end: null }],

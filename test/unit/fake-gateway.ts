@@ -169,7 +169,7 @@ export function fakeGateway(graph = {}, overrides = {}) {
     raisePriority: Scheduler.prototype.raisePriority,
     dispatcher: { queue: { reorder() {} } },
     submit(spec, context, options) {
-      const task = new BuildTask(spec, context, clock, options);
+      const task = new BuildTask(spec, context, clock, { ...options, logs: { create } });
       options.reservation?.cancel();
       submitted.push(manualBuild(task, options));
       return task;
@@ -181,6 +181,7 @@ export function fakeGateway(graph = {}, overrides = {}) {
     return {
       write: (bytes) => Object.assign(log, { text: log.text + bytes }),
       end: async () => Object.assign(log, { ended: true }),
+      discard: () => logs.delete(shortName(drvPath)),
     };
   };
   const settings = {
@@ -194,7 +195,6 @@ export function fakeGateway(graph = {}, overrides = {}) {
   const builds = new SharedBuilds({
     scheduler,
     store,
-    logs: { create },
     machineSet: () => ({}),
     substitute: () => false,
     settings: () => settings,

@@ -77,7 +77,8 @@ test("a long build joins the pool machine that will be busy for as long", () => 
   });
   const choice = (seconds, preferredMachine) => {
     const expectedRun = () => seconds && { start: 0, end: seconds * SECOND };
-    return place(entries, { inputs: [], expectedRun, preferredMachine }, {}).machine.uri;
+    const preferred = preferredMachine && { uri: preferredMachine, reason: "" };
+    return place(entries, { inputs: [], expectedRun, preferred }, {}).entry.machine.uri;
   };
   expect([choice(undefined), choice(5), choice(600)]).toEqual(["ending", "ending", "lasting"]);
   expect([choice(20, "ending"), choice(600, "ending")]).toEqual(["ending", "lasting"]);

@@ -117,7 +117,7 @@ test("placement takes healthy machines, then overloaded ones, then nearly full o
     entry("unknown"),
   ];
   const order = entries.map(() => {
-    const chosen = place(entries, { inputs: [] }, { holdersOf() {} });
+    const chosen = place(entries, { inputs: [] }, { holdersOf() {} })?.entry;
     chosen.slots.take();
     return chosen.machine.uri;
   });

@@ -4,10 +4,12 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { gunzipSync } from "node:zlib";
+import fc from "fast-check";
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
 import { LogStore } from "../../src/state/index.ts";
 
 const KIB = 1024;
+const STARTED_AT = 1_800_000_000_000;
 const drv = (name) => `${"a".repeat(32)}-${name}.drv`;
 
 let state: string;
@@ -26,7 +28,7 @@ const open = () =>
   );
 
 function put(name, ...chunks) {
-  const writer = store.create(`/nix/store/${drv(name)}`);
+  const writer = store.create(`/nix/store/${drv(name)}`, STARTED_AT);
   for (const chunk of chunks) writer.write(Buffer.from(chunk));
   return writer.end();
 }
@@ -59,7 +61,7 @@ test("a log is a gzip file that only its owner can read, and outlives the proces
 });
 
 test("no file is touched until a small log ends", async () => {
-  store.create(drv("a")).write(Buffer.from("text"));
+  store.create(drv("a"), STARTED_AT).write(Buffer.from("text"));
   expect(await get("a")).toBeUndefined();
   expect(fs.readdirSync(state)).toEqual([]);
 });
@@ -72,7 +74,7 @@ test("an empty log exists", async () => {
 test("a reader sees the older log until the newer one ends, and then waits for it", async () => {
   await put("a", "old");
   const bytes = randomBytes(300 * KIB);
-  const writer = store.create(drv("a"));
+  const writer = store.create(drv("a"), STARTED_AT);
   for (let at = 0; at < bytes.length; at += 1000) writer.write(bytes.subarray(at, at + 1000));
   await vi.waitFor(() => expect(fs.readdirSync(directory)).toHaveLength(2), 10_000);
   expect(await get("a")).toBe("old");
@@ -91,7 +93,7 @@ test("of two logs of one derivation, the one that ends last stays", async () => 
 
 test("a writer copies what it is given, and ignores calls after its end", async () => {
   const bytes = Buffer.from("kept");
-  const writer = store.create(drv("a"));
+  const writer = store.create(drv("a"), STARTED_AT);
   writer.write(bytes);
   bytes.fill("x");
   await writer.end();
@@ -103,7 +105,7 @@ test("a writer copies what it is given, and ignores calls after its end", async 
 test.each([1, 700, 100_000])("an overlong log in pieces of %d keeps both ends", async (step) => {
   maxSize = 40_000;
   const text = randomBytes(25_000).toString("hex");
-  const writer = store.create(drv("a"));
+  const writer = store.create(drv("a"), STARTED_AT);
   for (let at = 0; at < text.length; at += step) writer.write(Buffer.from(text.substr(at, step)));
   await writer.end();
   const notice = "\n[drover: 40000 bytes of this log are left out here]\n";
@@ -162,7 +164,7 @@ test("a log that cannot be written is reported, until one can", async () => {
 
 test("a lost log takes the older one with it", async () => {
   await put("a", "old");
-  const writer = store.create(drv("a"));
+  const writer = store.create(drv("a"), STARTED_AT);
   writer.write(randomBytes(200 * KIB));
   const unfinished = () => fs.readdirSync(directory).find((name) => name.startsWith("."));
   fs.rmSync(join(directory, await vi.waitUntil(unfinished, 10_000)));
@@ -182,4 +184,59 @@ test("only the names of derivations are read, up to the longest that Nix allows"
   fs.writeFileSync(join(state, `${drv("outside")}.gz`), "");
   for (const name of [`../${drv("outside")}`, "", drv("a\0"), drv("x".repeat(300))])
     expect(await store.read(name)).toBeUndefined();
+});
+
+const slice = (range, startedAt = STARTED_AT) => store.slice(drv("a"), startedAt, range);
+
+test("any range reads the same while a log is written as after its end", async () => {
+  const text = randomBytes(600 * KIB);
+  const writer = store.create(drv("a"), STARTED_AT);
+  for (let at = 0; at < text.length; at += 7000) writer.write(text.subarray(at, at + 7000));
+  const readsRight = (finished) =>
+    fc.asyncProperty(fc.nat(700 * KIB), fc.nat(300 * KIB), async (offset, maxBytes) => {
+      const end = Math.min(offset, text.length);
+      const forwards = await slice({ from: offset, maxBytes });
+      const backwards = await slice({ to: offset, maxBytes });
+      expect(forwards).toMatchObject({ start: end, size: text.length, finished });
+      expect(forwards.bytes.equals(text.subarray(offset, offset + maxBytes))).toBe(true);
+      expect(backwards.bytes.equals(text.subarray(Math.max(0, end - maxBytes), end))).toBe(true);
+    });
+  await fc.assert(readsRight(false), { numRuns: 30 });
+  const reading = slice({ from: 0, maxBytes: text.length });
+  await writer.end();
+  expect((await reading).bytes.equals(text)).toBe(true);
+  await fc.assert(readsRight(true), { numRuns: 30 });
+});
+
+test("offsets count what an overlong log has lost, and a range skips the gap", async () => {
+  maxSize = 40_000;
+  const text = randomBytes(25_000).toString("hex");
+  const writer = store.create(drv("a"), STARTED_AT);
+  writer.write(Buffer.from(text));
+  const read = async (range) => {
+    const { start, bytes, size } = await slice({ ...range, maxBytes: 100_000 });
+    return [start, bytes.toString(), size];
+  };
+  for (const _ of ["running", "finished"]) {
+    expect(await read({ from: 0 })).toEqual([0, text.slice(0, 5000), 50_000]);
+    expect(await read({ from: 5000 })).toEqual([45_000, text.slice(-5000), 50_000]);
+    expect(await read({ to: 45_000 })).toEqual([0, text.slice(0, 5000), 50_000]);
+    await writer.end();
+  }
+});
+
+test("a running build's log is told from the older one by its start", async () => {
+  await put("a", "old");
+  const writer = store.create(drv("a"), STARTED_AT + 1);
+  const all = { from: 0, maxBytes: 100 };
+  expect(await slice(all, STARTED_AT + 1)).toMatchObject({ size: 0, finished: false });
+  writer.discard();
+  const older = await slice(all, STARTED_AT + 1);
+  expect(older).toMatchObject({ bytes: Buffer.from("old"), finished: true, startedAt: STARTED_AT });
+});
+
+test.each([0, 20, 45])("a file that is cut to %d bytes is refused", async (length) => {
+  await put("a", "some text that does not compress");
+  fs.truncateSync(join(directory, `${drv("a")}.gz`), length);
+  await expect(slice({ from: 0, maxBytes: 100 })).rejects.toThrow("damaged");
 });

@@ -40,7 +40,7 @@ describe("placement", () => {
   const paths = new PathIndex();
   paths.note("p", "holder", true);
   const choice = (entries, narSize) =>
-    place(entries, { inputs: narSize ? [{ path: "p", narSize }] : [] }, paths)?.machine.uri;
+    place(entries, { inputs: narSize ? [{ path: "p", narSize }] : [] }, paths)?.entry.machine.uri;
 
   test("is the manual's when there is nothing to copy, with ties to the earlier line", () => {
     expect(choice([entry("a"), entry("b")])).toBe("a");

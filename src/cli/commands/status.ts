@@ -9,6 +9,7 @@ import { formatSeconds, paint, printJson, table } from "../output.ts";
 import { readingColumns } from "../reading-columns.ts";
 
 const WATCH_MS = 1000;
+const MAX_QUEUED_ROWS = 20;
 /** As for `systemctl status`. */
 const NOT_RUNNING = 3;
 
@@ -96,6 +97,7 @@ function describe(report: Status): string {
       ]),
       "Nothing is waiting.",
     ),
+    ...section(["QUEUED BUILD", "CLIENT", "FOR", "NOTE"], queuedRows(report)),
     ...section(
       ["CLIENT", "SHARES", "QUEUED", "RUNNING"],
       clients.some(({ name }) => name !== "local")
@@ -126,6 +128,23 @@ function describe(report: Status): string {
       ),
     ),
   ].join("\n\n");
+}
+
+/** Bumped builds come first, and then the oldest. */
+function queuedRows({ builds, time }: Status): string[][] {
+  const queued = builds
+    .filter(({ phase }) => phase === "queue")
+    .sort((a, b) => Number(b.bumped) - Number(a.bumped) || a.since - b.since);
+  const rows = queued
+    .slice(0, MAX_QUEUED_ROWS)
+    .map(({ name, client, since, bumped }) => [
+      name,
+      client,
+      formatSeconds((time - since) / 1000),
+      bumped ? "bumped" : "",
+    ]);
+  const more = queued.length - rows.length;
+  return more > 0 ? [...rows, [`and ${more} more`]] : rows;
 }
 
 function graphRow(graph: GraphStatus, time: number): (string | number)[] {

@@ -1,10 +1,14 @@
 /** @typedef {import("../status.ts").Status} Status */
 /** @typedef {Node | string | number} Content */
+/**
+ * @typedef {{ className?: string, title?: string, href?: string, tabIndex?: number,
+ *   style?: Partial<CSSStyleDeclaration> }} Attributes
+ */
 
 /**
  * The only way that anything gets onto the page. Text stays text.
  * @param {string} tag
- * @param {{ className?: string, title?: string, style?: Partial<CSSStyleDeclaration> }} attributes
+ * @param {Attributes} attributes
  * @param {Content[]} children
  */
 function element(tag, { style, ...attributes }, ...children) {
@@ -20,18 +24,76 @@ function part(id) {
 }
 
 /**
+ * Gives a part of the page new content, and keeps the nodes that are still right. So the focus, a
+ * selection and what a screen reader is reading outlast an update.
+ * @param {string} id
+ * @param {Content[]} children
+ */
+function update(id, ...children) {
+  const focused = document.activeElement;
+  const target = focused?.getAttribute("href");
+  const text = focused?.textContent;
+  updateChildren(part(id), element("div", {}, ...children));
+  const moved = !focused?.isConnected || focused.textContent !== text;
+  // The focus stays with a link whose row has moved, and never passes to the next in its place.
+  if (!target || !moved) return;
+  const same = [...part(id).querySelectorAll("a")].find((a) => a.getAttribute("href") === target);
+  (same ?? part(id).closest("main"))?.focus({ preventScroll: true });
+}
+
+/**
+ * @param {Element} shown
+ * @param {Element} wanted
+ */
+function updateChildren(shown, wanted) {
+  const oldNodes = [...shown.childNodes];
+  const newNodes = [...wanted.childNodes];
+  for (const [index, node] of newNodes.entries()) {
+    const old = oldNodes[index];
+    if (!old) shown.append(node);
+    else if (old.isEqualNode(node)) continue;
+    else if (
+      old instanceof HTMLElement &&
+      node instanceof HTMLElement &&
+      old.tagName === node.tagName
+    )
+      updateElement(old, node);
+    else old.replaceWith(node);
+  }
+  for (const old of oldNodes.slice(newNodes.length)) old.remove();
+}
+
+/**
+ * @param {HTMLElement} shown
+ * @param {HTMLElement} wanted
+ */
+function updateElement(shown, wanted) {
+  for (const name of shown.getAttributeNames())
+    if (!wanted.hasAttribute(name)) shown.removeAttribute(name);
+  for (const { name, value } of Array.from(wanted.attributes)) {
+    if (shown.getAttribute(name) === value) continue;
+    // The content security policy refuses a style that is set as an attribute.
+    if (name === "style") shown.style.cssText = value;
+    else shown.setAttribute(name, value);
+  }
+  updateChildren(shown, wanted);
+}
+
+/**
  * @param {Record<string, number>} columns headings, with their widths in percent
  * @param {Content[][]} rows
  * @param {string} whenEmpty
  */
-function table(columns, rows, whenEmpty = "") {
-  const most = 40;
+function table(columns, rows, whenEmpty = "", most = 40) {
   if (rows.length === 0) return element("p", { className: "empty" }, whenEmpty);
   /** @param {Content} content */
   const cell = (content) =>
     element(
       "td",
-      { className: "clip", title: typeof content === "string" ? content : "" },
+      {
+        className: "clip",
+        title: content instanceof Node ? (content.textContent ?? "") : `${content}`,
+      },
       content,
     );
   const headings = Object.entries(columns).map(([text, width]) =>
@@ -57,4 +119,9 @@ function duration(ms) {
 /** @param {string | undefined} uri */
 function shortName(uri) {
   return (uri ?? "").replace(/^[\w-]+:\/\/([^@/?]*@)?/, "");
+}
+
+/** @param {number} bytes */
+function byteSize(bytes) {
+  return bytes < 2 ** 20 ? `${Math.ceil(bytes / 1024)} KiB` : `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 }

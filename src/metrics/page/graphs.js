@@ -6,7 +6,8 @@ const MOST_GRAPHS = 40;
 function showGraphs({ graphs = [], time }) {
   const more = graphs.length - MOST_GRAPHS;
   part("graphs-section").hidden = graphs.length === 0;
-  part("graphs").replaceChildren(
+  update(
+    "graphs",
     ...graphs.slice(0, MOST_GRAPHS).map((graph) => graphRow(graph, time)),
     more > 0 ? element("p", { className: "empty" }, `and ${more} more`) : "",
   );
@@ -17,7 +18,8 @@ function showGraphs({ graphs = [], time }) {
  * @param {number} time
  */
 function graphRow(graph, time) {
-  const { name, client, startedAt, followers } = graph;
+  const { id, name, client, startedAt, followers } = graph;
+  const link = element("a", { href: addressOf("graph", { id, startedAt }) }, name);
   const about = [client, `started ${duration(time - startedAt)} ago`];
   if (followers === 0) about.push("no client connected");
   if (followers > 1) about.push(`${followers} clients connected`);
@@ -27,7 +29,7 @@ function graphRow(graph, time) {
     element(
       "div",
       {},
-      element("div", { className: "clip", title: name }, name),
+      element("div", { className: "clip", title: name }, link),
       element("small", { className: "clip" }, about.join(" · ")),
     ),
     element("div", {}, stepsBar(graph), element("small", {}, ...stepsCaption(graph))),

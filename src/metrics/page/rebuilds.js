@@ -16,7 +16,5 @@ function showRebuilds({ rebuilds = [], time }) {
     ];
   });
   part("rebuilds-section").hidden = rows.length === 0;
-  part("rebuilds").replaceChildren(
-    table({ Build: 18, Verdict: 10, When: 9, Machines: 25, Detail: 38 }, rows),
-  );
+  update("rebuilds", table({ Build: 18, Verdict: 10, When: 9, Machines: 25, Detail: 38 }, rows));
 }

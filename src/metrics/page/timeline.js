@@ -32,10 +32,8 @@ function attemptsByMachine({ builds, recent, time }) {
         ("result" in build && build.result !== "built" && build.result !== "cancelled");
       // A slot is free again while outputs are fetched.
       const end = spans.findLast(({ phase }) => phase !== "download")?.end ?? time;
-      byMachine.set(machine, [
-        ...(byMachine.get(machine) ?? []),
-        { build, spans, start, end, bad },
-      ]);
+      if (!byMachine.has(machine)) byMachine.set(machine, []);
+      byMachine.get(machine)?.push({ build, spans, start, end, bad });
     }
   }
   return byMachine;
@@ -92,9 +90,12 @@ function track(attempts, period, mostHeight) {
         phase === "build" &&
         pitch >= 17 &&
         end - Math.max(start, period.from) > (period.to - period.from) / 22;
+      const until = "result" in build ? build.spans.at(-1)?.end : undefined;
+      // The keyboard reaches builds through the tables and the history, which are shorter.
+      const link = { href: addressOf("build", { drv: build.drvPath, until }), tabIndex: -1 };
       return element(
-        "span",
-        { className: bad && phase !== "queue" ? "bad" : phase, title, style },
+        "a",
+        { className: bad && phase !== "queue" ? "bad" : phase, title, style, ...link },
         roomy ? build.name : "",
       );
     }),
@@ -176,10 +177,14 @@ function overview({ builds, recent }, period) {
   const waits = [...recent, ...builds].flatMap(({ spans }) =>
     spans.filter(({ phase }) => phase === "queue"),
   );
-  const depths = Array.from({ length: steps }, (_, index) => {
-    const at = from + (index + 1) * step - 1;
-    return waits.filter(({ start, end }) => start <= at && at < (end ?? to)).length;
-  });
+  // Each column counts the waits that were under way at its end.
+  const depths = Array.from({ length: steps }, () => 0);
+  /** @param {number} time */
+  const column = (time) => Math.max(0, Math.min(steps, Math.floor((time - from) / step)));
+  for (const { start, end } of waits) {
+    const last = end ? column(end) : steps;
+    for (let index = column(start); index < last; index++) depths[index] = (depths[index] ?? 0) + 1;
+  }
   const peak = Math.max(...depths);
   const columns = depths.flatMap((depth, index) => {
     const style = {

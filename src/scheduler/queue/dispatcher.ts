@@ -3,7 +3,7 @@ import type { Builder } from "../builders/builder.ts";
 import type { BuilderEntry } from "../builders/machine-registry.ts";
 import type { Settings } from "../settings.ts";
 import type { PoolOffer } from "../supply.ts";
-import type { PathHolders } from "./placement.ts";
+import type { PathHolders, Placement } from "./placement.ts";
 import {
   type Assignment,
   type BuildGroup,
@@ -25,8 +25,7 @@ export interface Leases {
   acquire(entry: BuilderEntry): Promise<(() => void) | undefined>;
 }
 
-export interface SlotGrant {
-  readonly entry: BuilderEntry;
+export interface SlotGrant extends Placement<BuilderEntry> {
   /** Frees the slot, while the build may go on copying outputs. Further calls do nothing. */
   release(): void;
   /** The build is done with the machine altogether. */
@@ -116,7 +115,7 @@ export class Dispatcher {
   }
 
   async #lease(assignment: Assignment<BuilderEntry, PendingRequest>): Promise<void> {
-    const { build: request, entry } = assignment;
+    const { build: request, entry, reason } = assignment;
     if (this.leases.away) announceWait(request);
     let giveBack = await this.leases.acquire(entry);
     if (!giveBack) {
@@ -135,7 +134,7 @@ export class Dispatcher {
       release();
     };
     if (request.signal.aborted) finish();
-    else request.settle({ entry, release, finish });
+    else request.settle({ entry, reason, release, finish });
   }
 
   /**

@@ -9,6 +9,8 @@ export interface Urgency {
   readonly priority: number;
   /** When it was asked for, in milliseconds since 1970. */
   readonly since: number;
+  /** The serial number of the `drover bump` that last named it. The highest goes before all. */
+  readonly bump?: number;
 }
 
 /**
@@ -26,6 +28,8 @@ export interface Candidate {
   readonly choices: number;
   /** How often in a row it has lost a slot to a build with more choices. */
   readonly passedOver: number;
+  /** As in `Urgency`, or 0. */
+  readonly bump: number;
   /** As in `Urgency` and `rankOf`. Both are infinite for a retry. */
   readonly priority: number;
   readonly rank: number;
@@ -34,6 +38,7 @@ export interface Candidate {
 /** docs/scheduling.md gives these rules in words. */
 export function comesFirst(a: Candidate, b: Candidate): boolean {
   const order =
+    b.bump - a.bump ||
     overdue(b) - overdue(a) ||
     a.client.running / a.client.shares - b.client.running / b.client.shares ||
     a.client.served - b.client.served ||

@@ -1,5 +1,6 @@
-import { type LoadAndSpeed, preferred } from "../../machines/index.ts";
+import { type LoadAndSpeed, preferred as preferredByNix } from "../../machines/index.ts";
 import type { PathInfo, StorePath } from "../../nix/index.ts";
+import { formatBytes } from "../printable.ts";
 import { freeSlots, type MachineEntry } from "./machine-entry.ts";
 import { largestMachines, withMostSlots } from "./machine-size.ts";
 
@@ -20,13 +21,25 @@ export interface Interval {
 
 export type Input = Pick<PathInfo, "path" | "narSize">;
 
+export interface Preference {
+  readonly uri: string;
+  /** As in `Placement`. */
+  readonly reason: string;
+}
+
+export interface Placement<M> {
+  readonly entry: M;
+  /** Says for an operator which rule chose the machine. It follows the word "because". */
+  readonly reason: string;
+}
+
 export interface PlacementRequest {
   /** See `largestInputs`. */
   readonly inputs: readonly Input[];
   /** When the build would run if it started now. */
   readonly expectedRun?: () => Interval | undefined;
-  /** A URI. It stands unless that machine is full, or another lacks much less. */
-  readonly preferredMachine?: string;
+  /** It stands unless that machine is full, or another lacks much less. */
+  readonly preferred?: Preference;
   /** The URI of a machine where it has run out of memory. It then gets the largest that is free. */
   readonly killedOn?: string;
 }
@@ -69,20 +82,40 @@ export function rate<M extends MachineEntry>(
   });
 }
 
-/** Listed machines, which cost nothing to keep, come before those of pools. */
+/** Narrows the machines down by free slots, overload and memory, and chooses among the rest. */
 export function place<M extends MachineEntry>(
   entries: readonly M[],
-  { inputs, expectedRun, preferredMachine, killedOn }: PlacementRequest,
+  request: PlacementRequest,
   paths: PathHolders,
-): M | undefined {
-  const usable = leastOverloaded(entries.filter((entry) => freeSlots(entry) > 0));
-  const free = killedOn === undefined ? usable : likeliestToHaveMemory(usable, killedOn);
-  if (free.length <= 1) return free[0];
-  const named = preferredMachine
-    ? free.find(({ machine }) => machine.uri === preferredMachine)
-    : undefined;
+): Placement<M> | undefined {
+  const { killedOn } = request;
+  const free = entries.filter((entry) => freeSlots(entry) > 0);
+  const usable = leastOverloaded(free);
+  const left = killedOn === undefined ? usable : likeliestToHaveMemory(usable, killedOn);
+  const [first] = left;
+  if (!first) return undefined;
+  const best = left.length > 1 ? choose(left, request, paths) : undefined;
+  const reasons = [
+    entries.length === 1 && "it was the only machine that could take the build",
+    entries.length > 1 &&
+      `${free.length} of the ${entries.length} machines that fit had a free slot`,
+    usable.length < free.length && `${free.length - usable.length} of those had to be used last`,
+    left.length < usable.length && `the package has run out of memory on ${killedOn}`,
+    best?.reason,
+  ];
+  return { entry: best?.entry ?? first, reason: reasons.filter(Boolean).join(", and ") };
+}
+
+/** Listed machines, which cost nothing to keep, come before those of pools. */
+function choose<M extends MachineEntry>(
+  free: readonly M[],
+  { inputs, expectedRun, preferred }: PlacementRequest,
+  paths: PathHolders,
+): Placement<M> {
+  const entry = preferred && free.find(({ machine }) => machine.uri === preferred.uri);
+  const named = entry && { entry, reason: preferred.reason };
   const listed = free.filter(({ pool }) => pool === undefined);
-  if (listed.length > 0 && named?.pool === undefined)
+  if (listed.length > 0 && entry?.pool === undefined)
     return spread(rate(listed, inputs, paths), named);
   const provisioned = free.filter(({ pool }) => pool !== undefined);
   return pack(rate(provisioned, inputs, paths), named, expectedRun?.());
@@ -110,9 +143,9 @@ function likeliestToHaveMemory<M extends MachineEntry>(free: readonly M[], kille
  */
 function pack<M extends MachineEntry>(
   ratings: readonly Rating<M>[],
-  named: M | undefined,
+  named: Placement<M> | undefined,
   run: Interval | undefined,
-): M {
+): Placement<M> {
   const aloneMs = ({ slots }: M): number =>
     run ? Math.max(0, run.end - Math.max(run.start, slots.busyUntil)) : 0;
   const order = (a: Rating<M>, b: Rating<M>): number =>
@@ -121,15 +154,22 @@ function pack<M extends MachineEntry>(
     b.load - a.load ||
     a.lackingBytes - b.lackingBytes;
   const { entry } = ratings.reduce((best, next) => (order(next, best) < 0 ? next : best));
-  return named && aloneMs(named) - aloneMs(entry) < WORTH_SAVING_MS ? named : entry;
+  if (named && aloneMs(named.entry) - aloneMs(entry) < WORTH_SAVING_MS) return named;
+  return { entry, reason: "a pool's machines are filled one by one, so that others go idle" };
 }
 
 /** The Nix manual's choice, unless a machine that lacks clearly less input costs less. */
-function spread<M>(ratings: readonly Rating<M>[], named: M | undefined): M {
+function spread<M>(ratings: readonly Rating<M>[], named: Placement<M> | undefined): Placement<M> {
   const usual =
-    ratings.find(({ entry }) => entry === named) ??
-    ratings.reduce((best, next) => (preferred(next, best) ? next : best));
-  return ratings
-    .filter(({ lackingBytes }) => lackingBytes + WORTH_AVOIDING_BYTES <= usual.lackingBytes)
-    .reduce((best, next) => (next.cost < best.cost ? next : best), usual).entry;
+    ratings.find(({ entry }) => entry === named?.entry) ??
+    ratings.reduce((best, next) => (preferredByNix(next, best) ? next : best));
+  const { entry, lackingBytes, load, speedFactor } = ratings
+    .filter((rating) => rating.lackingBytes + WORTH_AVOIDING_BYTES <= usual.lackingBytes)
+    .reduce((best, next) => (next.cost < best.cost ? next : best), usual);
+  if (entry !== usual.entry) {
+    const spared = formatBytes(usual.lackingBytes - lackingBytes);
+    return { entry, reason: `this one had to be sent ${spared} less of the inputs` };
+  }
+  const figures = `${load} running at speed ${speedFactor}`;
+  return named ?? { entry, reason: `none had a lower load for its speed (${figures})` };
 }

@@ -1,5 +1,6 @@
 interface HeapNode<T> {
   readonly item: T;
+  tier: number;
   rank: number;
   /** Breaks ties, lowest first. It is negative for an item that was put at the front. */
   readonly serial: number;
@@ -8,15 +9,19 @@ interface HeapNode<T> {
 
 /**
  * A binary heap that gives the highest rank first, and of equal ranks the one added first. An item
- * put at the front goes before all that are there. Adding and removing take logarithmic time.
+ * put at the front goes before all that are there. Both hold within a tier, and a higher tier goes
+ * first. Adding and removing take logarithmic time.
  */
 export class PriorityQueue<T> {
   readonly #nodes = new Map<T, HeapNode<T>>();
   readonly #heap: HeapNode<T>[] = [];
   #added = 0;
 
-  /** `rankOf` is asked when an item is added, and again by `reorder`. */
-  constructor(readonly rankOf: (item: T) => number) {}
+  /** Both functions are asked when an item is added, and again by `reorder`. */
+  constructor(
+    readonly rankOf: (item: T) => number,
+    readonly tierOf: (item: T) => number = () => 0,
+  ) {}
 
   get size(): number {
     return this.#heap.length;
@@ -35,7 +40,7 @@ export class PriorityQueue<T> {
     this.#added++;
     const rank = end === "front" ? Infinity : this.rankOf(item);
     const serial = end === "front" ? -this.#added : this.#added;
-    const node = { item, rank, serial, index: this.#heap.length };
+    const node = { item, tier: this.tierOf(item), rank, serial, index: this.#heap.length };
     this.#nodes.set(item, node);
     this.#heap.push(node);
     this.#raise(node);
@@ -54,7 +59,10 @@ export class PriorityQueue<T> {
 
   /** To be called when ranks have changed. It takes linear time. */
   reorder(): void {
-    for (const node of this.#heap) if (node.serial > 0) node.rank = this.rankOf(node.item);
+    for (const node of this.#heap) {
+      node.tier = this.tierOf(node.item);
+      if (node.serial > 0) node.rank = this.rankOf(node.item);
+    }
     for (const node of this.#heap.toReversed()) this.#lower(node);
   }
 
@@ -94,5 +102,6 @@ export class PriorityQueue<T> {
 }
 
 function precedes<T>(a: HeapNode<T>, b: HeapNode<T>): boolean {
+  if (a.tier !== b.tier) return a.tier > b.tier;
   return a.rank === b.rank ? a.serial < b.serial : a.rank > b.rank;
 }

@@ -2,7 +2,7 @@ import { mismatchReason, type Needs } from "../../machines/index.ts";
 import type { Client } from "./client.ts";
 import { freeSlots, type MachineEntry, type MachineSet, poolOrUri } from "./machine-entry.ts";
 import { type Candidate, rankOf, type Urgency } from "./order.ts";
-import type { PathHolders, PlacementRequest } from "./placement.ts";
+import type { PathHolders, Placement, PlacementRequest } from "./placement.ts";
 import { DEFAULT_POLICY, type QueuePolicy } from "./policy.ts";
 import { PriorityQueue } from "./priority-queue.ts";
 
@@ -20,15 +20,17 @@ export interface QueuedBuild<M> extends BuildKind<M>, PlacementRequest {
   readonly urgency?: Urgency;
 }
 
-export interface Assignment<M, B> {
+export interface Assignment<M, B> extends Placement<M> {
   readonly build: B;
-  readonly entry: M;
   readonly expectedEnd?: number | undefined;
 }
 
 /** One client's waiting builds of one kind. */
 class ClientQueue<M extends MachineEntry, B extends QueuedBuild<M>> implements Candidate {
-  readonly builds = new PriorityQueue<B>(({ urgency }) => (urgency ? rankOf(urgency) : 0));
+  readonly builds = new PriorityQueue<B>(
+    ({ urgency }) => (urgency ? rankOf(urgency) : 0),
+    ({ urgency }) => urgency?.bump ?? 0,
+  );
   passedOver = 0;
 
   constructor(
@@ -38,6 +40,10 @@ class ClientQueue<M extends MachineEntry, B extends QueuedBuild<M>> implements C
 
   get choices(): number {
     return this.group.entries.length;
+  }
+
+  get bump(): number {
+    return this.builds.first?.urgency?.bump ?? 0;
   }
 
   get rank(): number {
@@ -113,7 +119,7 @@ export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
 
   /** The machine that a build would get now, among those that fit it. */
   place(entries: readonly M[], request: PlacementRequest = { inputs: [] }): M | undefined {
-    return this.policy.place(entries, request, this.paths);
+    return this.policy.place(entries, request, this.paths)?.entry;
   }
 
   add(build: B, end: "front" | "back" = "back"): void {
@@ -160,8 +166,9 @@ export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
       this.policy.comesFirst(next, best) ? next : best,
     );
     const build = winner.builds.first;
-    const entry = build && this.place(winner.group.entries, build);
-    if (!build || !entry) return undefined;
+    const placement = build && this.policy.place(winner.group.entries, build, this.paths);
+    if (!build || !placement) return undefined;
+    const { entry } = placement;
 
     for (const group of new Set(candidates.map((candidate) => candidate.group))) {
       if (group.entries.length >= winner.choices) continue;
@@ -175,7 +182,7 @@ export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
     build.client.running++;
     const expectedEnd = build.expectedRun?.()?.end;
     entry.slots.take(expectedEnd);
-    return { build, entry, expectedEnd };
+    return { ...placement, build, expectedEnd };
   }
 
   release({ build, entry, expectedEnd }: Assignment<M, B>): void {

@@ -20,6 +20,23 @@ export interface Span {
   end?: number;
 }
 
+/** One time that a build was given a slot. */
+export interface AttemptRecord {
+  readonly machine: string;
+  readonly start: number;
+  /** Why it went to that machine. It follows the word "because". */
+  readonly placement: string;
+  /** Why the build had to leave the machine without a verdict, if it had to. */
+  fault?: string;
+}
+
+/** The reason with which an operator cancels a build. Its message is shown to the client. */
+export class CancelledByOperator extends Error {
+  constructor(user: string, reason?: string) {
+    super(printable(`was cancelled by ${user}${reason ? `: ${reason}` : ""}`));
+  }
+}
+
 /** A finished build, for the history, the metrics and the log. */
 export interface BuildRecord {
   readonly drvPath: string;
@@ -32,6 +49,7 @@ export interface BuildRecord {
   readonly result: Result;
   readonly message: string;
   readonly spans: readonly Span[];
+  readonly attemptRecords: readonly AttemptRecord[];
   /** `spared` is inputs that its machines did not have to be sent. */
   readonly bytes: Readonly<Record<"uploaded" | "downloaded" | "spared", number>>;
 }
@@ -52,10 +70,11 @@ export function outcomeOfResult(result: BuildResult, machine: string | undefined
 
 /** The outcome of a build that got no verdict. */
 export function outcomeOfError(error: Error, cancelled: boolean): Outcome {
+  const cancellation = error instanceof CancelledByOperator ? error.message : "was cancelled";
   return {
     result: cancelled ? "cancelled" : "error",
     status: "MiscFailure",
-    message: cancelled ? "was cancelled" : printable(`failed: ${error.message}`),
+    message: cancelled ? cancellation : printable(`failed: ${error.message}`),
     outputs: new Map(),
   };
 }

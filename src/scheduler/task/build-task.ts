@@ -1,12 +1,13 @@
 import type { StorePath } from "../../nix/index.ts";
 import type { Clock } from "../../time/index.ts";
-import type { Input, Interval } from "../queue/placement.ts";
+import type { Input, Interval, Preference } from "../queue/placement.ts";
 import type { BuildContext } from "./build-context.ts";
-import type { BuildRecord, Outcome, Span } from "./build-record.ts";
+import type { AttemptRecord, BuildRecord, Outcome, Span } from "./build-record.ts";
 import type { BuildSpec } from "./build-spec.ts";
 import { ByteCounts } from "./byte-counts.ts";
 import { ProgressReporter } from "./progress-reporter.ts";
 import { type BuildSubscriber, Subscribers } from "./subscribers.ts";
+import { type LogStorage, TaskLog } from "./task-log.ts";
 
 export type ActiveState =
   | { readonly phase: "queue" }
@@ -37,6 +38,9 @@ export interface TaskOptions {
   readonly since?: number;
   /** Whether it is a step of a graph, so that the builds that follow it are known. */
   readonly inGraph?: boolean;
+  /** As in `Urgency`. */
+  readonly bump?: number;
+  readonly logs?: LogStorage | undefined;
 }
 
 /** The priority of a build that has been given none, and whose duration is not known. */
@@ -48,17 +52,19 @@ export class BuildTask {
   readonly progress: ProgressReporter;
   readonly bytes = new ByteCounts();
   readonly spans: Span[];
+  readonly attemptRecords: AttemptRecord[] = [];
   /** Never rejects. */
   readonly outcome: Promise<Outcome>;
   /** The inputs that placement weighs, and the size of them all. */
   largestInputs: readonly Input[] = [];
   inputBytes = 0;
-  attempts = 0;
+  bump: number;
   /** How long its build phase is expected to take, if that is known. */
   estimateMs: number | undefined;
   readonly since: number;
   readonly inGraph: boolean;
-  readonly preferredMachine: string | undefined;
+  readonly preferred: Preference | undefined;
+  readonly #log: TaskLog | undefined;
   #priority: number | undefined;
   readonly #clock: Clock;
   readonly #controller = new AbortController();
@@ -71,15 +77,20 @@ export class BuildTask {
     clock: Clock,
     options: TaskOptions = {},
   ) {
-    const { announced, near, onLog, replayBytes = 0, priority, since = clock.now() } = options;
+    const { announced, onLog, replayBytes = 0, priority, since = clock.now() } = options;
     this.inGraph = options.inGraph ?? false;
     this.#clock = clock;
     this.#priority = priority;
     this.since = since;
-    this.subscribers = new Subscribers(replayBytes, onLog);
-    this.preferredMachine = announced ?? near;
+    this.bump = options.bump ?? 0;
+    this.subscribers = new Subscribers(replayBytes, (bytes) => {
+      this.#log?.write(bytes);
+      onLog?.(bytes);
+    });
+    this.preferred = preferenceOf(options);
     this.progress = new ProgressReporter(spec.drvPath, this.subscribers, clock, announced);
     this.spans = [{ phase: "queue", start: clock.now() }];
+    this.#log = options.logs && new TaskLog(options.logs.create(spec.drvPath, this.startedAt));
     this.outcome = new Promise((resolve) => {
       this.#resolve = resolve;
     });
@@ -87,6 +98,15 @@ export class BuildTask {
 
   get state(): TaskState {
     return this.#state;
+  }
+
+  /** When it was submitted. This tells it apart from other builds of the same derivation. */
+  get startedAt(): number {
+    return (this.spans[0] as Span).start;
+  }
+
+  get attempts(): number {
+    return this.attemptRecords.length;
   }
 
   set priority(ms: number) {
@@ -143,6 +163,18 @@ export class BuildTask {
     this.#controller.abort(reason);
   }
 
+  beginAttempt(machine: string, placement: string): void {
+    this.attemptRecords.push({ machine, placement, start: this.#clock.now() });
+  }
+
+  /** Ends the present attempt without a verdict, and goes back to the queue. */
+  requeue(fault: string): void {
+    const attempt = this.attemptRecords.at(-1) as AttemptRecord;
+    attempt.fault = fault;
+    this.#log?.noteFault(attempt);
+    this.enter({ phase: "queue" });
+  }
+
   enter(state: ActiveState): void {
     const machine = state.phase === "queue" ? undefined : state.machine;
     this.spans.push({ phase: state.phase, machine, start: this.#endSpan() });
@@ -152,12 +184,14 @@ export class BuildTask {
   finish(outcome: Outcome): BuildRecord {
     this.#endSpan();
     this.#state = { phase: "finished", outcome };
+    this.#log?.end(outcome);
     this.#resolve(outcome);
     const { drvPath, needs, client } = this.spec;
-    const { machine, attempts, spans } = this;
+    const { machine, attempts, attemptRecords, spans } = this;
     const { result, message } = outcome;
     const bytes = this.bytes.totals;
-    return { drvPath, ...needs, client, machine, attempts, result, message, spans, bytes };
+    const course = { machine, attempts, attemptRecords, spans };
+    return { drvPath, ...needs, client, ...course, result, message, bytes };
   }
 
   #endSpan(): number {
@@ -166,4 +200,9 @@ export class BuildTask {
     this.span.end = this.#clock.now();
     return this.span.end;
   }
+}
+
+function preferenceOf({ announced, near }: TaskOptions): Preference | undefined {
+  if (announced) return { uri: announced, reason: "it was the best when Nix offered the build" };
+  return near ? { uri: near, reason: "it had just built one of the inputs" } : undefined;
 }

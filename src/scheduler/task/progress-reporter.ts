@@ -23,6 +23,8 @@ export type CopyReport = (paths: AsyncIterable<PathData>) => AsyncIterable<PathD
 
 /** Owns one build's activities in Nix's log stream, which are those of Nix's own hook. */
 export class ProgressReporter {
+  /** What the build last had to wait for. */
+  waitingFor: string | undefined;
   readonly #open = new Set<number>();
   #buildId: number | undefined;
   #waitId: number | undefined;
@@ -48,6 +50,7 @@ export class ProgressReporter {
     const text = `${nameOf(this.drvPath).replace(/\.drv$/, "")} is waiting for ${what}`;
     const level = length === "long" ? Verbosity.Info : Verbosity.Talkative;
     this.stopWaiting();
+    this.waitingFor = what;
     this.#waitId = this.start(ActivityType.Waiting, level, text);
   }
 

@@ -90,7 +90,7 @@ async function runAttempt(
   const { entry } = grant;
   const { builder } = entry;
   try {
-    task.attempts++;
+    task.beginAttempt(entry.machine.uri, grant.reason);
     for (const { path } of task.largestInputs) paths.note(path, builder.uri, true);
     const canMove = (): boolean => hasAlternative(entry, faults.finder.remaining());
     const attempt = { task, grant, builder, settings, paths, sameDerivation, canMove, onSaved };
@@ -159,7 +159,7 @@ function hasAlternative({ machine, pool }: BuilderEntry, others: readonly Builde
 }
 
 function announceKill(task: BuildTask, machine: string): void {
-  task.enter({ phase: "queue" });
+  task.requeue(KILLED);
   task.progress.warn(
     `'${machine}' could not build '${task.spec.drvPath}': ${KILLED}; ` +
       "trying once more on the largest other machine",
@@ -174,7 +174,7 @@ function announceRetry(
 ): void {
   const { drvPath } = task.spec;
   const reason = printable(fault.message);
-  task.enter({ phase: "queue" });
+  task.requeue(reason);
   task.progress.warn(
     `'${machine}' could not build '${drvPath}': ${reason}; looking for a machine to retry on`,
   );

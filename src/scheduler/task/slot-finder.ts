@@ -121,7 +121,7 @@ export class SlotFinder {
       inputs: largestInputs,
       urgency: this.task,
       expectedRun: () => this.task.expectedRun(),
-      preferredMachine: attempts === 0 ? this.task.preferredMachine : undefined,
+      preferred: attempts === 0 ? this.task.preferred : undefined,
       killedOn: this.kill?.machine,
       hasFallback,
       signal,

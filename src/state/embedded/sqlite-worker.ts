@@ -3,7 +3,7 @@ import { dirname } from "node:path";
 import { parentPort } from "node:worker_threads";
 import sqlite from "node-sqlite3-wasm";
 import { systemClock } from "../../time/index.ts";
-import type { Statement } from "../history-sql.ts";
+import { ADDED_COLUMNS, type Statement } from "../history-sql.ts";
 
 /**
  * The file's `user_version` is how many of these it has had. Add to the end, and never edit one.
@@ -47,9 +47,11 @@ function perform({ path, statements, writes }: Task): Record<string, unknown>[] 
     for (const [index, migration] of MIGRATIONS.entries()) {
       if (index >= version) database.exec(`${migration}; pragma user_version = ${index + 1}`);
     }
-    // Versions that do not know this column can go on using the file, so it is no new version.
-    if (!database.get("select 1 from pragma_table_info('builds') where name = 'cost'"))
-      database.exec("alter table builds add column cost real");
+    const columns = database.all("select name from pragma_table_info('builds')");
+    for (const [column, type] of Object.entries(ADDED_COLUMNS)) {
+      if (!columns.some(({ name }) => name === column))
+        database.exec(`alter table builds add column ${column} ${type}`);
+    }
     const results = statements.map(({ text, values }) =>
       database.all(text.replaceAll("$", "?"), values),
     );

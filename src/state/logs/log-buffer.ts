@@ -1,3 +1,6 @@
+import type { LogPart } from "./gzip-blocks.ts";
+import { omissionNotice } from "./log-slice.ts";
+
 /** A log shorter than this stays in memory until it ends, and costs one write. */
 const BLOCK_BYTES = 128 * 1024;
 /** How much of the end of an overlong log is kept, since that is where a build fails. */
@@ -10,15 +13,22 @@ export class LogBuffer {
   #headRoom: number;
   #chunks: Buffer[] = [];
   #length = 0;
+  /** The offset in the log of the first chunk. */
+  #start = 0;
   #omitted = 0;
 
   constructor(
     maxBytes: number,
     /** Is called at least once, even for an empty log. */
-    readonly emit: (block: Buffer) => void,
+    readonly emit: (part: LogPart) => void,
   ) {
     this.#tailBytes = Math.min(MAX_TAIL_BYTES, Math.floor(maxBytes / 2));
     this.#headRoom = maxBytes - this.#tailBytes;
+  }
+
+  /** What has not been emitted yet. */
+  get pending(): LogPart {
+    return { start: this.#start, bytes: Buffer.concat(this.#chunks) };
   }
 
   write(bytes: Buffer): void {
@@ -35,8 +45,10 @@ export class LogBuffer {
 
   end(): void {
     if (this.#headRoom === 0) this.#keepOnlyTail();
-    if (this.#omitted > 0)
-      this.emit(Buffer.from(`\n[drover: ${this.#omitted} bytes of this log are left out here]\n`));
+    if (this.#omitted > 0) {
+      const bytes = Buffer.from(omissionNotice(this.#omitted));
+      this.emit({ start: this.#start, bytes, isNotice: true });
+    }
     this.emit(this.#take());
   }
 
@@ -45,16 +57,19 @@ export class LogBuffer {
     this.#length += bytes.length;
   }
 
-  #take(): Buffer {
-    const block = Buffer.concat(this.#chunks);
+  #take(): LogPart {
+    const part = this.pending;
+    this.#start += this.#length;
     this.#chunks = [];
     this.#length = 0;
-    return block;
+    return part;
   }
 
   #keepOnlyTail(): void {
     const excess = Math.max(0, this.#length - this.#tailBytes);
     this.#omitted += excess;
-    this.#add(this.#take().subarray(excess));
+    const { start, bytes } = this.#take();
+    this.#start = start + excess;
+    this.#add(bytes.subarray(excess));
   }
 }

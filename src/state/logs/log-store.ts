@@ -1,15 +1,18 @@
-import { open, rm } from "node:fs/promises";
+import { type FileHandle, open, rm } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { pipeline, type Readable } from "node:stream";
 import { createGunzip } from "node:zlib";
+import { LRUCache } from "lru-cache";
 import { DirectoryLimit } from "./directory-limit.ts";
-import { LogBuffer } from "./log-buffer.ts";
+import { listBlocks, readBlock } from "./gzip-blocks.ts";
+import { type LogRange, type LogSlice, sliceOf } from "./log-slice.ts";
+import { RunningLog } from "./running-log.ts";
 import { UnfinishedFile } from "./unfinished-file.ts";
 
-/** The name carries the format's version. Format 1 is one gzip file per derivation. */
+/** The name carries the format's version. Format 1 is one file of gzip blocks per derivation. */
 const DIRECTORY = "logs-v1";
 /** Of one log, before compression. It also bounds what can wait in memory for a slow disk. */
-const MAX_LOG_BYTES = 64 * 1024 ** 2;
+const MAX_LOG_BYTES = 128 * 1024 ** 2;
 /** One log gets at most this part of the whole, so that it cannot push all others out. */
 const MAX_LOG_SHARE = 1 / 4;
 /** Names come from URLs and from clients, and this keeps them inside the directory. */
@@ -23,16 +26,25 @@ export interface LogWriter {
    * a `read` that comes later waits for it.
    */
   end(): Promise<void>;
+  /** Ends a log to which nothing has been written, and leaves the older one in place. */
+  discard(): void;
 }
 
-const DISCARDING_WRITER: LogWriter = { write: () => {}, end: async () => {} };
+const DISCARDING_WRITER: LogWriter = { write: () => {}, end: async () => {}, discard: () => {} };
 
-/** Owns the last build log of each derivation. It touches no file until a log is written. */
+/**
+ * Owns the logs of running builds, and the last finished log of each derivation. It touches no file
+ * until a log is written.
+ */
 export class LogStore {
   readonly #directory: string;
   readonly #limit: DirectoryLimit;
   /** Logs that have ended but are not yet in place, by base name. */
   readonly #ending = new Map<string, Promise<void>>();
+  /** With the base name of each, in the order in which they began. */
+  readonly #running = new Map<RunningLog, string>();
+  /** The blocks of the files that were read last. Whoever pages through a log needs them again. */
+  readonly #listings = new LRUCache<string, Awaited<ReturnType<typeof listBlocks>>>({ max: 16 });
 
   constructor(
     stateDirectory: string,
@@ -45,37 +57,50 @@ export class LogStore {
     this.#limit = new DirectoryLimit(this.#directory, maxSize, setProblem);
   }
 
-  /** Begins a log. `drvPath` may also be just the base name. */
-  create(drvPath: string): LogWriter {
+  /** Begins the log of a build that was submitted at `startedAt`. */
+  create(drvPath: string, startedAt: number): LogWriter {
     const baseName = basename(drvPath);
     if (!this.#keeps(baseName)) return DISCARDING_WRITER;
-    const file = new UnfinishedFile(this.#directory, this.#limit);
+    const file = new UnfinishedFile(this.#directory, this.#limit, startedAt);
     const maxBytes = Math.min(MAX_LOG_BYTES, Math.floor(this.maxSize() * MAX_LOG_SHARE));
-    const buffer = new LogBuffer(maxBytes, (block) => file.append(block));
-    let ended: Promise<void> | undefined;
+    const log = new RunningLog(file, maxBytes);
+    this.#running.set(log, baseName);
     return {
       write: (bytes) => {
-        if (!ended) buffer.write(bytes);
+        if (this.#running.has(log)) log.buffer.write(bytes);
       },
-      end: () => {
-        if (!ended) buffer.end();
-        ended ??= this.#publishInOrder(baseName, file);
-        return ended;
+      end: async () => {
+        if (!this.#running.delete(log)) return;
+        log.buffer.end();
+        await this.#publishInOrder(baseName, file);
       },
+      discard: () => void this.#running.delete(log),
     };
   }
 
-  /** Gives the uncompressed log, or nothing if there is none. A damaged file fails the stream. */
+  /** Gives the last finished log, or nothing if there is none. A damaged file fails the stream. */
   async read(baseName: string): Promise<Readable | undefined> {
-    if (!this.#keeps(baseName)) return undefined;
-    await this.#ending.get(baseName);
-    try {
-      const file = await open(this.#pathOf(baseName), "r");
-      return pipeline(file.createReadStream(), createGunzip(), () => {});
-    } catch (error) {
-      if ((error as NodeJS.ErrnoException).code === "ENOENT") return undefined;
-      throw error;
+    const file = await this.#openFinished(baseName);
+    return file && pipeline(file.createReadStream(), createGunzip(), () => {});
+  }
+
+  /**
+   * Reads from the log of the build that was submitted at `startedAt`, if that is running, and
+   * otherwise from the last finished log.
+   */
+  async slice(drvPath: string, startedAt: number, range: LogRange): Promise<LogSlice | undefined> {
+    const baseName = basename(drvPath);
+    for (const [log, name] of this.#running) {
+      if (name !== baseName || log.file.startedAt !== startedAt) continue;
+      try {
+        return await log.slice(range);
+      } catch (error) {
+        // Its file is renamed when it ends.
+        if (this.#running.has(log)) throw error;
+      }
     }
+    const file = await this.#openFinished(baseName);
+    return file && this.#sliceFile(file, range).finally(() => file.close());
   }
 
   /** Waits until every log that has ended is in place. */
@@ -86,6 +111,27 @@ export class LogStore {
   /** Waits for the removal of old logs, which goes on in the background. */
   trimmed(): Promise<void> {
     return this.#limit.trimmed();
+  }
+
+  async #openFinished(baseName: string): Promise<FileHandle | undefined> {
+    if (!this.#keeps(baseName)) return undefined;
+    await this.#ending.get(baseName);
+    return open(this.#pathOf(baseName), "r").catch((error: NodeJS.ErrnoException) => {
+      if (error.code === "ENOENT") return undefined;
+      throw error;
+    });
+  }
+
+  async #sliceFile(file: FileHandle, range: LogRange): Promise<LogSlice> {
+    const { ino, size, ctimeMs } = await file.stat();
+    const key = `${ino} ${size} ${ctimeMs}`;
+    const listing = this.#listings.get(key) ?? (await listBlocks(file, size));
+    this.#listings.set(key, listing);
+    const extents = listing.blocks.map((block) => ({
+      ...block,
+      read: () => readBlock(file, block),
+    }));
+    return { ...(await sliceOf(extents, range)), finished: true, startedAt: listing.startedAt };
   }
 
   #keeps(baseName: string): boolean {

@@ -1,49 +1,66 @@
 import { randomUUID } from "node:crypto";
 import { constants } from "node:fs";
-import { appendFile, mkdir, rename, writeFile } from "node:fs/promises";
+import { appendFile, mkdir, open, rename, writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { promisify } from "node:util";
-import { gzip } from "node:zlib";
 import type { DirectoryLimit } from "./directory-limit.ts";
-
-const compress = promisify(gzip);
+import { type Block, encodeBlock, type LogPart, lengthOf, readBlock } from "./gzip-blocks.ts";
+import type { Extent } from "./log-slice.ts";
 
 /**
- * Owns a gzip file under a temporary name. Each block is a gzip member of its own, so a running
+ * Owns a log's file while it has a temporary name. Each block is compressed by itself, so a running
  * build holds neither a descriptor nor a compressor. Nothing is synced, since that is slow.
  */
 export class UnfinishedFile {
   readonly path: string;
-  #written: Promise<void> = Promise.resolve();
+  /** Everything that has been appended. Reading an extent waits until it is on disk. */
+  readonly extents: Extent[] = [];
+  #written: Promise<unknown> = Promise.resolve();
   #bytes = 0;
 
   constructor(
     readonly directory: string,
     readonly limit: DirectoryLimit,
+    readonly startedAt: number,
   ) {
     this.path = join(directory, `.unfinished-${randomUUID()}`);
   }
 
-  /** After a failure the further blocks are dropped, and `moveTo` rejects. */
-  append(block: Buffer): void {
-    this.#written = this.#written.then(() => this.#write(block));
-    this.#written.catch(() => {});
+  /** After a failure the further parts are dropped, and `moveTo` rejects. */
+  append(part: LogPart): void {
+    const block = this.#written.then(() => this.#write(part));
+    block.catch(() => {});
+    this.#written = block;
+    this.extents.push(this.#extentOf(part.start, lengthOf(part), block));
   }
 
   async moveTo(path: string): Promise<void> {
     await this.#written;
     await rename(this.path, path);
-    // A listing may miss a file while it is renamed, so it is counted under its new name.
+    // A listing may miss a file while it is renamed, so it is counted again under its new name.
     this.limit.add(this.#bytes);
   }
 
-  async #write(block: Buffer): Promise<void> {
-    const member = await compress(block);
-    // Without O_CREAT, a file that was removed meanwhile does not come back without its start.
-    const flag = constants.O_WRONLY | constants.O_APPEND;
-    if (this.#bytes > 0) await appendFile(this.path, member, { flag });
-    else await this.#create(member);
+  /** A method of its own, so that the closure does not keep the part's bytes in memory. */
+  #extentOf(start: number, length: number, written: Promise<Block>): Extent {
+    const read = async (): Promise<Buffer> => {
+      const block = await written;
+      const file = await open(this.path, "r");
+      return readBlock(file, block).finally(() => file.close());
+    };
+    return { start, length, read };
+  }
+
+  async #write(part: LogPart): Promise<Block> {
+    const member = await encodeBlock(part, this.startedAt);
+    const position = this.#bytes;
+    if (position === 0) await this.#create(member);
+    else {
+      // Without O_CREAT, a file that was removed meanwhile does not come back without its start.
+      await appendFile(this.path, member, { flag: constants.O_WRONLY | constants.O_APPEND });
+      this.limit.add(member.length);
+    }
     this.#bytes += member.length;
+    return { start: part.start, length: lengthOf(part), position, storedBytes: member.length };
   }
 
   async #create(member: Buffer): Promise<void> {

@@ -1,4 +1,5 @@
 import type { ClientBase } from "pg";
+import { ADDED_COLUMNS } from "../history-sql.ts";
 
 /**
  * The first halves of two-part advisory locks. Slots use the one-part kind, which cannot collide
@@ -86,16 +87,18 @@ export async function migrate(client: ClientBase): Promise<void> {
     throw new Error("its tables were made by a later version of Drover");
   for (const migration of MIGRATIONS.slice(version))
     await client.query(`${migration}; update drover.version set version = version + 1`);
-  await addCostColumn(client);
+  await addColumns(client);
   await client.query("commit");
 }
 
-/** Versions that do not know this column can go on using the table, so it is no new version. */
-async function addCostColumn(client: ClientBase): Promise<void> {
+async function addColumns(client: ClientBase): Promise<void> {
   const { rows } = await client.query(
-    "select from pg_attribute where attrelid = 'drover.builds'::regclass and attname = 'cost'",
+    "select attname from pg_attribute where attrelid = 'drover.builds'::regclass",
   );
-  if (rows.length === 0) await client.query("alter table drover.builds add column cost float8");
+  for (const [column, type] of Object.entries(ADDED_COLUMNS)) {
+    if (!rows.some(({ attname }) => attname === column))
+      await client.query(`alter table drover.builds add column ${column} ${type}`);
+  }
 }
 
 async function createSchema(client: ClientBase): Promise<void> {

@@ -1,0 +1,93 @@
+import { text as textOf } from "node:stream/consumers";
+import { pipeline } from "node:stream/promises";
+import { setTimeout as sleep } from "node:timers/promises";
+import { loadConfig } from "../../config/index.ts";
+import { ask } from "../../daemon/index.ts";
+import { printableLog } from "../../metrics/index.ts";
+import { stateDir } from "../../relay/index.ts";
+import type { BuildDetails } from "../../scheduler/index.ts";
+import { type LogSlice, LogStore, omissionNotice } from "../../state/index.ts";
+import { buildArgument } from "../build-argument.ts";
+import { queryOnlineOrOffline } from "../offline-query.ts";
+import { printJson } from "../output.ts";
+
+const POLL_MS = 200;
+const SLICE_BYTES = 2 * 1024 ** 2;
+
+interface Options {
+  readonly follow?: boolean;
+  readonly config?: string;
+  readonly json?: boolean;
+}
+
+export async function log(argument: string, options: Options): Promise<number> {
+  const build = buildArgument(argument);
+  const details = await findBuild(build, options);
+  if (!details && !build.includes("/"))
+    throw new Error(`no build is called "${build}". "drover builds ${build}" lists similar ones`);
+  // The history may have forgotten a build whose log is still there.
+  const drvPath = details?.drvPath ?? build;
+  const text = printableLog(readLog(drvPath, details, options));
+  if (options.json) printJson({ drvPath, ...details, log: await textOf(text) });
+  else await pipeline(text, process.stdout, { end: false });
+  return 0;
+}
+
+/** To follow a step of a graph, it first waits until the scheduler has that step. */
+async function findBuild(
+  build: string,
+  { config, follow }: Options,
+): Promise<BuildDetails | undefined> {
+  for (let wanted = build; ; await sleep(POLL_MS)) {
+    const { details } = await queryOnlineOrOffline("build", wanted, config);
+    if (!follow || details?.state !== "waiting") return details;
+    wanted = details.drvPath;
+  }
+}
+
+/** Without `follow`, it stops at the size that the log had at first. */
+async function* readLog(
+  drvPath: string,
+  details: BuildDetails | undefined,
+  { config, follow }: Options,
+): AsyncGenerator<Buffer> {
+  if (details?.state === "waiting") return;
+  const read = sliceReader(drvPath, details?.spans[0]?.start ?? 0, config);
+  const first = await read(0);
+  if (!first) throw new Error(`no log of ${drvPath} is kept. ${whyNoLog(details)}`);
+  for (let slice = first, offset = 0; ; ) {
+    if (slice.start > offset) yield Buffer.from(omissionNotice(slice.start - offset));
+    yield slice.bytes;
+    offset = slice.start + slice.bytes.length;
+    if (follow ? slice.finished && offset >= slice.size : offset >= first.size) return;
+    if (offset >= slice.size) await sleep(POLL_MS);
+    const next = await read(offset);
+    if (next?.startedAt === first.startedAt) slice = next;
+    // A build that ends without having run leaves no log.
+    else if (offset === 0 && (await ask("build", drvPath))) return;
+    else throw new Error("the rest of the log is gone. Its scheduler has died, or it was replaced");
+  }
+}
+
+/** Asks the scheduler, which alone has the end of a running build's log, or else reads the file. */
+function sliceReader(
+  drvPath: string,
+  startedAt: number,
+  config: string | undefined,
+): (from: number) => Promise<LogSlice | undefined> {
+  let store: LogStore | undefined;
+  return async (from) => {
+    const range = { from, maxBytes: SLICE_BYTES };
+    const answer = await ask("log", { drvPath, startedAt, range });
+    const { slice } = answer ?? {};
+    if (answer) return slice && { ...slice, bytes: Buffer.from(slice.bytes, "base64") };
+    store ??= new LogStore(stateDir(), () => loadConfig(config).logs.maxSize);
+    return store.slice(drvPath, startedAt, range);
+  };
+}
+
+function whyNoLog(details: BuildDetails | undefined): string {
+  if (!details) return "Drover knows of no build of it";
+  if (!details.machine) return "Its build never got to a machine";
+  return "It may have had to make room within logs.maxSize, or be with another scheduler";
+}

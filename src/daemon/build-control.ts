@@ -1,0 +1,175 @@
+import type { Graph, Step, StepRunner } from "../graph/index.ts";
+import {
+  type BuildDetails,
+  type BuildTask,
+  buildName,
+  CancelledByOperator,
+  detailsOfTask,
+  type Scheduler,
+  secondsByPhase,
+} from "../scheduler/index.ts";
+import type { HistoryRecorder } from "../state/index.ts";
+import { waitAtMost } from "../time/index.ts";
+import { detailsOfEntry } from "./history-entry.ts";
+import { log } from "./log.ts";
+
+/** A cancelled build ends within moments, unless it is in the middle of importing its outputs. */
+const CANCEL_WAIT_MS = 10_000;
+const MAX_LISTED = 20;
+
+/** A build or a graph that `cancel` or `bump` has reached, and its state afterwards. */
+export interface AffectedBuild extends Pick<BuildDetails, "drvPath" | "name" | "client" | "state"> {
+  readonly kind: "build" | "graph";
+}
+
+export interface CancelRequest {
+  readonly build: string;
+  readonly user: string;
+  readonly reason?: string | undefined;
+}
+
+/** A step of a graph that has not been handed to the scheduler. */
+interface PendingStep {
+  readonly runner: StepRunner;
+  readonly step: Step;
+}
+
+interface InFlight {
+  readonly tasks: readonly BuildTask[];
+  readonly steps: readonly PendingStep[];
+  /** Those that are shown under the name, if no task has it. */
+  readonly graphs: readonly Graph[];
+}
+
+/**
+ * Finds builds by what an operator calls them, which is the path of a .drv or a name as the status
+ * shows it, and cancels or bumps them. It owns the count of bumps.
+ */
+export class BuildControl {
+  #bumps = 0;
+
+  constructor(
+    readonly scheduler: Scheduler,
+    readonly graphs: () => readonly Graph[],
+    readonly history: HistoryRecorder,
+  ) {}
+
+  /** The build in flight, or else the latest. With `until`, the latest that had ended by then. */
+  async details(build: string, until?: number): Promise<BuildDetails | undefined> {
+    const { tasks = [], steps = [] } = until === undefined ? this.#find(build) : {};
+    const task = tasks.find(({ state }) => state.phase !== "queue") ?? tasks[0];
+    if (task) return this.#detailsOf(task);
+    if (steps[0]) return detailsOfStep(steps[0]);
+    const [entry] = await this.history.search({ build, until, limit: 1, withDetails: true });
+    return entry && detailsOfEntry(entry);
+  }
+
+  async cancel({ build, user, reason }: CancelRequest): Promise<AffectedBuild[]> {
+    const { tasks, steps, graphs } = await this.#require(build);
+    const cause = new CancelledByOperator(user, reason);
+    log("info", "cancelling a build", { build, user, reason });
+    for (const graph of graphs) graph.cancel(cause);
+    if (graphs.length > 0) return graphs.map((graph) => affectedGraph(graph, "cancelled"));
+
+    for (const task of tasks) task.cancel(cause);
+    for (const { runner, step } of steps) runner.cancelStep(step, cause);
+    const ended = Promise.all(tasks.map(({ outcome }) => outcome));
+    await waitAtMost(this.scheduler.settings.clock, CANCEL_WAIT_MS, ended);
+    return [
+      ...tasks.map((task) => affected(this.#detailsOf(task))),
+      ...steps.map((step) => affected({ ...detailsOfStep(step), state: "cancelled" })),
+    ];
+  }
+
+  async bump(build: string): Promise<AffectedBuild[]> {
+    const { tasks, steps, graphs } = await this.#require(build);
+    const serial = ++this.#bumps;
+    log("info", "bumping a build", { build });
+    const inGraphs =
+      graphs.length > 0
+        ? graphs.flatMap(({ runner }) => runner?.bump(runner.plan.steps, serial) ?? [])
+        : steps.flatMap(({ runner, step }) => runner.bump([step], serial));
+    this.scheduler.bump([...tasks, ...inGraphs], serial);
+    if (graphs.length > 0) return graphs.map((graph) => affectedGraph(graph, "build"));
+    return [...tasks.map((task) => this.#detailsOf(task)), ...steps.map(detailsOfStep)].map(
+      affected,
+    );
+  }
+
+  #detailsOf(task: BuildTask): BuildDetails {
+    const details = detailsOfTask(task, this.scheduler.settings.clock.now());
+    const { state } = task;
+    return state.phase === "finished" ? { ...details, state: state.outcome.result } : details;
+  }
+
+  /** Throws if a name stands for several derivations. Tasks hide graphs, which hide steps. */
+  #find(build: string): InFlight {
+    const isNamed = (drvPath: string): boolean =>
+      drvPath === build || (drvPath.endsWith(`-${build}.drv`) && buildName(drvPath) === build);
+    const tasks = [...this.scheduler.tasks].filter(({ spec }) => isNamed(spec.drvPath));
+    const steps = this.graphs().flatMap(({ runner }) => pendingSteps(runner, isNamed));
+    const graphs = tasks.length > 0 ? [] : this.graphs().filter(({ name }) => name === build);
+    const paths = new Set(
+      tasks.length > 0
+        ? tasks.map(({ spec }) => spec.drvPath)
+        : graphs.length > 0
+          ? graphs.map(firstTarget)
+          : steps.map(({ step }) => step.drvPath),
+    );
+    if (paths.size > 1) {
+      const list = [...paths].slice(0, MAX_LISTED).join("\n  ");
+      throw new Error(`${paths.size} builds are called "${build}". Give one's path:\n  ${list}`);
+    }
+    return { tasks, steps: steps.filter(({ step }) => paths.has(step.drvPath)), graphs };
+  }
+
+  async #require(build: string): Promise<InFlight> {
+    const found = this.#find(build);
+    if (found.tasks.length + found.steps.length + found.graphs.length > 0) return found;
+    const [last] = await this.history.search({ build, limit: 1 }).catch(() => []);
+    const hint = last
+      ? `Its last build has ended, with the result "${last.result}"`
+      : '"drover status" shows those that are';
+    throw new Error(`"${build}" is neither running nor queued in this scheduler. ${hint}`);
+  }
+}
+
+function pendingSteps(
+  runner: StepRunner | undefined,
+  isNamed: (drvPath: string) => boolean,
+): PendingStep[] {
+  if (!runner) return [];
+  const isPending = (step: Step): boolean =>
+    step.state !== "done" && step.state !== "failed" && !runner.taskOf(step);
+  return runner.plan.steps
+    .filter((step) => isNamed(step.drvPath) && isPending(step))
+    .map((step) => ({ runner, step }));
+}
+
+function detailsOfStep({ runner, step: { drvPath, needs, bump } }: PendingStep): BuildDetails {
+  return {
+    drvPath,
+    name: buildName(drvPath),
+    system: needs.system,
+    client: runner.context.client.name,
+    state: "waiting",
+    waitingFor: "other steps of its graph",
+    bumped: bump > 0,
+    seconds: secondsByPhase([]),
+    spans: [],
+    attempts: [],
+  };
+}
+
+function firstTarget({ targets }: Graph): string {
+  return targets[0]?.path ?? "";
+}
+
+function affected({ drvPath, name, client, state }: BuildDetails): AffectedBuild {
+  return { kind: "build", drvPath, name, client, state };
+}
+
+function affectedGraph(graph: Graph, state: AffectedBuild["state"]): AffectedBuild {
+  const { name, client } = graph;
+  return { kind: "graph", drvPath: firstTarget(graph), name, client: client.name, state };
+}

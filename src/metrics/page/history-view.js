@@ -1,0 +1,53 @@
+/** @typedef {import("../build-routes.ts").HistoryPage} HistoryPage */
+
+const SEARCH_FIELDS = ["name", "machine", "client", "result"];
+
+/** @param {BuildDetails} build */
+function historyRow(build) {
+  const { state, machine, client, finishedAt = 0, seconds } = build;
+  return [
+    buildLink(build, finishedAt),
+    stateLabel(state),
+    new Date(finishedAt).toLocaleString("sv"),
+    shortName(machine),
+    client,
+    duration(1000 * seconds.queue),
+    duration(1000 * (seconds.upload + seconds.build + seconds.download)),
+  ];
+}
+
+/** @type {View} */
+const HISTORY_VIEW = {
+  open(parameters) {
+    document.title = "History · Drover";
+    for (const field of SEARCH_FIELDS) part(`search-${field}`).value = parameters[field] ?? "";
+  },
+  async load(parameters, signal) {
+    /** @type {HistoryPage | undefined} */
+    const page = await fetchJson("history.json", parameters, signal);
+    const rows = page?.builds.map(historyRow) ?? [];
+    const columns = {
+      Build: 28,
+      Result: 10,
+      Finished: 16,
+      Machine: 20,
+      Client: 10,
+      Waited: 8,
+      Ran: 8,
+    };
+    update("history", table(columns, rows, "No builds match.", rows.length));
+    update(
+      "history-pages",
+      pageLink("Latest", parameters.until !== undefined && { until: "" }),
+      pageLink("Older", typeof page?.next === "number" && { until: page.next }),
+    );
+    return false;
+  },
+};
+
+part("search").addEventListener("submit", (event) => {
+  event.preventDefault();
+  const fields = SEARCH_FIELDS.map((field) => [field, part(`search-${field}`).value.trim()]);
+  history.pushState(null, "", addressOf("history", Object.fromEntries(fields)));
+  showAddress();
+});
