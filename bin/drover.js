@@ -2,8 +2,8 @@
 import { existsSync } from "node:fs";
 
 /** Runs the sources directly where install scripts were not allowed to compile them. */
-async function load(module, built = module) {
-  const compiled = new URL(`../dist/${built}.js`, import.meta.url);
+async function load(module) {
+  const compiled = new URL(`../dist/bundle/${module.split("/")[1]}.js`, import.meta.url);
   if (existsSync(compiled)) return import(compiled);
   (await import("tsx/esm/api")).register({ tsconfig: false });
   return import(`../src/${module}.ts`);
@@ -17,4 +17,4 @@ else if (command === "gateway" && option === "--client" && client && !flags.incl
   const caller = { client, untrusted: process.argv.includes("--untrusted") };
   const nixFlags = flags.filter((flag) => flag !== "--untrusted");
   await (await load("relay/gateway-relay")).relayGateway(caller, nixFlags);
-} else await (await load("cli/main", "bundle/main")).main();
+} else await (await load("cli/main")).main();

@@ -51,6 +51,8 @@ const PACKAGES = {
     chromium: () => onPath("chromium"),
     "fonts-dejavu-core": () => existsSync("/usr/share/fonts"),
     systemd: () => onPath("systemd-analyze"),
+    zsh: () => onPath("zsh"),
+    fish: () => onPath("fish"),
     bsdutils: () => onPath("script"),
     ...OTHER_NIXES,
     ...ZSTD,

@@ -5,7 +5,7 @@ import { stripVTControlCharacters } from "node:util";
 import { CHECK_SYSTEM } from "../build-hook/index.ts";
 import { type NixVersion, nixVersion } from "../daemon/index.ts";
 import { PACKAGE_DIR } from "../relay/index.ts";
-import { HOOK, ignoresSystemFile, whyNoHook } from "./commands/setup.ts";
+import { HOOK, ignoresSystemFile, whyNoHook } from "./hook-support.ts";
 import { type DaemonAccess, daemonAccess } from "./nix-daemon-access.ts";
 
 const TIMEOUT_MS = 45_000;

@@ -1,4 +1,4 @@
-import { Command, InvalidArgumentError, Option } from "commander";
+import { Argument, Command, InvalidArgumentError, Option } from "commander";
 import { parseDuration } from "../config/index.ts";
 import { type GatewayCaller, relayGateway, VERSION } from "../relay/index.ts";
 import { printable, RESULTS } from "../scheduler/index.ts";
@@ -260,6 +260,13 @@ command(
   .option("--untrusted", "take only graphs, sources and signed paths from this client")
   .allowUnknownOption()
   .allowExcessArguments();
+
+command(
+  "completions",
+  "print a script that completes drover's commands and options in a shell",
+  ["completions bash > /etc/bash_completion.d/drover", 'completions zsh > "$fpath[1]/_drover"'],
+  async () => (await import("./commands/completions.ts")).completions,
+).addArgument(new Argument("<shell>").choices(["bash", "zsh", "fish"]));
 
 function wholeNumber(text: string): number {
   if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError("Expected a whole number.");

@@ -1,7 +1,5 @@
 import { graphSteps } from "../graph/index.ts";
 import type { Sources } from "../metrics/index.ts";
-import { withoutLogTail } from "../nix/index.ts";
-import type { BuildDetails } from "../scheduler/index.ts";
 import type { Components } from "./components.ts";
 import { detailsOfEntry } from "./history-entry.ts";
 
@@ -12,13 +10,8 @@ export function httpSources(components: Components): Sources {
     provisioner: components.provisioning.events,
     logs: components.logs,
     builds: {
-      async details(drvPath, until) {
-        const details = await components.builds.details(drvPath, until);
-        return details && withoutQuotedLog(details);
-      },
-      async history(filter) {
-        return (await components.recorder.search(filter)).map(detailsOfEntry).map(withoutQuotedLog);
-      },
+      details: (drvPath, until) => components.builds.details(drvPath, until),
+      history: async (filter) => (await components.recorder.search(filter)).map(detailsOfEntry),
       graph(id) {
         const graph = components.gateway.graphs?.live().find((each) => each.id === id);
         return graph && { ...graph.status(), ...graphSteps(graph.runner) };
@@ -30,16 +23,5 @@ export function httpSources(components: Components): Sources {
       return { allowedHosts: [ownName, ...allowedHosts], logs, logToken: components.logToken };
     },
     status: (window) => components.status(window),
-  };
-}
-
-function withoutQuotedLog(details: BuildDetails): BuildDetails {
-  return {
-    ...details,
-    message: details.message && withoutLogTail(details.message),
-    attempts: details.attempts.map((attempt) => ({
-      ...attempt,
-      fault: attempt.fault && withoutLogTail(attempt.fault),
-    })),
   };
 }

@@ -15,7 +15,6 @@ export interface HistoryPage {
   readonly next: number | undefined;
 }
 
-/** None of these may quote a build's log, since they are served to everyone. */
 export interface BuildSource {
   details(drvPath: string, until: number | undefined): Promise<BuildDetails | undefined>;
   history(filter: HistoryFilter): Promise<BuildDetails[]>;

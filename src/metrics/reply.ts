@@ -10,7 +10,7 @@ export interface Reply {
 
 export const NOT_FOUND: Reply = { code: 404, body: "not found\n" };
 
-/** Keys and passwords in URIs are left out, and what is absent becomes null. */
+/** Keys, passwords and quoted logs are left out, and what is absent becomes null. */
 export function jsonReply(report: object): Reply {
   const plain = (_: string, value: unknown): unknown =>
     typeof value === "string" ? redact(value) : (value ?? null);

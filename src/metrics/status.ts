@@ -1,4 +1,5 @@
 import type { GraphStatus } from "../graph/index.ts";
+import { withoutLogTail } from "../nix/index.ts";
 import type { PoolReport } from "../provisioner/index.ts";
 import type { CacheReport } from "../publish/index.ts";
 import type { RebuildReport } from "../rebuild/index.ts";
@@ -20,10 +21,13 @@ export interface Status extends Snapshot {
   readonly recent: readonly FinishedBuild[];
 }
 
-/** Store URIs can name keys and passwords, and so can the messages that quote them. */
+/**
+ * Store URIs can name keys and passwords, and so can the messages that quote them. A message can
+ * also quote a build's log.
+ */
 export function redact(text: string): string {
   if (!/[=@ ]/.test(text)) return text;
-  return text
+  return withoutLogTail(text)
     .replace(
       /\b(ssh-key=|base64-ssh-public-host-key=|secret-key=|[Ii]dentity file )[^&\s"'\\]*/g,
       "$1…",

@@ -68,6 +68,8 @@ export class Connection {
   readonly stderr: Readable;
   /** False once the session's state would surprise the next user. */
   reusable = true;
+  /** Set while a build's log comes on stderr. */
+  stderrIsLog = false;
   readonly #pipes: Pipes;
   readonly #clock: Clock;
   readonly #watchdog: Timer;
@@ -220,9 +222,13 @@ export class Connection {
       .toString()
       .trim()
       .split(/\s*\n\s*/)
-      .slice(-4)
-      .join(" ");
-    return lastLines ? `${lastLines} (${ending})` : `Nix stopped answering (${ending})`;
+      .slice(-4);
+    const said = lastLines.join(" ");
+    const stopped = `Nix stopped answering (${ending})`;
+    if (!said) return stopped;
+    // A log may hold secrets, so it is quoted in Nix's words, which `withoutLogTail` knows.
+    if (this.stderrIsLog) return `${stopped}; last ${lastLines.length} log lines: ${said}`;
+    return `${said} (${ending})`;
   }
 
   #watchForStall(stallMs: number): Timer {

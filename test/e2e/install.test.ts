@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { cpSync, existsSync, mkdirSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
 import { test } from "../farm/fixture.ts";
@@ -54,20 +54,37 @@ async function builtOn(lab) {
   );
 }
 
-test("the packed package compiles its relay and builds, through a symlink", async ({ lab }) => {
-  const copy = cleanCopy(lab);
-  cpSync(join(ROOT, "dist"), join(copy, "dist"), { recursive: true });
-  run(copy, "npm", "pkg", "delete", "scripts.prepare");
-  const installed = install(lab, copy);
+test("installing compiles the relay and the source, which then needs no loader", async ({
+  lab,
+}) => {
+  const installed = install(lab, cleanCopy(lab));
   run(installed, "npm", "run", "install");
+  run(installed, "sh", "-c", "rm src/*/*.ts");
   expect(existsSync(join(installed, "build/drover-relay"))).toBe(true);
   expect(await builtOn(lab)).toBe("a");
 });
 
 test("a package on which no script has ever run builds too", async ({ lab }) => {
-  const copy = cleanCopy(lab);
-  run(copy, "npm", "pkg", "delete", "scripts.prepare");
-  expect(existsSync(join(install(lab, copy), "dist"))).toBe(false);
+  expect(existsSync(join(install(lab, cleanCopy(lab)), "dist"))).toBe(false);
   expect(await builtOn(lab)).toBe("a");
   expect((await lab.json("builds")).builds).toHaveLength(1);
+});
+
+test("the Nix files parse", async ({ lab }) => {
+  const files = readdirSync(join(ROOT, "nix"), { recursive: true }).map((file) => `nix/${file}`);
+  for (const file of ["flake.nix", "default.nix", ...files.filter((name) => name.endsWith(".nix"))])
+    expect(
+      (await lab.client.run("nix-instantiate", ["--parse", join(ROOT, file)]).done).code,
+      file,
+    ).toBe(0);
+});
+
+test("the lockfile has what the Nix package needs: a hash for all, and no other source", () => {
+  const { packages } = JSON.parse(readFileSync(join(ROOT, "package-lock.json"), "utf8"));
+  const isUsable = ({ integrity, resolved, name, link }) =>
+    integrity &&
+    !name &&
+    !link &&
+    (resolved ?? "https://registry.npmjs.org/").startsWith("https://registry.npmjs.org/");
+  expect(Object.keys(packages).filter((path) => path && !isUsable(packages[path]))).toEqual([]);
 });

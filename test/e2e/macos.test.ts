@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { NIXES, test } from "../farm/fixture.ts";
-import { ROOT } from "../farm/lab.ts";
+import { ROOT, TSX } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 
 // These imitate on Linux what a Mac lacks.
@@ -50,8 +50,10 @@ test("on macOS both relays look for root's socket under /var/run", async ({ lab 
     join(ROOT, "src/relay/relay.c"),
   ]);
   const script = `Object.defineProperty(process, "platform", { value: "darwin" });
-    console.log((await import("${ROOT}dist/relay/paths.js")).SYSTEM_SOCKET);`;
-  const { lines } = await lab.client.run("node", ["--input-type=module", "-e", script]).ok();
+    console.log((await import("${ROOT}src/relay/paths.ts")).SYSTEM_SOCKET);`;
+  const { lines } = await lab.client
+    .run("node", ["--import", TSX, "--input-type=module", "-e", script])
+    .ok();
   expect(lines).toEqual(["/var/run/drover/drover.sock"]);
   expect(readFileSync(relay, "latin1")).toContain(lines[0]);
   expect(readFileSync(relay, "latin1")).not.toContain("prlimit");

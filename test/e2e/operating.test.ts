@@ -55,11 +55,15 @@ describe("drover log", () => {
       /^first on a\n\[drover: the attempt on \S+ ended here: .+\]\nfirst on b\nlast\n$/,
     );
     expect(attempts).toMatchObject([
-      { placement: expect.stringMatching(/^2 of the 2 .*best/), fault: expect.any(String) },
+      {
+        placement: expect.stringMatching(/^2 of the 2 .*came first.*at speed 2/),
+        fault: expect.any(String),
+      },
       { placement: expect.stringMatching(/only machine/) },
     ]);
     const served = await (await fetch(`${scheduler.url}/build.json?drv=${drvPath}`)).json();
     expect(served.attempts).toHaveLength(2);
+    expect(JSON.stringify([served, await statusOf(scheduler)])).not.toContain("first on");
   });
 
   test("prints a long log whole, and says what it cannot find", async ({ lab }) => {

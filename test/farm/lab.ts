@@ -12,6 +12,9 @@ export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const HOOK = join(ROOT, "bin/drover-hook");
 export const DROVER = join(ROOT, "bin/drover.js");
 
+/** With `--import`, it lets a script of a test load a module of src/. */
+export const TSX = join(ROOT, "node_modules/tsx/dist/loader.mjs");
+
 const APPLETS = "sh cat cp dd echo env head ln ls mkdir printf rm seq sleep touch wc yes".split(
   " ",
 );

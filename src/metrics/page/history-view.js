@@ -2,13 +2,21 @@
 
 const SEARCH_FIELDS = ["name", "machine", "client", "result"];
 
+/**
+ * Leaves out today's date.
+ * @param {number} time
+ */
+function dayOrTime(time) {
+  return new Date(time).toLocaleString("sv").replace(`${new Date().toLocaleDateString("sv")} `, "");
+}
+
 /** @param {BuildDetails} build */
 function historyRow(build) {
   const { state, machine, client, finishedAt = 0, seconds } = build;
   return [
     buildLink(build, finishedAt),
     stateLabel(state),
-    new Date(finishedAt).toLocaleString("sv"),
+    dayOrTime(finishedAt),
     shortName(machine),
     client,
     duration(1000 * seconds.queue),

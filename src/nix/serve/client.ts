@@ -162,6 +162,7 @@ export class ServeStore implements Store {
       void written.then(() => stderr.resume());
     };
     stderr.on("data", forward);
+    connection.stderrIsLog = true;
     try {
       const result = await connection.exchange(operation);
       const outputs = succeeded(result) ? [...result.outputs.values()].map(({ path }) => path) : [];
@@ -174,6 +175,7 @@ export class ServeStore implements Store {
         } while (heard || stderr.isPaused());
       });
       connection.forgetStderr();
+      connection.stderrIsLog = false;
       return result;
     } finally {
       stderr.off("data", forward);

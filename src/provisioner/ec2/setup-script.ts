@@ -105,7 +105,7 @@ else
   mkdir ${SCRATCH}/builds
   cp -a /tmp/. ${SCRATCH}/tmp
   mount --bind ${SCRATCH}/tmp /tmp
-  case $(${LOAD_SETTINGS} --option build-dir / 2>&1) in
+  case $(NIX_CONFIG='build-dir = /' ${LOAD_SETTINGS} 2>&1) in
     *"unknown setting 'build-dir'"*) ;;
     *) echo 'build-dir = ${SCRATCH}/builds' >>${SETTINGS_FILE} ;;
   esac

@@ -171,5 +171,6 @@ function spread<M>(ratings: readonly Rating<M>[], named: Placement<M> | undefine
     return { entry, reason: `this one had to be sent ${spared} less of the inputs` };
   }
   const figures = `${load} running at speed ${speedFactor}`;
-  return named ?? { entry, reason: `none had a lower load for its speed (${figures})` };
+  const rule = named?.reason ?? "none had a lower load for its speed";
+  return { entry, reason: `${rule} (${figures})` };
 }

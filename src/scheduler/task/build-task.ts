@@ -203,6 +203,6 @@ export class BuildTask {
 }
 
 function preferenceOf({ announced, near }: TaskOptions): Preference | undefined {
-  if (announced) return { uri: announced, reason: "it was the best when Nix offered the build" };
+  if (announced) return { uri: announced, reason: "it came first when Nix offered the build" };
   return near ? { uri: near, reason: "it had just built one of the inputs" } : undefined;
 }

@@ -1,3 +1,4 @@
+import { withoutLogTail } from "../../nix/index.ts";
 import type { AttemptRecord, Outcome } from "./build-record.ts";
 
 /** What the scheduler needs of the place where logs are kept. None of it may throw or reject. */
@@ -25,10 +26,11 @@ export class TaskLog {
   }
 
   /** Separates an attempt from the output of the one before, if that had any. */
-  noteFault({ machine, fault }: AttemptRecord): void {
+  noteFault({ machine, fault = "" }: AttemptRecord): void {
     if (this.#lastByte === undefined) return;
     const lineEnd = this.#lastByte === 0x0a ? "" : "\n";
-    this.write(Buffer.from(`${lineEnd}[drover: the attempt on ${machine} ended here: ${fault}]\n`));
+    const notice = `[drover: the attempt on ${machine} ended here: ${withoutLogTail(fault)}]`;
+    this.write(Buffer.from(`${lineEnd}${notice}\n`));
   }
 
   /** A build that never ran, or whose outputs the builder had, leaves the older log in place. */
