@@ -8,6 +8,7 @@ import { longRun, lookAhead, nar } from "./footprint.ts";
 import { forecasts } from "./forecasts.ts";
 import { graphChain } from "./graph-chain.ts";
 import { largeOutputs } from "./large-outputs.ts";
+import { largeLog, pageMachines } from "./page.ts";
 import { placement } from "./placement.ts";
 import { planning } from "./planning.ts";
 import { publishChain, publishLarge, publishSmall } from "./publish.ts";
@@ -40,6 +41,8 @@ const BENCHMARKS = {
   publishChain,
   publishSmall,
   publishLarge,
+  pageMachines,
+  largeLog,
 };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);

@@ -28,6 +28,10 @@ const POSTGRES = {
 };
 const OTHER_NIXES = { patchelf: () => onPath("patchelf") };
 const ZSTD = { zstd: () => onPath("zstd") };
+const BROWSER = {
+  chromium: () => onPath("chromium"),
+  "fonts-dejavu-core": () => existsSync("/usr/share/fonts"),
+};
 const VIRTUAL_MACHINE = {
   "qemu-system-x86": () => onPath("qemu-system-x86_64"),
   mmdebstrap: () => onPath("mmdebstrap"),
@@ -38,7 +42,7 @@ const PACKAGES = {
   demo: FARM,
   boot: { ...FARM, ...VIRTUAL_MACHINE },
   tofu: FARM,
-  bench: { ...FARM, ...NATIVE_RELAY, ...POSTGRES, ...OTHER_NIXES, ...ZSTD },
+  bench: { ...FARM, ...NATIVE_RELAY, ...POSTGRES, ...OTHER_NIXES, ...ZSTD, ...BROWSER },
   test: {
     ...FARM,
     ...NATIVE_RELAY,
@@ -48,8 +52,7 @@ const PACKAGES = {
     strace: () => onPath("strace"),
     git: () => onPath("git"),
     prometheus: () => onPath("prometheus") && onPath("promtool"),
-    chromium: () => onPath("chromium"),
-    "fonts-dejavu-core": () => existsSync("/usr/share/fonts"),
+    ...BROWSER,
     systemd: () => onPath("systemd-analyze"),
     zsh: () => onPath("zsh"),
     fish: () => onPath("fish"),

@@ -16,6 +16,10 @@ jobs:
   test:
     runs-on: ubuntu-24.04
     timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        node: [20, 22, 24]
     steps:
       - uses: actions/checkout@v4
         with:
@@ -41,5 +45,5 @@ jobs:
           docker run --rm --privileged --init --shm-size=1g --env CI \
             --volume "$GITHUB_WORKSPACE:/checkout:ro" \
             --volume "$RUNNER_TEMP/bin/micromamba:/usr/local/bin/micromamba:ro" \
-            node:20-bookworm \
+            node:${{ matrix.node }}-bookworm \
             sh -ec 'cp -R /checkout /drover; apt-get update -qq; /drover/.ci/run'
