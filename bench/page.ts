@@ -8,8 +8,6 @@ import { DROVER, which } from "../test/farm/lab.ts";
 import { figure, median, title } from "./report.ts";
 import { runCount } from "./settings.ts";
 
-/** As many as a scheduler keeps. */
-const RECENT_BUILDS = 3000;
 /** Each line is like a compiler's, and has 100 bytes. */
 const printLines = (count) => String.raw`busybox awk 'BEGIN { for (i = 0; i < ${count}; i++)
   printf "[%7d] g++ -O2 -fPIC -Iinclude -c src/module%04d/file%08d.cc -o build/obj/%015d.o\n",
@@ -35,8 +33,7 @@ export async function pageMachines(lab) {
   title("The page for a made-up farm whose slots are all busy");
   const [{ url }, page] = await Promise.all([lab.serve(), openPage(lab)]);
   for (const count of [100, 1000]) {
-    const farm = busyFarm(count);
-    const status = { ...farm, recent: farm.recent.slice(-RECENT_BUILDS) };
+    const status = busyFarm(count);
     const { body } = jsonReply(status);
     await page.route("**/status.json*", (route) => route.fulfill({ body }));
     figure(`${count} machines: the scheduler's JSON`, await medianMs(() => jsonReply(status)));

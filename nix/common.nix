@@ -58,18 +58,8 @@ in
         gateway.shares.ci = 300;
       };
       description = ''
-        The contents of {file}`/etc/drover/config.toml`, which every user can read. Give keys and
-        tokens as the paths of files outside the store, in quotes.
-      '';
-    };
-
-    environmentFile = mkOption {
-      type = types.nullOr types.path;
-      default = null;
-      example = "/run/secrets/drover.env";
-      description = ''
-        A file outside the store with secret variables for the scheduler, such as `PGPASSWORD`
-        and `AWS_SECRET_ACCESS_KEY`, as lines of `NAME=value`.
+        The contents of {file}`/etc/drover/config.toml`, which every user can read. Give keys,
+        tokens and `environmentFile` as the paths of files outside the store, in quotes.
       '';
     };
 

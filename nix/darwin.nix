@@ -12,6 +12,7 @@ let
 
   # nix-darwin needs a fixed id. Its own services use those from 530 on.
   id = 599;
+  configFile = config.environment.etc."drover/config.toml".source;
   rootNixConf = pkgs.writeText "drover-root-nix.conf" "${cfg.hook.setting}\n";
 in
 {
@@ -32,14 +33,7 @@ in
 
         launchd.daemons.drover = {
           # The job names its configuration, so that launchd restarts it when that changes.
-          script = ''
-            ${lib.optionalString (cfg.environmentFile != null) ''
-              set -ae
-              . ${lib.escapeShellArg cfg.environmentFile}
-            ''}
-            exec ${cfg.package}/bin/drover serve \
-              --config ${config.environment.etc."drover/config.toml".source}
-          '';
+          command = "${cfg.package}/bin/drover serve --config ${configFile}";
           path = [
             config.nix.package
             pkgs.zstd
@@ -60,6 +54,8 @@ in
 
       (mkIf cfg.hook.enable {
         launchd.daemons.nix-daemon.serviceConfig.EnvironmentVariables.NIX_CONFIG = cfg.hook.setting;
+        # nix-darwin otherwise sets this to its profiles alone, and root's Nix would miss the hook.
+        environment.variables.XDG_CONFIG_DIRS = [ "/etc/xdg" ];
         # The files of environment.etc are links into the store, which everyone can read.
         system.activationScripts.postActivation.text = ''
           install -m 0600 ${rootNixConf} /etc/drover/root-nix.conf

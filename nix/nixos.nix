@@ -12,6 +12,7 @@ let
 
   # The scheduler reloads every setting but these.
   fixedSettings = builtins.toJSON [
+    (settings.environmentFile or null)
     (settings.fleet or null)
     (settings.database or null)
     (settings.gateway.store or null)
@@ -34,9 +35,6 @@ in
             pkgs.zstd
           ];
           environment = config.networking.proxy.envVars;
-          serviceConfig = mkIf (cfg.environmentFile != null) {
-            EnvironmentFile = cfg.environmentFile;
-          };
           reloadTriggers = [
             config.environment.etc."drover/config.toml".source
             config.environment.etc."nix/nix.conf".source

@@ -11,6 +11,7 @@ let
     "database"
     "readUrl"
     "statusUrl"
+    "upstream"
     "url"
   ];
 
@@ -31,7 +32,7 @@ let
     else if lib.elem name urls && !isTable value then
       lib.optional (hasPassword value) ''
         ${option} has a password in it, and would be in the Nix store, which every user can read.
-        Use a cache's tokenFile, or PGPASSWORD in services.drover.environmentFile.
+        Use a cache's tokenFile, or PGPASSWORD in the file that settings.environmentFile names.
       ''
     else if isTable value then
       lib.concatLists (lib.mapAttrsToList (key: problemsIn (path ++ [ key ])) value)
@@ -43,4 +44,4 @@ in
 map (message: {
   assertion = false;
   inherit message;
-}) (problemsIn [ "services" "drover" ] { inherit (cfg) environmentFile settings; })
+}) (problemsIn [ "services" "drover" ] { inherit (cfg) settings; })

@@ -132,10 +132,10 @@ let
         refuses (drover { settings.caches.a.secretKeyFile = ./vm.nix; }) "caches.a.secretKeyFile"
         && refuses (drover { settings.pools.a.sshKey = "${pkgs.bash}/key"; }) "pools.a.sshKey"
         && refuses (drover { settings.database = "postgres://a:b@c/d"; }) "has a password"
-        && refuses (drover { environmentFile = ./vm.nix; }) "environmentFile"
+        && refuses (drover { settings.environmentFile = ./vm.nix; }) "environmentFile"
         &&
           complaints (drover {
-            environmentFile = "/run/secrets/env";
+            settings.environmentFile = "/run/secrets/env";
             settings.database = "postgres://a@c:5432/d";
             settings.logs.tokenFile = "/run/secrets/token";
           }) == [ ];

@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { CLIENT_NAME } from "../gateway/index.ts";
 import { parseCacheUrl } from "../publish/index.ts";
+import { absolutePath } from "./values.ts";
 
-const absolutePath = z.string().regex(/^\//, "expected an absolute path");
 const cacheUrl = z.string().superRefine((url, context) => {
   try {
     parseCacheUrl(url);

@@ -4,6 +4,7 @@ import type { z } from "zod";
 import { pastedCharacterHint, readTextFile } from "../machines/index.ts";
 import { defaultConfigPath } from "../relay/index.ts";
 import { missingPrices } from "./budgets.ts";
+import { applyEnvironmentFile } from "./environment-file.ts";
 import { misplacedKeyHint, unknownKeyHint } from "./key-hints.ts";
 import { type Config, configSchema } from "./schema.ts";
 
@@ -19,7 +20,7 @@ export function configLoader(named: string | undefined): () => Config {
   };
 }
 
-/** Reads the named file, else the default one, which need not exist. */
+/** Reads the named file, else the default one, which need not exist, and its `environmentFile`. */
 export function loadConfig(named: string | undefined): Config {
   const path = named ?? defaultConfigPath();
   let text: string | undefined;
@@ -30,7 +31,9 @@ export function loadConfig(named: string | undefined): Config {
   }
   if (text === undefined && named !== undefined)
     throw new Error(`cannot read ${path}: there is no such file`);
-  return parseConfig(text ?? "", path);
+  const config = parseConfig(text ?? "", path);
+  applyEnvironmentFile(config);
+  return config;
 }
 
 export function parseConfig(text: string, path: string): Config {

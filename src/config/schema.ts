@@ -4,7 +4,7 @@ import type { Settings } from "../scheduler/index.ts";
 import { type Clock, systemClock } from "../time/index.ts";
 import { cachesSchema } from "./caches.ts";
 import { cron, hydraSchema, poolsSchema } from "./pools.ts";
-import { duration, price, size, sizeOrZero, timeout } from "./values.ts";
+import { absolutePath, duration, price, size, sizeOrZero, timeout } from "./values.ts";
 
 const PERCENTAGE = "expected a percentage from 1 to 100, such as 20";
 
@@ -29,7 +29,7 @@ const gatewaySchema = z.strictObject({
     .prefault("5m"),
   maxSteps: z.number().int().positive().default(200_000),
   buildersSubstitute: z.boolean().default(true),
-  secretKeyFile: z.string().regex(/^\//, "expected an absolute path").optional(),
+  secretKeyFile: absolutePath.optional(),
   shares: z
     .record(z.string().regex(CLIENT_NAME, "that is not a client's name"), z.number().positive())
     .default({}),
@@ -38,7 +38,7 @@ const gatewaySchema = z.strictObject({
 const logsSchema = z.strictObject({
   maxSize: sizeOrZero.prefault("1GiB"),
   http: z.boolean().default(false),
-  tokenFile: z.string().regex(/^\//, "expected an absolute path").optional(),
+  tokenFile: absolutePath.optional(),
 });
 
 const loadSchema = z.strictObject({
@@ -51,7 +51,7 @@ const loadSchema = z.strictObject({
 });
 
 const provenanceSchema = z.strictObject({
-  secretKeyFile: z.string().regex(/^\//, "expected an absolute path"),
+  secretKeyFile: absolutePath,
   builderId: z
     .string()
     .refine(
@@ -83,6 +83,7 @@ export const configSchema = z
       .string()
       .regex(/^postgres(ql)?:\/\//, 'expected a URL that starts with "postgres://"')
       .optional(),
+    environmentFile: absolutePath.optional(),
     databaseGrace: duration.prefault("30s"),
     lookAhead: z.int().min(0).default(1000),
     localSpeedFactor: z.number().min(0).default(0),

@@ -61,3 +61,5 @@ function parseSize(value: string | number, context: z.RefinementCtx): number {
 const PRICE = "expected a number of US dollars, without a sign or quotes, such as 0.17";
 
 export const price = z.number(PRICE).min(0, PRICE);
+
+export const absolutePath = z.string().regex(/^\//, "expected an absolute path");

@@ -52,6 +52,7 @@ export class BuildControl {
     readonly scheduler: Scheduler,
     readonly graphs: () => readonly Graph[],
     readonly history: HistoryRecorder,
+    readonly isPredecessorStopping: () => boolean,
   ) {}
 
   /** The build in flight, or else the latest. With `until`, the latest that had ended by then. */
@@ -130,7 +131,12 @@ export class BuildControl {
     const hint = last
       ? `Its last build has ended, with the result "${last.result}"`
       : '"drover status" shows those that are';
-    throw new Error(`"${build}" is neither running nor queued in this scheduler. ${hint}`);
+    const predecessor = this.isPredecessorStopping()
+      ? ". A scheduler that is stopping may have it. A second SIGTERM cancels all of its builds"
+      : "";
+    throw new Error(
+      `"${build}" is neither running nor queued in this scheduler. ${hint}${predecessor}`,
+    );
   }
 }
 

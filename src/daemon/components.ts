@@ -89,7 +89,9 @@ export class Components {
     );
     this.scheduler.logs = this.logs;
     const graphs = (): Graph[] => this.gateway.graphs?.live() ?? [];
-    this.builds = new BuildControl(this.scheduler, graphs, this.recorder);
+    this.builds = new BuildControl(this.scheduler, graphs, this.recorder, () =>
+      this.cluster.slots.peers.activities.some(({ stopping }) => stopping),
+    );
     const buildCosts = new BuildCosts(this.scheduler);
     this.scheduler.events.on("finished", (build) => {
       this.#recent.add(finishedBuild(build));

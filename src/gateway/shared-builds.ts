@@ -12,6 +12,7 @@ import {
 } from "../nix/index.ts";
 import {
   type BuilderEntry,
+  type BuildTask,
   type Client,
   closureOf,
   needsOf,
@@ -56,6 +57,10 @@ export class SharedBuilds implements StepBuilder {
     const machineSet = this.deps.machineSet();
     const kept = entry ?? scheduler.availability(machineSet, needs).free;
     return scheduler.reserve({ machineSet, scope: store.scope }, needs, kept);
+  }
+
+  bump(task: BuildTask, serial: number): void {
+    this.deps.scheduler.bump([task], serial);
   }
 
   /** The caller holds the request's inputs and outputs. Only the step of a graph has `options`. */

@@ -69,6 +69,8 @@ export interface StepBuilder {
   problemWith(needs: Needs): string | undefined;
   /** Keeps a slot on `entry`, or else on any machine that has a free one. */
   reserve(needs: Needs, entry?: BuilderEntry): Reservation;
+  /** Puts a task before all with a lower serial number. */
+  bump(task: BuildTask, serial: number): void;
   /** Starts or joins the build, or returns the outputs if the store has them by now. */
   startStep(
     request: StepRequest,

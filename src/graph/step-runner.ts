@@ -160,6 +160,8 @@ export class StepRunner {
   async #follow(step: Step, build: StepBuild, active: ActiveStep): Promise<void> {
     const { signal } = active.controller;
     active.task = build.task;
+    // It may have joined another client's task, or have been bumped while it was starting.
+    if (step.bump > build.task.bump) this.deps.builder.bump(build.task, step.bump);
     // The followers leave first, so that the graph is the last to leave, which cancels the task.
     const unwatch = signal.aborted ? () => {} : this.context.followers.watch(build.task);
     signal.addEventListener("abort", unwatch);

@@ -149,11 +149,7 @@ export class Scheduler {
   }
 
   /** Makes a task at least as urgent as a new one with these options, for someone who joins it. */
-  raisePriority(
-    task: BuildTask,
-    { priority, since, bump = 0 }: Record<"priority" | "since", number> & { bump?: number },
-  ): void {
-    if (bump > task.bump) this.bump([task], bump);
+  raisePriority(task: BuildTask, { priority, since }: Record<"priority" | "since", number>): void {
     const equivalent = priority + task.since - since;
     if (equivalent <= task.priority) return;
     task.priority = equivalent;

@@ -29,6 +29,8 @@ interface Entry {
   readonly expiry: Timer;
   /** Commands that are starting or running on it. */
   users: number;
+  /** Those of them that we have closed. On a dead link they never end. */
+  closing: number;
   /** Commands that it has been given so far. */
   starts: number;
 }
@@ -89,7 +91,7 @@ export class LoginCache {
       },
       run: async (command, greet) => {
         let entry = this.#entry(await key(), create);
-        if (entry.starts > 0 && entry.users === 0) {
+        if (entry.starts > 0 && entry.users === entry.closing) {
           latest = entry.transport;
           const running = this.#run(entry, command, greet).then((result) => ({ result }));
           const { starts } = entry;
@@ -112,7 +114,7 @@ export class LoginCache {
     entry.starts++;
     const holdAndGreet = (channel: Channel): Promise<T> => {
       void channel.ended.then(this.#hold(entry));
-      return greet(channel);
+      return greet(countingClose(entry, channel));
     };
     return entry.transport.run(command, holdAndGreet).finally(release);
   }
@@ -123,6 +125,7 @@ export class LoginCache {
       transport: create(),
       expiry: this.clock.after(MAX_LOGIN_AGE_MS, () => this.#expire(entry)),
       users: 0,
+      closing: 0,
       starts: 0,
     };
     const idle = [...this.#current.values()].filter(
@@ -151,6 +154,19 @@ export class LoginCache {
   #closeIfUnused(entry: Entry): void {
     if (entry.users === 0 && this.#expired.delete(entry)) entry.transport.close();
   }
+}
+
+/** Counts the channel in `entry.closing` from its `close` to its end. */
+function countingClose(entry: Entry, channel: Channel): Channel {
+  let isClosed = false;
+  const close = (): void => {
+    channel.close();
+    if (isClosed) return;
+    isClosed = true;
+    entry.closing++;
+    void channel.ended.then(() => entry.closing--);
+  };
+  return { ...channel, close };
 }
 
 /** The whole environment counts, since a ProxyCommand or a `Match exec` may read any of it. */

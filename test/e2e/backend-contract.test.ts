@@ -26,6 +26,7 @@ const entry = (name, rest) => ({
   result: "built",
   message: "é'$1",
   finishedAt: 1_800_000_000_000,
+  cost: null,
   seconds: { queue: 0.5, upload: 1, build: 2, download: 3 },
   ...rest,
 });
@@ -63,10 +64,14 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
   test("keeps history whole, latest first, filtered and trimmed", async () => {
     const entries = [
       entry("old"),
-      entry("a_b"),
+      entry("a_b", { cost: 0.25 }),
       entry("axb", { machine: null, result: "error", client: "ci", finishedAt: 1_900_000_000_000 }),
     ];
-    await open().history.append(entries, 2);
+    const details = { spans: [{ phase: "queue", start: 1 }] };
+    await open().history.append(
+      entries.map((each) => ({ ...each, details })),
+      2,
+    );
     await open().history.append(entries.slice(2), 2);
     const { history } = open();
     expect(await history.search({ limit: 9 })).toEqual([entries[2], entries[1]]);
@@ -77,6 +82,12 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
       await history.search({ limit: 9, result: "error", client: "ci", since: 1_850_000_000_000 }),
     ).toEqual([entries[2]]);
     expect(await history.search({ limit: 1 })).toHaveLength(1);
+    for (const build of ["a_b", entries[1].drvPath])
+      expect(await history.search({ limit: 9, build, withDetails: true })).toEqual([
+        { ...entries[1], details },
+      ]);
+    expect(await history.search({ limit: 9, build: "b" })).toEqual([]);
+    expect(await history.search({ limit: 9, until: entries[1].finishedAt })).toEqual([entries[1]]);
     expect(await history.search({ limit: 9, name: "nix" })).toEqual([]);
     expect(await history.search({ limit: 9, name: entries[1].drvPath })).toEqual([entries[1]]);
   });

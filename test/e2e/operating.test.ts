@@ -66,6 +66,20 @@ describe("drover log", () => {
     expect(JSON.stringify([served, await statusOf(scheduler)])).not.toContain("first on");
   });
 
+  test("says so when it prints the log of an earlier build", async ({ lab }) => {
+    const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
+    const build = () => lab.build(`job "x" "echo old; exit 1"`, builder.line(), { salt: "x" });
+    await build().done;
+    await said(lab, "drain", builder.uri(), "--force");
+    const second = build();
+    await inFlight(scheduler, 1);
+    expect(await lab.drover(["log", "x"]).ok()).toMatchObject({ stdout: "", stderr: "" });
+    await said(lab, "cancel", "x");
+    await second.done;
+    const { stdout, stderr } = await lab.drover(["log", "x"]).ok();
+    expect([stdout, stderr]).toEqual(["old\n", expect.stringContaining("latest build has no log")]);
+  });
+
   test("prints a long log whole, and says what it cannot find", async ({ lab }) => {
     const [builder] = await Promise.all([lab.builder("a"), lab.serve()]);
     const args = ["--no-build-output"];

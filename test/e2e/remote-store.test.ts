@@ -21,7 +21,11 @@ async function signingStore(lab) {
   const laptop = {
     conf: `trusted-public-keys = ${key.publicKey}\nextra-experimental-features = flakes`,
   };
-  return remoteStore(lab, { gateway: `secretKeyFile = "${key.file}"`, laptop });
+  return remoteStore(lab, {
+    gateway: `secretKeyFile = "${key.file}"`,
+    config: "logs.http = true",
+    laptop,
+  });
 }
 
 describe.each(NIXES)("$label as a client of the remote store", ({ test }) => {

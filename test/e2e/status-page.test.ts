@@ -137,7 +137,13 @@ test.for([
 });
 
 test("a page of machines and a filter have an address", async ({ lab }) => {
-  const page = await open(lab, await lab.serve(), {}, busyFarm(250), "#/?page=2");
+  const page = await open(
+    lab,
+    await lab.serve(),
+    {},
+    { ...busyFarm(250), builds: [], recent: [] },
+    "#/?page=2",
+  );
   await page.getByRole("link", { name: "Next" }).click();
   await page.getByText("201 to 250 of 250").waitFor();
   await page.getByLabel("Filter machines").pressSequentially("builder-22.");

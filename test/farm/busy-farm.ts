@@ -123,7 +123,8 @@ export function busyFarm(machineCount, time = Date.now()) {
     time,
     machines,
     builds,
-    recent,
+    // A scheduler keeps no more.
+    recent: recent.slice(-3000),
     pools,
     queue,
     clients: [],

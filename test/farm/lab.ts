@@ -190,7 +190,10 @@ export class Lab {
 
   /** Names of the `held` builds that have started. */
   get allStarted() {
-    return fs.readdirSync(this.gate).flatMap((file) => /^(.*)\.started$/.exec(file)?.[1] ?? []);
+    const names = fs
+      .readdirSync(this.gate)
+      .flatMap((file) => /^(.*)\.started$/.exec(file)?.[1] ?? []);
+    return names.filter((name) => this.starts(name).length > 0);
   }
 
   release(name = "all") {

@@ -6,7 +6,7 @@ import { dirname, join } from "node:path";
 import { quote } from "shlex";
 import { afterAll, beforeAll, expect, test, vi } from "vitest";
 import { ROOT } from "../farm/lab.ts";
-import { Guest } from "./guest/guest.ts";
+import { Guest, SLOW_HOST_TOML } from "./guest/guest.ts";
 import { guestImage } from "./guest/image.ts";
 
 const KEY = "/etc/ssh/ssh_host_ed25519_key";
@@ -20,7 +20,7 @@ trusted-users = root
 const directory = mkdtempSync(join(tmpdir(), "drover-systemd-"));
 let guest: Guest;
 
-const eventually = (action) => vi.waitFor(action, { timeout: 300_000, interval: 1000 });
+const eventually = (action) => vi.waitFor(action, { timeout: 300_000, interval: 3000 });
 const put = (file, text) =>
   guest.run(`mkdir -p ${dirname(file)}; printf %s ${quote(text)} >${file}`);
 const property = (name) => guest.run(`systemctl show --value -p ${name} drover`);
@@ -69,7 +69,7 @@ beforeAll(async () => {
     ln -s /opt/drover/node /usr/local/bin/node; ln -s /opt/drover/bin/drover.js /usr/local/bin/drover`);
   await put("/etc/nix/nix.conf", `${NIX_CONF}substituters =\n`);
   await put("/etc/nix/machines", `${MACHINE} ${guest.image.hostKey}\n`);
-  await put("/etc/drover/config.toml", 'gateway.group = "nix-users"\n');
+  await put("/etc/drover/config.toml", `${SLOW_HOST_TOML}\ngateway.group = "nix-users"\n`);
 
   const { steps } = JSON.parse(await guest.run("drover setup --json"));
   for (const { file, lines } of steps)

@@ -1,7 +1,9 @@
-import { readdirSync, readFileSync } from "node:fs";
-import { expect, test } from "vitest";
+import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { expect, test, vi } from "vitest";
 import { z } from "zod";
-import { parseConfig } from "../../src/config/load.ts";
+import { loadConfig, parseConfig } from "../../src/config/load.ts";
 import { configSchema } from "../../src/config/schema.ts";
 
 const parse = (text) => parseConfig(text, "c.toml");
@@ -90,4 +92,17 @@ test("every example in the manual is a valid configuration", () => {
     ...readFileSync(`docs/${name}`, "utf8").matchAll(/```toml\n([\s\S]*?)```/g),
   ]);
   for (const [, example] of examples) expect(() => parse(example), example).not.toThrow();
+});
+
+test("environmentFile sets variables however the file was saved, and must exist", () => {
+  const directory = mkdtempSync(join(tmpdir(), "drover-env-"));
+  const [config, variables] = ["config.toml", "env"].map((name) => join(directory, name));
+  writeFileSync(config, `environmentFile = "${variables}"`);
+  expect(() => loadConfig(config)).toThrow(/environmentFile: .*no such file/);
+  vi.stubEnv("DROVER_TEST_SECRET", "");
+  writeFileSync(variables, '\ufeff# A comment\r\nDROVER_TEST_SECRET="a b=c"\r\n', "utf16le");
+  loadConfig(config);
+  expect(process.env.DROVER_TEST_SECRET).toBe("a b=c");
+  vi.unstubAllEnvs();
+  rmSync(directory, { recursive: true });
 });

@@ -7,6 +7,7 @@ import { printableLog } from "../../metrics/index.ts";
 import { stateDir } from "../../relay/index.ts";
 import type { BuildDetails } from "../../scheduler/index.ts";
 import { type LogSlice, LogStore, omissionNotice } from "../../state/index.ts";
+import { systemClock } from "../../time/index.ts";
 import { buildArgument } from "../build-argument.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
 import { printJson } from "../output.ts";
@@ -38,10 +39,14 @@ async function findBuild(
   build: string,
   { config, follow }: Options,
 ): Promise<BuildDetails | undefined> {
-  for (let wanted = build; ; await sleep(POLL_MS)) {
-    const { details } = await queryOnlineOrOffline("build", wanted, config);
-    if (!follow || details?.state !== "waiting") return details;
-    wanted = details.drvPath;
+  const first = (await queryOnlineOrOffline("build", build, config)).details;
+  if (!follow || first?.state !== "waiting") return first;
+  const since = systemClock.now();
+  for (; ; await sleep(POLL_MS)) {
+    const { details } = await queryOnlineOrOffline("build", first.drvPath, config);
+    if (!details || (details.finishedAt ?? since) < since)
+      throw new Error(`the graph of ${first.drvPath} has ended without building it`);
+    if (details.state !== "waiting") return details;
   }
 }
 
@@ -52,9 +57,16 @@ async function* readLog(
   { config, follow }: Options,
 ): AsyncGenerator<Buffer> {
   if (details?.state === "waiting") return;
-  const read = sliceReader(drvPath, details?.spans[0]?.start ?? 0, config);
+  const startedAt = details?.spans[0]?.start;
+  const read = sliceReader(drvPath, startedAt ?? 0, config);
   const first = await read(0);
   if (!first) throw new Error(`no log of ${drvPath} is kept. ${whyNoLog(details)}`);
+  if (startedAt !== undefined && startedAt !== first.startedAt) {
+    const date = new Date(first.startedAt).toLocaleString("sv");
+    console.error(
+      `drover: its latest build has no log here. This is the log of the one of ${date}`,
+    );
+  }
   for (let slice = first, offset = 0; ; ) {
     if (slice.start > offset) yield Buffer.from(omissionNotice(slice.start - offset));
     yield slice.bytes;
@@ -65,7 +77,11 @@ async function* readLog(
     if (next?.startedAt === first.startedAt) slice = next;
     // A build that ends without having run leaves no log.
     else if (offset === 0 && (await ask("build", drvPath))) return;
-    else throw new Error("the rest of the log is gone. Its scheduler has died, or it was replaced");
+    else
+      throw new Error(
+        "the rest of the log is out of reach. Another scheduler has taken over, or a later " +
+          "build has replaced the log",
+      );
   }
 }
 

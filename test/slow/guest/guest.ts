@@ -10,6 +10,11 @@ import { machineOf } from "../../../src/provisioner/pool-member.ts";
 import { freePort } from "../../farm/process.ts";
 import { ROOT_UUID } from "./image.ts";
 
+/** An emulated machine can take long over a login, above all while the host is busy. */
+export const SLOW_HOST_TOML = `connectTimeout = "2m"
+keepAliveTimeout = "5m"
+stallTimeout = "5m"`;
+
 export function blankDisk(path) {
   writeFileSync(path, "");
   truncateSync(path, 128 * 1024 * 1024);
@@ -25,7 +30,8 @@ export class Guest {
   static async create(image, directory, poolToml) {
     const port = await freePort();
     const config = parseConfig(
-      `[pools.guest]
+      `${SLOW_HOST_TOML}
+      [pools.guest]
       systems = ["x86_64-linux"]
       sshKey = "${image.key}"
       sshPort = ${port}
