@@ -14,9 +14,9 @@ const SHELLS = {
     "-fc",
     `zmodload zsh/zpty; zpty z zsh -fi
     zpty -w z 'fpath=(${script.replace(/[^/]*$/, "")} $fpath); autoload compinit; compinit -u -D'
-    zpty -w z 'drover() { print "completed:$@:end" }'
+    zpty -w z 'drover() { print "completed:$* end" }'
     zpty -w z $'${line}\\t'
-    zpty -r z said '*completed:[a-z]*:end*'; print -r -- \${said##*completed:}`,
+    zpty -r z said '*completed:[a-z]* end*'; print -r -- \${said##*completed:}`,
   ],
 };
 
