@@ -76,6 +76,8 @@ export class Cluster {
 
   /** The state of the pools, if another scheduler is the leader. */
   get leadersReport(): unknown {
+    // The last leader's report outlives its leadership by some rounds.
+    if (this.#leading) return undefined;
     return this.slots.peers.activities.find(({ report }) => report)?.report;
   }
 

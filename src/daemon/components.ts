@@ -128,7 +128,7 @@ export class Components {
    * `supposed` is demand to add to what there is, which only the scheduler that provisions can do.
    */
   pools(supposed?: readonly Demand[]): PoolReport[] {
-    const leaders = this.cluster.leading ? undefined : this.cluster.leadersReport;
+    const leaders = this.cluster.leadersReport;
     if (leaders) return leaders as PoolReport[];
     const provisioners = [...this.provisioning.provisioners.values()];
     if (provisioners.length === 0) return this.scheduler.pools.map(reportUnmanagedPool);

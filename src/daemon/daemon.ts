@@ -222,7 +222,7 @@ export class Daemon {
       await this.clock.sleep(CHECK_MS);
       this.#handover?.check();
       notices.announce();
-      if (!cluster.leading && cluster.leadersReport) provisioning.forget();
+      if (cluster.leadersReport) provisioning.forget();
       if (this.#hasWork || provisioning.active) this.#busyAt = this.clock.now();
       if (this.#stopping) scheduler.closePools("this scheduler is stopping");
       else if (this.onDemand && this.#isIdle) this.stop("idle");

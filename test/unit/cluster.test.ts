@@ -52,6 +52,16 @@ test("a leader whose rounds hang for 4 s may no longer provision", async () => {
   await expect(leader.publish({ pools: [], machines: [] })).rejects.toThrow("not the provisioner");
 });
 
+test("a new leader that is slow to start does not take its predecessor for the leader", async () => {
+  const first = await join();
+  const second = await join();
+  await clock.step(ROUND_MS);
+  second.role.lead = () => new Promise(() => {});
+  first.close();
+  await clock.step(ROUND_MS + 5000);
+  expect([second.leading, second.leadersReport]).toEqual([false, undefined]);
+});
+
 test("the leader sees the demand of its peers, except one that is stopping", async () => {
   const leader = await join();
   const peer = await join();
