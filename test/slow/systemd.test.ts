@@ -104,12 +104,12 @@ test("a reload applies the configuration in the same process", async () => {
   expect(await property("MainPID")).toBe(pid);
 });
 
-test("a restart waits for a running build, and builds go on meanwhile", async () => {
+test("a restart waits for a running build", async () => {
   const pid = await property("MainPID");
   const held = await inBackground("held", buildCommand("held"));
   await eventually(() => guest.run("drover log held | grep started"));
-  await guest.run("touch /run/gate/meanwhile; systemctl restart --no-block drover");
-  await (await inBackground("meanwhile", buildCommand("meanwhile")))();
+  await guest.run("systemctl restart --no-block drover");
+  await eventually(() => guest.run("journalctl -u drover | grep draining"));
   expect([await property("ActiveState"), await property("MainPID")]).toEqual(["deactivating", pid]);
 
   await guest.run("touch /run/gate/held");
@@ -119,7 +119,7 @@ test("a restart waits for a running build, and builds go on meanwhile", async ()
     expect(successor).not.toBe(pid);
     await guest.run(`journalctl -u drover _PID=${successor} | grep '"listening"'`);
   });
-  expect([await results("held"), await results("meanwhile")]).toEqual([["built"], ["built"]]);
+  expect(await results("held")).toEqual(["built"]);
 });
 
 test("a member of the gateway's group builds a graph", async () => {

@@ -36,6 +36,8 @@ const FILES = {
   "etc/hostname": "guest\n",
   "etc/hosts": "127.0.0.1 localhost guest\n",
   "etc/resolv.conf": "",
+  // The newest Nix keeps its path on the host, which may be in /tmp.
+  "etc/tmpfiles.d/tmp.conf": "",
   "etc/nix/nix.conf": "sandbox = false\nsubstituters =\ntrusted-users = root builder\n",
   "etc/ssh/sshd_config":
     "HostKey /etc/ssh/ssh_host_ed25519_key\nUsePAM yes\n" +
