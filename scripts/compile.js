@@ -8,6 +8,10 @@ import { buildSync } from "esbuild";
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 rmSync("dist", { recursive: true, force: true });
 
+/** Bundled CommonJS calls `require` for Node's own modules. */
+const REQUIRE = `import { createRequire as requireFrom } from "node:module";
+const require = requireFrom(import.meta.url);`;
+
 // The source finds the package's files from import.meta.url, so the output is two folders deep too.
 const options = {
   outdir: "dist/bundle",
@@ -15,7 +19,11 @@ const options = {
   format: "esm",
   platform: "node",
   target: "node20.12",
-  packages: "external",
+  // Node parses all of it at each start. Names stay, for stack traces.
+  minifyWhitespace: true,
+  // These have addons or WebAssembly, or are CommonJS. Other libraries load faster from the bundle.
+  external: ["@aws-sdk/*", "node-sqlite3-wasm", "pg", "prom-client", "ssh2"],
+  banner: { js: REQUIRE },
   tsconfigRaw: { compilerOptions: { verbatimModuleSyntax: true } },
 };
 buildSync({ ...options, entryPoints: ["src/cli/main.ts"], splitting: true });

@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { CLIENT_NAME } from "../gateway/index.ts";
 import { parseCacheUrl } from "../publish/index.ts";
 import { absolutePath } from "./values.ts";

@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import type { Pool } from "../provisioner/index.ts";
 
 /** NixOS images have a root disk of a few GiB, which is too small for building. */

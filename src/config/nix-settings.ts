@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 
 /** A line that starts with `include` makes Nix read another file. */
 const NAME = /^(?!include$)[a-z0-9][a-z0-9-]*$/;

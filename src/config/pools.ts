@@ -1,5 +1,5 @@
 import { validate as isCron } from "node-cron";
-import { z } from "zod";
+import * as z from "zod";
 import { composeUserData, type Pool } from "../provisioner/index.ts";
 import { diskConflicts, diskKeys, diskSizeOf } from "./disks.ts";
 import { nixSettingsSchema } from "./nix-settings.ts";

@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { CLIENT_NAME } from "../gateway/index.ts";
 import type { Settings } from "../scheduler/index.ts";
 import { type Clock, systemClock } from "../time/index.ts";

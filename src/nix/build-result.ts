@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import type { BasicDerivation } from "./derivation.ts";
 import { realisationId } from "./derivation-hash.ts";
 import { baseNameOf, parseStorePath, type StorePath } from "./store-path.ts";

@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import type { Pool } from "./pool.ts";
 
 export const instanceSchema = z.object({

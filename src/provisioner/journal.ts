@@ -1,5 +1,5 @@
 import pLimit from "p-limit";
-import { z } from "zod";
+import * as z from "zod";
 import type { Documents } from "../state/index.ts";
 import { type PoolMember, recordSchema } from "./pool-member.ts";
 

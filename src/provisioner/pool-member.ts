@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import type { Machine, SshAddress } from "../machines/index.ts";
 import { instanceSchema, orderSchema, placementSchema } from "./cloud.ts";
 import type { Pool } from "./pool.ts";

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { mkdir, rm } from "node:fs/promises";
 import { join } from "node:path";
-import { z } from "zod";
+import * as z from "zod";
 import type { Machine } from "../machines/index.ts";
 import { parseStorePath, type StorePath } from "../nix/index.ts";
 import { type BuilderEntry, type BuildSpec, MachineFault } from "../scheduler/index.ts";

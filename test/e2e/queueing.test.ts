@@ -170,7 +170,7 @@ test("an upload that is stuck does not hold up an unrelated build on the same ma
 }) => {
   const builder = await lab.builder("a");
   // Only a session that carries more than 10 MB stops.
-  const filter = `{ stdbuf -o0 head -c ${10 * MB}; touch ${lab.gate}/stuck.started; sleep 600; }`;
+  const filter = `{ stdbuf -o0 head -c ${10 * MB}; echo a >${lab.gate}/stuck.started; sleep 600; }`;
   const line = builder.line({
     jobs: 2,
     query: `remote-program=${lab.script("narrow", `${filter} | nix-store "$@"`)}`,

@@ -1,5 +1,5 @@
 import { isIP } from "node:net";
-import { z } from "zod";
+import * as z from "zod";
 import type { PoolMember } from "../pool-member.ts";
 import type { Observation, PoolDemand } from "../workload.ts";
 

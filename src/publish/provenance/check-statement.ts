@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import type { StorePath } from "../../nix/index.ts";
 import { parseJson } from "./envelope.ts";
 import { BUILD_TYPE, PREDICATE_TYPE, STATEMENT_TYPE } from "./statement.ts";

@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import type { PublicKey, SecretKey } from "../../nix/index.ts";
 
 const PAYLOAD_TYPE = "application/vnd.in-toto+json";

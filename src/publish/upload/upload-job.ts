@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { parseStorePath, type StorePath } from "../../nix/index.ts";
 import type { SavedOutputs } from "../../scheduler/index.ts";
 

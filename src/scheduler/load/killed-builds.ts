@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { nameOf } from "../../nix/index.ts";
 import { type Clock, waitAtMost } from "../../time/index.ts";
 import type { BuildSpec } from "../task/build-spec.ts";

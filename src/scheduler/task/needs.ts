@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import type { Needs } from "../../machines/index.ts";
 import { attributeOf, type BasicDerivation } from "../../nix/index.ts";
 

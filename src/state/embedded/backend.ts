@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import pLimit from "p-limit";
-import { z } from "zod";
+import * as z from "zod";
 import type { Clock } from "../../time/index.ts";
 import type { Backend, ClusterSession } from "../backend.ts";
 import { FileDocuments } from "../documents.ts";
