@@ -8,7 +8,9 @@ export default defineConfig({
     hookTimeout: 60_000,
     // The end-to-end tests mostly wait on other processes.
     maxWorkers: 4,
-    expect: { requireAssertions: true },
+    // Loading the modules again for each file would take a twentieth of the time.
+    isolate: false,
+    expect: { requireAssertions: true, poll: { interval: 200 } },
     // Only the unit tests count, because the end-to-end tests run dist/ in other processes.
     coverage: { provider: "v8", include: ["src/**/*.ts"], reporter: ["text", "html"] },
   },

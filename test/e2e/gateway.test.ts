@@ -142,7 +142,7 @@ test("a client gets builds and nothing else", async ({ lab }) => {
     laptop.run("ssh", ["-i", join(lab.dir, "ci.key"), "gateway", ...command]).done;
   for (const command of [[], ["id"]])
     expect((await ssh(...command)).stderr).toContain("only takes Nix builds");
-  await ssh(`touch ${lab.gate}/hacked.started; nix-daemon --stdio --store ${lab.client.store}`);
+  await ssh(`echo a >${lab.gate}/hacked.started; nix-daemon --stdio --store ${lab.client.store}`);
   expect(lab.allStarted).toEqual([]);
 
   const store = (scheme) => ["--store", `${scheme}://gateway?ssh-key=${join(lab.dir, "ci.key")}`];

@@ -4,11 +4,13 @@ import { readdirSync, readFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 
-/** Polls until `check` gives something, and returns it. */
+/** Polls until `check` gives something, and returns it. A costly check is made less often. */
 export async function until(what, check, timeoutMs = 30_000) {
-  for (const deadline = Date.now() + timeoutMs; Date.now() < deadline; await sleep(15)) {
+  for (const deadline = Date.now() + timeoutMs; Date.now() < deadline; ) {
+    const start = Date.now();
     const value = await check();
     if (value) return value;
+    await sleep(15 + Math.min(Date.now() - start, 500));
   }
   throw new Error(`gave up waiting for ${typeof what === "function" ? what() : what}`);
 }
