@@ -42,6 +42,7 @@ const PACKAGES = {
   demo: FARM,
   boot: { ...FARM, ...VIRTUAL_MACHINE },
   tofu: FARM,
+  slow: { ...FARM, ...NATIVE_RELAY, ...OTHER_NIXES },
   bench: { ...FARM, ...NATIVE_RELAY, ...POSTGRES, ...OTHER_NIXES, ...ZSTD, ...BROWSER },
   test: {
     ...FARM,
@@ -95,11 +96,12 @@ const installedAt =
 if (installedAt < statSync("package-lock.json").mtimeMs)
   run("npm", "ci", "--include=dev", "--no-audit", "--no-fund");
 run("npm", "run", "--silent", "build");
-if (purpose === "test") fetchNix("trixie");
-if (purpose === "test" && !["forge", "forge-moto"].every(fetchForge)) {
-  console.error(`What needs MinIO, cosign or moto cannot run. ${HOW_TO_GET}`);
+if (purpose === "test" || purpose === "slow") fetchNix("trixie");
+if (purpose === "test" && !fetchForge("forge")) {
+  console.error(`What needs MinIO or cosign cannot run. ${HOW_TO_GET}`);
   if (process.env.CI === "true") process.exit(1);
 }
+if (purpose === "slow") fetchForge("forge-moto");
 if (purpose === "tofu" && !["forge-moto", "forge-tofu"].every(fetchForge)) {
   console.error(`This needs moto, OpenTofu and its AWS provider. ${HOW_TO_GET}`);
   process.exit(1);

@@ -40,10 +40,10 @@ jobs:
       # forbids creating namespaces and mounting /proc in them. `--init` reaps the processes that
       # tests orphan, and Chromium needs more shared memory than Docker's default. The checkout is
       # copied so that it belongs to root, since git refuses another user's repository.
-      - name: Run .ci/run in Debian
+      - name: Run .ci/run and the slow tests in Debian
         run: |
           docker run --rm --privileged --init --shm-size=1g --env CI \
             --volume "$GITHUB_WORKSPACE:/checkout:ro" \
             --volume "$RUNNER_TEMP/bin/micromamba:/usr/local/bin/micromamba:ro" \
             node:${{ matrix.node }}-bookworm \
-            sh -ec 'cp -R /checkout /drover; apt-get update -qq; /drover/.ci/run'
+            sh -ec 'cp -R /checkout /drover; cd /drover; apt-get update -qq; .ci/run; npm run test:slow'

@@ -32,7 +32,11 @@ test.for(TRANSPORTS)(
     const builder = await lab.builder("a");
     const scheduler = await lab.serve(SAMPLED);
     lab.build(`held "x"`, builder.line());
-    const readings = await until("a sample", async () => (await machines(scheduler))[0]?.readings);
+    // The first sample may come before the builder's Nix has made its store.
+    const readings = await until("a sample of the store", async () => {
+      const latest = (await machines(scheduler))[0]?.readings;
+      return latest?.storeBytes && latest;
+    });
     for (const name of ["cpus", "memoryBytes", "freeMemoryBytes", "storeBytes", "freeStoreBytes"])
       expect(readings[name], name).toBeGreaterThan(0);
     expect(builder.logins).toBe(1);

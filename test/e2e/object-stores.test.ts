@@ -122,7 +122,7 @@ describe("an HTTP cache", () => {
 
   test("keeps its connection, and replaces one that the server has closed", async () => {
     const { cache, store } = await start();
-    await store.put("a", spool("a", x), TEXT, signal);
+    await store.put("a", x, TEXT, signal);
     await store.has("b", signal);
     await store.get("a", signal);
     expect(cache.connections).toBe(1);

@@ -1,6 +1,7 @@
 import { defineConfig } from "vitest/config";
 
-// These tests need large downloads or a virtual machine, so each has a command of its own.
+// These tests need large downloads, a virtual machine or long waits, so `npm test` leaves them to
+// commands of their own.
 export default defineConfig({
   test: {
     include: ["test/slow/*.test.ts"],
