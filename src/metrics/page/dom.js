@@ -68,6 +68,11 @@ function updateChildren(shown, wanted) {
  * @param {HTMLElement} wanted
  */
 function updateElement(shown, wanted) {
+  // Every bar of a timeline moves, and new ones cost less than changed ones.
+  if (wanted.classList.contains("track")) {
+    shown.replaceWith(wanted);
+    return;
+  }
   for (const name of shown.getAttributeNames())
     if (!wanted.hasAttribute(name)) shown.removeAttribute(name);
   for (const { name, value } of Array.from(wanted.attributes)) {

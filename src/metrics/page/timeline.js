@@ -77,6 +77,9 @@ function track(attempts, period, mostHeight) {
     spans.flatMap(({ phase, start, end: ended }) => {
       const end = ended ?? period.to;
       if (end < period.from || (phase === "queue" && !showWaits)) return [];
+      // Thousands of slivers would slow the page down, and none of them could be seen.
+      if (!showWaits && phase !== "build" && end - start < (period.to - period.from) / 100)
+        return [];
       const [top = 0, height] =
         phase === "queue" ? [pitch - line - gap, line] : [0, pitch - line - 2 * gap];
       const style = {
