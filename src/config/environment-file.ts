@@ -1,5 +1,6 @@
 import { parseEnv } from "node:util";
-import { readTextFile } from "../machines/index.ts";
+import { readRequiredTextFile } from "../machines/index.ts";
+import { readFileSetting } from "./file-setting.ts";
 import type { Config } from "./schema.ts";
 
 /**
@@ -9,12 +10,14 @@ import type { Config } from "./schema.ts";
  */
 export function applyEnvironmentFile({ environmentFile }: Config): void {
   if (environmentFile === undefined) return;
+  Object.assign(process.env, readFileSetting("environmentFile", environmentFile, readVariables));
+}
+
+function readVariables(path: string): object {
   try {
-    const text = readTextFile(environmentFile);
-    if (text === undefined) throw new Error("there is no such file");
-    Object.assign(process.env, parseEnv(text));
+    return parseEnv(readRequiredTextFile(path));
   } catch (error) {
-    if ((error as NodeJS.ErrnoException).code === "EACCES") return;
-    throw new Error(`environmentFile: ${environmentFile}: ${(error as Error).message}`);
+    if ((error as NodeJS.ErrnoException).code === "EACCES") return {};
+    throw error;
   }
 }

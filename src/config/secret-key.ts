@@ -1,6 +1,7 @@
-import { readTextFile } from "../machines/index.ts";
+import { readRequiredTextFile } from "../machines/index.ts";
 import { SecretKey } from "../nix/index.ts";
 import type { CacheConfig } from "./caches.ts";
+import { readFileSetting } from "./file-setting.ts";
 import type { Config } from "./schema.ts";
 
 export function readGatewayKey({ gateway }: Config): SecretKey | undefined {
@@ -14,13 +15,7 @@ export function readProvenanceKey({ provenance }: Config): SecretKey | undefined
 
 /** A key is read apart from the configuration, which commands of other users read too. */
 function readSecretKey(setting: string, file: string): SecretKey {
-  try {
-    const text = readTextFile(file);
-    if (text === undefined) throw new Error("there is no such file");
-    return new SecretKey(text);
-  } catch (error) {
-    throw new Error(`${setting}: ${file}: ${(error as Error).message}`);
-  }
+  return readFileSetting(setting, file, (path) => new SecretKey(readRequiredTextFile(path)));
 }
 
 export function readCacheKey(name: string, { secretKeyFile }: CacheConfig): SecretKey {

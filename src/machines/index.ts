@@ -9,4 +9,5 @@ export {
 } from "./machine.ts";
 export { type MachineList, parseBuilders } from "./parse-builders.ts";
 export { parseStoreUri, type SshAddress, sshAddress } from "./store-address.ts";
-export { pastedCharacterHint, readTextFile } from "./text-file.ts";
+export { pastedCharacterHint, readRequiredTextFile, readTextFile } from "./text-file.ts";
+export { readTokenFile } from "./token-file.ts";

@@ -27,6 +27,13 @@ export function readTextFile(path: string): string | undefined {
   }
 }
 
+/** Like `readTextFile`, for a file that must exist. */
+export function readRequiredTextFile(path: string): string {
+  const text = readTextFile(path);
+  if (text === undefined) throw new Error("there is no such file");
+  return text;
+}
+
 function decode(bytes: Buffer): string {
   const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
   if (text.includes("\0")) throw new Error("it is not UTF-8 or UTF-16 text");

@@ -114,7 +114,10 @@ test("logs are served only if the setting says so, and with its token", async ({
 test("a token file without a token keeps the scheduler from starting", async ({ lab }) => {
   lab.configure(`logs = { http = true, tokenFile = "${lab.write("token", "\n")}" }`);
   const { code, stderr } = await lab.drover(["serve"]).done;
-  expect([code, stderr]).toEqual([1, expect.stringMatching(/logs.tokenFile: .*token: expected/)]);
+  expect([code, stderr]).toEqual([
+    1,
+    expect.stringMatching(/logs.tokenFile: .*token: it must hold/),
+  ]);
 });
 
 test("on loopback, every route refuses a host that is not its own or allowed", async ({ lab }) => {

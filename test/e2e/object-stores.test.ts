@@ -139,7 +139,7 @@ describe("an HTTP cache", () => {
     });
     lab.write(`token-${cache.port}`, "two\nlines");
     await expect(store.has("a", signal)).rejects.toThrow("must hold just a token");
-    lab.write(`token-${cache.port}`, "hunter2");
+    lab.write(`token-${cache.port}`, Buffer.from("\ufeffhunter2\r\n", "utf16le"));
     expect(await store.put("a", x, TEXT, signal)).toBe("created");
     cache.intercept = (_, response) => response.writeHead(403).end();
     expect(await store.has("a", signal)).toBe(false);

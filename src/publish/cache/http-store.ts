@@ -1,7 +1,7 @@
-import { readFile } from "node:fs/promises";
 import http, { type IncomingMessage, type OutgoingHttpHeaders } from "node:http";
 import https from "node:https";
 import { Readable } from "node:stream";
+import { readTokenFile } from "../../machines/index.ts";
 import {
   CacheRefusal,
   DEFAULT_STALL_MS,
@@ -103,7 +103,7 @@ export class HttpStore implements ObjectStore {
   }
 
   async #send(request: Request): Promise<Answer> {
-    const headers = { ...request.headers, ...(await this.#authorization(request.url)) };
+    const headers = { ...request.headers, ...this.#authorization(request.url) };
     // This ends, because each stale connection is discarded and a new one is never stale.
     for (;;) {
       request.signal.throwIfAborted();
@@ -151,17 +151,14 @@ export class HttpStore implements ObjectStore {
   }
 
   /** The token does not follow a redirect to another server. */
-  async #authorization(url: URL): Promise<OutgoingHttpHeaders> {
+  #authorization(url: URL): OutgoingHttpHeaders {
     const { tokenFile } = this.#options;
     if (tokenFile === undefined || url.origin !== new URL(this.#base).origin) return {};
-    const token = await readFile(tokenFile, "utf8").then(
-      (text) => text.trim(),
-      (error: Error) => Promise.reject(new Error(`cannot read the token: ${error.message}`)),
-    );
-    if (!/^[!-~]+$/.test(token)) {
-      throw new Error(`${tokenFile} must hold just a token: one word of printable ASCII`);
+    try {
+      return { authorization: `Bearer ${readTokenFile(tokenFile)}` };
+    } catch (error) {
+      throw new Error(`cannot read the token in ${tokenFile}: ${(error as Error).message}`);
     }
-    return { authorization: `Bearer ${token}` };
   }
 
   /** The server's own words are left out, since they may repeat the token. */
