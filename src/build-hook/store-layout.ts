@@ -1,7 +1,13 @@
 import { closeSync, existsSync, openSync, unlinkSync, writeSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { unescape as percentDecode } from "node:querystring";
-import { type BasicDerivation, baseNameOf, type StorePath, storeDirOf } from "../nix/index.ts";
+import {
+  type BasicDerivation,
+  baseNameOf,
+  type StorePath,
+  storeDirFromEnv,
+  storeDirOf,
+} from "../nix/index.ts";
 import type { LocalNix } from "../scheduler/index.ts";
 
 /** Where a store keeps its files. In a chroot store, that is not where its paths say. */
@@ -51,7 +57,7 @@ export function locateStore(
 
 /** The store that a `store` setting names for this process. */
 export function hostStore(store: string): StoreLayout {
-  const storeDir = process.env.NIX_STORE_DIR ?? "/nix/store";
+  const storeDir = storeDirFromEnv();
   return locateStore(store, `${storeDir}/.` as StorePath, process.env, process.cwd());
 }
 

@@ -3,7 +3,13 @@ import { basename } from "node:path";
 import { locateStore, realPath } from "../build-hook/index.ts";
 import { ownNix } from "../daemon/index.ts";
 import type { Needs } from "../machines/index.ts";
-import { type Derivation, parseDerivation, parseStorePath, type StorePath } from "../nix/index.ts";
+import {
+  type Derivation,
+  parseDerivation,
+  parseStorePath,
+  type StorePath,
+  storeDirFromEnv,
+} from "../nix/index.ts";
 import { ClientStore, closureOf, type Input, largestInputs, needsOf } from "../scheduler/index.ts";
 import { systemClock } from "../time/index.ts";
 
@@ -17,9 +23,7 @@ export async function inspectDerivation(
 ): Promise<{ needs: Needs; inputs: Input[] }> {
   try {
     const file = existsSync(name) ? realpathSync(name) : undefined;
-    const drvPath = parseStorePath(
-      `${process.env.NIX_STORE_DIR ?? "/nix/store"}/${basename(file ?? name)}`,
-    );
+    const drvPath = parseStorePath(`${storeDirFromEnv()}/${basename(file ?? name)}`);
     const layout = locateStore(
       settings.get("store") ?? "auto",
       drvPath,

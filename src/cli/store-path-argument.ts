@@ -1,6 +1,6 @@
 import { readlinkSync, realpathSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { parseStorePath, type StorePath } from "../nix/index.ts";
+import { parseStorePath, type StorePath, storeDirFromEnv } from "../nix/index.ts";
 
 /** As many as Linux follows. */
 const MAX_LINKS = 40;
@@ -10,7 +10,7 @@ const MAX_LINKS = 40;
  * one by one, since their targets do not exist if the store is a chroot store.
  */
 export function storePathArgument(argument: string): StorePath {
-  const prefix = `${process.env.NIX_STORE_DIR ?? "/nix/store"}/`;
+  const prefix = `${storeDirFromEnv()}/`;
   let path: string | undefined = resolve(argument);
   for (let links = 0; path !== undefined && links <= MAX_LINKS; links++) {
     if (path.startsWith(prefix)) {

@@ -74,6 +74,11 @@ export class Cluster {
     return this.#stopping;
   }
 
+  /** Whether another scheduler, such as this one's predecessor, is only finishing its builds. */
+  get isPeerStopping(): boolean {
+    return this.slots.peers.activities.some(({ stopping }) => stopping);
+  }
+
   /** The state of the pools, if another scheduler is the leader. */
   get leadersReport(): unknown {
     // The last leader's report outlives its leadership by some rounds.

@@ -57,10 +57,8 @@ export class BuildControl {
 
   /** The build in flight, or else the latest. With `until`, the latest that had ended by then. */
   async details(build: string, until?: number): Promise<BuildDetails | undefined> {
-    const { tasks = [], steps = [] } = until === undefined ? this.#find(build) : {};
-    const task = tasks.find(({ state }) => state.phase !== "queue") ?? tasks[0];
-    if (task) return this.#detailsOf(task);
-    if (steps[0]) return detailsOfStep(steps[0]);
+    const inFlight = until === undefined ? this.#detailsInFlight(build) : undefined;
+    if (inFlight) return inFlight;
     const [entry] = await this.history.search({ build, until, limit: 1, withDetails: true });
     return entry && detailsOfEntry(entry);
   }
@@ -97,31 +95,47 @@ export class BuildControl {
     );
   }
 
+  /** An open page asks each second, so the graphs are only searched if no task matches. */
+  #detailsInFlight(build: string): BuildDetails | undefined {
+    const tasks = this.#tasksCalled(build);
+    const task = tasks.find(({ state }) => state.phase !== "queue") ?? tasks[0];
+    if (task) return this.#detailsOf(task);
+    const [step] = this.#find(build).steps;
+    return step && detailsOfStep(step);
+  }
+
   #detailsOf(task: BuildTask): BuildDetails {
-    const details = detailsOfTask(task, this.scheduler.settings.clock.now());
-    const { state } = task;
-    return state.phase === "finished" ? { ...details, state: state.outcome.result } : details;
+    return detailsOfTask(task, this.scheduler.settings.clock.now());
+  }
+
+  #tasksCalled(build: string): BuildTask[] {
+    const tasks = [...this.scheduler.tasks].filter(({ spec }) => isCalled(spec.drvPath, build));
+    requireOneDerivation(
+      build,
+      tasks.map(({ spec }) => spec.drvPath),
+    );
+    return tasks;
   }
 
   /** Throws if a name stands for several derivations. Tasks hide graphs, which hide steps. */
   #find(build: string): InFlight {
-    const isNamed = (drvPath: string): boolean =>
-      drvPath === build || (drvPath.endsWith(`-${build}.drv`) && buildName(drvPath) === build);
-    const tasks = [...this.scheduler.tasks].filter(({ spec }) => isNamed(spec.drvPath));
-    const steps = this.graphs().flatMap(({ runner }) => pendingSteps(runner, isNamed));
-    const graphs = tasks.length > 0 ? [] : this.graphs().filter(({ name }) => name === build);
-    const paths = new Set(
-      tasks.length > 0
-        ? tasks.map(({ spec }) => spec.drvPath)
-        : graphs.length > 0
-          ? graphs.map(firstTarget)
-          : steps.map(({ step }) => step.drvPath),
-    );
-    if (paths.size > 1) {
-      const list = [...paths].slice(0, MAX_LISTED).join("\n  ");
-      throw new Error(`${paths.size} builds are called "${build}". Give one's path:\n  ${list}`);
+    const stepsCalled = (name: string): PendingStep[] =>
+      this.graphs().flatMap(({ runner }) => pendingSteps(runner, name));
+    const tasks = this.#tasksCalled(build);
+    if (tasks[0]) return { tasks, steps: stepsCalled(tasks[0].spec.drvPath), graphs: [] };
+
+    const graphs = this.graphs().filter(({ name }) => name === build);
+    requireOneDerivation(build, graphs.map(firstTarget));
+    const steps = stepsCalled(build);
+    if (graphs[0]) {
+      const target = firstTarget(graphs[0]);
+      return { tasks, steps: steps.filter(({ step }) => step.drvPath === target), graphs };
     }
-    return { tasks, steps: steps.filter(({ step }) => paths.has(step.drvPath)), graphs };
+    requireOneDerivation(
+      build,
+      steps.map(({ step }) => step.drvPath),
+    );
+    return { tasks, steps, graphs };
   }
 
   async #require(build: string): Promise<InFlight> {
@@ -140,15 +154,23 @@ export class BuildControl {
   }
 }
 
-function pendingSteps(
-  runner: StepRunner | undefined,
-  isNamed: (drvPath: string) => boolean,
-): PendingStep[] {
+function isCalled(drvPath: string, build: string): boolean {
+  return drvPath === build || (drvPath.endsWith(`-${build}.drv`) && buildName(drvPath) === build);
+}
+
+function requireOneDerivation(build: string, drvPaths: readonly string[]): void {
+  const paths = [...new Set(drvPaths)];
+  if (paths.length <= 1) return;
+  const list = paths.slice(0, MAX_LISTED).join("\n  ");
+  throw new Error(`${paths.length} builds are called "${build}". Give one's path:\n  ${list}`);
+}
+
+function pendingSteps(runner: StepRunner | undefined, build: string): PendingStep[] {
   if (!runner) return [];
   const isPending = (step: Step): boolean =>
     step.state !== "done" && step.state !== "failed" && !runner.taskOf(step);
   return runner.plan.steps
-    .filter((step) => isNamed(step.drvPath) && isPending(step))
+    .filter((step) => isCalled(step.drvPath, build) && isPending(step))
     .map((step) => ({ runner, step }));
 }
 

@@ -89,8 +89,11 @@ export class Components {
     );
     this.scheduler.logs = this.logs;
     const graphs = (): Graph[] => this.gateway.graphs?.live() ?? [];
-    this.builds = new BuildControl(this.scheduler, graphs, this.recorder, () =>
-      this.cluster.slots.peers.activities.some(({ stopping }) => stopping),
+    this.builds = new BuildControl(
+      this.scheduler,
+      graphs,
+      this.recorder,
+      () => this.cluster.isPeerStopping,
     );
     const buildCosts = new BuildCosts(this.scheduler);
     this.scheduler.events.on("finished", (build) => {

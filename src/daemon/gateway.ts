@@ -6,7 +6,7 @@ import type { Cluster } from "../cluster/index.ts";
 import type { Config } from "../config/index.ts";
 import { GatewayServer, GatewayStore } from "../gateway/index.ts";
 import type { Graphs } from "../graph/index.ts";
-import type { SecretKey } from "../nix/index.ts";
+import { type SecretKey, storeDirFromEnv } from "../nix/index.ts";
 import { type RelayConnection, stateDir } from "../relay/index.ts";
 import type { BuilderSet, LocalNix, Scheduler } from "../scheduler/index.ts";
 import { ownNix } from "./installed-nix.ts";
@@ -76,13 +76,12 @@ export class GatewayService {
     mkdirSync(root, { recursive: true, mode: 0o700 });
     return new GatewayStore({
       root,
-      storeDir: process.env.NIX_STORE_DIR ?? "/nix/store",
+      storeDir: storeDirFromEnv(),
       nix,
       builderNix: ownNix(),
       clock: components.scheduler.settings.clock,
       maxSize: () => components.config.gateway.maxSize,
-      shared: () =>
-        cluster.stopping || cluster.slots.peers.activities.some(({ stopping }) => stopping),
+      shared: () => cluster.stopping || cluster.isPeerStopping,
       onError: ({ message }) =>
         log("warn", "cannot collect the gateway's store", { reason: message }),
       hasSubstituters: () =>

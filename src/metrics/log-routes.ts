@@ -1,6 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import { unescape as unescapeName } from "node:querystring";
 import type { Readable } from "node:stream";
+import { storeDirFromEnv } from "../nix/index.ts";
 import type { LogRange, LogSlice } from "../state/index.ts";
 import { plainExcerpt, printableLog } from "./printable-log.ts";
 import type { Query } from "./query.ts";
@@ -27,7 +28,7 @@ export interface LogExcerpt extends Omit<LogSlice, "bytes"> {
  * number has Nix ask its other substituters first.
  */
 export function cacheInfo(): Reply {
-  const storeDir = process.env.NIX_STORE_DIR ?? "/nix/store";
+  const storeDir = storeDirFromEnv();
   return {
     type: "text/x-nix-cache-info",
     body: `StoreDir: ${storeDir}\nWantMassQuery: 0\nPriority: 1000\n`,

@@ -60,6 +60,7 @@ export {
   readPath,
   readPaths,
   type StorePath,
+  storeDirFromEnv,
   storeDirOf,
 } from "./store-path.ts";
 export { WireError, WireReader } from "./wire/read.ts";

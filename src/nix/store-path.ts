@@ -28,6 +28,11 @@ export function readPaths(reader: WireReader): Promise<StorePath[]> {
   return reader.list(() => readPath(reader));
 }
 
+/** The logical store directory of a Nix that runs with this environment. */
+export function storeDirFromEnv(env: NodeJS.ProcessEnv = process.env): string {
+  return env.NIX_STORE_DIR ?? "/nix/store";
+}
+
 export function storeDirOf(path: StorePath): string {
   return path.slice(0, path.lastIndexOf("/"));
 }

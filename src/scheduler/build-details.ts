@@ -30,13 +30,13 @@ export interface BuildDetails {
 }
 
 export function detailsOfTask(task: BuildTask, now: number): BuildDetails {
-  const { spec, span, spans } = task;
+  const { spec, state, span, spans } = task;
   return {
     drvPath: spec.drvPath,
     name: buildName(spec.drvPath),
     system: spec.needs.system,
     client: spec.client,
-    state: span.phase,
+    state: state.phase === "finished" ? state.outcome.result : span.phase,
     machine: span.machine,
     waitingFor: span.phase === "queue" ? task.progress.waitingFor : undefined,
     bumped: task.bump > 0,

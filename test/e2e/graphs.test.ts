@@ -3,12 +3,11 @@ import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { NIXES, TRANSPORTS, test } from "../farm/fixture.ts";
 import { until } from "../farm/process.ts";
-import { floating, remoteStore, signingKey } from "../farm/remote-store.ts";
+import { floating, heldAfter, remoteStore, signingKey } from "../farm/remote-store.ts";
 
 /** A build that reports its start, and ends at once. */
 const noted = (name, inputs = "") =>
   `job "${name}" "cat /whoami >> /gate/${name}.started; echo ${inputs} > $out"`;
-const after = (name, input) => `heldWith { input = ${input}; } "${name}"`;
 
 test("the longest path starts first, by depth and then by history", async ({ lab }) => {
   const { build, built } = await remoteStore(lab);
@@ -88,7 +87,7 @@ test("substitutes what a trusted cache has, and builds nothing below it", async 
 
 test("graphs of two clients and a --builders request share a step", async ({ lab }) => {
   const { build, graphs, ci, laptop, scheduler } = await remoteStore(lab, { jobs: 3 });
-  const shared = after("shared", `(${noted("base")})`);
+  const shared = heldAfter("shared", `(${noted("base")})`);
   const first = build(noted("one", `\${${shared}}`), { salt: "s" });
   await lab.started("shared");
   const second = build(noted("two", `\${${shared}}`), { salt: "s", client: "ann" });
@@ -163,7 +162,7 @@ describe.each(NIXES)("with $label", ({ test }) => {
 
 test("a graph outlives its client, and the same command joins it", async ({ lab }) => {
   const { build, graphs } = await remoteStore(lab);
-  const graph = after("second", `(held "first")`);
+  const graph = heldAfter("second", `(held "first")`);
   const gone = build(graph, { salt: "s" });
   await lab.started("first");
   await gone.destroy();
@@ -206,7 +205,7 @@ test("after kill -9 of the scheduler, the same command finishes and repeats no s
 }) => {
   const { build, scheduler, graphs } = await remoteStore(lab);
   const first = `${floating()} "first" "cat /whoami >> /gate/first.started; echo \${${noted("base")}} > $out"`;
-  const graph = after("last", `(${first})`);
+  const graph = heldAfter("last", `(${first})`);
   const cut = build(graph, { salt: "s" });
   await lab.started("last");
   await expect.poll(graphs, { timeout: 20_000 }).toMatchObject([{ steps: { done: 2 } }]);

@@ -1,7 +1,7 @@
 import { describe, expect } from "vitest";
 import { SCHEMES, test } from "../farm/fixture.ts";
 import { until } from "../farm/process.ts";
-import { remoteStore } from "../farm/remote-store.ts";
+import { heldAfter, remoteStore } from "../farm/remote-store.ts";
 
 /** Prints a line, waits to be let go, and prints another. */
 const talking = (name, last = "echo last") => `job "${name}" ''
@@ -9,7 +9,6 @@ const talking = (name, last = "echo last") => `job "${name}" ''
   cat /whoami >> /gate/${name}.started
   while [ ! -e /gate/all.go ]; do sleep 0.03; done
   ${last}; touch $out''`;
-const after = (name, ...inputs) => `(heldWith { inputs = [ ${inputs.join(" ")} ]; } "${name}")`;
 
 const said = async (lab, ...args) => (await lab.drover(args).ok()).stdout;
 const statusOf = async ({ url }) => (await fetch(`${url}/status.json`)).json();
@@ -164,7 +163,7 @@ describe("drover cancel", () => {
     ["top", /the graph was cancelled by ann/],
   ])("reaches %s in a graph", async ([name, message], { lab }) => {
     const farm = await remoteStore(lab);
-    const build = farm.build(after("top", after("second", after("first"))));
+    const build = farm.build(heldAfter("top", heldAfter("second", heldAfter("first"))));
     await lab.started("first");
     await lab.drover(["cancel", name], { SUDO_USER: "ann" }).ok();
     expect((await build.done).stderr).toMatch(message);
@@ -197,8 +196,11 @@ describe("drover bump", () => {
 
   test("puts a step of a graph first, with the steps that it waits for", async ({ lab }) => {
     const farm = await remoteStore(lab);
-    const long = after("l4", after("l3", after("l2", after("l1", after("l0")))));
-    const build = farm.build(after("top", long, after("s1", after("s0"))));
+    const long = heldAfter(
+      "l4",
+      heldAfter("l3", heldAfter("l2", heldAfter("l1", heldAfter("l0")))),
+    );
+    const build = farm.build(heldAfter("top", long, heldAfter("s1", heldAfter("s0"))));
     await lab.started("l0");
     const follower = lab.drover(["log", "s1", "--follow"]);
     expect(await said(lab, "bump", "s1")).toContain("so do the steps that it waits for");

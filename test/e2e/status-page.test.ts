@@ -4,7 +4,7 @@ import { afterAll, beforeAll, expect } from "vitest";
 import { busyFarm, busyGraphs } from "../farm/busy-farm.ts";
 import { test } from "../farm/fixture.ts";
 import { which } from "../farm/lab.ts";
-import { remoteStore } from "../farm/remote-store.ts";
+import { heldAfter, remoteStore } from "../farm/remote-store.ts";
 
 const HOSTILE = `<img src=x onerror="document.title='pwned'"><script>document.title='pwned'</script>`;
 
@@ -251,8 +251,9 @@ test("the history can be searched and paged, and says why it shows no log", asyn
 
 test("a graph opens to its longest path", async ({ lab }) => {
   const farm = await remoteStore(lab);
-  const after = (name, ...inputs) => `(heldWith { inputs = [ ${inputs.join(" ")} ]; } "${name}")`;
-  const build = farm.build(after("top", after("short"), after("gcc", after("binutils"))));
+  const build = farm.build(
+    heldAfter("top", heldAfter("short"), heldAfter("gcc", heldAfter("binutils"))),
+  );
   await lab.started("binutils");
   const page = await open(lab, farm.scheduler);
   await page.locator("#graphs").getByRole("link", { name: "top" }).click();

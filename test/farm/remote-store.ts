@@ -51,3 +51,7 @@ export async function remoteStore(lab, options = {}) {
   const has = (host, path) => existsSync(host.real(path));
   return { ...access, hosts, scheduler, laptop, view, flags, build, graphs, built, has };
 }
+
+/** The expression of a held build that depends on the given expressions. */
+export const heldAfter = (name, ...inputs) =>
+  `(heldWith { inputs = [ ${inputs.join(" ")} ]; } "${name}")`;

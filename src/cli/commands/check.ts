@@ -6,6 +6,7 @@ import {
   schedulerSettings,
 } from "../../config/index.ts";
 import { nixBuilders, nixSettings, ownNix, readBuilders } from "../../daemon/index.ts";
+import { storeDirFromEnv } from "../../nix/index.ts";
 import { checkPools } from "../../provisioner/index.ts";
 import { examine, printable } from "../../scheduler/index.ts";
 import { PostgresBackend } from "../../state/index.ts";
@@ -39,7 +40,7 @@ export async function check(options: {
   const pools = await checkPools(config, systemClock);
   const warnings = [...list.warnings, ...pools.warnings];
   for (const warning of warnings) console.error(`drover: warning: ${printable(warning)}`);
-  const caches = await checkCaches(config, process.env.NIX_STORE_DIR ?? "/nix/store");
+  const caches = await checkCaches(config, storeDirFromEnv());
   const problems = [
     ...(empty ? [`There are no machines in ${JSON.stringify(spec)}, and no pools.`] : []),
     ...list.problems,

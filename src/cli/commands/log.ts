@@ -97,9 +97,14 @@ function sliceReader(
     const answer = await ask("log", { drvPath, startedAt, range });
     const { slice } = answer ?? {};
     if (answer) return slice && { ...slice, bytes: Buffer.from(slice.bytes, "base64") };
-    store ??= new LogStore(stateDir(), () => loadConfig(config).logs.maxSize);
+    store ??= openLogStore(config);
     return store.slice(drvPath, startedAt, range);
   };
+}
+
+function openLogStore(config: string | undefined): LogStore {
+  const { maxSize } = loadConfig(config).logs;
+  return new LogStore(stateDir(), () => maxSize);
 }
 
 function whyNoLog(details: BuildDetails | undefined): string {

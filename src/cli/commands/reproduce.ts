@@ -1,6 +1,7 @@
 import { basename } from "node:path";
 import { quote } from "shlex";
 import { ask, rootsSchedulerHint } from "../../daemon/index.ts";
+import { storeDirFromEnv } from "../../nix/index.ts";
 import type { OutputComparison, RebuildReport, Verdict } from "../../rebuild/index.ts";
 import { buildName, printable } from "../../scheduler/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
@@ -14,7 +15,7 @@ export async function reproduce(drv: string, { json }: { json?: boolean }): Prom
     throw new Error(
       `${drv} is not a derivation. "nix-store --query --deriver" names a path's .drv`,
     );
-  const drvPath = `${process.env.NIX_STORE_DIR ?? "/nix/store"}/${basename(drv)}`;
+  const drvPath = `${storeDirFromEnv()}/${basename(drv)}`;
   const hint = rootsSchedulerHint();
   const report = await ask("reproduce", drvPath, { start: !hint });
   if (!report) throw new Error(hint);

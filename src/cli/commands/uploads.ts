@@ -4,7 +4,7 @@ import type { Command } from "commander";
 import { hostStore } from "../../build-hook/index.ts";
 import { loadConfig } from "../../config/index.ts";
 import { ask, Components, nixSettings, ownNix, rootsSchedulerHint } from "../../daemon/index.ts";
-import { parseStorePath, type StorePath } from "../../nix/index.ts";
+import { parseStorePath, type StorePath, storeDirFromEnv } from "../../nix/index.ts";
 import { type CacheReport, loadUploads } from "../../publish/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { systemClock } from "../../time/index.ts";
@@ -111,7 +111,7 @@ async function withoutScheduler<T>(
 
 /** A link such as ./result may lead into a chroot store, where the host cannot follow it. */
 function followToStore(name: string): StorePath {
-  const storeDir = process.env.NIX_STORE_DIR ?? "/nix/store";
+  const storeDir = storeDirFromEnv();
   let path = resolve(name);
   for (let links = 0; !path.startsWith(`${storeDir}/`); links++) {
     try {

@@ -1,3 +1,4 @@
+import { storeDirFromEnv } from "../../nix/index.ts";
 import { backoffMs, type Clock, withRetries } from "../../time/index.ts";
 import { CacheRefusal, type ObjectBody, type ObjectStore } from "../cache/object-store.ts";
 
@@ -25,7 +26,7 @@ export class CacheClient {
   #probe: Promise<string> | undefined;
   #failedProbes = 0;
   /** The store directory that the last upload was for, with which an empty cache is set up. */
-  #storeDir = process.env.NIX_STORE_DIR ?? "/nix/store";
+  #storeDir = storeDirFromEnv();
 
   constructor(
     readonly open: () => Promise<ObjectStore>,

@@ -1,6 +1,6 @@
 import { Readable } from "node:stream";
 import type { Machine } from "../../machines/index.ts";
-import { type Store, unsignedPath } from "../../nix/index.ts";
+import { type Store, storeDirFromEnv, unsignedPath } from "../../nix/index.ts";
 import { isDistrust } from "../executor/machine-faults.ts";
 import type { Settings } from "../settings.ts";
 import type { LocalNix } from "./local-nix.ts";
@@ -24,8 +24,7 @@ export async function examine(
   const route = routeTo(machine, nix, settings);
   try {
     const store = await route.open();
-    const trusted =
-      store.trusted ?? (await takesUnsignedPath(store, nix.env.NIX_STORE_DIR ?? "/nix/store"));
+    const trusted = store.trusted ?? (await takesUnsignedPath(store, storeDirFromEnv(nix.env)));
     store.connection.close();
     return {
       via: route.via,
