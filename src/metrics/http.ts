@@ -1,5 +1,7 @@
 import type { EventEmitter } from "node:events";
-import { createServer, type IncomingMessage, type Server } from "node:http";
+import type Http from "node:http";
+import type { IncomingMessage, Server } from "node:http";
+import { createRequire } from "node:module";
 import type { AddressInfo } from "node:net";
 import { pipeline } from "node:stream/promises";
 import type { ProvisionerEvents } from "../provisioner/index.ts";
@@ -15,6 +17,9 @@ import { BadRequestError, Query } from "./query.ts";
 import { jsonReply, NOT_FOUND, type Reply } from "./reply.ts";
 import { countBuilds, countInstances } from "./series.ts";
 import type { Status } from "./status.ts";
+
+// Node 22 loads all of `fetch` for an import of this module, which ends it under `ulimit -v`.
+const http = createRequire(import.meta.url)("node:http") as typeof Http;
 
 const DEFAULT_WINDOW_SECONDS = 300;
 
@@ -82,7 +87,7 @@ export function httpServer(sources: Sources): Server {
     }
   }
 
-  const server = createServer(async (request, response) => {
+  const server = http.createServer(async (request, response) => {
     const {
       code = 200,
       type = "text/plain",

@@ -6,9 +6,9 @@ import { OpenSshTransport } from "./openssh.ts";
 import { isPlainPrivateKey } from "./private-key.ts";
 import { decodeHostKey } from "./public-key.ts";
 import { type Login, Ssh2Connection } from "./ssh2-connection.ts";
-import { canUseSsh2 } from "./ssh2-library.ts";
 import { Ssh2Transport } from "./ssh2-pool.ts";
 import type { Destination, Timeouts, Transport } from "./transport.ts";
+import { canRunWebAssembly } from "./web-assembly.ts";
 
 const KEY_TYPES: Record<string, string> = {
   ED25519: "ssh-ed25519",
@@ -20,7 +20,7 @@ const ONLY_NAMED_KEYS =
 
 /** Logs in with exactly the destination's two keys. No configuration file has a say. */
 export function directTransport(destination: Destination, timeouts: Timeouts): Transport {
-  if (!canUseSsh2()) {
+  if (!canRunWebAssembly()) {
     const env = { PATH: process.env.PATH, NIX_SSHOPTS: ONLY_NAMED_KEYS };
     return new OpenSshTransport({ user: "root", ...destination }, undefined, { ...timeouts, env });
   }
@@ -49,7 +49,7 @@ export async function findHostKey(
     found = `${blob.toString("latin1", 4, 4 + blob.readUInt32BE(0))} ${blob.toString("base64")}`;
     return true;
   };
-  if (canUseSsh2())
+  if (canRunWebAssembly())
     (await Ssh2Connection.open(login(destination, types, accepts), timeouts)).close();
   else if (!(await scanHostKeys(destination, timeouts)).some(accepts))
     throw new Error("Host key verification failed");

@@ -5,3 +5,4 @@ export { generateHostKey, isPlainPrivateKey, publicKeyOf } from "./private-key.t
 export { spawnChannel } from "./spawn-channel.ts";
 export { type SshFailure, sshFailureOf } from "./ssh-error.ts";
 export type { Channel, Destination, Environment, Transport } from "./transport.ts";
+export { canRunWebAssembly } from "./web-assembly.ts";

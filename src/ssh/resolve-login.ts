@@ -6,8 +6,8 @@ import { isPlainPrivateKey } from "./private-key.ts";
 import { decodeHostKey } from "./public-key.ts";
 import { identityFiles, knownHostsFiles, type SshConfig } from "./ssh-config.ts";
 import { hostKeyAlgorithms, type Login } from "./ssh2-connection.ts";
-import { canUseSsh2 } from "./ssh2-library.ts";
 import type { Destination, Environment } from "./transport.ts";
+import { canRunWebAssembly } from "./web-assembly.ts";
 
 /** Keywords that `ssh2` is made to honour. */
 const HONOURED = `host hostname user port identityfile identitiesonly userknownhostsfile
@@ -35,7 +35,7 @@ export async function resolveLogin(
   if (destination.compress) return "compression is on";
   const keyword = keywordForOpenSsh(config);
   if (keyword) return `ssh is configured with ${keyword}`;
-  if (!canUseSsh2()) return "ssh2 needs more address space than ulimit -v allows";
+  if (!canRunWebAssembly()) return "ssh2 needs more address space than ulimit -v allows";
   const privateKeys = await readIdentities(config, env);
   if (typeof privateKeys === "string") return privateKeys;
 

@@ -2,16 +2,6 @@ import { createRequire } from "node:module";
 import type Ssh2 from "ssh2";
 
 let library: typeof Ssh2 | undefined;
-let usable: boolean | undefined;
-
-/**
- * Whether `ssh2` can make connections in this process. It needs WebAssembly, for which Node
- * reserves 10 GB of address space, and a lower `ulimit -v` forbids that.
- */
-export function canUseSsh2(): boolean {
-  usable ??= canReserveWasmMemory();
-  return usable;
-}
 
 /** Loads `ssh2` on first use, so that commands that make no connection do not pay for it. */
 export function ssh2(): typeof Ssh2 {
@@ -23,15 +13,4 @@ export function ssh2(): typeof Ssh2 {
     require("ssh2/lib/protocol/crypto.js").init.catch(() => {});
   }
   return library;
-}
-
-function canReserveWasmMemory(): boolean {
-  const { WebAssembly } = globalThis as {
-    WebAssembly?: { Memory: new (pages: { initial: number }) => object };
-  };
-  try {
-    return WebAssembly !== undefined && Boolean(new WebAssembly.Memory({ initial: 1 }));
-  } catch {
-    return false;
-  }
 }

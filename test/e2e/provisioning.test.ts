@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { Region } from "../ec2/region.ts";
 import { test } from "../farm/fixture.ts";
+import { DROVER } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 import { signingKey } from "../farm/remote-store.ts";
 import { generateKey, SYSTEM } from "../farm/ssh-builder.ts";
@@ -451,6 +452,16 @@ describe("for Hydra", () => {
         readFileSync(`${lab.dir}/updates`, "utf8").includes(SYSTEM),
     );
     expect(region.model.instances).toHaveLength(1);
+  });
+
+  test("under ulimit -v, a statusUrl is refused and the scheduler lives on", async ({ lab }) => {
+    const region = await Region.start(lab);
+    const hydra = `[hydra]\nstatusUrl = "http://127.0.0.1:1/status"\nupdateCommand = "true"`;
+    lab.configure(region.config({}) + hydra);
+    const limited = ["-c", 'ulimit -v 4000000 && exec "$@"', "-", DROVER, "serve"];
+    const scheduler = lab.client.run("sh", limited, lab.places);
+    await scheduler.says(/statusUrl needs more address space/);
+    expect((await lab.json("status")).pools).toHaveLength(1);
   });
 });
 

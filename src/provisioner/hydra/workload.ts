@@ -1,6 +1,7 @@
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
 import { type Machine, sshAddress } from "../../machines/index.ts";
+import { canRunWebAssembly } from "../../ssh/index.ts";
 import { writeAtomically } from "../../state/index.ts";
 import type { PoolMember } from "../pool-member.ts";
 import type { Workload } from "../workload.ts";
@@ -104,6 +105,11 @@ async function run(command: Command, input: string): Promise<string> {
 }
 
 async function download(address: string): Promise<string> {
+  // Without WebAssembly, fetch fails where nobody can catch it, which ends the process.
+  if (!canRunWebAssembly())
+    throw new Error(
+      "statusUrl needs more address space than ulimit -v allows. Lift it, or use statusCommand",
+    );
   const url = new URL(address);
   const login =
     url.username &&

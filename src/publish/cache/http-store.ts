@@ -1,5 +1,7 @@
-import http, { type IncomingMessage, type OutgoingHttpHeaders } from "node:http";
+import type Http from "node:http";
+import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import https from "node:https";
+import { createRequire } from "node:module";
 import { Readable } from "node:stream";
 import { readTokenFile } from "../../machines/index.ts";
 import {
@@ -13,6 +15,9 @@ import {
 } from "./object-store.ts";
 import { readBody } from "./read-body.ts";
 import { readSmallObject } from "./read-small-object.ts";
+
+// Node 22 loads all of `fetch` for an import of this module, which ends it under `ulimit -v`.
+const http = createRequire(import.meta.url)("node:http") as typeof Http;
 
 /** Like Nix, we read 403 as absent: a bucket that may not be listed answers so. */
 const ABSENT = [403, 404, 410];
