@@ -3,6 +3,6 @@ export function readFileSetting<T>(key: string, path: string, read: (path: strin
   try {
     return read(path);
   } catch (error) {
-    throw new Error(`${key}: ${path}: ${(error as Error).message}`, { cause: error });
+    throw new Error(`${key}: ${path}: ${(error as Error).message}`);
   }
 }

@@ -9,5 +9,10 @@ export {
 } from "./machine.ts";
 export { type MachineList, parseBuilders } from "./parse-builders.ts";
 export { parseStoreUri, type SshAddress, sshAddress } from "./store-address.ts";
-export { pastedCharacterHint, readRequiredTextFile, readTextFile } from "./text-file.ts";
-export { readTokenFile } from "./token-file.ts";
+export {
+  decodeText,
+  pastedCharacterHint,
+  readRequiredTextFile,
+  readTextFile,
+} from "./text-file.ts";
+export { parseToken } from "./token.ts";

@@ -21,7 +21,7 @@ export function readTextFile(path: string): string | undefined {
     const stats = fstatSync(fd);
     if (!stats.isFile()) throw new Error("it is not a regular file");
     if (stats.size > MAX_BYTES) throw new Error(`it is larger than ${MAX_BYTES / 1024 / 1024} MiB`);
-    return decode(readFileSync(fd));
+    return decodeText(readFileSync(fd));
   } finally {
     closeSync(fd);
   }
@@ -34,7 +34,8 @@ export function readRequiredTextFile(path: string): string {
   return text;
 }
 
-function decode(bytes: Buffer): string {
+/** Decodes bytes as `readTextFile` does. */
+export function decodeText(bytes: Buffer): string {
   const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
   if (text.includes("\0")) throw new Error("it is not UTF-8 or UTF-16 text");
   return text.replace(/\r\n?/g, "\n");

@@ -1,9 +1,10 @@
+import { readFile } from "node:fs/promises";
 import type Http from "node:http";
 import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import https from "node:https";
 import { createRequire } from "node:module";
 import { Readable } from "node:stream";
-import { readTokenFile } from "../../machines/index.ts";
+import { decodeText, parseToken } from "../../machines/index.ts";
 import {
   CacheRefusal,
   DEFAULT_STALL_MS,
@@ -108,7 +109,7 @@ export class HttpStore implements ObjectStore {
   }
 
   async #send(request: Request): Promise<Answer> {
-    const headers = { ...request.headers, ...this.#authorization(request.url) };
+    const headers = { ...request.headers, ...(await this.#authorization(request.url)) };
     // This ends, because each stale connection is discarded and a new one is never stale.
     for (;;) {
       request.signal.throwIfAborted();
@@ -156,11 +157,11 @@ export class HttpStore implements ObjectStore {
   }
 
   /** The token does not follow a redirect to another server. */
-  #authorization(url: URL): OutgoingHttpHeaders {
+  async #authorization(url: URL): Promise<OutgoingHttpHeaders> {
     const { tokenFile } = this.#options;
     if (tokenFile === undefined || url.origin !== new URL(this.#base).origin) return {};
     try {
-      return { authorization: `Bearer ${readTokenFile(tokenFile)}` };
+      return { authorization: `Bearer ${parseToken(decodeText(await readFile(tokenFile)))}` };
     } catch (error) {
       throw new Error(`cannot read the token in ${tokenFile}: ${(error as Error).message}`);
     }
