@@ -100,7 +100,7 @@ export class BuildControl {
     const tasks = this.#tasksCalled(build);
     const task = tasks.find(({ state }) => state.phase !== "queue") ?? tasks[0];
     if (task) return this.#detailsOf(task);
-    const [step] = this.#find(build).steps;
+    const [step] = this.#findInGraphs(build).steps;
     return step && detailsOfStep(step);
   }
 
@@ -119,23 +119,22 @@ export class BuildControl {
 
   /** Throws if a name stands for several derivations. Tasks hide graphs, which hide steps. */
   #find(build: string): InFlight {
-    const stepsCalled = (name: string): PendingStep[] =>
-      this.graphs().flatMap(({ runner }) => pendingSteps(runner, name));
     const tasks = this.#tasksCalled(build);
-    if (tasks[0]) return { tasks, steps: stepsCalled(tasks[0].spec.drvPath), graphs: [] };
+    if (!tasks[0]) return { tasks, ...this.#findInGraphs(build) };
+    return { tasks, steps: this.#stepsCalled(tasks[0].spec.drvPath), graphs: [] };
+  }
 
+  #findInGraphs(build: string): Omit<InFlight, "tasks"> {
     const graphs = this.graphs().filter(({ name }) => name === build);
-    requireOneDerivation(build, graphs.map(firstTarget));
-    const steps = stepsCalled(build);
-    if (graphs[0]) {
-      const target = firstTarget(graphs[0]);
-      return { tasks, steps: steps.filter(({ step }) => step.drvPath === target), graphs };
-    }
-    requireOneDerivation(
-      build,
-      steps.map(({ step }) => step.drvPath),
-    );
-    return { tasks, steps, graphs };
+    const steps = this.#stepsCalled(build);
+    const paths =
+      graphs.length > 0 ? graphs.map(firstTarget) : steps.map(({ step }) => step.drvPath);
+    requireOneDerivation(build, paths);
+    return { steps: steps.filter(({ step }) => step.drvPath === paths[0]), graphs };
+  }
+
+  #stepsCalled(build: string): PendingStep[] {
+    return this.graphs().flatMap(({ runner }) => pendingSteps(runner, build));
   }
 
   async #require(build: string): Promise<InFlight> {
