@@ -35,8 +35,7 @@ describe("drover log", () => {
     expect((await follower.ok()).stdout).toBe(whole);
     process.kill(scheduler.pid, "SIGTERM");
     await scheduler.done;
-    const spellings = { ssh: ["x-1.0.drv", `${drvPath}^out`], "ssh-ng": [drvPath.split("/")[3]] };
-    for (const name of spellings[scheme])
+    for (const name of ["x-1.0", "x-1.0.drv", drvPath, `${drvPath}^out`, drvPath.split("/")[3]])
       expect(await said(lab, "log", name, "--follow"), name).toBe(whole);
     expect(await lab.json("log", "x-1.0")).toMatchObject({ drvPath, state: "built", log: whole });
   });

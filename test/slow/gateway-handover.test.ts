@@ -17,19 +17,21 @@ async function farm(lab) {
   return { scheduler, call };
 }
 
-async function stop(scheduler) {
+/** A farm whose scheduler has had SIGTERM, and is still running the held build "early". */
+async function stoppingFarm(lab) {
+  const { scheduler, call } = await farm(lab);
+  const early = call("held", "early");
+  await lab.started("early");
   scheduler.child.kill("SIGTERM");
   await scheduler.says(/draining/);
+  return { scheduler, call, early };
 }
 
 for (const { label, test } of NIXES) {
   test(`${label}: clients succeed at each stage of a restart that waits for the exit`, async ({
     lab,
   }) => {
-    const { scheduler, call } = await farm(lab);
-    const early = call("held", "early");
-    await lab.started("early");
-    await stop(scheduler);
+    const { scheduler, call, early } = await stoppingFarm(lab);
 
     await call("where", "served", "ssh").ok();
     const late = call("held", "late");
@@ -54,10 +56,7 @@ for (const { label, test } of NIXES) {
 }
 
 test("a successor takes new clients while the stopping scheduler finishes", async ({ lab }) => {
-  const { scheduler, call } = await farm(lab);
-  const early = call("held", "early");
-  await lab.started("early");
-  await stop(scheduler);
+  const { scheduler, call, early } = await stoppingFarm(lab);
   const during = [call("where", "one"), call("where", "two")];
   const successor = await lab.serve();
   await Promise.all([...during, call("where", "after")].map((build) => build.ok()));
@@ -80,10 +79,7 @@ test("a client waits for the successor of a scheduler that was killed", async ({
 test("a second signal also ends the builds of clients that came after the first", async ({
   lab,
 }) => {
-  const { scheduler, call } = await farm(lab);
-  const early = call("held", "early");
-  await lab.started("early");
-  await stop(scheduler);
+  const { scheduler, call, early } = await stoppingFarm(lab);
   const late = call("held", "late");
   await lab.started("late");
   scheduler.child.kill("SIGTERM");
