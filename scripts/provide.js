@@ -1,7 +1,8 @@
 // Gets a fresh clone ready for the demo, the benchmarks or the tests: Debian packages, npm
 // packages, a build, and programs from conda-forge.
-import { execFileSync, spawnSync } from "node:child_process";
+import { spawnSync } from "node:child_process";
 import { existsSync, readdirSync, statSync } from "node:fs";
+import { aptGet } from "./apt.js";
 import { fetchForge, HOW_TO_GET } from "./fetch-forge.js";
 import { fetchNix } from "./fetch-nix.js";
 
@@ -28,6 +29,7 @@ const POSTGRES = {
 };
 const OTHER_NIXES = { patchelf: () => onPath("patchelf") };
 const ZSTD = { zstd: () => onPath("zstd") };
+const NIXOS_SHAPE = { ...ZSTD, iproute2: () => onPath("ip"), procps: () => onPath("ps") };
 const BROWSER = {
   chromium: () => onPath("chromium"),
   "fonts-dejavu-core": () => existsSync("/usr/share/fonts"),
@@ -40,9 +42,9 @@ const VIRTUAL_MACHINE = {
 };
 const PACKAGES = {
   demo: FARM,
-  boot: { ...FARM, ...VIRTUAL_MACHINE },
-  tofu: FARM,
-  slow: { ...FARM, ...NATIVE_RELAY, ...OTHER_NIXES },
+  boot: { ...FARM, ...VIRTUAL_MACHINE, ...OTHER_NIXES },
+  tofu: { ...FARM, ...OTHER_NIXES, ...NIXOS_SHAPE },
+  slow: { ...FARM, ...NATIVE_RELAY, ...OTHER_NIXES, ...NIXOS_SHAPE },
   bench: { ...FARM, ...NATIVE_RELAY, ...POSTGRES, ...OTHER_NIXES, ...ZSTD, ...BROWSER },
   test: {
     ...FARM,
@@ -59,50 +61,48 @@ const PACKAGES = {
     fish: () => onPath("fish"),
     bsdutils: () => onPath("script"),
     ...OTHER_NIXES,
-    ...ZSTD,
+    ...NIXOS_SHAPE,
   },
 };
 
-const run = (program, ...args) =>
-  execFileSync(program, args, { stdio: ["ignore", "inherit", "inherit"] });
+function run(program, ...args) {
+  const { status, error } = spawnSync(program, args, { stdio: ["ignore", "inherit", "inherit"] });
+  if (status !== 0) throw new Error(`${[program, ...args].join(" ")} failed. ${error ?? ""}`);
+}
 
-function installPackages(wanted) {
+async function installPackages(wanted) {
   const missing = Object.keys(wanted).filter((name) => !wanted[name]());
   if (missing.length === 0) return;
   const asRoot = process.getuid() === 0 ? [] : ["sudo", "-n"];
   if (!onPath("apt-get") || (asRoot.length > 0 && spawnSync("sudo", ["-n", "true"]).status !== 0)) {
-    console.error(
+    throw new Error(
       `Some programs are missing. On Debian or Ubuntu:\n\n  sudo apt-get install ${missing.join(" ")}\n`,
     );
-    process.exit(1);
   }
   console.log(`Installing ${missing.join(" ")}`);
-  const apt = [
-    ...asRoot,
-    "env",
-    "DEBIAN_FRONTEND=noninteractive",
-    "apt-get",
-    "-qq",
-    "-oDpkg::Use-Pty=0",
-  ];
-  run(...apt, "update");
-  run(...apt, "install", "-y", "--no-install-recommends", ...missing);
+  await aptGet(asRoot, ["update"]);
+  await aptGet(asRoot, ["install", "-y", "--no-install-recommends", ...missing]);
 }
 
-const purpose = process.argv[2];
-installPackages(PACKAGES[purpose]);
-const installedAt =
-  statSync("node_modules/.package-lock.json", { throwIfNoEntry: false })?.mtimeMs ?? 0;
-if (installedAt < statSync("package-lock.json").mtimeMs)
-  run("npm", "ci", "--include=dev", "--no-audit", "--no-fund");
-run("npm", "run", "--silent", "build");
-if (purpose === "test" || purpose === "slow") fetchNix("trixie");
-if (purpose === "test" && !fetchForge("forge")) {
-  console.error(`What needs MinIO or cosign cannot run. ${HOW_TO_GET}`);
-  if (process.env.CI === "true") process.exit(1);
+async function provide(purpose) {
+  await installPackages(PACKAGES[purpose]);
+  const installedAt =
+    statSync("node_modules/.package-lock.json", { throwIfNoEntry: false })?.mtimeMs ?? 0;
+  if (installedAt < statSync("package-lock.json").mtimeMs)
+    run("npm", "ci", "--include=dev", "--no-audit", "--no-fund");
+  run("npm", "run", "--silent", "build");
+  if (["test", "slow", "tofu"].includes(purpose)) fetchNix("sid");
+  if (purpose === "test") fetchNix("trixie");
+  if (purpose === "test" && !fetchForge("forge")) {
+    console.error(`What needs MinIO or cosign cannot run. ${HOW_TO_GET}`);
+    if (process.env.CI === "true") process.exit(1);
+  }
+  if (purpose === "slow") fetchForge("forge-moto");
+  if (purpose === "tofu" && !["forge-moto", "forge-tofu"].every(fetchForge))
+    throw new Error(`This needs moto, OpenTofu and its AWS provider. ${HOW_TO_GET}`);
 }
-if (purpose === "slow") fetchForge("forge-moto");
-if (purpose === "tofu" && !["forge-moto", "forge-tofu"].every(fetchForge)) {
-  console.error(`This needs moto, OpenTofu and its AWS provider. ${HOW_TO_GET}`);
+
+await provide(process.argv[2]).catch(({ message }) => {
+  console.error(message);
   process.exit(1);
-}
+});

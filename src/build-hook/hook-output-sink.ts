@@ -10,20 +10,23 @@ import {
   type OutputSink,
   type Session,
 } from "../scheduler/index.ts";
-import { releaseOutputLocks, type StoreLayout } from "./store-layout.ts";
+import { releaseOutputLocks } from "./output-locks.ts";
+import type { StoreLayout } from "./store-layout.ts";
 
 /** Puts outputs into the store of a Nix process that is waiting for its hook. */
 export class HookOutputSink implements OutputSink {
   readonly locks: OutputSink["locks"];
   readonly store: ClientStore;
   readonly #layout: StoreLayout;
+  readonly #nixPid: number;
   readonly #unlocked = new WeakSet<BuildSpec>();
   /** Sessions whose temporary roots no longer count. */
   readonly #rootless = new WeakSet<Session>();
 
-  constructor(store: ClientStore, layout: StoreLayout) {
+  constructor(store: ClientStore, layout: StoreLayout, nixPid: number) {
     this.store = store;
     this.#layout = layout;
+    this.#nixPid = nixPid;
     this.locks = { stateDir: layout.stateDir, release: (spec) => this.#unlock(spec) };
   }
 
@@ -61,7 +64,7 @@ export class HookOutputSink implements OutputSink {
     // A second time, the lock files would be somebody else's.
     if (this.#unlocked.has(spec)) return;
     this.#unlocked.add(spec);
-    releaseOutputLocks(this.#layout, spec.drvPath, spec.derivation);
+    releaseOutputLocks(this.#layout, this.#nixPid, spec);
   }
 
   async #removeRoots(session: Session<WorkerStore>, { drvPath }: BuildSpec): Promise<boolean> {

@@ -55,7 +55,7 @@ export class NixProcess {
       () => openFilesOf(pid),
     );
     this.#scope = new SessionScope(nix);
-    this.#outputs = new HookOutputSink(this.store, this.layout);
+    this.#outputs = new HookOutputSink(this.store, this.layout, pid);
   }
 
   /** The machines of its `builders` setting, as the files stand now. */

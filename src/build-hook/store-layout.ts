@@ -1,13 +1,7 @@
-import { closeSync, existsSync, openSync, unlinkSync, writeSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { unescape as percentDecode } from "node:querystring";
-import {
-  type BasicDerivation,
-  baseNameOf,
-  type StorePath,
-  storeDirFromEnv,
-  storeDirOf,
-} from "../nix/index.ts";
+import { baseNameOf, type StorePath, storeDirFromEnv, storeDirOf } from "../nix/index.ts";
 import type { LocalNix } from "../scheduler/index.ts";
 
 /** Where a store keeps its files. In a chroot store, that is not where its paths say. */
@@ -63,27 +57,4 @@ export function hostStore(store: string): StoreLayout {
 
 export function realPath({ realDir }: StoreLayout, path: StorePath): string {
   return join(realDir, baseNameOf(path));
-}
-
-/**
- * Nix holds each output's lock while its hook runs, so any other process would wait for ever to
- * write that output. This retires the lock files as Nix itself does: unlinked, then marked stale
- * for anyone who is blocked on them.
- */
-export function releaseOutputLocks(
-  layout: StoreLayout,
-  drvPath: StorePath,
-  { outputs }: BasicDerivation,
-): void {
-  for (const { name, path } of layout.isLocal ? outputs : []) {
-    const lock = `${path ? realPath(layout, path) : `${realPath(layout, drvPath)}.${name}`}.lock`;
-    if (!existsSync(lock)) continue;
-    const fd = openSync(lock, "r+");
-    try {
-      unlinkSync(lock);
-      writeSync(fd, "d");
-    } finally {
-      closeSync(fd);
-    }
-  }
 }

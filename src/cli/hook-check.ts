@@ -1,11 +1,10 @@
-import { spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { stripVTControlCharacters } from "node:util";
 import { CHECK_SYSTEM } from "../build-hook/index.ts";
 import { type NixVersion, nixVersion } from "../daemon/index.ts";
 import { PACKAGE_DIR } from "../relay/index.ts";
 import { HOOK, ignoresSystemFile, whyNoHook } from "./hook-support.ts";
+import { daemonClient, type NixClient, nixBuild, ownClient } from "./nix-build.ts";
 import { type DaemonAccess, daemonAccess } from "./nix-daemon-access.ts";
 
 const TIMEOUT_MS = 45_000;
@@ -22,6 +21,9 @@ export interface HookCheck {
   readonly advice: readonly string[];
 }
 
+/** Whose builds call the hook: this user's own Nix, or nix-daemon where that Nix bypasses it. */
+export type HookCaller = "own" | "daemon";
+
 type Relay = "native" | "node";
 
 /** What came of offering Nix a build that nobody can do. */
@@ -35,9 +37,12 @@ type Probe =
 
 /**
  * Settings can mislead, above all behind a daemon. So this has Nix offer a build that nobody can
- * do, and sees who answers.
+ * do, and sees who answers. Unless the hook `isNeeded`, nobody is told to set it up.
  */
-export function checkHook(settings: ReadonlyMap<string, string>): HookCheck {
+export async function checkHook(
+  settings: ReadonlyMap<string, string>,
+  isNeeded: boolean,
+): Promise<HookCheck & { readonly callers: readonly HookCaller[] }> {
   const version = nixVersion();
   const obstacle = version
     ? whyNoHook(version)
@@ -48,14 +53,19 @@ export function checkHook(settings: ReadonlyMap<string, string>): HookCheck {
       nixVersion: version?.text,
       inUse: false,
       relay: expectedRelay(),
-      advice: [`${obstacle}.`],
+      advice: isNeeded || !version ? [`${obstacle}.`] : [],
+      callers: [],
     };
 
   const access = daemonAccess(settings);
-  const own = probeHook([], process.env);
-  const daemon = access.kind === "bypassed" ? probeDaemonsHook() : undefined;
+  const own = await probeHook(ownClient());
+  const daemon = access.kind === "bypassed" ? await probeHook(daemonClient()) : undefined;
   const answer = [own, daemon].find((probe) => probe?.kind === "answered");
   const relay = answer?.relay ?? expectedRelay();
+
+  const report = { path: HOOK, nixVersion: version.text, inUse: answer !== undefined, relay };
+  const isAbsent = [own, daemon].every((probe) => !probe || probe.kind === "other-hook");
+  if (isAbsent && !isNeeded && !namesHook(settings)) return { ...report, advice: [], callers: [] };
 
   const advice = [
     daemon?.kind === "answered" && own.kind === "other-hook"
@@ -70,7 +80,15 @@ export function checkHook(settings: ReadonlyMap<string, string>): HookCheck {
       : undefined,
     relay === "node" ? relayAdvice() : undefined,
   ].filter((line) => line !== undefined);
-  return { path: HOOK, nixVersion: version.text, inUse: answer !== undefined, relay, advice };
+  const probes = { own, daemon };
+  const callers = (["own", "daemon"] as const).filter(
+    (caller) => probes[caller]?.kind === "answered" || probes[caller]?.kind === "error",
+  );
+  return { ...report, advice, callers };
+}
+
+function namesHook(settings: ReadonlyMap<string, string>): boolean {
+  return settings.get("build-hook")?.includes("drover-hook") ?? false;
 }
 
 function adviceOnOwnBuilds(
@@ -88,7 +106,7 @@ function adviceOnOwnBuilds(
     : "";
   if (access.kind !== "used")
     return `Run "drover setup" for the lines that make Nix use the hook.${trap}`;
-  const ignored = settings.get("build-hook")?.includes("drover-hook")
+  const ignored = namesHook(settings)
     ? "Your settings name the hook, but nix-daemon takes that only from trusted-users, and " +
       "reads its own settings only when it starts."
     : "Your builds go through nix-daemon.";
@@ -124,55 +142,21 @@ function relayAdvice(): string {
         `${join(PACKAGE_DIR, "scripts/build-relay.js")}`;
 }
 
-/**
- * A trusted client passes its own `build-hook` on, which would hide the one that the daemon runs
- * for everyone else.
- */
-function probeDaemonsHook(): Probe {
-  const NIX_CONFIG = process.env.NIX_CONFIG?.replace(/^\s*build-hook\s*=.*$/gm, "");
-  return probeHook(["--store", "daemon"], {
-    ...process.env,
-    NIX_CONFIG,
-    NIX_USER_CONF_FILES: "/dev/null",
-  });
-}
-
-function probeHook(flags: readonly string[], env: NodeJS.ProcessEnv): Probe {
-  const first = offerImpossibleBuild(flags, env);
+async function probeHook(client: NixClient): Promise<Probe> {
+  const first = await offerImpossibleBuild(client);
   // A hook that has to start the scheduler always does so through Node.
-  return first.kind === "answered" && first.relay === "node"
-    ? offerImpossibleBuild(flags, env)
-    : first;
+  return first.kind === "answered" && first.relay === "node" ? offerImpossibleBuild(client) : first;
 }
 
-function offerImpossibleBuild(flags: readonly string[], env: NodeJS.ProcessEnv): Probe {
+async function offerImpossibleBuild(client: NixClient): Promise<Probe> {
   const attributes = `name = "drover-check"; system = "${CHECK_SYSTEM}"; builder = "/none";`;
-  const expression = `derivation { ${attributes} }`;
   // With no builders, Nix's own hook cannot fail on a line that only Drover reads.
-  const args = [
-    ...flags,
-    "--no-out-link",
-    "--option",
-    "substitute",
-    "false",
-    "--builders",
-    "",
-    "-E",
-    expression,
-  ];
-  const { stderr, error } = spawnSync("nix-build", args, {
-    encoding: "utf8",
-    timeout: TIMEOUT_MS,
-    env,
-  });
-  const said = stripVTControlCharacters(stderr ?? "");
+  const flags = ["--builders", ""];
+  const { said, error } = await nixBuild(client, `derivation { ${attributes} }`, flags, TIMEOUT_MS);
   const relay = /drover: .* the (native|node) relay/.exec(said)?.[1];
   if (relay) return { kind: "answered", relay: relay as Relay };
   const errorText = /(?:^|\s)drover: (.*)/.exec(said)?.[1];
   if (errorText) return { kind: "error", message: errorText };
   if (NOBODY_CAN_BUILD.test(said)) return { kind: "other-hook" };
-  const message = (/error:.*/s.exec(said)?.[0] ?? error?.message ?? said)
-    .replace(/\s+/g, " ")
-    .trim();
-  return { kind: "nix-failed", message };
+  return { kind: "nix-failed", message: error };
 }

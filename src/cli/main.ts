@@ -76,10 +76,11 @@ command(
 
 command(
   "check",
-  "connect to every machine, and see whether Nix uses the hook; exit 1 if a machine fails",
-  ["check", "check --builders ssh-ng://nix@new"],
+  "try the configuration and every machine, and see whether Nix uses the hook; exit 1 on a fault",
+  ["check --build", "check --builders ssh-ng://nix@new"],
   async () => (await import("./commands/check.ts")).check,
 )
+  .option("--build", "also build a trivial derivation by each way in that this host offers")
   .option(...BUILDERS_OPTION)
   .option(...CONFIG_OPTION)
   .option(...JSON_OPTION);

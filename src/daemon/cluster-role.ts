@@ -2,12 +2,17 @@ import type { Cluster, ClusterRole } from "../cluster/index.ts";
 import type { Config } from "../config/index.ts";
 import { type PoolReport, queueWorkload } from "../provisioner/index.ts";
 import type { Scheduler } from "../scheduler/index.ts";
+import type { Clock, Timer } from "../time/index.ts";
 import { log } from "./log.ts";
 import type { Provisioning } from "./provisioning.ts";
+
+/** What could not be read may have been on a disk or a database that was away for a moment. */
+const READ_AGAIN_MS = 10_000;
 
 /** Each property is read when it is used, since `config` changes and `cluster` is made later. */
 export interface ClusterRoleDeps {
   readonly config: Config;
+  readonly clock: Clock;
   readonly cluster: Cluster;
   readonly scheduler: Pick<Scheduler, "closePools">;
   readonly provisioning: Provisioning;
@@ -22,7 +27,9 @@ export function clusterRole(deps: ClusterRoleDeps): ClusterRole {
   let provisioning = false;
   // A scheduler that cannot read the journals leaves the leadership to one that can.
   let journalUnreadable = false;
-  return {
+  let journalRetry: Timer | undefined;
+  let drainsRetry: Timer | undefined;
+  const role: ClusterRole = {
     graceMs: () => deps.config.databaseGrace,
 
     // A leader without pools would terminate the others' instances as those of removed pools.
@@ -32,9 +39,14 @@ export function clusterRole(deps: ClusterRoleDeps): ClusterRole {
 
     async lead(documents) {
       provisioning = true;
+      journalRetry?.cancel();
       try {
         await deps.provisioning.open(documents, queueWorkload(deps.cluster));
       } catch (error) {
+        journalRetry = deps.clock.after(READ_AGAIN_MS, () => {
+          journalUnreadable = false;
+          if (provisioning) role.lead(documents).catch(() => {});
+        });
         // If the leadership was lost meanwhile, the database failed and the journal may be fine.
         if (!deps.cluster.leading) throw error;
         journalUnreadable = true;
@@ -44,6 +56,8 @@ export function clusterRole(deps: ClusterRoleDeps): ClusterRole {
           `this scheduler cannot provision: ${(error as Error).message}`,
         );
       }
+      deps.setProblem("journal", undefined);
+      if (!provisioning) return;
       deps.provisioning.start(() => deps.cluster.leading);
       if (deps.config.database) log("info", "this scheduler now provisions");
     },
@@ -56,13 +70,19 @@ export function clusterRole(deps: ClusterRoleDeps): ClusterRole {
 
     report: () => (deps.config.database && !journalUnreadable ? deps.pools() : undefined),
 
-    loadDrains: () =>
-      deps.loadDrains().then(
-        () => deps.setProblem("drains", undefined),
-        ({ message }: Error) =>
-          deps.setProblem("drains", `cannot read which machines are drained: ${message}`),
-      ),
+    async loadDrains() {
+      try {
+        await deps.loadDrains();
+        deps.setProblem("drains", undefined);
+      } catch (error) {
+        const { message } = error as Error;
+        deps.setProblem("drains", `cannot read which machines are drained: ${message}`);
+        drainsRetry?.cancel();
+        drainsRetry = deps.clock.after(READ_AGAIN_MS, () => void role.loadDrains());
+      }
+    },
 
     onProblem: (reason) => deps.setProblem("database", reason && `the database is away: ${reason}`),
   };
+  return role;
 }

@@ -24,7 +24,8 @@ import { BuildControl } from "./build-control.ts";
 import { clusterRole } from "./cluster-role.ts";
 import { GatewayService } from "./gateway.ts";
 import { historyEntry } from "./history-entry.ts";
-import { localSystem, nixBuilders, nixSettings, ownNix } from "./installed-nix.ts";
+import { HostNixSettings } from "./host-nix-settings.ts";
+import { askNixSettings, localSystem, nixBuilders, ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
 import { ProvenanceService } from "./provenance.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
@@ -44,6 +45,7 @@ export class Components {
   readonly recorder: HistoryRecorder;
   readonly logs: LogStore;
   readonly builds: BuildControl;
+  readonly nixSettings: HostNixSettings;
   readonly gateway: GatewayService = new GatewayService(this);
   /** What a request over HTTP must show to get a log. */
   logToken: string | undefined;
@@ -53,13 +55,18 @@ export class Components {
   /** What the operator should mend, by topic. */
   readonly #problems = new Map<string, string>();
   readonly #recent = new RecentBuilds();
-  #nixSettings: ReadonlyMap<string, string> | undefined;
 
+  /** `onNixSettings` is called whenever Nix has been asked for its settings. */
   constructor(
     public config: Config,
     readonly clock: Clock,
+    onNixSettings?: () => void,
   ) {
     this.scheduler = new Scheduler(schedulerSettings(config, this.clock));
+    this.nixSettings = new HostNixSettings(clock, askNixSettings, (problem) => {
+      this.setProblem("Nix's settings", problem);
+      onNixSettings?.();
+    });
     this.provisioning = new Provisioning(config, clock);
     this.backend = config.database
       ? new PostgresBackend(config.database, clock)
@@ -104,23 +111,18 @@ export class Components {
 
   configure(config: Config): void {
     this.config = config;
-    this.#nixSettings = undefined;
     this.scheduler.settings = schedulerSettings(config, this.clock);
     this.provisioning.configure(config);
   }
 
-  /** The configured machines, as this process would reach them. */
+  /** The configured machines, as this process would reach them. `nixSettings` must be loaded. */
   machineSet(): BuilderSet {
+    const { values } = this.nixSettings;
     return this.scheduler.registry.machineSet(
-      this.config.builders ?? nixBuilders(this.nixSettings),
-      localSystem(this.nixSettings),
+      this.config.builders ?? nixBuilders(values),
+      localSystem(values),
       ownNix(),
     );
-  }
-
-  get nixSettings(): ReadonlyMap<string, string> {
-    this.#nixSettings ??= nixSettings();
-    return this.#nixSettings;
   }
 
   async loadDrains(): Promise<void> {

@@ -38,9 +38,9 @@ export class Daemon {
     readonly clock: Clock,
   ) {
     this.#busyAt = clock.now();
-    const components = new Components(load(), clock);
+    const components = new Components(load(), clock, () => this.#showConfiguredMachines());
     const hooks = new HookServer(components.scheduler, () => components.config, components.uploads);
-    const requests = requestsOf(components);
+    const requests = requestsOf(components, () => ({ onDemand, listen: this.#http.address }));
     const services = {
       hook: (relay: RelayConnection) => hooks.serve(relay),
       resume: (relay: RelayConnection) => hooks.serve(relay, parseResumePoint(relay.hello.name)),
@@ -57,7 +57,7 @@ export class Daemon {
     components.provenance.signWith(readProvenanceKey(components.config));
     const gateway = (relay: RelayConnection): Promise<void> => components.gateway.serve(relay);
     this.#gateway = new SocketRouter(clock, { gateway, [UNTRUSTED_GATEWAY]: gateway }, undefined);
-    this.#http = new HttpListener(components);
+    this.#http = new HttpListener(components, !onDemand);
     logScheduler(components.scheduler);
     logProvisioner(components.provisioning.events);
     components.scheduler.events.on("finished", () => {
@@ -112,7 +112,7 @@ export class Daemon {
       components.provenance.signWith(provenanceKey);
       await components.rebuilds.configure();
       configureUploads();
-      this.#showConfiguredMachines();
+      await components.nixSettings.reload();
       await components.cluster.role.loadDrains();
       components.setProblem("configuration", undefined);
       log("info", "configuration reloaded");
@@ -168,7 +168,7 @@ export class Daemon {
     await this.#http.moveTo(config.listen, config.listen !== undefined && !this.onDemand);
     await this.#gateway.open(gatewaySocket);
     shareSocket(gatewaySocket, config.gateway.group);
-    this.#showConfiguredMachines();
+    if (!this.onDemand) await this.#components.nixSettings.load();
     await cluster.start();
     await this.#components.rebuilds.configure();
     this.#router.ready();

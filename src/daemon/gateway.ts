@@ -1,4 +1,4 @@
-import { execFileSync } from "node:child_process";
+import { spawnSync } from "node:child_process";
 import { chmodSync, mkdirSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { hostStore } from "../build-hook/index.ts";
@@ -9,6 +9,7 @@ import type { Graphs } from "../graph/index.ts";
 import { type SecretKey, storeDirFromEnv } from "../nix/index.ts";
 import { type RelayConnection, stateDir } from "../relay/index.ts";
 import type { BuilderSet, LocalNix, Scheduler } from "../scheduler/index.ts";
+import type { HostNixSettings } from "./host-nix-settings.ts";
 import { ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
 import type { UploadService } from "./uploads.ts";
@@ -30,7 +31,7 @@ interface GatewayComponents {
   readonly scheduler: Scheduler;
   readonly cluster: Cluster;
   readonly uploads: Pick<UploadService, "substituterSettings">;
-  readonly nixSettings: ReadonlyMap<string, string>;
+  readonly nixSettings: HostNixSettings;
   machineSet(): BuilderSet;
 }
 
@@ -47,13 +48,14 @@ export class GatewayService {
   }
 
   async serve(relay: RelayConnection): Promise<void> {
+    await this.components.nixSettings.load();
     this.#server ??= this.#open();
     await this.#server.serve(relay);
   }
 
   #open(): GatewayServer {
     const { components } = this;
-    const setting = (name: string): string | undefined => components.nixSettings.get(name);
+    const setting = (name: string): string | undefined => components.nixSettings.values.get(name);
     components.scheduler.futureBuilds = (limit) => {
       const machineSet = components.machineSet();
       return this.graphs?.futureSteps(limit).map((step) => ({ ...step, machineSet })) ?? [];
@@ -61,7 +63,7 @@ export class GatewayService {
     return new GatewayServer({
       scheduler: components.scheduler,
       store: this.#openStore(),
-      hostStore: hostStore(setting("store") ?? "auto"),
+      hostStore: () => hostStore(setting("store") ?? "auto"),
       machineSet: () => components.machineSet(),
       substitute: () => setting("builders-use-substitutes") === "true",
       settings: () => components.config.gateway,
@@ -85,8 +87,8 @@ export class GatewayService {
       onError: ({ message }) =>
         log("warn", "cannot collect the gateway's store", { reason: message }),
       hasSubstituters: () =>
-        components.nixSettings.get("substitute") !== "false" &&
-        (components.nixSettings.get("substituters") !== "" ||
+        components.nixSettings.values.get("substitute") !== "false" &&
+        (components.nixSettings.values.get("substituters") !== "" ||
           "extra-substituters" in components.uploads.substituterSettings()),
       moreSettings: () => components.uploads.substituterSettings(),
       secretKey: () => this.secretKey,
@@ -104,6 +106,12 @@ export function gatewayStoreLocation({ gateway }: Config): { uri: string; nix: L
 export function shareSocket(path: string, group: string | undefined): void {
   chmodSync(path, 0o600);
   if (!group) return;
-  execFileSync("chgrp", ["--", group, path], { stdio: "pipe" });
+  const { status, stderr, error } = spawnSync("chgrp", ["--", group, path], { encoding: "utf8" });
+  if (status !== 0) {
+    throw new Error(
+      `gateway.group: ${error?.message ?? stderr.trim()}. It must name a group that exists and, ` +
+        "unless the scheduler runs as root, has its user as a member",
+    );
+  }
   chmodSync(path, 0o660);
 }

@@ -1,20 +1,42 @@
 import { once } from "node:events";
-import type { Server } from "node:http";
+import type { Server } from "node:net";
 import { httpServer } from "../metrics/index.ts";
+import type { Clock, Timer } from "../time/index.ts";
 import type { Components } from "./components.ts";
 import { httpSources } from "./http-sources.ts";
 import { log } from "./log.ts";
 
 const DEFAULT_ADDRESS = "127.0.0.1:9465";
+const RETRY_MS = 5000;
+
+/** `address` is as the `listen` key spells it. */
+export async function listenAt(server: Server, address: string): Promise<void> {
+  const [, host, port] = /^\[?(.*?)\]?:(\d+)$/.exec(address) ?? [];
+  await once(server.listen(Number(port), host || undefined), "listening").catch((cause: Error) => {
+    throw new Error(`cannot listen on ${address}: ${cause.message}`, { cause });
+  });
+}
 
 /** Keeps the HTTP server at the configured address. */
 export class HttpListener {
-  readonly #server: Server;
+  readonly #server: ReturnType<typeof httpServer>;
+  readonly #clock: Clock;
   #address = "";
+  #retry: Timer | undefined;
 
-  constructor(components: Components) {
+  /** With `retries`, it goes on trying a port that is taken, unless it has another. */
+  constructor(
+    components: Components,
+    readonly retries: boolean,
+  ) {
+    this.#clock = components.clock;
     this.#server = httpServer(httpSources(components));
     this.#server.on("error", () => {});
+  }
+
+  /** It is empty while nothing is served. */
+  get address(): string {
+    return this.#address;
   }
 
   /**
@@ -22,23 +44,27 @@ export class HttpListener {
    * more than metrics.
    */
   async moveTo(address: string = DEFAULT_ADDRESS, required = false): Promise<void> {
-    if (address === this.#address) return;
+    if (address === this.#address && !this.#retry) return;
     const previous = this.#address;
+    const wasWaiting = this.#retry !== undefined;
     this.close();
     if (address === "") return;
-    const [, host, port] = /^\[?(.*?)\]?:(\d+)$/.exec(address) ?? [];
     try {
-      await once(this.#server.listen(Number(port), host || undefined), "listening");
+      await listenAt(this.#server, address);
       this.#address = address;
       log("info", "serving HTTP", { address: this.#server.address() });
     } catch (error) {
       if (previous) await this.moveTo(previous);
-      if (required) throw new Error(`cannot listen on ${address}: ${(error as Error).message}`);
-      log("warn", "not serving HTTP", { reason: (error as Error).message });
+      if (required) throw error;
+      if (!wasWaiting) log("warn", "not serving HTTP", { reason: (error as Error).message });
+      if (this.retries && !previous)
+        this.#retry = this.#clock.after(RETRY_MS, () => void this.moveTo(address));
     }
   }
 
   close(): void {
+    this.#retry?.cancel();
+    this.#retry = undefined;
     if (this.#server.listening) this.#server.close().closeAllConnections();
     this.#address = "";
   }

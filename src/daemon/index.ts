@@ -2,7 +2,9 @@ export type { AffectedBuild } from "./build-control.ts";
 export { Components } from "./components.ts";
 export { type Answer, type Argument, ask, rootsSchedulerHint } from "./control.ts";
 export { Daemon } from "./daemon.ts";
+export { gatewayStoreLocation } from "./gateway.ts";
 export {
+  askNixSettings,
   localSystem,
   type NixVersion,
   nixBuilders,
@@ -13,3 +15,4 @@ export {
 } from "./installed-nix.ts";
 export { tuneMemory } from "./memory.ts";
 export { type Requests, requestsOf } from "./requests.ts";
+export { startProblems } from "./start-problems.ts";

@@ -1,17 +1,11 @@
-import { spawnSync } from "node:child_process";
+import { execFile, spawnSync } from "node:child_process";
+import { stripVTControlCharacters } from "node:util";
 import { findNixProgram, hostSystem } from "../build-hook/index.ts";
 import { type MachineList, parseBuilders } from "../machines/index.ts";
-import type { LocalNix } from "../scheduler/index.ts";
+import { nixSays, parseShownConfig, SHOW_CONFIG } from "../nix/index.ts";
+import { type LocalNix, printable } from "../scheduler/index.ts";
 
-const TIMEOUT_MS = 10_000;
-
-function ask(program: string, args: string[]): string | undefined {
-  const { status, stdout } = spawnSync(findNixProgram(program, process.env), args, {
-    encoding: "utf8",
-    timeout: TIMEOUT_MS,
-  });
-  return status === 0 ? stdout : undefined;
-}
+const RUN_OPTIONS = { encoding: "utf8", timeout: 10_000, killSignal: "SIGKILL" } as const;
 
 export interface NixVersion {
   readonly text: string;
@@ -21,17 +15,44 @@ export interface NixVersion {
 }
 
 export function nixVersion(): NixVersion | undefined {
-  const [, name = "", text, minor] =
-    /\((.*)\) (\d+\.(\d+)\S*)/.exec(ask("nix-store", ["--version"]) ?? "") ?? [];
+  const { stdout } = spawnSync(
+    findNixProgram("nix-store", process.env),
+    ["--version"],
+    RUN_OPTIONS,
+  );
+  const [, name = "", text, minor] = /\((.*)\) (\d+\.(\d+)\S*)/.exec(stdout ?? "") ?? [];
   return text ? { text, lix: name.includes("Lix"), minor: Number(minor) } : undefined;
 }
 
-/** The settings that the `nix` on the PATH would use. Empty if there is none. */
-export function nixSettings(): Map<string, string> {
-  const output = ask("nix", ["--extra-experimental-features", "nix-command", "show-config"]) ?? "";
-  return new Map(
-    [...output.matchAll(/^([\w-]+) = (.*)$/gm)].map(([, name = "", value = ""]) => [name, value]),
-  );
+/** What `nix` has said of its settings. An `offline` answer lacks those about the network. */
+export type SettingsAnswer =
+  | { readonly kind: "complete" | "offline"; readonly settings: ReadonlyMap<string, string> }
+  | { readonly kind: "not-installed" }
+  | { readonly kind: "failed"; readonly problem: string };
+
+/** Asks the `nix` on the PATH for the settings that it would use. It never rejects. */
+export function askNixSettings(): Promise<SettingsAnswer> {
+  return new Promise<SettingsAnswer>((resolve) => {
+    execFile(findNixProgram("nix", process.env), SHOW_CONFIG, RUN_OPTIONS, (error, out, said) => {
+      if (error?.code === "ENOENT") return resolve({ kind: "not-installed" });
+      if (error)
+        return resolve(failure(error.killed ? "it did not answer" : said || error.message));
+      const settings = new Map(Object.entries(parseShownConfig(`${said}\n${out}`)));
+      resolve({ kind: nixSays("offline", said) ? "offline" : "complete", settings });
+    });
+  }).catch((error: Error) => failure(error.message));
+}
+
+function failure(reason: string): SettingsAnswer {
+  const line = stripVTControlCharacters(reason).replace(/\s+/g, " ").trim();
+  return { kind: "failed", problem: `"nix show-config" failed: ${printable(line)}` };
+}
+
+/** For a command. Without an answer it goes on with Nix's defaults, and says so. */
+export async function nixSettings(): Promise<ReadonlyMap<string, string>> {
+  const answer = await askNixSettings();
+  if (answer.kind === "failed") console.error(`drover: warning: ${answer.problem}`);
+  return "settings" in answer ? answer.settings : new Map();
 }
 
 export function localSystem(settings: ReadonlyMap<string, string>): string {

@@ -8,6 +8,7 @@ import { stateDir } from "../relay/index.ts";
 import type { BuilderSet, SavedOutputs, Scheduler } from "../scheduler/index.ts";
 import type { HistoryRecorder } from "../state/index.ts";
 import { gatewayStoreLocation } from "./gateway.ts";
+import type { HostNixSettings } from "./host-nix-settings.ts";
 import { ownNix } from "./installed-nix.ts";
 
 const VERDICTS_IN_STATUS = 20;
@@ -17,7 +18,7 @@ interface RebuildComponents {
   readonly scheduler: Scheduler;
   readonly cluster: Cluster;
   readonly recorder: HistoryRecorder;
-  readonly nixSettings: ReadonlyMap<string, string>;
+  readonly nixSettings: HostNixSettings;
   machineSet(): BuilderSet;
   setProblem(topic: string, problem: string | undefined): void;
 }
@@ -52,7 +53,8 @@ export class RebuildService {
     if (sampling) scheduler.events.on("outputs", this.#offer);
   }
 
-  load(): Promise<Rebuilds> {
+  async load(): Promise<Rebuilds> {
+    await this.components.nixSettings.load();
     this.#loading ??= import("../rebuild/index.ts").then(({ Rebuilds }) => {
       this.#rebuilds = new Rebuilds(this.#deps());
       if (this.components.cluster.stopping) this.stop();
@@ -69,7 +71,7 @@ export class RebuildService {
     const { components } = this;
     const { scheduler, cluster, recorder } = components;
     const nix = ownNix();
-    const setting = (name: string): string | undefined => components.nixSettings.get(name);
+    const setting = (name: string): string | undefined => components.nixSettings.values.get(name);
     const host = (): ReturnType<typeof hostStore> => hostStore(setting("store") ?? "auto");
     return {
       scheduler,

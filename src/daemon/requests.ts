@@ -31,13 +31,26 @@ export interface LogRequest {
   readonly range: LogRange;
 }
 
+export interface SchedulerProcess {
+  /** Whether a hook has started it. */
+  readonly onDemand: boolean;
+  /** Where it serves HTTP, as "host:port". It is empty if it serves none. */
+  readonly listen: string;
+}
+
 /** What commands can ask of a scheduler. */
 export interface Requests {
-  status(nothing: null): Status;
+  status(nothing: null): Promise<Status>;
+  /** How the scheduler runs. A command that answers for itself has no `scheduler`. */
+  process(nothing: null): { scheduler?: SchedulerProcess };
   /** With demand to add to what there is. */
   plan(supposed: readonly Demand[]): PoolReport[];
   /** On the given machines, or else on all that are known. */
-  why(build: { needs: Needs; inputs: readonly Input[]; machines?: readonly Machine[] }): WhyReport;
+  why(build: {
+    needs: Needs;
+    inputs: readonly Input[];
+    machines?: readonly Machine[];
+  }): Promise<WhyReport>;
   builds(filter: HistoryFilter): Promise<HistoryEntry[]>;
   /** The build of that name or path that is in flight, or else the latest. */
   build(build: string): Promise<{ details?: BuildDetails | undefined }>;
@@ -63,18 +76,20 @@ export interface Requests {
   busy(uris: readonly string[]): boolean;
 }
 
-export function requestsOf(components: Components): Requests {
+export function requestsOf(components: Components, describe?: () => SchedulerProcess): Requests {
   const { scheduler, backend, recorder } = components;
   return {
-    status() {
-      components.machineSet();
+    async status() {
+      await readMachines(components);
       return components.status(0);
     },
 
+    process: () => ({ scheduler: describe?.() }),
+
     plan: (supposed) => components.pools(supposed),
 
-    why({ needs, inputs, machines }) {
-      components.machineSet();
+    async why({ needs, inputs, machines }) {
+      await readMachines(components);
       const entries = machines
         ? scheduler.registry.preview(machines, ownNix())
         : scheduler.registry.entries();
@@ -134,6 +149,12 @@ export function requestsOf(components: Components): Requests {
   };
 }
 
+/** Makes the configured machines known, also to a scheduler that has only served hooks. */
+async function readMachines(components: Components): Promise<void> {
+  await components.nixSettings.load();
+  components.machineSet();
+}
+
 /**
  * A machine may be named by its URI, with or without scheme and parameters, by its host, or by its
  * instance id.
@@ -143,7 +164,7 @@ async function resolveMachine(
   name: string,
   force: boolean,
 ): Promise<string[]> {
-  components.machineSet();
+  await readMachines(components);
   const entries = components.scheduler.registry.entries();
   const known = [
     ...new Set([

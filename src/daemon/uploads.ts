@@ -21,6 +21,7 @@ import {
 } from "../scheduler/index.ts";
 import type { LogStore } from "../state/index.ts";
 import { type Clock, waitAtMost } from "../time/index.ts";
+import type { HostNixSettings } from "./host-nix-settings.ts";
 import { ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
 
@@ -41,7 +42,7 @@ interface UploadComponents {
   readonly clock: Clock;
   readonly scheduler: Scheduler;
   readonly logs: LogStore;
-  readonly nixSettings: ReadonlyMap<string, string>;
+  readonly nixSettings: HostNixSettings;
   readonly provenance: AttestationSource;
 }
 
@@ -146,7 +147,7 @@ export class UploadService implements HookPublishing {
       return url && key && !this.#uploader?.isAway(name) ? { url, key } : [];
     });
     if (readable.length === 0) return {};
-    const ownTimeout = Number(this.components.nixSettings.get("connect-timeout"));
+    const ownTimeout = Number(this.components.nixSettings.values.get("connect-timeout"));
     return {
       // A cache that is away must neither stall the planner nor hide the other substituters.
       "connect-timeout": String(ownTimeout || CONNECT_TIMEOUT_SECONDS),

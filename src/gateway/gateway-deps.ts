@@ -14,7 +14,7 @@ export interface GatewayDeps {
   readonly scheduler: Scheduler;
   readonly store: GatewayStore;
   /** This host's own store. */
-  readonly hostStore: StoreDirectories;
+  hostStore(): StoreDirectories;
   machineSet(): BuilderSet;
   /** Whether this host's Nix has `builders-use-substitutes` on. */
   substitute(): boolean;

@@ -42,7 +42,8 @@ export class SharedBuild implements StepBuild, OutputSink {
   ) {
     this.#deps = deps;
     this.#inputs = inputs;
-    const { scheduler, store, hostStore: forbiddenStore } = deps;
+    const { scheduler, store } = deps;
+    const forbiddenStore = deps.hostStore();
     const { scope } = store;
     this.store = store.paths;
     this.task = scheduler.submit(

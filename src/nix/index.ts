@@ -50,6 +50,7 @@ export { PublicKey } from "./public-key.ts";
 export { SecretKey } from "./secret-key.ts";
 export { ServeStore } from "./serve/client.ts";
 export { SERVE, ServeCommand } from "./serve/protocol.ts";
+export { parseShownConfig, SHOW_CONFIG } from "./show-config.ts";
 export { readSingleFile, singleFilePath, unsignedPath } from "./single-file.ts";
 export type { BuildLog, BuildOptions, Store } from "./store.ts";
 export {

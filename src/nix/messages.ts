@@ -30,6 +30,8 @@ const MESSAGES = {
   keptBuildDirectory: /keeping build directory/,
   otherProtocol: /protocol mismatch/,
   readOnly: /importing paths is not allowed/,
+  /** The host has no address but 127.0.0.1, as during its boot. */
+  offline: /you don't have Internet access/,
   noDaemon: /cannot connect to (socket|daemon)/,
   badStoreDirectory:
     /error: .*(creat|open|chang|sett|gett|read)ing .*'\/|is not writable|[Nn]ot a directory/,

@@ -3,7 +3,7 @@ export { Frame, PROTOCOL, writeData, writeFrame } from "./frames.ts";
 export { type GatewayCaller, relayGateway } from "./gateway-relay.ts";
 export { type Hello, UNTRUSTED_GATEWAY } from "./hello.ts";
 export { parseResumePoint, type ResumePoint } from "./hook-transcript.ts";
-export { listen } from "./listen.ts";
+export { listen, prepareSocketPath } from "./listen.ts";
 export {
   defaultConfigPath,
   gatewaySocketPath,

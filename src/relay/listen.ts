@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { lstatSync, mkdirSync, rmSync, statSync } from "node:fs";
+import { accessSync, constants, lstatSync, mkdirSync, rmSync, statSync } from "node:fs";
 import { connect, createServer, type Server } from "node:net";
 import { dirname } from "node:path";
 import type { Clock } from "../time/index.ts";
@@ -19,13 +19,10 @@ export async function listen(
   mode: number,
   onConnection: (relay: RelayConnection) => void,
 ): Promise<Server | undefined> {
-  checkSocketPath(path);
-  mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+  prepareSocketPath(path);
   const lock = await acquire(clock, `${path}.lock`);
   try {
     if (await isLive(path)) return undefined;
-    if (lstatSync(path, { throwIfNoEntry: false })?.isSocket() === false)
-      throw new Error(`${path} is not a socket`);
     rmSync(path, { force: true });
     const server = createServer((socket) => RelayConnection.listen(socket, onConnection));
     // The file is made within `listen`, so it is never open to anyone else.
@@ -37,6 +34,15 @@ export async function listen(
   } finally {
     rmSync(lock, { recursive: true, force: true });
   }
+}
+
+/** Makes the socket's directory. Throws if this user could not listen at `path`. */
+export function prepareSocketPath(path: string): void {
+  checkSocketPath(path);
+  mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+  accessSync(dirname(path), constants.W_OK);
+  if (lstatSync(path, { throwIfNoEntry: false })?.isSocket() === false)
+    throw new Error(`${path} is not a socket`);
 }
 
 async function acquire(clock: Clock, lock: string): Promise<string> {

@@ -195,6 +195,7 @@ export function fakeGateway(graph = {}, overrides = {}) {
   const builds = new SharedBuilds({
     scheduler,
     store,
+    hostStore: () => undefined,
     machineSet: () => ({}),
     substitute: () => false,
     settings: () => settings,

@@ -10,8 +10,8 @@ interface Options {
   readonly json?: boolean;
 }
 
-export function machines(options: Options): number {
-  const settings = nixSettings();
+export async function machines(options: Options): Promise<number> {
+  const settings = await nixSettings();
   const spec = options.builders ?? loadConfig(options.config).builders ?? nixBuilders(settings);
   const list = readBuilders(spec, settings);
   const records = list.machines.map(({ address, uri, systems, ...rest }) => {

@@ -22,7 +22,7 @@ export async function plan({
   const supposed = queued
     ? [
         {
-          needs: { system: system ?? localSystem(nixSettings()), features },
+          needs: { system: system ?? localSystem(await nixSettings()), features },
           count: queued,
           poolsOnly: true,
           avoid: [],

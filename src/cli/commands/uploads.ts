@@ -41,7 +41,7 @@ export async function add(names: string[], _: object, command: Command): Promise
   const options = command.optsWithGlobals<AddOptions>();
   const { storeAddressOf } = await loadUploads();
   const paths = [...new Set(names.map(followToStore))];
-  const { uri } = hostStore(options.store ?? nixSettings().get("store") ?? "auto");
+  const { uri } = hostStore(options.store ?? (await nixSettings()).get("store") ?? "auto");
   const request = { paths, store: storeAddressOf({ uri, nix: ownNix() }), caches: options.cache };
   const caches =
     (await ask("addUploads", request)) ??

@@ -43,7 +43,7 @@ async function verifyPaths(target: StorePath, options: Options): Promise<PathRep
   const { signal } = controller;
   const limit = pLimit(AT_ONCE);
   try {
-    const setting = nixSettings().get("store") ?? "auto";
+    const setting = (await nixSettings()).get("store") ?? "auto";
     const layout = locateStore(setting, target, process.env, process.cwd());
     const store = new ClientStore(ownNix(), layout, systemClock);
     const reading = options.recursive

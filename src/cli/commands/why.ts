@@ -19,7 +19,7 @@ export async function why(
   drv: string | undefined,
   { system, feature, builders, config, json }: Options,
 ): Promise<number> {
-  const settings = nixSettings();
+  const settings = await nixSettings();
   const subject = drv === undefined ? undefined : await inspectDerivation(drv, settings);
   const needs = {
     system: system ?? subject?.needs.system ?? localSystem(settings),

@@ -2,7 +2,7 @@ import type { SetupStep } from "./step.ts";
 
 const NIX_DAEMON_PLIST = "/Library/LaunchDaemons/org.nixos.nix-daemon.plist";
 const LABEL = "org.nixos.drover";
-const PLIST = `/Library/LaunchDaemons/${LABEL}.plist`;
+export const LAUNCHD_JOB = `/Library/LaunchDaemons/${LABEL}.plist`;
 const PATH = "/nix/var/nix/profiles/default/bin:/usr/bin:/bin:/usr/sbin:/sbin";
 /** The volume of the store may be mounted after the job has started. */
 const AFTER_MOUNT = ["/bin/sh", "-c", '/bin/wait4path /nix/store && exec "$@"', "sh"];
@@ -21,13 +21,13 @@ export function launchdSteps(
     },
     {
       title: "and, for metrics, pools and a scheduler that is always there",
-      file: PLIST,
+      file: LAUNCHD_JOB,
       lines: plist([...AFTER_MOUNT, ...command, "serve"]),
     },
     {
       title: "and then, as root",
       lines: [
-        `launchctl load ${PLIST}`,
+        `launchctl load ${LAUNCHD_JOB}`,
         `launchctl unload ${NIX_DAEMON_PLIST} && launchctl load ${NIX_DAEMON_PLIST}`,
       ],
     },

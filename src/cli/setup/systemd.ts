@@ -3,6 +3,8 @@ import { join } from "node:path";
 import { PACKAGE_DIR } from "../../relay/index.ts";
 import type { SetupStep } from "./step.ts";
 
+export const SYSTEMD_UNIT = "/etc/systemd/system/drover.service";
+
 export function systemdSteps(
   command: readonly string[],
   daemonVariables: Readonly<Record<string, string>>,
@@ -27,7 +29,7 @@ export function systemdSteps(
     },
     {
       title: "and, for metrics, pools and a scheduler that is always there",
-      file: "/etc/systemd/system/drover.service",
+      file: SYSTEMD_UNIT,
       lines: unit.trimEnd().split("\n"),
     },
     {

@@ -1,4 +1,5 @@
-import { spawnSync } from "node:child_process";
+import { existsSync } from "node:fs";
+import { join } from "node:path";
 import type { Transform } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { promisify } from "node:util";
@@ -49,6 +50,8 @@ function nodeZstd(): Codec | undefined {
   };
 }
 
+/** A trial run could fail for a passing reason, and the choice lasts until the next reload. */
 function hostHasZstd(): boolean {
-  return spawnSync("zstd", ["--version"], { stdio: "ignore", timeout: 10_000 }).status === 0;
+  const directories = process.env.PATH?.split(":") ?? [];
+  return directories.some((directory) => existsSync(join(directory, "zstd")));
 }

@@ -6,7 +6,9 @@ import {
   Connection,
   type ConnectionOptions,
   type NixConfig,
+  parseShownConfig,
   ServeStore,
+  SHOW_CONFIG,
   type Store,
   WorkerStore,
 } from "../../nix/index.ts";
@@ -171,12 +173,8 @@ function routeOver(
 async function askNixConfig(route: Route, daemon: string): Promise<NixConfig | undefined> {
   if (!/^(\S*\/)?nix-daemon$/.test(daemon)) return undefined;
   const nix = daemon.replace(/-daemon$/, "");
-  const output = await route.runScript(
-    `${nix} --extra-experimental-features nix-command show-config </dev/null`,
-  );
-  const settings = Object.fromEntries(
-    [...(output ?? "").matchAll(/^([\w-]+) = (.*)$/gm)].map((line) => line.slice(1)),
-  );
+  const output = await route.runScript(`${nix} ${SHOW_CONFIG.join(" ")} </dev/null 2>&1`);
+  const settings = parseShownConfig(output ?? "");
   return "cores" in settings ? settings : undefined;
 }
 
