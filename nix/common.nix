@@ -2,6 +2,7 @@
 {
   config,
   lib,
+  options,
   pkgs,
   ...
 }:
@@ -13,6 +14,9 @@ let
   nixVersion = lib.getVersion config.nix.package;
   isLix = lib.getName config.nix.package == "lix";
   hook = "${cfg.package}/lib/drover/bin/drover-hook";
+
+  # This is weaker than mkDefault, so any other definition wins, and `highestPrio` shows if one did.
+  lastResort = 1400;
 
   clients = cfg.gateway.clients;
   authorizedKeysOf =
@@ -87,13 +91,37 @@ in
       type = types.attrsOf (types.submodule { options = clientOptions; });
       default = { };
       example.ci.keys = [ "ssh-ed25519 AAAA…" ];
-      description = "Who may use this farm as a store or as a builder, by name.";
+      description = ''
+        Who may use this farm as a store or as a builder, by name. If nothing else turns sshd on,
+        this does, for logins by key only.
+      '';
+    };
+
+    gateway.turnsOnSshd = mkOption {
+      type = types.bool;
+      default = options.services.openssh.enable.highestPrio == lastResort;
+      internal = true;
+      readOnly = true;
+      description = "Whether the gateway is this configuration's only reason to run sshd.";
     };
   };
 
   config = mkIf cfg.enable (
     lib.mkMerge [
       {
+        assertions = [
+          {
+            assertion = config.nix.enable;
+            message = ''
+              services.drover needs nix.enable, because it changes the settings of Nix and of
+              nix-daemon. If something else manages Nix, install the package and run "drover setup".
+            '';
+          }
+        ];
+      }
+
+      # Without nix.enable, reading Nix's other options throws, which would hide the assertion.
+      (mkIf config.nix.enable {
         assertions = [
           {
             assertion = !(cfg.hook.enable && isLix && lib.versionAtLeast nixVersion "2.94");
@@ -120,9 +148,9 @@ in
         services.drover.settings = mkIf (!config.nix.distributedBuilds) {
           builders = mkDefault "@/etc/nix/machines";
         };
-      }
+      })
 
-      (mkIf cfg.hook.enable {
+      (mkIf (config.nix.enable && cfg.hook.enable) {
         nix.distributedBuilds = mkDefault true;
         # Lix warns of this setting, and a warning fails the check of nix.conf.
         nix.settings = mkIf (!isLix) { build-hook = hook; };
@@ -134,9 +162,9 @@ in
         '';
       })
 
-      (mkIf (clients != { }) {
+      (mkIf (config.nix.enable && clients != { }) {
         services.drover.settings.gateway.group = cfg.gateway.user;
-        services.openssh.enable = mkDefault true;
+        services.openssh.enable = lib.mkOverride lastResort true;
         users.users.${cfg.gateway.user}.openssh.authorizedKeys.keys = lib.concatLists (
           lib.mapAttrsToList authorizedKeysOf clients
         );

@@ -14,23 +14,16 @@ let
   id = 599;
   configFile = config.environment.etc."drover/config.toml".source;
   rootNixConf = pkgs.writeText "drover-root-nix.conf" "${cfg.hook.setting}\n";
+
+  # sshd keeps the first value that it reads, so this comes after services.openssh.extraConfig.
+  keysOnlyFile = "/etc/ssh/sshd_config.d/900-drover.conf";
 in
 {
   imports = [ ./common.nix ];
 
-  config = mkIf cfg.enable (
+  config = mkIf (cfg.enable && config.nix.enable) (
     lib.mkMerge [
       {
-        assertions = [
-          {
-            assertion = config.nix.enable;
-            message = ''
-              services.drover needs nix.enable. If something else manages Nix, install the package
-              and run "drover setup".
-            '';
-          }
-        ];
-
         launchd.daemons.drover = {
           # The job names its configuration, so that launchd restarts it when that changes.
           command = "${cfg.package}/bin/drover serve --config ${configFile}";
@@ -72,6 +65,29 @@ in
           # sshd runs a forced command through the user's shell.
           shell = "/bin/sh";
         };
+
+        # If Remote Login is limited to some users, they are this group. Otherwise there is no such
+        # group, and making it would lock everyone else out.
+        system.activationScripts.postActivation.text = ''
+          if dscl . -read /Groups/com.apple.access_ssh >/dev/null 2>&1; then
+            dseditgroup -o edit -a ${lib.escapeShellArg user} -t user com.apple.access_ssh
+          fi
+        '';
+      })
+
+      # Remote Login may have been turned on in System Settings, which only the Mac itself can tell.
+      # This runs before nix-darwin turns it on. The file is not in environment.etc, because sshd
+      # stays on when the module is removed, and should not start to accept passwords then.
+      (mkIf cfg.gateway.turnsOnSshd {
+        system.activationScripts.extraActivation.text = ''
+          if [[ $(systemsetup -getremotelogin) == *Off ]]; then
+            mkdir -p ${dirOf keysOnlyFile}
+            for setting in PasswordAuthentication KbdInteractiveAuthentication; do
+              # sshd_config includes this file at its top, so a line here would beat one there.
+              grep -qi "^$setting" /etc/ssh/sshd_config || echo "$setting no"
+            done >${keysOnlyFile}
+          fi
+        '';
       })
     ]
   );

@@ -9,6 +9,11 @@ let
   inherit (lib) mkIf;
   cfg = config.services.drover;
   inherit (cfg) settings;
+  inherit (cfg.gateway) user;
+
+  # Older releases of NixOS have neither option.
+  hasDaemon = config.nix.daemon.enable or true;
+  daemonUser = config.nix.daemonUser or "root";
 
   # The scheduler reloads every setting but these.
   fixedSettings = builtins.toJSON [
@@ -22,7 +27,7 @@ in
 {
   imports = [ ./common.nix ];
 
-  config = mkIf cfg.enable (
+  config = mkIf (cfg.enable && config.nix.enable) (
     lib.mkMerge [
       {
         systemd.packages = [ cfg.package ];
@@ -45,8 +50,20 @@ in
       }
 
       (mkIf cfg.hook.enable {
+        assertions = [
+          {
+            assertion = daemonUser == "root";
+            message = ''
+              Drover's build hook cannot work with nix.daemonUser = "${daemonUser}". nix-daemon
+              would run the hook as that user, and a hook talks only to a scheduler of its own user,
+              but the service runs as root. Set nix.daemonUser = "root", or set
+              services.drover.hook.enable = false and build through the gateway.
+            '';
+          }
+        ];
+
         # nix-daemon is not ordered after Drover, whose restart may wait for a long build.
-        systemd.services.nix-daemon.environment.NIX_CONFIG = cfg.hook.setting;
+        systemd.services.nix-daemon = mkIf hasDaemon { environment.NIX_CONFIG = cfg.hook.setting; };
         environment.etc."drover/root-nix.conf" = {
           text = "${cfg.hook.setting}\n";
           mode = "0600";
@@ -54,13 +71,22 @@ in
       })
 
       (mkIf (cfg.gateway.clients != { }) {
-        users.groups.${cfg.gateway.user} = { };
-        users.users.${cfg.gateway.user} = {
+        users.groups.${user} = { };
+        users.users.${user} = {
           isSystemUser = true;
-          group = cfg.gateway.user;
+          group = user;
           # sshd runs a forced command through the user's shell.
           shell = pkgs.bashInteractive;
         };
+
+        # NixOS's sshd accepts passwords by default, and opens its port in the firewall. This
+        # priority is weaker than mkDefault's, so that any other definition wins.
+        services.openssh.settings = mkIf cfg.gateway.turnsOnSshd {
+          PasswordAuthentication = lib.mkOverride 1400 false;
+          KbdInteractiveAuthentication = lib.mkOverride 1400 false;
+        };
+
+        warnings = import ./sshd-warnings.nix { inherit lib config user; };
       })
     ]
   );

@@ -1,35 +1,45 @@
-# package-lock.json as importNpmLock needs it. The file has each package's hash but names no
-# registry, so the URLs are added here. A package that gets none is not fetched, which spares the
-# development tools and the programs for other platforms.
-{ lib, hostPlatform }:
+# What a build on `buildSystem` needs of package-lock.json: the lockfile without the development
+# tools, and the packages to fetch, by their path in it. The only packages that are made for one
+# platform are esbuild's and its loader's. They run during the build and are not installed, so the
+# platform that Drover will run on plays no part.
+# This uses no `lib`, so that `npm test` can evaluate it without nixpkgs.
+{ buildSystem }:
 let
-  lock = lib.importJSON ../package-lock.json;
-  os = if hostPlatform.isDarwin then "darwin" else "linux";
-  cpu = if hostPlatform.isAarch64 then "arm64" else "x64";
+  inherit (builtins) elem elemAt match;
+  lock = builtins.fromJSON (builtins.readFile ../package-lock.json);
 
-  isNeeded =
-    path: package:
-    path != ""
-    && !(package.dev or false)
-    && lib.elem os (package.os or [ os ])
-    && lib.elem cpu (package.cpu or [ cpu ]);
-
-  urlOf =
-    path: package:
-    let
-      name = lib.last (lib.splitString "node_modules/" path);
-    in
-    "https://registry.npmjs.org/${name}/-/${baseNameOf name}-${package.version}.tgz";
-
-  withUrl =
-    path: package:
-    package // lib.optionalAttrs (isNeeded path package) { resolved = urlOf path package; };
-
-  packages = lib.filterAttrs (_: package: !(package.dev or false)) lock.packages;
-in
-lock
-// {
-  packages = lib.mapAttrs withUrl packages // {
-    "" = removeAttrs lock.packages."" [ "devDependencies" ];
+  system = match "([^-]+)-(.+)" buildSystem;
+  os = elemAt system 1;
+  cpu = npmCpuNames.${elemAt system 0} or (elemAt system 0);
+  npmCpuNames = {
+    aarch64 = "arm64";
+    armv6l = "arm";
+    armv7l = "arm";
+    i686 = "ia32";
+    loongarch64 = "loong64";
+    powerpc64le = "ppc64";
+    x86_64 = "x64";
   };
+
+  filterValues =
+    isWanted: set:
+    removeAttrs set (builtins.filter (key: !isWanted set.${key}) (builtins.attrNames set));
+
+  dependencies = filterValues (package: !(package.dev or false)) (removeAttrs lock.packages [ "" ]);
+  runsHere = package: elem os (package.os or [ os ]) && elem cpu (package.cpu or [ cpu ]);
+
+  tarballOf = path: package: {
+    name = builtins.head (match ".*node_modules/(.+)" path);
+    inherit (package) version integrity;
+  };
+in
+{
+  # npm wants the other platforms' packages listed too. Without `resolved`, nothing fetches them.
+  packageLock = lock // {
+    packages = builtins.mapAttrs (_: package: removeAttrs package [ "resolved" ]) dependencies // {
+      "" = removeAttrs lock.packages."" [ "devDependencies" ];
+    };
+  };
+
+  tarballs = builtins.mapAttrs tarballOf (filterValues runsHere dependencies);
 }

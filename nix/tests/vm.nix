@@ -62,6 +62,13 @@ in
     client.wait_for_unit("multi-user.target")
     job = "/etc/job.nix --no-out-link --argstr name"
 
+    with subtest("the check builds by each way in"):
+        farm.succeed("drover check --build")
+
+    with subtest("the sshd that the gateway turned on takes no password"):
+        for setting in ["PasswordAuthentication", "KbdInteractiveAuthentication"]:
+            farm.succeed(f"grep -x '{setting} no' /etc/ssh/sshd_config")
+
     with subtest("an unprivileged user builds through nix-daemon, with no warning"):
         said = farm.succeed(f"su - unprivileged -c 'nix-build {job} by-user' 2>&1")
         assert "restricted setting" not in said, said
