@@ -56,7 +56,7 @@ if (unknown) {
 
 console.log(`${cpus().length} x ${cpus()[0].model}, Node ${process.version}`);
 for (const name of names) {
-  const lab = new Lab();
+  const lab = new Lab({ nix: process.env.TEST_NIX });
   process
     .removeAllListeners("SIGINT")
     .once("SIGINT", () => lab.close().finally(() => process.exit(130)));

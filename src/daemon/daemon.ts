@@ -1,5 +1,6 @@
 import { HookServer } from "../build-hook/index.ts";
 import { type Config, readGatewayKey, readLogToken, readProvenanceKey } from "../config/index.ts";
+import { httpServer } from "../metrics/index.ts";
 import {
   gatewaySocketPath,
   parseResumePoint,
@@ -16,6 +17,7 @@ import { logProvisioner, logScheduler } from "./event-log.ts";
 import { shareSocket } from "./gateway.ts";
 import { GatewayHandover } from "./gateway-handover.ts";
 import { HttpListener } from "./http-listener.ts";
+import { httpSources } from "./http-sources.ts";
 import { log } from "./log.ts";
 import { requestsOf } from "./requests.ts";
 import { SocketRouter } from "./socket-router.ts";
@@ -57,7 +59,7 @@ export class Daemon {
     components.provenance.signWith(readProvenanceKey(components.config));
     const gateway = (relay: RelayConnection): Promise<void> => components.gateway.serve(relay);
     this.#gateway = new SocketRouter(clock, { gateway, [UNTRUSTED_GATEWAY]: gateway }, undefined);
-    this.#http = new HttpListener(components, !onDemand);
+    this.#http = new HttpListener(httpServer(httpSources(components)), clock, !onDemand);
     logScheduler(components.scheduler);
     logProvisioner(components.provisioning.events);
     components.scheduler.events.on("finished", () => {

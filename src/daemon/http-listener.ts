@@ -1,9 +1,7 @@
 import { once } from "node:events";
+import type { Server as HttpServer } from "node:http";
 import type { Server } from "node:net";
-import { httpServer } from "../metrics/index.ts";
 import type { Clock, Timer } from "../time/index.ts";
-import type { Components } from "./components.ts";
-import { httpSources } from "./http-sources.ts";
 import { log } from "./log.ts";
 
 const DEFAULT_ADDRESS = "127.0.0.1:9465";
@@ -19,18 +17,19 @@ export async function listenAt(server: Server, address: string): Promise<void> {
 
 /** Keeps the HTTP server at the configured address. */
 export class HttpListener {
-  readonly #server: ReturnType<typeof httpServer>;
+  readonly #server: HttpServer;
   readonly #clock: Clock;
   #address = "";
   #retry: Timer | undefined;
 
   /** With `retries`, it goes on trying a port that is taken, unless it has another. */
   constructor(
-    components: Components,
+    server: HttpServer,
+    clock: Clock,
     readonly retries: boolean,
   ) {
-    this.#clock = components.clock;
-    this.#server = httpServer(httpSources(components));
+    this.#clock = clock;
+    this.#server = server;
     this.#server.on("error", () => {});
   }
 

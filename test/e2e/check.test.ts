@@ -1,4 +1,5 @@
 import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import {
   chmodSync,
   copyFileSync,
@@ -7,12 +8,13 @@ import {
   readFileSync,
   writeFileSync,
 } from "node:fs";
+import { createServer } from "node:net";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { Region } from "../ec2/region.ts";
 import { RELEASED_POLICY } from "../ec2/resources.ts";
 import { startDaemon, untrustingBuilder } from "../farm/daemon.ts";
-import { NIXES, test } from "../farm/fixture.ts";
+import { DEBIAN, NIX_2_26, test } from "../farm/fixture.ts";
 import { HOOK } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 import { generateKey, USER } from "../farm/ssh-builder.ts";
@@ -37,7 +39,7 @@ async function hostWithDaemon(lab, daemonEnv) {
   return host;
 }
 
-describe.each(NIXES)("with $label", ({ test }) => {
+describe.each([DEBIAN, NIX_2_26])("with $label", ({ test }) => {
   test("once the daemon is set up, root is told only the line for its own builds, and that line works", async ({
     lab,
   }) => {
@@ -100,8 +102,13 @@ test("a stopped daemon and a forced relay are named, instead of setup and a comp
 
 test("each kind of account and forced command gets its own remedy", async ({ lab }) => {
   const cases = [
-    ["/usr/sbin/nologin", "ssh", "login shell", '"This account is currently not available."'],
-    ["/bin/false", "ssh-ng", "login shell", "exit code 1"],
+    [
+      lab.nixos ? "/run/current-system/sw/sbin/nologin" : "/usr/sbin/nologin",
+      "ssh",
+      "login shell",
+      '"This account is currently not available."',
+    ],
+    ["false", "ssh-ng", "login shell", "exit code 1"],
     [
       "echo Welcome to the build farm; $SSH_ORIGINAL_COMMAND",
       "ssh",
@@ -174,6 +181,28 @@ test("builders on this host get no advice about SSH, and an untrusted user is na
     { hostKey: null, advice: expect.stringMatching(/Start nix-daemon on this host|store ping/) },
     { ok: false, trusted: false, advice: expect.stringContaining(`Add ${USER} to trusted-users`) },
   ]);
+});
+
+test("check fails on each configuration that serve refuses, in the same words", async ({ lab }) => {
+  const taken = createServer().listen(0, "127.0.0.1");
+  await once(taken, "listening");
+  lab.defer(() => taken.close());
+  const absent = join(lab.dir, "absent");
+  const configurations = [
+    `gateway.secretKeyFile = "${lab.write("text", "farm:c2VjcmV0")}"`,
+    `provenance.secretKeyFile = "${absent}"`,
+    `logs.tokenFile = "${absent}"`,
+    `caches.own = { url = "file://${lab.dir}/cache", secretKeyFile = "${absent}" }`,
+    'gateway.group = "no-such-group"',
+    `listen = "127.0.0.1:${taken.address().port}"`,
+  ];
+  for (const toml of configurations) {
+    lab.write("config.toml", toml.startsWith("listen") ? toml : `listen = ""\n${toml}`);
+    const refusal = await lab.drover(["serve"]).done;
+    const { ok, problems } = await check(lab, lab.host("directory").store);
+    expect([refusal.code, ok], toml).toEqual([1, false]);
+    expect(refusal.stderr, toml).toContain(problems[0].message);
+  }
 });
 
 test("a database that cannot be used fails the check", async ({ lab }) => {

@@ -1,4 +1,3 @@
-import { expect } from "vitest";
 import { Region } from "../ec2/region.ts";
 import { test } from "../farm/fixture.ts";
 import { joinCluster, Postgres } from "../farm/postgres.ts";
@@ -13,8 +12,9 @@ async function cluster(lab, count, config = "") {
   return Object.assign(schedulers, { postgres });
 }
 
-test("three schedulers fill a builder's slots and never exceed them, and share history and drains", async ({
+test.concurrent("three schedulers fill a builder's slots and never exceed them, and share history and drains", async ({
   lab,
+  expect,
 }) => {
   const [builder, schedulers] = await Promise.all([lab.builder("a"), cluster(lab, 3)]);
   const script =
@@ -38,8 +38,9 @@ test("three schedulers fill a builder's slots and never exceed them, and share h
   );
 });
 
-test("a scheduler with a long queue lets another have its turn, and a killed one's slots return", async ({
+test.concurrent("a scheduler with a long queue lets another have its turn, and a killed one's slots return", async ({
   lab,
+  expect,
 }) => {
   const [builder, [greedy, modest, third]] = await Promise.all([lab.builder("a"), cluster(lab, 3)]);
   greedy.build(
@@ -59,8 +60,9 @@ test("a scheduler with a long queue lets another have its turn, and a killed one
   await waiting.ok();
 });
 
-test("one scheduler provisions for all, and when it is killed in mid-launch another goes on without a duplicate", async ({
+test.concurrent("one scheduler provisions for all, and when it is killed in mid-launch another goes on without a duplicate", async ({
   lab,
+  expect,
 }) => {
   let lag = 60_000;
   const region = await Region.start(lab, { lag: () => lag });
@@ -80,7 +82,10 @@ test("one scheduler provisions for all, and when it is killed in mid-launch anot
   expect(region.model.instances).toHaveLength(2);
 });
 
-test("a frozen leader is replaced, and does no harm when it wakes", async ({ lab }) => {
+test.concurrent("a frozen leader is replaced, and does no harm when it wakes", async ({
+  lab,
+  expect,
+}) => {
   const region = await Region.start(lab);
   const [leader, follower] = await cluster(
     lab,
@@ -105,8 +110,9 @@ test("a frozen leader is replaced, and does no harm when it wakes", async ({ lab
   );
 });
 
-test("while the database is away, builds finish, new ones wait and then go on alone, and nothing is scaled in", async ({
+test.concurrent("while the database is away, builds finish, new ones wait and then go on alone, and nothing is scaled in", async ({
   lab,
+  expect,
 }) => {
   const region = await Region.start(lab);
   const schedulers = await cluster(
@@ -136,7 +142,7 @@ test("while the database is away, builds finish, new ones wait and then go on al
 });
 
 /** Checks that a running build's slot does not go to another scheduler's waiting build during `disruption`. */
-async function expectSlotKeptThrough(lab, disruption) {
+async function expectSlotKeptThrough({ lab, expect }, disruption) {
   const [builder, schedulers] = await Promise.all([lab.builder("a"), cluster(lab, 2)]);
   const running = schedulers[0].build(`held "x"`, builder.line());
   await lab.started("x");
@@ -150,22 +156,26 @@ async function expectSlotKeptThrough(lab, disruption) {
   await Promise.all([running.ok(), waiting.ok()]);
 }
 
-test("after the database restarts, a running build keeps its slot", ({ lab }) =>
-  expectSlotKeptThrough(lab, async (postgres) => {
+test.concurrent("after the database restarts, a running build keeps its slot", ({ lab, expect }) =>
+  expectSlotKeptThrough({ lab, expect }, async (postgres) => {
     await postgres.stop();
     await postgres.resume();
   }));
 
-test("a scheduler whose session is cut gets its slots back before another takes them", ({ lab }) =>
-  expectSlotKeptThrough(lab, async (postgres, holder) => {
+test.concurrent("a scheduler whose session is cut gets its slots back before another takes them", ({
+  lab,
+  expect,
+}) =>
+  expectSlotKeptThrough({ lab, expect }, async (postgres, holder) => {
     await postgres.query(
       "select pg_terminate_backend(pid) from pg_locks where locktype = 'advisory' and objsubid = 1",
     );
     await holder.says(/database is away[\s\S]*all is well again/);
   }));
 
-test("when nobody can provision, listed machines still build, and a build for the pool fails with the reason", async ({
+test.concurrent("when nobody can provision, listed machines still build, and a build for the pool fails with the reason", async ({
   lab,
+  expect,
 }) => {
   const [builder, region] = await Promise.all([lab.builder("a"), Region.start(lab)]);
   const config = region.config({}, {}, { databaseGrace: 1 });

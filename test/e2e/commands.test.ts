@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { stripVTControlCharacters } from "node:util";
 import { describe, expect } from "vitest";
-import { NIXES, test } from "../farm/fixture.ts";
+import { debianTest, NIXES, test } from "../farm/fixture.ts";
 import { DROVER, HOOK, ROOT } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
@@ -269,7 +269,7 @@ test("SIGHUP takes a good configuration and keeps the old one over a bad", async
     expect(JSON.parse(line)).toHaveProperty("level");
 });
 
-test("the unit and the drop-in pass systemd-analyze verify", async ({ lab }) => {
+debianTest("the unit and the drop-in pass systemd-analyze verify", async ({ lab }) => {
   const { steps } = await lab.json("setup");
   mkdirSync(join(lab.dir, "nix-daemon.service.d"));
   const units = [

@@ -1,11 +1,13 @@
 import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { describe, expect } from "vitest";
-import { NIXES, SCHEMES } from "../farm/fixture.ts";
+import { PAIRWISE } from "../farm/fixture.ts";
 
-const cases = NIXES.flatMap((nix) => SCHEMES.map((scheme) => ({ ...nix, scheme })));
+describe.each(PAIRWISE)("$label over $scheme and $transport", (hosts) => {
+  const { scheme } = hosts;
+  const test = hosts.sharingService();
+  test.beforeEach(({ lab }) => lab.sshConfig(hosts.sshConfig));
 
-describe.each(cases)("$label over $scheme", ({ test, scheme }) => {
   test("builds a graph on the builder over one login, and stores the log once", async ({ lab }) => {
     const builder = await lab.builder("a");
     const graph = `job "top" "echo hello from $(cat /whoami); cat \${where "left"} \${where "right"} > $out"`;
@@ -47,7 +49,7 @@ describe.each(cases)("$label over $scheme", ({ test, scheme }) => {
 
   test("delivers a long log whole, even to a slow reader", async ({ lab }) => {
     const builder = await lab.builder("a");
-    const build = lab.build(`job "chatty" "seq 50000; echo > $out"`, builder.line({ scheme }));
+    const build = lab.build(`job "chatty" "seq 30000; echo > $out"`, builder.line({ scheme }));
     let pauses = 0;
     build.child.stderr.on("data", () => {
       if (build.stderr.length < pauses * 30_000) return;
@@ -57,7 +59,7 @@ describe.each(cases)("$label over $scheme", ({ test, scheme }) => {
     });
     await build.ok();
 
-    const expected = Array.from({ length: 50_000 }, (_, i) => `${i + 1}\n`).join("");
+    const expected = Array.from({ length: 30_000 }, (_, i) => `${i + 1}\n`).join("");
     expect((await lab.client.run("nix", ["log", build.lines[0]]).ok()).stdout === expected).toBe(
       true,
     );

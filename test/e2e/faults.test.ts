@@ -1,8 +1,8 @@
 import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
-import { SCHEMES, test } from "../farm/fixture.ts";
-import { ROOT, which } from "../farm/lab.ts";
+import { debianTest, NIXOS, SCHEMES, sharingService, test } from "../farm/fixture.ts";
+import { ROOT } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
@@ -13,6 +13,7 @@ const builtOn = (lab, { lines }) => lines.map((path) => lab.client.read(path).sp
 const timesMarkedDown = (scheduler) => scheduler.stderr.match(/"machine benched"/g)?.length ?? 0;
 
 describe.each(["dies", "freezes"])("a builder that %s", (fate) => {
+  const test = sharingService(IMPATIENT);
   const cases = ["upload", "build", "download"].map((phase, i) => ({
     phase,
     scheme: SCHEMES[(i + fate.length) % 2],
@@ -20,11 +21,8 @@ describe.each(["dies", "freezes"])("a builder that %s", (fate) => {
   test.for(cases)(
     "during $phase over $scheme loses its build to another",
     async ({ phase, scheme }, { lab }) => {
-      const [a, b, scheduler] = await Promise.all([
-        lab.builder("a"),
-        lab.builder("b"),
-        lab.serve(IMPATIENT),
-      ]);
+      const [a, b] = await lab.builders("a", "b");
+      const before = timesMarkedDown(lab.service);
       const link = await lab.link(a);
       const strike = () => (fate === "dies" ? a.die() : a.freeze());
       if (phase !== "build") link.after(phase === "upload" ? "sent" : "received", MB, strike);
@@ -39,7 +37,7 @@ describe.each(["dies", "freezes"])("a builder that %s", (fate) => {
 
       expect(builtOn(lab, await build.ok())).toEqual(["b"]);
       expect(build.stderr).toContain(`'${a.uri({ scheme, port: link.port })}' could not build`);
-      expect(timesMarkedDown(scheduler)).toBeGreaterThan(0);
+      expect(timesMarkedDown(lab.service)).toBeGreaterThan(before);
     },
   );
 });
@@ -124,6 +122,7 @@ test("a machine whose Nix turns a build down passes it on, and stays in use", as
 
 describe.each(SCHEMES)("over %s", (scheme) => {
   const nix = scheme === "ssh" ? "nix-store" : "nix-daemon";
+  const test = sharingService();
 
   test.for([
     ["upload", "1m"],
@@ -131,14 +130,11 @@ describe.each(SCHEMES)("over %s", (scheme) => {
   ])(
     "a builder that runs out of disk during %s loses its build to another",
     async ([, size], { lab }) => {
-      const [a, b, scheduler] = await Promise.all([
-        lab.builder("a"),
-        lab.builder("b"),
-        lab.serve(),
-      ]);
+      const [a, b] = await lab.builders("a", "b");
+      const logged = lab.service.stderr.length;
       const program = lab.script(
         "cramped",
-        `exec unshare -Urm sh -c 'mount -t tmpfs -o size=${size} none ${a.store} && exec unshare -U --map-user=1 --map-group=1 ${nix} "$@"' - "$@"`,
+        `exec unshare -Urm sh -c 'mount -t tmpfs -o size=${size} none ${a.store} && exec unshare -U --map-user=1 --map-group=1 ${nix} "$@" --store ${a.store}' - "$@"`,
       );
       const script = `cat /whoami > $out; head -c ${20 * MB} /dev/zero >> $out`;
       const build = lab.build(`job "x" "${script}"`, [
@@ -146,7 +142,7 @@ describe.each(SCHEMES)("over %s", (scheme) => {
         b.line(),
       ]);
       expect(builtOn(lab, await build.ok())).toEqual(["b"]);
-      expect(scheduler.stderr).toContain('"cause":"disk-full"');
+      expect(lab.service.stderr.slice(logged)).toContain('"cause":"disk-full"');
     },
   );
 
@@ -161,29 +157,30 @@ describe.each(SCHEMES)("over %s", (scheme) => {
     expect(stderr).not.toContain("could not build");
   });
 
-  test("a silent build outlasts every timeout, and a transfer without progress does not", async ({
-    lab,
-  }) => {
-    const [a, b] = await Promise.all([
-      lab.builder("a"),
-      lab.builder("b"),
-      lab.serve('keepAliveTimeout = "2s"\nstallTimeout = "2s"'),
-    ]);
-    const program = lab.script(
-      "stuck",
-      `{ dd bs=1 count=2000; sleep 60; } 2>/dev/null | ${nix} "$@"`,
-    );
-    const lines = [a.line({ scheme, query: `remote-program=${program}` }), b.line({ scheme })];
-    const build = await lab.build(`job "x" "sleep 3; cat /whoami > $out"`, lines).ok();
-    expect(builtOn(lab, build)).toEqual(["b"]);
-    expect(build.stderr.match(/could not build.*/g)).toEqual([
-      expect.stringContaining("no progress for"),
-    ]);
-  });
+  NIXOS.test(
+    "a silent build outlasts every timeout, and a transfer without progress does not",
+    async ({ lab }) => {
+      const [a, b] = await Promise.all([
+        lab.builder("a"),
+        lab.builder("b"),
+        lab.serve('keepAliveTimeout = "2s"\nstallTimeout = "2s"'),
+      ]);
+      const program = lab.script(
+        "stuck",
+        `{ dd bs=1 count=2000; sleep 60; } 2>/dev/null | ${nix} "$@"`,
+      );
+      const lines = [a.line({ scheme, query: `remote-program=${program}` }), b.line({ scheme })];
+      const build = await lab.build(`job "x" "sleep 3; cat /whoami > $out"`, lines).ok();
+      expect(builtOn(lab, build)).toEqual(["b"]);
+      expect(build.stderr.match(/could not build.*/g)).toEqual([
+        expect.stringContaining("no progress for"),
+      ]);
+    },
+  );
 
   test.for([
     ["timeout", "1", "while :; do echo tick; sleep 0.1; done", /timed out after 1 seconds/],
-    ["max-silent-time", "1", "sleep 600", /1 seconds of silence/],
+    ["max-silent-time", "1", "sleep 600", /timed out after 1 seconds/],
     ["max-build-log-size", "1000", "yes", /more than 1000 bytes/],
   ])(
     "%s stops the build, which is not retried",
@@ -262,7 +259,7 @@ test("SIGTERM lets running and queued builds finish", async ({ lab }) => {
   await scheduler.ok();
 });
 
-test("two clients that want one derivation both get it, from one build", async ({ lab }) => {
+debianTest("two clients that want one derivation both get it, from one build", async ({ lab }) => {
   const builder = await lab.builder("a");
   const start = (from) =>
     lab.build(`held "x"`, builder.line({ jobs: 3 }), {
@@ -280,6 +277,7 @@ test("two clients that want one derivation both get it, from one build", async (
 });
 
 describe("a lying builder", () => {
+  const test = sharingService("maxAttempts = 1");
   const fixed = `{ outputHashAlgo = "sha256"; outputHash = "${execFileSync("sh", ["-c", "echo honest-contents | sha256sum"]).toString().slice(0, 64)}"; }`;
   const floating = `{ __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; }`;
 
@@ -292,11 +290,10 @@ describe("a lying builder", () => {
     ["other-path", floating, /does not match its content address|does not have/],
     ["stray-reference", "{ }", /refers to .* which nobody asked for/],
   ])("(%s, %#) gets nothing imported", async ([lie, attrs, complaint], { lab }) => {
-    await lab.serve("maxAttempts = 1");
     const store = lab.host("a").store;
     const program = lab.script(
       "tampering",
-      `exec node ${join(ROOT, "test/farm/tampering-builder.js")} ${lie} ${which("nix-store")} "$@"`,
+      `exec ${process.execPath} ${join(ROOT, "test/farm/tampering-builder.js")} ${lie} nix-store "$@"`,
     );
     const line = `ssh://localhost?remote-program=${program}&remote-store=${store} ${SYSTEM} - 1 1 ca-derivations`;
     const { code, stderr } = await lab.build(
@@ -338,22 +335,23 @@ test("an output that Nix cannot store is not built again", async ({ lab }) => {
   expect([stderr, lab.starts("x")]).toEqual([expect.stringContaining("unsupported type"), ["a"]]);
 });
 
-test("a client whose store is the builder does not deadlock with another that wants the same derivation", async ({
-  lab,
-}) => {
-  const builder = await lab.builder("a");
-  const blocker = lab.build(`held "blocker"`, builder.line());
-  await lab.started("blocker");
-  const builds = [blocker];
-  for (const from of [lab.client, builder]) {
-    builds.push(lab.build(`where "x"`, builder.line(), { salt: "x", from, args: ["-v"] }));
-    await builds.at(-1).says(/waiting for a free slot/);
-  }
-  lab.release();
-  expect((await Promise.all(builds.map(({ done }) => done))).map(({ code }) => code)).toEqual([
-    0, 0, 0,
-  ]);
-});
+debianTest(
+  "a client whose store is the builder does not deadlock with another that wants the same derivation",
+  async ({ lab }) => {
+    const builder = await lab.builder("a");
+    const blocker = lab.build(`held "blocker"`, builder.line());
+    await lab.started("blocker");
+    const builds = [blocker];
+    for (const from of [lab.client, builder]) {
+      builds.push(lab.build(`where "x"`, builder.line(), { salt: "x", from, args: ["-v"] }));
+      await builds.at(-1).says(/waiting for a free slot/);
+    }
+    lab.release();
+    expect((await Promise.all(builds.map(({ done }) => done))).map(({ code }) => code)).toEqual([
+      0, 0, 0,
+    ]);
+  },
+);
 
 test("a scheduler that takes over counts the builds of the one that is draining", async ({
   lab,

@@ -16,9 +16,12 @@ describe.each(["native", "node"])("the %s relay", (relay) => {
       "echo early; while [ ! -e /gate/all.go ]; do sleep 0.03; done; seq 30000; echo > $out";
     const build = lab.build(`job "x" "${script}"`, builder.line(), { env });
     await build.says(/^early$/m);
-    expect(readProc(family(build.pid)[1], "cmdline")).toContain(
-      relay === "native" ? "drover-relay" : "__hook",
-    );
+    const nix = build.daemon?.process ?? build;
+    expect(
+      family(nix.pid)
+        .map((pid) => readProc(pid, "cmdline"))
+        .join(),
+    ).toContain(relay === "native" ? "drover-relay" : "__hook");
     lab.release();
     expect((await build.ok()).stderr).toContain("\n30000\n");
   });

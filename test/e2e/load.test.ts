@@ -1,8 +1,7 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect } from "vitest";
-import { NIXES, SCHEMES, TRANSPORTS, test } from "../farm/fixture.ts";
-import { which } from "../farm/lab.ts";
+import { debianTest, PAIRWISE, SCHEMES, TRANSPORTS, test } from "../farm/fixture.ts";
 import { family, readProc, signal, until } from "../farm/process.ts";
 
 const SAMPLED = "load.interval = 1";
@@ -11,7 +10,7 @@ const SAMPLED = "load.interval = 1";
 async function builderWith(lab, name, readings) {
   const bin = join(lab.dir, `${name}.bin`);
   mkdirSync(bin);
-  const cat = `case $1 in /proc/*) set -- ${bin}/\${1##*/};; esac; exec ${which("cat")} "$@"`;
+  const cat = `case $1 in /proc/*) set -- ${bin}/\${1##*/};; esac; exec ${lab.program("cat")} "$@"`;
   writeFileSync(join(bin, "cat"), `#!/bin/sh\n${cat}\n`, { mode: 0o755 });
   const show = ({ load = 0, gibibytes = 8 }) => {
     const size = `${gibibytes * 2 ** 20} kB`;
@@ -79,41 +78,41 @@ test.for(SCHEMES)("a forced command for %s is asked for one sample", async (sche
 const killedUnlessOn = (name, machine) =>
   `job "${name}" "cat /whoami >> /gate/x.started; [ $(cat /whoami) = ${machine} ] || exit 137; cat /whoami > $out"`;
 
-for (const { label, test: testNix } of NIXES) {
-  testNix.for(SCHEMES)(
-    `with ${label} over %s, a killed build moves to the largest machine, and its package stays there`,
-    async (scheme, { lab }) => {
-      const sizes = { small: 4, medium: 8, large: 64 };
-      const builders = await Promise.all(
-        Object.entries(sizes).map(([name, gibibytes]) => builderWith(lab, name, { gibibytes })),
-      );
-      const lines = builders.map((builder) => builder.line({ scheme }));
-      const first = await lab.serve(SAMPLED);
-      const script = `cat /whoami >> /gate/x.started; [ $(cat /whoami) = large ] || sleep 600; cat /whoami > $out`;
-      const build = lab.build(`job "llvm-1" "${script}"`, lines);
-      await lab.started("x");
-      const scripts = family(builders[0].sshd.pid).filter((pid) =>
-        readProc(pid, "cmdline").includes("/gate/x.started"),
-      );
-      signal(scripts, "SIGKILL");
-      expect((await build.ok()).stderr).toContain("probably for lack of memory");
-      expect(lab.starts("x")).toEqual(["small", "large"]);
+for (const { label, test, scheme } of PAIRWISE) {
+  test(`with ${label} over ${scheme}, a killed build moves to the largest machine, and its package stays there`, async ({
+    lab,
+  }) => {
+    const sizes = { small: 4, medium: 8, large: 64 };
+    const builders = await Promise.all(
+      Object.entries(sizes).map(([name, gibibytes]) => builderWith(lab, name, { gibibytes })),
+    );
+    const lines = builders.map((builder) => builder.line({ scheme }));
+    const first = await lab.serve(SAMPLED);
+    const script = `cat /whoami >> /gate/x.started; [ $(cat /whoami) = large ] || sleep 600; cat /whoami > $out`;
+    const build = lab.build(`job "llvm-1" "${script}"`, lines);
+    await lab.started("x");
+    const scripts = family(builders[0].sshd.pid).filter((pid) =>
+      readProc(pid, "cmdline").includes("/gate/x.started"),
+    );
+    signal(scripts, "SIGKILL");
+    expect((await build.ok()).stderr).toContain("probably for lack of memory");
+    expect(lab.starts("x")).toEqual(["small", "large"]);
 
-      first.child.kill();
-      await first.done;
-      await lab.serve();
-      await lab.build(killedUnlessOn("llvm-2", "large"), lines).ok();
-      expect(lab.starts("x")).toEqual(["small", "large", "large"]);
-    },
-  );
+    first.child.kill();
+    await first.done;
+    await lab.serve();
+    await lab.build(killedUnlessOn("llvm-2", "large"), lines).ok();
+    expect(lab.starts("x")).toEqual(["small", "large", "large"]);
+  });
 }
 
-test("a build that is killed twice fails, and so does one with nowhere else to go", async ({
-  lab,
-}) => {
-  const lines = (await lab.builders("a", "b", "c")).map((builder) => builder.line());
-  expect((await lab.build(killedUnlessOn("x", "none"), lines).done).code).toBe(100);
-  expect(new Set(lab.starts("x")).size).toBe(2);
-  expect((await lab.build(killedUnlessOn("y", "none"), lines[0]).done).code).toBe(100);
-  expect(lab.starts("x")).toHaveLength(3);
-});
+debianTest(
+  "a build that is killed twice fails, and so does one with nowhere else to go",
+  async ({ lab }) => {
+    const lines = (await lab.builders("a", "b", "c")).map((builder) => builder.line());
+    expect((await lab.build(killedUnlessOn("x", "none"), lines).done).code).toBe(100);
+    expect(new Set(lab.starts("x")).size).toBe(2);
+    expect((await lab.build(killedUnlessOn("y", "none"), lines[0]).done).code).toBe(100);
+    expect(lab.starts("x")).toHaveLength(3);
+  },
+);

@@ -1,5 +1,5 @@
 import { expect } from "vitest";
-import { test } from "../farm/fixture.ts";
+import { debianTest as test } from "../farm/fixture.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
 test("drover machines --json gives one record per line", async ({ lab }) => {

@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
-import { NIXES, test } from "../farm/fixture.ts";
+import { DEBIAN, NIX_2_26, debianTest as test } from "../farm/fixture.ts";
 import { ROOT, TSX } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 
@@ -15,7 +15,7 @@ const likeLaunchd = (lab, fileLimit) => [
   "-",
 ];
 
-describe.each(NIXES)("with $label, no /proc and no Nix on the PATH", ({ test }) => {
+describe.each([DEBIAN, NIX_2_26])("with $label, no /proc and no Nix on the PATH", ({ test }) => {
   test.for(["native", "node"])(
     "the %s relay starts a scheduler and builds",
     async (DROVER_RELAY, { lab }) => {

@@ -1,7 +1,7 @@
 import { copyFileSync, existsSync, readFileSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
-import { describe, expect } from "vitest";
+import { describe } from "vitest";
 import { Region } from "../ec2/region.ts";
 import { test } from "../farm/fixture.ts";
 import { DROVER } from "../farm/lab.ts";
@@ -19,8 +19,9 @@ async function severalRounds({ api }) {
   await until("more listings", () => firstPages() >= before + 3);
 }
 
-test("a build takes a pool from nothing to its maximum and back, and the self-started scheduler then leaves", async ({
+test.concurrent("a build takes a pool from nothing to its maximum and back, and the self-started scheduler then leaves", async ({
   lab,
+  expect,
 }) => {
   const region = await Region.start(lab, { lag: () => 300 });
   lab.configure(
@@ -49,8 +50,9 @@ test("a build takes a pool from nothing to its maximum and back, and the self-st
   });
 });
 
-test("what free static slots can take launches nothing, and drover plan changes nothing", async ({
+test.concurrent("what free static slots can take launches nothing, and drover plan changes nothing", async ({
   lab,
+  expect,
 }) => {
   const [region, builder] = await Promise.all([Region.start(lab), lab.builder("static")]);
   lab.configure(region.config({ maxMachines: 4, maxJobs: 2 }));
@@ -69,8 +71,9 @@ test("what free static slots can take launches nothing, and drover plan changes 
   );
 });
 
-test("launches fall back across subnets, types and markets, each with a token of its own", async ({
+test.concurrent("launches fall back across subnets, types and markets, each with a token of its own", async ({
   lab,
+  expect,
 }) => {
   const region = await Region.start(lab);
   region.model.refuse = ({ spot, subnet }) => {
@@ -107,10 +110,10 @@ test("launches fall back across subnets, types and markets, each with a token of
   expect(new Set(tries.map(({ ClientToken }) => ClientToken)).size).toBe(5);
 });
 
-test.for([
+test.concurrent.for([
   ["RunInstances", "VcpuLimitExceeded"],
   ["DescribeInstances", "UnauthorizedOperation"],
-])("when %s says %s, the build fails with that reason", async ([action, code], { lab }) => {
+])("when %s says %s, the build fails with that reason", async ([action, code], { lab, expect }) => {
   const region = await Region.start(lab);
   region.api.spoil = ({ Action }) => (Action === action ? code : undefined);
   await lab.serve(region.config());
@@ -118,8 +121,9 @@ test.for([
   expect([exit, stderr]).toEqual([1, expect.stringContaining(`pool burst: ${code}`)]);
 });
 
-test("a pool whose key is missing fails check and its builds, launches nothing, and works once the key is there", async ({
+test.concurrent("a pool whose key is missing fails check and its builds, launches nothing, and works once the key is there", async ({
   lab,
+  expect,
 }) => {
   const region = await Region.start(lab);
   const sshKey = join(lab.dir, "late-key");
@@ -143,11 +147,11 @@ async function bootingBecause(lab, reason) {
   );
 }
 
-describe("a booting machine", () => {
+describe.concurrent("a booting machine", () => {
   const amazonInit = (lab, properties) =>
     lab.script("systemctl", `printf 'Id=amazon-init.service\\n${properties}\\n'`);
 
-  test("takes no build while its user data runs", async ({ lab }) => {
+  test.concurrent("takes no build while its user data runs", async ({ lab, expect }) => {
     const region = await Region.start(lab);
     amazonInit(lab, "ActiveState=activating");
     await lab.serve(region.config());
@@ -160,7 +164,10 @@ describe("a booting machine", () => {
     await build.ok();
   });
 
-  test("is terminated at once if its NixOS configuration did not build", async ({ lab }) => {
+  test.concurrent("is terminated at once if its NixOS configuration did not build", async ({
+    lab,
+    expect,
+  }) => {
     const region = await Region.start(lab);
     amazonInit(lab, "ActiveState=failed\\nExecMainStatus=97");
     await lab.serve(region.config());
@@ -168,8 +175,9 @@ describe("a booting machine", () => {
     await region.empty();
   });
 
-  test("takes builds if its account may only serve Nix, and the log says that no heartbeat arrives", async ({
+  test.concurrent("takes builds if its account may only serve Nix, and the log says that no heartbeat arrives", async ({
     lab,
+    expect,
   }) => {
     const region = await Region.start(lab);
     region.sshd = "ForceCommand nix-store --serve --write";
@@ -179,8 +187,11 @@ describe("a booting machine", () => {
   });
 });
 
-describe("host keys", () => {
-  test("no build starts before EC2 has turned the metadata service off", async ({ lab }) => {
+describe.concurrent("host keys", () => {
+  test.concurrent("no build starts before EC2 has turned the metadata service off", async ({
+    lab,
+    expect,
+  }) => {
     const region = await Region.start(lab);
     region.api.metadataState = "pending";
     await lab.serve(region.config({}, { hostKey: "user-data" }));
@@ -192,8 +203,9 @@ describe("host keys", () => {
     await build.ok();
   });
 
-  test("the metadata service stays on for a role that the launch template attaches", async ({
+  test.concurrent("the metadata service stays on for a role that the launch template attaches", async ({
     lab,
+    expect,
   }) => {
     const region = await Region.start(lab);
     region.api.template = { iamInstanceProfile: { arn: "arn:role" } };
@@ -202,8 +214,9 @@ describe("host keys", () => {
     expect(region.api.calls("ModifyInstanceMetadataOptions")).toEqual([]);
   });
 
-  test("one from the user data is used, and then hidden; the template's own script comes along", async ({
+  test.concurrent("one from the user data is used, and then hidden; the template's own script comes along", async ({
     lab,
+    expect,
   }) => {
     const region = await Region.start(lab);
     region.api.templateUserData = "#!/bin/sh\nmy-setup | logger\n";
@@ -224,7 +237,7 @@ describe("host keys", () => {
     expect(region.api.calls("GetConsoleOutput")).toEqual([]);
   });
 
-  test("a pinned one is used", async ({ lab }) => {
+  test.concurrent("a pinned one is used", async ({ lab, expect }) => {
     const region = await Region.start(lab);
     region.hostKeyFile = generateKey(join(lab.dir, "pinned"));
     await lab.serve(
@@ -233,8 +246,9 @@ describe("host keys", () => {
     expect(builtOn(lab, await lab.build(`where "x"`, []).ok())).toEqual(["i-00000001"]);
   });
 
-  test("an instance whose key is not the console's gets no login and is terminated; the second failure ends the build", async ({
+  test.concurrent("an instance whose key is not the console's gets no login and is terminated; the second failure ends the build", async ({
     lab,
+    expect,
   }) => {
     const region = await Region.start(lab);
     region.consoleOf = () => `256 SHA256:${"A".repeat(43)} other (ED25519)\n`;
@@ -247,8 +261,9 @@ describe("host keys", () => {
   });
 });
 
-test("a stopped machine is started before a new one is launched, and found at its new address", async ({
+test.concurrent("a stopped machine is started before a new one is launched, and found at its new address", async ({
   lab,
+  expect,
 }) => {
   const region = await Region.start(lab);
   await lab.serve(region.config({ stopOnIdle: true, maxMachines: 2 }));
@@ -258,8 +273,9 @@ test("a stopped machine is started before a new one is launched, and found at it
   }
 });
 
-test("maxBuilds = 1 gives each build a fresh machine, which its provenance names", async ({
+test.concurrent("maxBuilds = 1 gives each build a fresh machine, which its provenance names", async ({
   lab,
+  expect,
 }) => {
   const [region, key] = await Promise.all([Region.start(lab), signingKey(lab, "farm")]);
   const pool = region.config({ maxBuilds: 1, maxJobs: 4, maxMachines: 2, gracePeriod: "1h" });
@@ -285,7 +301,10 @@ test("maxBuilds = 1 gives each build a fresh machine, which its provenance names
   });
 });
 
-test("a machine past maxAge is not terminated under its build", async ({ lab }) => {
+test.concurrent("a machine past maxAge is not terminated under its build", async ({
+  lab,
+  expect,
+}) => {
   const region = await Region.start(lab);
   const scheduler = await lab.serve(region.config({ maxAge: 3 }));
   const build = lab.build(`held "x"`, []);
@@ -297,8 +316,9 @@ test("a machine past maxAge is not terminated under its build", async ({ lab }) 
   expect(lab.starts("x")).toHaveLength(1);
 });
 
-test("a spot warning brings a replacement, and the reclaim moves the build to it", async ({
+test.concurrent("a spot warning brings a replacement, and the reclaim moves the build to it", async ({
   lab,
+  expect,
 }) => {
   const region = await Region.start(lab);
   const scheduler = await lab.serve(
@@ -319,7 +339,10 @@ test("a spot warning brings a replacement, and the reclaim moves the build to it
   expect(builtOn(lab, await build.ok())).toEqual(["i-00000002"]);
 });
 
-test("lost replies and throttling launch no duplicate, and launches are paced", async ({ lab }) => {
+test.concurrent("lost replies and throttling launch no duplicate, and launches are paced", async ({
+  lab,
+  expect,
+}) => {
   const region = await Region.start(lab, { lag: () => 60_000 });
   const faults = ["lose-reply", "RequestLimitExceeded", "InternalError", "lose-reply", "html"];
   region.api.spoil = ({ Action }) => (Action === "RunInstances" ? faults.shift() : undefined);
@@ -332,8 +355,9 @@ test("lost replies and throttling launch no duplicate, and launches are paced", 
   );
 });
 
-test("after SIGKILL in mid-launch, a restart launches no duplicate although nothing is listed yet", async ({
+test.concurrent("after SIGKILL in mid-launch, a restart launches no duplicate although nothing is listed yet", async ({
   lab,
+  expect,
 }) => {
   let lag = 60_000;
   const region = await Region.start(lab, { lag: () => lag });
@@ -350,8 +374,9 @@ test("after SIGKILL in mid-launch, a restart launches no duplicate although noth
   expect(region.model.instances).toHaveLength(2);
 });
 
-test("without its journal it adopts by tag, trusts no failed listing, drains a removed pool, and leaves other fleets' instances alone", async ({
+test.concurrent("without its journal it adopts by tag, trusts no failed listing, drains a removed pool, and leaves other fleets' instances alone", async ({
   lab,
+  expect,
 }) => {
   const region = await Region.start(lab);
   const first = await lab.serve(region.config({ minMachines: 1 }));
@@ -374,7 +399,7 @@ test("without its journal it adopts by tag, trusts no failed listing, drains a r
   expect(region.api.calls("RunInstances")).toHaveLength(1);
 });
 
-test("a heartbeat whose touch fails is reported", async ({ lab }) => {
+test.concurrent("a heartbeat whose touch fails is reported", async ({ lab, expect }) => {
   const region = await Region.start(lab);
   lab.script("touch", "echo No space left on device >&2; exit 1");
   const scheduler = await lab.serve(region.config({ minMachines: 1 }));
@@ -385,8 +410,11 @@ test("a heartbeat whose touch fails is reported", async ({ lab }) => {
   );
 });
 
-describe("for Hydra", () => {
-  test("nothing is launched while the machines file cannot be written", async ({ lab }) => {
+describe.concurrent("for Hydra", () => {
+  test.concurrent("nothing is launched while the machines file cannot be written", async ({
+    lab,
+    expect,
+  }) => {
     const region = await Region.start(lab);
     const hydra = `[hydra]\nstatusCommand = ["echo", '{"status":"up"}']\nupdateCommand = "exit 1"`;
     const scheduler = await lab.serve(region.config({ minMachines: 1 }) + hydra);
@@ -395,8 +423,9 @@ describe("for Hydra", () => {
     expect(region.api.calls("RunInstances")).toEqual([]);
   });
 
-  test("machines are published, leave the file first, and go only when a good poll shows them idle", async ({
+  test.concurrent("machines are published, leave the file first, and go only when a good poll shows them idle", async ({
     lab,
+    expect,
   }) => {
     const region = await Region.start(lab);
     const report = (status) =>
@@ -429,8 +458,9 @@ describe("for Hydra", () => {
     await region.empty();
   });
 
-  test("the Rust queue runner's status comes by URL, and the list goes to updateCommand", async ({
+  test.concurrent("the Rust queue runner's status comes by URL, and the list goes to updateCommand", async ({
     lab,
+    expect,
   }) => {
     const region = await Region.start(lab);
     const status = {
@@ -454,7 +484,10 @@ describe("for Hydra", () => {
     expect(region.model.instances).toHaveLength(1);
   });
 
-  test("under ulimit -v, a statusUrl is refused and the scheduler lives on", async ({ lab }) => {
+  test.concurrent("under ulimit -v, a statusUrl is refused and the scheduler lives on", async ({
+    lab,
+    expect,
+  }) => {
     const region = await Region.start(lab);
     const hydra = `[hydra]\nstatusUrl = "http://127.0.0.1:1/status"\nupdateCommand = "true"`;
     lab.configure(region.config({}) + hydra);
@@ -465,8 +498,9 @@ describe("for Hydra", () => {
   });
 });
 
-test("a scheduler that takes over does not terminate a machine under the build of the one that is draining", async ({
+test.concurrent("a scheduler that takes over does not terminate a machine under the build of the one that is draining", async ({
   lab,
+  expect,
 }) => {
   const region = await Region.start(lab);
   const first = await lab.serve(region.config({ gracePeriod: 0 }));

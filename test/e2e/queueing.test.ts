@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { expect } from "vitest";
 import { EmbeddedBackend } from "../../src/state/index.ts";
 import { systemClock } from "../../src/time/index.ts";
-import { test } from "../farm/fixture.ts";
+import { debianTest, test } from "../farm/fixture.ts";
 import { readProc, until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
@@ -87,7 +87,7 @@ test.for([
   },
 );
 
-test("nearly as many builds as Nix may open files all get built", async ({ lab }) => {
+debianTest("nearly as many builds as Nix may open files all get built", async ({ lab }) => {
   await lab.serve();
   const line = (await lab.builder("a")).line({ jobs: 4 });
   const options = {
@@ -193,7 +193,8 @@ test("queued builds outlast a machines file that is empty for a moment", async (
   expect((await build.ok()).lines).toHaveLength(2);
 });
 
-test.for([
+// Newer versions of Nix raise their own limit.
+debianTest.for([
   { maxJobs: 0, limit: "4096" },
   { maxJobs: 1, limit: "64" },
 ])(

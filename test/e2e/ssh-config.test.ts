@@ -3,14 +3,14 @@ import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { describe, expect } from "vitest";
-import { TRANSPORTS, test } from "../farm/fixture.ts";
-import { DROVER, HOOK, which } from "../farm/lab.ts";
+import { sharingService, TRANSPORTS, test } from "../farm/fixture.ts";
+import { DROVER, HOOK } from "../farm/lab.ts";
 import { freePort, until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
 /** Makes `ssh` note the settings with which each session really starts. */
 function recordEffectiveSettings(lab) {
-  const ssh = `${which("ssh")} -F ${lab.dir}/ssh_config`;
+  const ssh = `${lab.program("ssh")} -F ${lab.dir}/ssh_config`;
   lab.script(
     "ssh",
     `case "$*" in *--serve*) ${ssh} -G "$@" > ${lab.dir}/effective;; esac; exec ${ssh} "$@"`,
@@ -23,26 +23,29 @@ function recordEffectiveSettings(lab) {
     );
 }
 
-test.for([
-  [
-    "AddressFamily inet",
-    { serveraliveinterval: "10", connecttimeout: "10", controlmaster: "auto" },
-  ],
-  ["AddressFamily inet\nBatchMode yes", { serveraliveinterval: "10" }],
-  ["AddressFamily inet\nHost other\nServerAliveInterval 0", { serveraliveinterval: "10" }],
-  ["ServerAliveInterval 60", { serveraliveinterval: "60", serveralivecountmax: "3" }],
-  ["ServerAliveInterval 0", { serveraliveinterval: "0" }],
-  ["ServerAliveCountMax 15", { serveraliveinterval: "10", serveralivecountmax: "15" }],
-  ["ConnectTimeout 90", { connecttimeout: "90" }],
-  ["ControlMaster no", { controlmaster: "false" }],
-  ["Ciphers aes256-ctr", { ciphers: "aes256-ctr" }],
-  ["ForwardAgent yes", { forwardagent: "yes" }],
-  ["TCPKeepAlive no", { tcpkeepalive: "no" }],
-])("with %j, ssh runs with %j", async ([config, expected], { lab }) => {
-  const effective = recordEffectiveSettings(lab);
-  lab.alias([await lab.builder("a")], config);
-  await lab.build(`where "x"`, "a").ok();
-  expect(effective()).toMatchObject(expected);
+describe("ssh_config", () => {
+  const test = sharingService();
+  test.for([
+    [
+      "AddressFamily inet",
+      { serveraliveinterval: "10", connecttimeout: "10", controlmaster: "auto" },
+    ],
+    ["AddressFamily inet\nBatchMode yes", { serveraliveinterval: "10" }],
+    ["AddressFamily inet\nHost other\nServerAliveInterval 0", { serveraliveinterval: "10" }],
+    ["ServerAliveInterval 60", { serveraliveinterval: "60", serveralivecountmax: "3" }],
+    ["ServerAliveInterval 0", { serveraliveinterval: "0" }],
+    ["ServerAliveCountMax 15", { serveraliveinterval: "10", serveralivecountmax: "15" }],
+    ["ConnectTimeout 90", { connecttimeout: "90" }],
+    ["ControlMaster no", { controlmaster: "false" }],
+    ["Ciphers aes256-ctr", { ciphers: "aes256-ctr" }],
+    ["ForwardAgent yes", { forwardagent: "yes" }],
+    ["TCPKeepAlive no", { tcpkeepalive: "no" }],
+  ])("with %j, ssh runs with %j", async ([config, expected], { lab }) => {
+    const effective = recordEffectiveSettings(lab);
+    lab.alias([await lab.builder("a")], config);
+    await lab.build(`where "x"`, "a").ok();
+    expect(effective()).toMatchObject(expected);
+  });
 });
 
 test("a link that is silent for as long as ssh_config allows does not end a build or an upload", async ({

@@ -1,12 +1,12 @@
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, renameSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { describe, expect } from "vitest";
 import { AutoTransport } from "../../src/ssh/index.ts";
 import { systemClock } from "../../src/time/index.ts";
-import { test } from "../farm/fixture.ts";
+import { debianTest, sharingService } from "../farm/fixture.ts";
 import { until } from "../farm/process.ts";
 import { generateKey, SYSTEM, USER } from "../farm/ssh-builder.ts";
 
@@ -45,6 +45,9 @@ describe.each([
   { client: "ssh2", env: {} },
   { client: "OpenSSH", env: { NIX_SSHOPTS: "-o 'Compression no'" } },
 ])("$client", ({ client, env }) => {
+  // The transport runs in this process, which is on no NixOS host.
+  const test = debianTest;
+
   test("carries all three streams and the exit code", async ({ lab }) => {
     const transport = transportTo(lab, await lab.builder("a"), {}, env);
     const input = "x".repeat(5_000_000);
@@ -116,6 +119,7 @@ describe.each([
 });
 
 describe("the user's own configuration", () => {
+  const test = sharingService();
   const builds = async (lab, line, env) =>
     lab.client.read((await lab.build(`where "x"`, line, { env }).ok()).lines[0]);
   const alias = (name, builder) =>
@@ -137,7 +141,7 @@ describe("the user's own configuration", () => {
   });
 
   test("a key that only the hook's agent holds", async ({ lab }) => {
-    const [a] = await Promise.all([lab.builder("a"), lab.serve()]);
+    const a = await lab.builder("a");
     const env = { SSH_AUTH_SOCK: join(lab.dir, "agent") };
     lab.client.run("ssh-agent", ["-D", "-a", env.SSH_AUTH_SOCK]);
     await until("the agent", () => existsSync(env.SSH_AUTH_SOCK));
@@ -163,7 +167,7 @@ describe("the user's own configuration", () => {
     lab.sshConfig(`${alias("near", a)}ControlPath ${lab.dir}/master\n`);
     lab.client.run("ssh", ["-MN", "near"]);
     await until("the master", () => existsSync(`${lab.dir}/master`));
-    renameSync(lab.key, `${lab.key}.gone`);
+    lab.sshConfig(`Host near\nHostName 127.0.0.1\nPort ${a.port}\nControlPath ${lab.dir}/master\n`);
     expect([await builds(lab, "near"), a.logins]).toEqual(["a", 1]);
   });
 

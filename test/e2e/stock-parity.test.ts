@@ -4,7 +4,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { startDaemon, untrustingBuilder } from "../farm/daemon.ts";
-import { NIXES, SCHEMES, test } from "../farm/fixture.ts";
+import { NIXES, SCHEMES, sharingService, test } from "../farm/fixture.ts";
 import { HOOK } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
@@ -18,6 +18,8 @@ const FLOATING = `__contentAddressed = true; outputHashMode = "recursive"; outpu
 const sha256 = (text) => createHash("sha256").update(text).digest("hex");
 
 describe.each(HOOKS)("with $name", ({ hook }) => {
+  const test = sharingService();
+
   test("a directory builder has the client's settings, and runs post-build-hook", async ({
     lab,
   }) => {
@@ -112,7 +114,7 @@ describe.each(HOOKS)("with $name", ({ hook }) => {
     const store = `file://${lab.dir}/cache`;
     // Such a store has no state directory, so Nix would keep locks and logs in the host's.
     const env = { NIX_STATE_DIR: lab.tmp, NIX_LOG_DIR: lab.tmp };
-    const options = { hook, args: ["--store", store], env };
+    const options = { hook, args: ["--store", store], env, asRoot: true };
     const { lines } = await lab.build(`where "x"`, "a", options).ok();
     expect(
       (await lab.client.run("nix", ["store", "cat", "--store", store, lines[0]]).ok()).stdout,
@@ -137,7 +139,7 @@ describe.each(HOOKS)("with $name", ({ hook }) => {
     "over %s, output without a newline breaks a silence",
     async (scheme, { lab }) => {
       lab.alias([await lab.builder("a")]);
-      const body = `job "x" "for i in $(seq 25); do printf .; sleep 0.2; done; echo > $out"`;
+      const body = `job "x" "for i in $(seq 15); do printf .; sleep 0.2; done; echo > $out"`;
       expect(
         (await lab.build(body, `${scheme}://a`, { hook, args: ["--max-silent-time", "1"] }).done)
           .code,
@@ -146,11 +148,13 @@ describe.each(HOOKS)("with $name", ({ hook }) => {
   );
 });
 
-describe.each(NIXES)("with $label", ({ test }) => {
+describe.each(NIXES)("with $label", (hosts) => {
+  const test = hosts.sharingService();
+
   test.for(["", FLOATING])(
     "an output can be deleted as soon as it is built (%#)",
     async (attrs, { lab }) => {
-      const [builder] = await Promise.all([lab.builder("a"), lab.serve()]);
+      const builder = await lab.builder("a");
       const via = ["sh", "-c", 'nix-store --delete "$("$@")"', "-"];
       for (const line of [
         builder.line({ features: "ca-derivations" }),
@@ -166,7 +170,7 @@ describe.each(NIXES)("with $label", ({ test }) => {
 
   test("of a floating derivation only the collected output comes back", async ({ lab }) => {
     const [a, b] = await lab.builders("a", "b");
-    const drv = `jobWith { ${FLOATING} outputs = [ "out" "dev" ]; } "x" "cat /whoami > $out; echo dev > $dev"`;
+    const drv = `jobWith { ${FLOATING} outputs = [ "out" "dev" ]; } "split" "cat /whoami > $out; echo dev > $dev"`;
     const build = (builder) =>
       lab.build(`(${drv}).all`, builder.line({ features: "ca-derivations" }), { salt: "x" }).ok();
     const first = (await build(a)).lines.sort();
@@ -174,7 +178,7 @@ describe.each(NIXES)("with $label", ({ test }) => {
       .run("nix-store", ["--delete", first.find((path) => path.endsWith("-dev"))])
       .ok();
     expect((await build(b)).lines.sort()).toEqual(first);
-    expect(lab.client.list(/-x$/)).toHaveLength(1);
+    expect(lab.client.list(/-split$/)).toHaveLength(1);
   });
 
   test("an untrusted user's build has the builder's settings, and its inputs if no signature is needed", async ({

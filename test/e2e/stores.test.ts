@@ -2,11 +2,11 @@ import { mkdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { startDaemon, untrustingBuilder } from "../farm/daemon.ts";
-import { NIXES, SCHEMES, test } from "../farm/fixture.ts";
-import { HOOK, which } from "../farm/lab.ts";
+import { DEBIAN, debianTest, NIX_2_26, NIXES, SCHEMES, test } from "../farm/fixture.ts";
+import { HOOK } from "../farm/lab.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
-describe.each(NIXES)("with $label", ({ test }) => {
+describe.each([DEBIAN, NIX_2_26])("with $label", ({ test }) => {
   test("an untrusted client of nix-daemon builds with the lines from drover setup", async ({
     lab,
   }) => {
@@ -26,6 +26,10 @@ describe.each(NIXES)("with $label", ({ test }) => {
     expect(lab.client.read(lines[0])).toBe("a");
     expect(lab.schedulerLog).toContain('"result":"built"');
   });
+});
+
+describe.each(NIXES)("with $label", (hosts) => {
+  const test = hosts.sharingService();
 
   test("an untrusted ssh-ng user builds through the .drv closure", async ({ lab }) => {
     const builder = await untrustingBuilder(lab);
@@ -54,7 +58,7 @@ describe.each(NIXES)("with $label", ({ test }) => {
   });
 });
 
-test("a single-user store outside any chroot works", async ({ lab }) => {
+debianTest("a single-user store outside any chroot works", async ({ lab }) => {
   const builder = await lab.builder("a", { env: { NIX_STORE_DIR: join(lab.dir, "nix/store") } });
   const env = {
     NIX_CONFIG: "store = auto",
@@ -72,7 +76,7 @@ test("--store names the client's store", async ({ lab }) => {
   const builder = await lab.builder("a");
   const other = lab.host("other");
   const { lines } = await lab
-    .build(`where "x"`, builder.line(), { args: ["--store", other.store] })
+    .build(`where "x"`, builder.line(), { args: ["--store", other.store], asRoot: true })
     .ok();
   expect(other.read(lines[0])).toBe("a");
 });
@@ -95,7 +99,7 @@ test("remote-program runs, and remote-store stays one word", async ({ lab }) => 
   const builder = await lab.builder("a");
   const program = lab.script(
     "my-nix",
-    `printf '%s\\n' "$@" > ${lab.dir}/arguments; exec ${which("nix-store")} --serve --write`,
+    `printf '%s\\n' "$@" > ${lab.dir}/arguments; exec nix-store --serve --write`,
   );
   const query = `remote-program=${program}&remote-store=${encodeURIComponent("/a b$(false)")}`;
   await lab.build(`where "x"`, builder.line({ query })).ok();

@@ -2,13 +2,13 @@ import { execFileSync } from "node:child_process";
 import * as fs from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
-import { fileURLToPath } from "node:url";
 import { Link } from "./link.ts";
 import { NixHost } from "./nix-host.ts";
-import { family, isRunning, Process, readProc, signal, until } from "./process.ts";
+import { SYSTEM_BIN } from "./nixos-root.ts";
+import { family, isRunning, Process, ROOT, readProc, signal, until, which } from "./process.ts";
 import { generateKey, SshBuilder } from "./ssh-builder.ts";
 
-export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
+export { ROOT, which };
 export const HOOK = join(ROOT, "bin/drover-hook");
 export const DROVER = join(ROOT, "bin/drover.js");
 
@@ -18,9 +18,6 @@ export const TSX = join(ROOT, "node_modules/tsx/dist/loader.mjs");
 const APPLETS = "sh cat cp dd echo env head ln ls mkdir printf rm seq sleep touch wc yes".split(
   " ",
 );
-
-export const which = (program) =>
-  execFileSync("sh", ["-c", `command -v ${program}`], { encoding: "utf8" }).trim();
 
 /**
  * A configuration with a free port. All builders of a lab have this host's load, which would move
@@ -36,10 +33,16 @@ export class Lab {
   #cleanups = [];
   #salt = 0;
 
-  /** `nix` is the directory of the Nix programs to use. */
-  constructor({ nix = process.env.TEST_NIX ?? dirname(which("nix-build")) } = {}) {
+  /**
+   * `nix` is the directory of the Nix programs to use. With `nixos`, its hosts are shaped like
+   * NixOS, which needs root. A lab with a `parent` uses that one's scheduler and client's store.
+   */
+  constructor({ nix = dirname(which("nix-build")), nixos = false, parent } = {}) {
+    this.parent = parent;
+    this.service = parent?.service;
     this.nix = nix;
-    this.dir = fs.mkdtempSync(join(tmpdir(), "drover-"));
+    this.nixos = nixos;
+    this.dir = fs.mkdtempSync(parent ? `${parent.dir}/` : join(tmpdir(), "drover-"));
     [this.bin, this.gate, this.tmp, this.tools] = ["bin", "gate", "tmp", "tools"].map((name) =>
       join(this.dir, name),
     );
@@ -47,24 +50,32 @@ export class Lab {
       fs.mkdirSync(directory, { recursive: true });
     fs.copyFileSync(which("busybox"), `${this.tools}/bin/busybox`);
     for (const applet of APPLETS) fs.symlinkSync("busybox", `${this.tools}/bin/${applet}`);
-    fs.symlinkSync(process.execPath, join(this.bin, "node"));
+    this.nodeBin = join(this.dir, "node");
+    fs.mkdirSync(this.nodeBin);
+    fs.symlinkSync(process.execPath, join(this.nodeBin, "node"));
+    if (nixos) fs.chmodSync(this.dir, 0o755);
 
-    this.key = generateKey(join(this.dir, "key"));
+    this.key = parent?.key ?? generateKey(join(this.dir, "key"));
     this.sshConfig("");
     // ssh finds its files through the user database, whatever HOME says.
-    this.script("ssh", `exec ${which("ssh")} -F ${this.dir}/ssh_config "$@"`);
-    this.places = {
+    this.script("ssh", `exec ${this.program("ssh")} -F ${this.dir}/ssh_config "$@"`);
+    this.places = parent?.places ?? {
       DROVER_SOCKET: join(this.dir, "drover.sock"),
       DROVER_STATE_DIR: join(this.dir, "state"),
       DROVER_CONFIG: join(this.dir, "config.toml"),
     };
     this.configure("");
-    this.client = this.host("client");
+    this.client = this.host("client", { sharing: parent?.client });
   }
 
   write(name, text) {
     fs.writeFileSync(join(this.dir, name), text);
     return join(this.dir, name);
+  }
+
+  /** Where its hosts have one of Debian's programs. */
+  program(name) {
+    return this.nixos ? `${SYSTEM_BIN}/${name}` : which(name);
   }
 
   /** Puts a shell script on every host's PATH. */
@@ -123,42 +134,41 @@ export class Lab {
 
   /** A Nix expression with lib.nix in scope. Equal salts give equal derivations. */
   expression(body, salt = `salt-${this.#salt++}`) {
-    return `with import ${ROOT}test/farm/lib.nix { tools = ${this.tools}; salt = "${salt}"; }; ${body}`;
+    return `with import ${ROOT}test/farm/lib.nix { tools = ${this.tools}; salt = "${this.parent ? this.dir : ""}${salt}"; }; ${body}`;
   }
 
-  /** Starts `nix-build` with Drover as its hook. */
-  build(
-    body,
-    builders,
-    { args = [], env = {}, from = this.client, hook = HOOK, maxJobs = 0, salt, via = [] } = {},
-  ) {
-    const [program, ...rest] = [
-      ...[
-        ...via,
-        "nix-build",
-        "--no-out-link",
-        "-E",
-        this.expression(body, salt),
-        "--max-jobs",
-        String(maxJobs),
-      ],
-      ...(hook ? ["--option", "build-hook", hook] : []),
-      ...["--builders", [builders].flat().join(";"), ...args],
-    ];
-    return from.run(program, rest, { ...this.places, ...env });
+  /**
+   * Starts `nix-build` with Drover as its hook. On NixOS an unprivileged user runs it, and
+   * nix-daemon has the hook, the builders and `env`. The daemon trusts that user only if `args` has
+   * an `--option`. With `asRoot` or a `via` command, root's Nix does without a daemon.
+   */
+  build(body, builders, options = {}) {
+    const { args = [], from = this.client, hook = HOOK, maxJobs = 0, salt, via = [] } = options;
+    const env = { ...this.places, ...options.env };
+    const settings = { ...(hook && { "build-hook": hook }), builders: [builders].flat().join(";") };
+    const expression = this.expression(body, salt);
+    const flags = ["--no-out-link", "-E", expression, "--max-jobs", String(maxJobs), ...args];
+    if (this.nixos && via.length === 0 && !options.asRoot) {
+      const trusted = args.includes("--option") ? { "trusted-users": "root nobody" } : {};
+      return from.daemon({ ...settings, ...trusted }, env).runAsUser("nix-build", flags);
+    }
+    const settingFlags = Object.entries(settings).flatMap((setting) => ["--option", ...setting]);
+    const [program, ...rest] = [...via, "nix-build", ...settingFlags, ...flags];
+    return from.run(program, rest, env);
   }
 
-  drover(args, env = {}) {
-    return this.client.run(DROVER, args, { ...this.places, ...env });
+  drover(args, env = {}, host = this.client) {
+    const path = args[0] === "serve" ? { PATH: host.pathOf("drover") } : {};
+    return host.run(process.execPath, [DROVER, ...args], { ...this.places, ...path, ...env });
   }
 
   async json(...args) {
     return JSON.parse((await this.drover([...args, "--json"]).done).stdout);
   }
 
-  async serve(toml, env) {
+  async serve(toml, env, host) {
     if (toml !== undefined) this.configure(toml);
-    const scheduler = this.drover(["serve"], env);
+    const scheduler = this.drover(["serve"], env, host);
     await scheduler.says(/"listening"/);
     scheduler.url = `http://127.0.0.1:${/"serving HTTP".*"port":(\d+)/.exec(scheduler.stderr)?.[1]}`;
     return scheduler;
@@ -202,6 +212,7 @@ export class Lab {
 
   async close() {
     for (const cleanup of this.#cleanups.splice(0).reverse()) await cleanup();
+    if (this.parent) return;
     signal(this.selfStarted.flatMap(family), "SIGKILL");
     // Nix makes its stores read-only.
     execFileSync("sh", ["-c", 'chmod -R u+rwX "$0" 2>/dev/null; true', this.dir]);

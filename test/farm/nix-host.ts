@@ -1,14 +1,25 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
+import { NixDaemon } from "./nix-daemon.ts";
+import { NixosRoot, SYSTEM_BIN, unitPath } from "./nixos-root.ts";
 
-/** A machine's Nix: a chroot store, a nix.conf and a home, all within one directory. */
+/**
+ * A machine's Nix: a store, a nix.conf and a home, all within one directory. That is a chroot store,
+ * except that a NixOS host sees its own at /nix.
+ */
 export class NixHost {
-  constructor(lab, name, { nix = lab.nix, conf = "" } = {}) {
+  #root;
+  #daemons = new Map();
+
+  /** `sharing` is another host, whose store and file system it then uses. */
+  constructor(lab, name, { nix = lab.nix, conf = "", sharing } = {}) {
     this.lab = lab;
     this.name = name;
+    this.nix = nix;
     this.dir = join(lab.dir, name);
-    this.store = join(this.dir, "store");
-    mkdirSync(this.store, { recursive: true });
+    this.sharing = sharing;
+    this.store = sharing?.store ?? join(this.dir, "store");
+    for (const directory of [this.dir, this.store]) mkdirSync(directory, { recursive: true });
     writeFileSync(join(this.dir, "whoami"), `${name}\n`);
     const settings = [
       "build-users-group =",
@@ -19,20 +30,46 @@ export class NixHost {
       `sandbox-paths = /gate=${lab.gate} /whoami=${this.dir}/whoami`,
       "fsync-metadata = false",
       "gc-reserved-space = 0",
-      `store = ${this.store}`,
+      lab.nixos ? "" : `store = ${this.store}`,
       conf,
     ];
     writeFileSync(join(this.dir, "nix.conf"), `${settings.join("\n")}\n`);
     this.env = {
-      PATH: [lab.bin, nix, "/usr/bin", "/bin"].filter(Boolean).join(":"),
+      PATH: [lab.bin, lab.nodeBin, nix, lab.nixos ? SYSTEM_BIN : "/usr/bin:/bin"]
+        .filter(Boolean)
+        .join(":"),
       HOME: this.dir,
       TMPDIR: lab.tmp,
       NIX_CONF_DIR: this.dir,
     };
   }
 
-  run(program, args, env = {}) {
-    return this.lab.spawn(program, args, { ...this.env, ...env });
+  run(program, args, env = {}, options = {}) {
+    return this.spawn(program, args, { ...this.env, ...env }, options);
+  }
+
+  /** Runs a program with no other variables than `env`. Only a NixOS host can change the `uid`. */
+  spawn(program, args, env, { uid, ...options } = {}) {
+    if (!this.lab.nixos) return this.lab.spawn(program, args, env, options);
+    const owner = this.sharing ?? this;
+    owner.#root ??= new NixosRoot(owner.lab, owner.name, join(owner.store, "nix"));
+    const [enter, ...flags] = owner.#root.enter(this.lab.dir, uid);
+    return Object.assign(this.lab.spawn(enter, [...flags, program, ...args], env, options), {
+      program,
+    });
+  }
+
+  /** The PATH of the systemd unit of that name. */
+  pathOf(unit) {
+    return this.lab.nixos ? [this.lab.bin, this.nix, unitPath(unit)].join(":") : this.env.PATH;
+  }
+
+  /** Its nix-daemon with these settings. The first one has the usual socket. */
+  daemon(settings = {}, env = {}) {
+    const key = JSON.stringify([settings, env]);
+    const socket = `socket${this.#daemons.size || ""}`;
+    if (!this.#daemons.has(key)) this.#daemons.set(key, new NixDaemon(this, socket, settings, env));
+    return this.#daemons.get(key);
   }
 
   /** Where a store path really is. */

@@ -108,7 +108,8 @@ export async function joinCluster(lab, name, config) {
     DROVER_STATE_DIR: join(lab.dir, `${name}.state`),
     DROVER_CONFIG: lab.write(`${name}.toml`, labConfig(config)),
   };
-  const [scheduler, from] = [await lab.serve(undefined, env), lab.host(name)];
+  const from = lab.host(name);
+  const scheduler = await lab.serve(undefined, env, from);
   return Object.assign(scheduler, {
     env,
     build: (body, builders) => lab.build(body, builders, { env, from, args: ["-v"] }),

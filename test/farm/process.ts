@@ -1,8 +1,19 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { readdirSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
+
+export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
+
+export function which(program) {
+  const path = process.env.PATH.split(":")
+    .map((directory) => `${directory}/${program}`)
+    .find(existsSync);
+  if (!path) throw new Error(`${program} is not on the PATH`);
+  return path;
+}
 
 /** Polls until `check` gives something, and returns it. A costly check is made less often. */
 export async function until(what, check, timeoutMs = 30_000) {
@@ -62,6 +73,7 @@ export class Process {
   constructor(program, args, options) {
     this.child = spawn(program, args, { stdio: ["ignore", "pipe", "pipe"], ...options });
     this.pid = this.child.pid;
+    this.program = program;
     for (const name of ["stdout", "stderr"]) {
       this.child[name]?.setEncoding("utf8").on("data", (text) => {
         this[name] += text;
@@ -82,17 +94,17 @@ export class Process {
   async ok() {
     await this.done;
     if (this.code !== 0)
-      throw new Error(
-        `${this.child.spawnargs[0]} ended with ${this.code}:\n${this.stderr.slice(-4000)}`,
-      );
+      throw new Error(`${this.program} ended with ${this.code}:\n${this.stderr.slice(-4000)}`);
     return this;
   }
 
   says(pattern) {
-    return until(
-      () => `${pattern} in:\n${this.stderr.slice(-4000)}`,
-      () => this.stderr.match(pattern),
-    );
+    const what = () => `${pattern} in:\n${this.stderr.slice(-4000)}`;
+    return until(what, () => {
+      const match = this.stderr.match(pattern);
+      if (!match && this.code !== undefined) throw new Error(`it ended without ${what()}`);
+      return match;
+    });
   }
 
   /** Signals it and all its descendants, and returns their ids. */

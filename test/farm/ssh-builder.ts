@@ -3,10 +3,19 @@ import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { userInfo } from "node:os";
 import { join } from "node:path";
 import { NixHost } from "./nix-host.ts";
+import { SSHD } from "./nixos-root.ts";
 import { family, freePort, readProc, signal, until } from "./process.ts";
 
 export const USER = userInfo().username;
 export const SYSTEM = `${process.arch === "arm64" ? "aarch64" : "x86_64"}-linux`;
+
+/** The defaults of NixOS's module, less a key exchange that Debian's OpenSSH is too old for. */
+const NIXOS_SSHD = [
+  "KexAlgorithms sntrup761x25519-sha512@openssh.com,curve25519-sha256,curve25519-sha256@libssh.org,diffie-hellman-group-exchange-sha256",
+  "Ciphers chacha20-poly1305@openssh.com,aes256-gcm@openssh.com,aes128-gcm@openssh.com,aes256-ctr,aes192-ctr,aes128-ctr",
+  "MACs hmac-sha2-512-etm@openssh.com,hmac-sha2-256-etm@openssh.com,umac-128-etm@openssh.com",
+  "PermitRootLogin prohibit-password",
+];
 
 export function generateKey(path, type = "ed25519") {
   execFileSync("ssh-keygen", ["-q", "-t", type, "-N", "", "-C", "", "-f", path]);
@@ -42,10 +51,11 @@ export class SshBuilder extends NixHost {
       "PermitUserRC no",
       "PasswordAuthentication no",
       "KbdInteractiveAuthentication no",
+      ...(this.lab.nixos ? NIXOS_SSHD : []),
     ];
     writeFileSync(join(this.dir, "sshd_config"), `${config.join("\n")}\n`);
-    this.sshd = this.lab.spawn(
-      "/usr/sbin/sshd",
+    this.sshd = this.spawn(
+      this.lab.nixos ? SSHD : "/usr/sbin/sshd",
       ["-D", "-e", "-f", join(this.dir, "sshd_config")],
       {},
     );

@@ -91,6 +91,7 @@ test("every example in the manual is a valid configuration", () => {
   const examples = pages.flatMap((name) => [
     ...readFileSync(`docs/${name}`, "utf8").matchAll(/```toml\n([\s\S]*?)```/g),
   ]);
+  expect(examples.length).toBeGreaterThan(10);
   for (const [, example] of examples) expect(() => parse(example), example).not.toThrow();
 });
 

@@ -62,6 +62,7 @@ describe("a sample", () => {
   });
 
   test("gives only finite numbers, however it is cut or spoilt", () => {
+    let checked = 0;
     const property = fc.property(
       fc.constantFrom(LINUX, MACOS),
       fc.nat(500),
@@ -69,10 +70,13 @@ describe("a sample", () => {
       (text, at, junk) => {
         const { readings = {} } = parseSample(text.slice(0, at) + junk + text.slice(at + 9)) ?? {};
         const { memoryPressureLevel: _, ...numbers } = readings;
+        checked += Object.values(numbers).filter(Boolean).length;
         expect(Object.values(numbers).filter((n) => !(n >= 0 && n < Infinity))).toEqual([]);
       },
     );
-    fc.assert(property);
+    fc.assert(property, { numRuns: 100 });
+    // One spoilt line leaves most of the readings.
+    expect(checked).toBeGreaterThan(300);
   });
 });
 

@@ -40,5 +40,9 @@ test("only a Lix that cannot run the hook is sent to the gateway", () => {
 });
 
 test("a package that Nix may collect goes into no unit", () => {
-  expect(textFor("linux", undefined, { isCollectable: true })).not.toContain("ExecStart");
+  const stepsOf = (isCollectable) =>
+    stepsFor(undefined, "linux", { ...installation(), isCollectable });
+  expect(JSON.stringify(stepsOf(false))).toContain("ExecStart");
+  expect(JSON.stringify(stepsOf(true))).not.toContain("ExecStart");
+  expect(JSON.stringify(stepsOf(true))).toContain("nix-env --install");
 });

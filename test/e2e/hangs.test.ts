@@ -1,4 +1,4 @@
-import { describe, expect } from "vitest";
+import { describe } from "vitest";
 import { untrustingBuilder } from "../farm/daemon.ts";
 import { SCHEMES, TRANSPORTS, test } from "../farm/fixture.ts";
 import { family, freePort, readProc, signal, until } from "../farm/process.ts";
@@ -6,10 +6,10 @@ import { family, freePort, readProc, signal, until } from "../farm/process.ts";
 const IMPATIENT = "stallTimeout = 4";
 const builtOn = (lab, { lines }) => lab.client.read(lines[0]);
 
-describe.each(SCHEMES)("over %s", (scheme) => {
-  test.for(TRANSPORTS)(
+describe.concurrent.each(SCHEMES)("over %s", (scheme) => {
+  test.concurrent.for(TRANSPORTS)(
     "and $transport, a build leaves the lock of its own orphan",
-    async ({ sshConfig }, { lab }) => {
+    async ({ sshConfig }, { lab, expect }) => {
       const [a, b] = await Promise.all([
         lab.builder("a"),
         lab.builder("b"),
@@ -33,8 +33,9 @@ describe.each(SCHEMES)("over %s", (scheme) => {
     },
   );
 
-  test("waiting for a lock on the only machine is neither silence nor build time", async ({
+  test.concurrent("waiting for a lock on the only machine is neither silence nor build time", async ({
     lab,
+    expect,
   }) => {
     const [builder] = await Promise.all([
       lab.builder("a", { conf: "build-poll-interval = 1" }),
@@ -51,7 +52,7 @@ describe.each(SCHEMES)("over %s", (scheme) => {
     expect(lab.starts("x")).toEqual(["a"]);
   });
 
-  test("a build leaves a Nix that hangs behind a live sshd", async ({ lab }) => {
+  test.concurrent("a build leaves a Nix that hangs behind a live sshd", async ({ lab, expect }) => {
     const [a, b] = await Promise.all([lab.builder("a"), lab.builder("b"), lab.serve(IMPATIENT)]);
     const build = lab.build(`held "x"`, [a.line({ scheme }), b.line({ scheme })]);
     await lab.started("x");
@@ -64,9 +65,9 @@ describe.each(SCHEMES)("over %s", (scheme) => {
     expect((await build.ok()).stderr).toContain("its Nix has stopped working");
   });
 
-  test.for(["a shell", "a forced command"])(
+  test.concurrent.for(["a shell", "a forced command"])(
     "a silent build stays on a machine with %s",
-    async (kind, { lab }) => {
+    async (kind, { lab, expect }) => {
       const [a, b] = await Promise.all([
         lab.builder("a"),
         lab.builder("b"),
@@ -84,8 +85,9 @@ describe.each(SCHEMES)("over %s", (scheme) => {
   );
 });
 
-test("without a shell there, a silent build is taken to wait for its own orphan", async ({
+test.concurrent("without a shell there, a silent build is taken to wait for its own orphan", async ({
   lab,
+  expect,
 }) => {
   const [a, b, scheduler] = await Promise.all([
     lab.builder("a"),
@@ -103,7 +105,7 @@ test("without a shell there, a silent build is taken to wait for its own orphan"
   expect(await lab.started("x", 2)).toBe("b");
 });
 
-test("the only machine gets time to come back", async ({ lab }) => {
+test.concurrent("the only machine gets time to come back", async ({ lab, expect }) => {
   const builder = await lab.builder("a");
   const build = lab.build(`held "x"`, builder.line());
   await lab.started("x");
@@ -114,7 +116,7 @@ test("the only machine gets time to come back", async ({ lab }) => {
   expect(builtOn(lab, await build.ok())).toBe("a");
 });
 
-test("that time is limited by reconnectGrace", async ({ lab }) => {
+test.concurrent("that time is limited by reconnectGrace", async ({ lab, expect }) => {
   const [builder] = await Promise.all([lab.builder("a"), lab.serve("reconnectGrace = 2")]);
   const build = lab.build(`held "x"`, builder.line());
   await lab.started("x");
@@ -124,7 +126,7 @@ test("that time is limited by reconnectGrace", async ({ lab }) => {
   );
 });
 
-test("120 unreachable machines do not hide a live one", async ({ lab }) => {
+test.concurrent("120 unreachable machines do not hide a live one", async ({ lab, expect }) => {
   const [builder, port] = await Promise.all([lab.builder("a"), freePort()]);
   const dead = Array.from({ length: 120 }, (_, n) =>
     builder.line({ port, speed: 2 }).replace("127.0.0.1", `127.0.1.${n + 1}`),
@@ -139,8 +141,9 @@ test("120 unreachable machines do not hide a live one", async ({ lab }) => {
   ).toBe("a");
 });
 
-test("behind a daemon, output without a newline breaks a silence, and a real one is ended", async ({
+test.concurrent("behind a daemon, output without a newline breaks a silence, and a real one is ended", async ({
   lab,
+  expect,
 }) => {
   const [builder] = await Promise.all([
     untrustingBuilder(lab, "", "trusted-users = *"),
@@ -157,9 +160,9 @@ test("behind a daemon, output without a newline breaks a silence, and a real one
   expect([dots.code, silent.stderr]).toEqual([0, expect.stringContaining("1 seconds of silence")]);
 });
 
-test.for(TRANSPORTS)(
+test.concurrent.for(TRANSPORTS)(
   "over $transport, a kept login that has died is replaced",
-  async ({ sshConfig }, { lab }) => {
+  async ({ sshConfig }, { lab, expect }) => {
     const builder = await lab.builder("a");
     const link = await lab.link(builder);
     lab.alias([{ ...builder, port: link.port }], sshConfig && "ServerAliveInterval 60");
@@ -173,7 +176,10 @@ test.for(TRANSPORTS)(
   },
 );
 
-test("commands with different environments do not pile up logins", async ({ lab }) => {
+test.concurrent("commands with different environments do not pile up logins", async ({
+  lab,
+  expect,
+}) => {
   const builder = await lab.builder("a");
   for (const JOB of ["1", "2", "3", "4"])
     await lab.build(`where "x"`, builder.line(), { env: { JOB } }).ok();
