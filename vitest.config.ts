@@ -8,7 +8,7 @@ export default defineConfig({
     hookTimeout: 60_000,
     // The end-to-end tests mostly wait on other processes.
     maxWorkers: 4,
-    maxConcurrency: 3,
+    maxConcurrency: 2,
     // Loading the modules again for each file would take a twentieth of the time.
     isolate: false,
     expect: { requireAssertions: true, poll: { interval: 200 } },

@@ -39,7 +39,8 @@ in
             pkgs.bash
             pkgs.zstd
           ];
-          environment = config.networking.proxy.envVars;
+          # As for nix-daemon, since the scheduler runs Nix too.
+          environment = config.nix.envVars or { } // config.networking.proxy.envVars;
           reloadTriggers = [
             config.environment.etc."drover/config.toml".source
             config.environment.etc."nix/nix.conf".source

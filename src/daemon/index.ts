@@ -13,6 +13,6 @@ export {
   ownNix,
   readBuilders,
 } from "./installed-nix.ts";
-export { tuneMemory } from "./memory.ts";
+export { paceCollections } from "./memory.ts";
 export { type Requests, requestsOf } from "./requests.ts";
 export { startProblems } from "./start-problems.ts";

@@ -4,17 +4,11 @@ import { runInNewContext } from "node:vm";
 const CHECK_MS = 5000;
 const TOLERATED_GROWTH_BYTES = 8 * 1024 * 1024;
 
-export function tuneMemory(): void {
-  // Optimising SQLite's WebAssembly would cost 40 MB, for one small write a second.
-  setFlagsFromString("--no-wasm-tier-up --no-wasm-dynamic-tiering");
-  paceCollections();
-}
-
 /**
  * V8 counts buffers in transit against the small heap, and would spend a third of a large copy on
  * full collections. So it is told to put them off, and one is run when the heap itself has grown.
  */
-function paceCollections(): void {
+export function paceCollections(): void {
   setFlagsFromString("--heap-growing-percent=400");
   setFlagsFromString("--expose-gc");
   const collect: () => void = runInNewContext("gc");

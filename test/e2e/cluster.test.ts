@@ -51,6 +51,8 @@ test.concurrent("a scheduler with a long queue lets another have its turn, and a
   await modest.build(`where "y"`, builder.line()).ok();
   expect(lab.starts("greedy").length).toBeLessThan(20);
 
+  // Their hooks would start successors, which would ask for the slot again.
+  for (const name of ["s0", "s2"]) lab.write(`${name}.toml`, "no = successor");
   await greedy.destroy();
   third.build(`held "z"`, builder.line());
   await lab.started("z");

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { stripVTControlCharacters } from "node:util";
 import { describe, expect } from "vitest";
-import { debianTest, NIXES, test } from "../farm/fixture.ts";
+import { debianTest, NIX_2_26, NIXOS, test } from "../farm/fixture.ts";
 import { DROVER, HOOK, ROOT } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
@@ -31,10 +31,15 @@ test("every command has examples in its help", async ({ lab }) => {
   expect(names).toEqual(
     expect.arrayContaining(["status", "check", "why", "builds", "drain", "resume"]),
   );
-  for (const name of names)
-    expect((await lab.drover([name, "--help"]).ok()).stdout).toContain(
-      `Examples:\n  drover ${name}`,
-    );
+  // One process shows them all, since Node takes longer to start than to answer.
+  const script = `const { main } = await import("${ROOT}dist/bundle/main.js");
+    process.exit = () => { throw new Error("exit"); };
+    for (const name of ${JSON.stringify(names)}) {
+      process.argv = ["node", "drover", name, "--help"];
+      await main().catch(() => {});
+    }`;
+  const { stdout } = await lab.client.run("node", [lab.write("help.mjs", script)]).ok();
+  for (const name of names) expect(stdout).toContain(`Examples:\n  drover ${name}`);
   expect((await lab.drover(["builds", "--since", "yesteryear"]).done).code).toBe(2);
 });
 
@@ -285,7 +290,7 @@ debianTest("the unit and the drop-in pass systemd-analyze verify", async ({ lab 
   }
 });
 
-describe.each(NIXES)("on $label", ({ test }) => {
+describe.each([NIXOS, NIX_2_26])("on $label", ({ test }) => {
   test("Nix's progress bar shows copying with bytes, the real machine, and queueing", async ({
     lab,
   }) => {

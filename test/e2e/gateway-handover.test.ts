@@ -2,36 +2,41 @@ import { once } from "node:events";
 import { expect } from "vitest";
 import { gatewaySocketPath, listen } from "../../src/relay/index.ts";
 import { systemClock } from "../../src/time/index.ts";
-import { NIXES, test } from "../farm/fixture.ts";
+import { DEBIAN, NIXOS, test } from "../farm/fixture.ts";
 import { startGateway } from "../farm/gateway.ts";
+import { until } from "../farm/process.ts";
 
 const WAITING = /waiting for the scheduler to restart/;
 
 async function farm(lab) {
-  const [builder, { ci }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
+  const [builder, { ci, sshd }] = await Promise.all([lab.builder("a"), startGateway(lab, "ci")]);
   const machines = lab.write("machines", builder.line({ jobs: 4 }));
   const scheduler = await lab.serve(`builders = "@${machines}"`);
   /** Each call is a host of its own, which has nothing of Drover's. */
   const call = (kind, name, scheme) =>
     lab.build(`${kind} "${name}"`, ci(scheme), { hook: null, from: lab.host(name) });
-  return { scheduler, call };
+  const relays = () => sshd.commands.filter((command) => /^node .* gateway /.test(command)).length;
+  /** The hook of the newest Nix holds the message back. */
+  const waits = (build, count) =>
+    lab.nixos ? until("a waiting client", () => relays() >= count) : build.says(WAITING);
+  return { scheduler, call, waits };
 }
 
 /** A farm whose scheduler has had SIGTERM, and is still running the held build "early". */
 async function stoppingFarm(lab) {
-  const { scheduler, call } = await farm(lab);
+  const { scheduler, call, waits } = await farm(lab);
   const early = call("held", "early");
   await lab.started("early");
   scheduler.child.kill("SIGTERM");
   await scheduler.says(/draining/);
-  return { scheduler, call, early };
+  return { scheduler, call, waits, early };
 }
 
-for (const { label, test } of NIXES) {
+for (const { label, test } of [NIXOS, DEBIAN]) {
   test(`${label}: clients succeed at each stage of a restart that waits for the exit`, async ({
     lab,
   }) => {
-    const { scheduler, call, early } = await stoppingFarm(lab);
+    const { scheduler, call, waits, early } = await stoppingFarm(lab);
 
     await call("where", "served", "ssh").ok();
     const late = call("held", "late");
@@ -41,14 +46,14 @@ for (const { label, test } of NIXES) {
 
     await scheduler.says(/clients wait for the next scheduler/);
     const waiting = call("where", "waiting");
-    await waiting.says(WAITING);
+    await waits(waiting, 2);
     lab.release("late");
     await Promise.all([late.ok(), scheduler.ok()]);
 
     // Over ssh:// Nix holds the message back.
     const silent = call("where", "silent", "ssh");
     const between = call("where", "between");
-    await between.says(WAITING);
+    await waits(between, 3);
     await lab.serve();
     await Promise.all([waiting.ok(), silent.ok(), between.ok()]);
     expect(lab.starts("late")).toHaveLength(1);
@@ -68,10 +73,10 @@ test("a successor takes new clients while the stopping scheduler finishes", asyn
 });
 
 test("a client waits for the successor of a scheduler that was killed", async ({ lab }) => {
-  const { scheduler, call } = await farm(lab);
+  const { scheduler, call, waits } = await farm(lab);
   await scheduler.destroy();
   const build = call("where", "x");
-  await build.says(WAITING);
+  await waits(build, 1);
   await lab.serve();
   expect((await build.ok()).lines).toHaveLength(1);
 });

@@ -5,8 +5,10 @@ import { expect, vi } from "vitest";
 import { parseConfig } from "../../src/config/load.ts";
 import { answerRequest } from "../../src/daemon/control.ts";
 import { HttpListener } from "../../src/daemon/http-listener.ts";
+import { httpSources } from "../../src/daemon/http-sources.ts";
 import { Components } from "../../src/daemon/index.ts";
 import { SocketRouter } from "../../src/daemon/socket-router.ts";
+import { httpServer } from "../../src/metrics/index.ts";
 import { systemClock } from "../../src/time/index.ts";
 import { busyGraphs } from "../farm/busy-farm.ts";
 import { test } from "../farm/fixture.ts";
@@ -56,7 +58,11 @@ test("drover status copes with no scheduler, and with one that sends no graphs",
 
 test("the series of graphs are by client, are documented, and go with them", async ({ lab }) => {
   const graphs = busyGraphs();
-  const listener = new HttpListener(componentsWith(lab, graphs));
+  const listener = new HttpListener(
+    httpServer(httpSources(componentsWith(lab, graphs))),
+    systemClock,
+    false,
+  );
   const address = `127.0.0.1:${await freePort()}`;
   await listener.moveTo(address, true);
   lab.defer(() => listener.close());

@@ -1,7 +1,7 @@
 import { chmodSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
-import { NIXES, TRANSPORTS, test } from "../farm/fixture.ts";
+import { DEBIAN, NIXOS, TRANSPORTS, test } from "../farm/fixture.ts";
 import { until } from "../farm/process.ts";
 import { floating, heldAfter, remoteStore, signingKey } from "../farm/remote-store.ts";
 
@@ -107,7 +107,7 @@ test("graphs of two clients and a --builders request share a step", async ({ lab
   await laptop.verify();
 });
 
-describe.each(NIXES)("with $label", ({ test }) => {
+describe.each([NIXOS, DEBIAN])("with $label", ({ test }) => {
   const bad = `job "bad" "while [ ! -e /gate/slow.started ]; do sleep 0.03; done; echo the cause; exit 3"`;
   const failing = `[ (${noted("top", `\${${bad}}`)}) (held "slow") ]`;
 

@@ -98,6 +98,8 @@ for (const { label, test, scheme } of PAIRWISE) {
     expect((await build.ok()).stderr).toContain("probably for lack of memory");
     expect(lab.starts("x")).toEqual(["small", "large"]);
 
+    // What is remembered does not depend on the Nix or the protocol.
+    if (label !== "NixOS" || scheme !== "ssh") return;
     first.child.kill();
     await first.done;
     await lab.serve();

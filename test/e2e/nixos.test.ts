@@ -7,6 +7,10 @@ import { readProc } from "../farm/process.ts";
 import { floating } from "../farm/remote-store.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
+/** Less ML-KEM, which Debian's OpenSSH is too old for. */
+const NIXOS_KEY_EXCHANGES =
+  "KexAlgorithms sntrup761x25519-sha512@openssh.com,curve25519-sha256,diffie-hellman-group-exchange-sha256";
+
 /** Gives the client what nix/nixos.nix gives a host, and returns its nix-daemon. */
 function applyModule(lab, line) {
   const settings = `build-hook = ${HOOK}\nbuilders = ${line}`;
@@ -21,7 +25,7 @@ describe.runIf(CAN_SHAPE_NIXOS)("on a host that is shaped like NixOS", () => {
   test("an untrusted user's nix build runs on a builder, through a service that cannot write to the store", async ({
     lab,
   }) => {
-    const builder = await lab.builder("a");
+    const builder = await lab.builder("a", { sshd: NIXOS_KEY_EXCHANGES });
     const daemon = applyModule(lab, builder.line({ features: "ca-derivations" }));
     const service = await lab.serve();
     const graph = `${floating()} "top" "cat \${where "x"} > $out"`;

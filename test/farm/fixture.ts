@@ -19,7 +19,7 @@ function testWith(options) {
       const lab = new Lab(options());
       try {
         await use(lab);
-        if (!lab.parent) await lab.client.verify();
+        if (!lab.parent && lab.client.list(/./).length > 0) await lab.client.verify();
       } finally {
         await lab.close();
       }

@@ -159,7 +159,13 @@ export class Lab {
 
   drover(args, env = {}, host = this.client) {
     const path = args[0] === "serve" ? { PATH: host.pathOf("drover") } : {};
-    return host.run(process.execPath, [DROVER, ...args], { ...this.places, ...path, ...env });
+    // Most processes of a test end before optimised code would pay for itself.
+    const flags = process.env.VITEST ? ["--no-opt"] : [];
+    return host.run(process.execPath, [...flags, DROVER, ...args], {
+      ...this.places,
+      ...path,
+      ...env,
+    });
   }
 
   async json(...args) {

@@ -97,6 +97,7 @@ export class NixHost {
     )[0];
   }
 
+  /** Makes the store, if there is none. */
   verify() {
     return this.run("nix-store", ["--verify", "--check-contents"]).ok();
   }

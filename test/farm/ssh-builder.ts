@@ -9,16 +9,28 @@ import { family, freePort, readProc, signal, until } from "./process.ts";
 export const USER = userInfo().username;
 export const SYSTEM = `${process.arch === "arm64" ? "aarch64" : "x86_64"}-linux`;
 
-/** The defaults of NixOS's module, less a key exchange that Debian's OpenSSH is too old for. */
+/** The defaults of NixOS's module. */
 const NIXOS_SSHD = [
-  "KexAlgorithms sntrup761x25519-sha512@openssh.com,curve25519-sha256,curve25519-sha256@libssh.org,diffie-hellman-group-exchange-sha256",
   "Ciphers chacha20-poly1305@openssh.com,aes256-gcm@openssh.com,aes128-gcm@openssh.com,aes256-ctr,aes192-ctr,aes128-ctr",
   "MACs hmac-sha2-512-etm@openssh.com,hmac-sha2-256-etm@openssh.com,umac-128-etm@openssh.com",
   "PermitRootLogin prohibit-password",
 ];
 
+const keys = new Map();
+
+/** Labs share their keys: the same path below a lab's directory gets the same key. */
 export function generateKey(path, type = "ed25519") {
-  execFileSync("ssh-keygen", ["-q", "-t", type, "-N", "", "-C", "", "-f", path]);
+  const name = `${type} ${path.replace(/.*?\/drover-\w+/, "")}`;
+  const files = [path, `${path}.pub`];
+  if (!keys.has(name)) {
+    execFileSync("ssh-keygen", ["-q", "-t", type, "-N", "", "-C", "", "-f", path]);
+    keys.set(
+      name,
+      files.map((file) => readFileSync(file)),
+    );
+  }
+  for (const [index, file] of files.entries())
+    writeFileSync(file, keys.get(name)[index], { mode: 0o600 });
   return path;
 }
 
@@ -52,6 +64,8 @@ export class SshBuilder extends NixHost {
       "PasswordAuthentication no",
       "KbdInteractiveAuthentication no",
       ...(this.lab.nixos ? NIXOS_SSHD : []),
+      // The key exchange that OpenSSH prefers costs a tenth of a second.
+      process.env.VITEST ? "KexAlgorithms curve25519-sha256" : "",
     ];
     writeFileSync(join(this.dir, "sshd_config"), `${config.join("\n")}\n`);
     this.sshd = this.spawn(

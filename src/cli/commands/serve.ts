@@ -1,5 +1,5 @@
 import { configLoader } from "../../config/index.ts";
-import { Daemon, tuneMemory } from "../../daemon/index.ts";
+import { Daemon, paceCollections } from "../../daemon/index.ts";
 import { systemClock } from "../../time/index.ts";
 
 interface Options {
@@ -8,7 +8,7 @@ interface Options {
 }
 
 export async function serve({ config, onDemand = false }: Options): Promise<number> {
-  tuneMemory();
+  paceCollections();
   const daemon = new Daemon(configLoader(config), onDemand, systemClock);
   let signals = 0;
   const stop = (signal: string): void =>
