@@ -1,6 +1,7 @@
 import { getHeapSpaceStatistics, setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 
+const START_MS = 3000;
 const CHECK_MS = 5000;
 const TOLERATED_GROWTH_BYTES = 8 * 1024 * 1024;
 
@@ -9,9 +10,15 @@ const TOLERATED_GROWTH_BYTES = 8 * 1024 * 1024;
  * full collections. So it is told to put them off, and one is run when the heap itself has grown.
  */
 export function paceCollections(): void {
-  setFlagsFromString("--heap-growing-percent=400");
-  setFlagsFromString("--expose-gc");
-  const collect: () => void = runInNewContext("gc");
+  // With a flag set, Node compiles its own modules from source, so most of them are loaded first.
+  setTimeout(() => {
+    setFlagsFromString("--heap-growing-percent=400");
+    setFlagsFromString("--expose-gc");
+    collectOnGrowth(runInNewContext("gc"));
+  }, START_MS).unref();
+}
+
+function collectOnGrowth(collect: () => void): void {
   let live = oldSpaceBytes();
   setInterval(() => {
     if (oldSpaceBytes() < live + Math.max(TOLERATED_GROWTH_BYTES, live / 4)) return;

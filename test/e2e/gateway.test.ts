@@ -30,51 +30,56 @@ async function farm(lab, { builders = ["a"], jobs = 1, config = "" } = {}) {
   return { hosts, scheduler, laptop: lab.host("laptop"), ...gateway };
 }
 
-describe.each(PAIRWISE)("$label over $scheme", ({ test, scheme }) => {
-  test("builds through the gateway, with logs, failover and failures, and leaves the host's store alone", async ({
-    lab,
-  }) => {
-    const { hosts, laptop, ci, scheduler } = await farm(lab, { builders: ["a", "b"] });
-    const floating = `jobWith { __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; } "float" "echo f > $out"`;
-    const build = stock(
+// The tests of the remote store have Debian's Nix and 2.26 as clients over ssh-ng.
+describe.each(PAIRWISE.filter(({ label, scheme }) => label === "NixOS" || scheme === "ssh"))(
+  "$label over $scheme",
+  ({ test, scheme }) => {
+    test("builds through the gateway, with logs, failover and failures, and leaves the host's store alone", async ({
       lab,
-      laptop,
-      `job "top" "cat \${held "x"} \${${floating}} > $out"`,
-      ci(scheme),
-    );
-    const victim = await lab.started("x");
-    await hosts.find(({ name }) => name === victim).die();
-    lab.release();
-    await build.ok();
-    expect(laptop.read(build.lines[0])).toBe(`${victim === "a" ? "b" : "a"}\nf`);
-    expect(build.stderr).toContain("could not build");
-    const logged = await stock(
-      lab,
-      laptop,
-      `job "logged" "echo a log line; sleep 0.2; echo > $out"`,
-      ci(scheme),
-    ).ok();
-    expect((await laptop.run("nix", ["log", logged.lines[0]]).ok()).stdout).toContain(
-      "a log line\n",
-    );
-    await laptop.verify();
+    }) => {
+      const { hosts, laptop, ci, scheduler } = await farm(lab, { builders: ["a", "b"] });
+      const floating = `jobWith { __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; } "float" "echo f > $out"`;
+      const build = stock(
+        lab,
+        laptop,
+        `job "top" "cat \${held "x"} \${${floating}} > $out"`,
+        ci(scheme),
+      );
+      const victim = await lab.started("x");
+      await hosts.find(({ name }) => name === victim).die();
+      lab.release();
+      await build.ok();
+      expect(laptop.read(build.lines[0])).toBe(`${victim === "a" ? "b" : "a"}\nf`);
+      expect(build.stderr).toContain("could not build");
+      const logged = await stock(
+        lab,
+        laptop,
+        `job "logged" "echo a log line; sleep 0.2; echo > $out"`,
+        ci(scheme),
+      ).ok();
+      expect((await laptop.run("nix", ["log", logged.lines[0]]).ok()).stdout).toContain(
+        "a log line\n",
+      );
+      await laptop.verify();
 
-    const failed = await stock(lab, laptop, `job "bad" "echo the reason; exit 3"`, ci(scheme)).done;
-    expect(failed.stderr).toMatch(/on 'ssh:.* failed: .*exit code 3/s);
-    expect(failed.stderr).toContain(scheme === "ssh-ng" ? "> the reason" : "the reason");
-    expect(
-      (await stock(lab, laptop, `whereWith { system = "mips-linux"; } "x"`, ci(scheme)).done)
-        .stderr,
-    ).toContain("not mips-linux");
-    expect(lab.client.list(/-(top|busybox)$/)).toEqual([]);
-    expect((await lab.json("builds", "--client", "ci", "--result", "built")).builds).toHaveLength(
-      4,
-    );
-    expect(await (await fetch(`${scheduler.url}/metrics`)).text()).toContain(
-      'drover_client_builds_total{client="ci"} 5',
-    );
-  });
-});
+      const failed = await stock(lab, laptop, `job "bad" "echo the reason; exit 3"`, ci(scheme))
+        .done;
+      expect(failed.stderr).toMatch(/on 'ssh:.* failed: .*exit code 3/s);
+      expect(failed.stderr).toContain(scheme === "ssh-ng" ? "> the reason" : "the reason");
+      expect(
+        (await stock(lab, laptop, `whereWith { system = "mips-linux"; } "x"`, ci(scheme)).done)
+          .stderr,
+      ).toContain("not mips-linux");
+      expect(lab.client.list(/-(top|busybox)$/)).toEqual([]);
+      expect((await lab.json("builds", "--client", "ci", "--result", "built")).builds).toHaveLength(
+        4,
+      );
+      expect(await (await fetch(`${scheduler.url}/metrics`)).text()).toContain(
+        'drover_client_builds_total{client="ci"} 5',
+      );
+    });
+  },
+);
 
 test.for(SCHEMES)("a client on the same host needs no ssh for %s", async (scheme, { lab }) => {
   const { laptop } = await farm(lab);

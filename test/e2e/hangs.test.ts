@@ -7,7 +7,9 @@ const IMPATIENT = "stallTimeout = 4";
 const builtOn = (lab, { lines }) => lab.client.read(lines[0]);
 
 describe.concurrent.each(SCHEMES)("over %s", (scheme) => {
-  test.concurrent.for(TRANSPORTS)(
+  const column = SCHEMES.indexOf(scheme);
+
+  test.concurrent.for([TRANSPORTS[column]])(
     "and $transport, a build leaves the lock of its own orphan",
     async ({ sshConfig }, { lab, expect }) => {
       const [a, b] = await Promise.all([

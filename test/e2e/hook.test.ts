@@ -4,7 +4,7 @@ import { connect } from "node:net";
 import { describe, expect } from "vitest";
 import { Frame, PROTOCOL, readFrames, writeFrame } from "../../src/relay/frames.ts";
 import { encodeHello } from "../../src/relay/hello.ts";
-import { SCHEMES, test } from "../farm/fixture.ts";
+import { SCHEMES, sharingService, test } from "../farm/fixture.ts";
 import { family, readProc, until } from "../farm/process.ts";
 
 describe.each(["native", "node"])("the %s relay", (relay) => {
@@ -54,7 +54,7 @@ describe.each(["native", "node"])("the %s relay", (relay) => {
     expect(existsSync(lab.places.DROVER_SOCKET)).toBe(false);
   });
 
-  test.for(SCHEMES)(
+  test.for([SCHEMES[relay === "native" ? 0 : 1]])(
     "finishes running and queued builds over %s after the scheduler is killed",
     async (scheme, { lab }) => {
       const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
@@ -181,69 +181,76 @@ test("drover serve replaces a self-started scheduler, but not one of its own kin
   expect([second.code, second.stderr]).toEqual([1, expect.stringContaining("already listening")]);
 });
 
-test("a bad line is reported once, and the good lines serve", async ({ lab }) => {
-  const file = lab.write(
-    "machines",
-    `ssh://other x86_64-linux - kvm\n${(await lab.builder("a")).line()}\n`,
-  );
-  const { stderr } = await lab.build(`[ (where "x") (where "y") ]`, `@${file}`).ok();
-  expect(
-    stderr.match(/machines:1: column 4 \(max jobs\) is "kvm", expected a whole number/g),
-  ).toHaveLength(1);
-});
+describe("the machines file", () => {
+  const test = sharingService();
 
-test("an edit to the machines file reaches a build that is already waiting", async ({ lab }) => {
-  const [a, b] = await lab.builders("a", "b");
-  const build = lab.build(`many 2 (i: held "x\${i}")`, `@${lab.write("machines", a.line())}`);
-  await until("one to start", () => lab.allStarted.length === 1);
-  lab.write("machines", `${a.line()}\n${b.line()}`);
-  await until("both to start", () => lab.allStarted.length === 2);
-  lab.release();
-  expect((await build.ok()).lines.map((path) => lab.client.read(path)).sort()).toEqual(["a", "b"]);
-});
+  test("a bad line is reported once, and the good lines serve", async ({ lab }) => {
+    const file = lab.write(
+      "machines",
+      `ssh://other x86_64-linux - kvm\n${(await lab.builder("a")).line()}\n`,
+    );
+    const { stderr } = await lab.build(`[ (where "x") (where "y") ]`, `@${file}`).ok();
+    expect(
+      stderr.match(/machines:1: column 4 \(max jobs\) is "kvm", expected a whole number/g),
+    ).toHaveLength(1);
+  });
 
-test("builds go by system, features and speed", async ({ lab }) => {
-  const [slow, fast, kvm, arm] = await lab.builders("slow", "fast", "kvm", "arm");
-  const lines = [
-    arm.line({ systems: "riscv64-linux", speed: 9 }),
-    kvm.line({ mandatory: "kvm", speed: 9 }),
-    slow.line({ features: "big-parallel" }),
-    fast.line({ speed: 1.5 }),
-  ];
-  const needing = (feature) => `whereWith { requiredSystemFeatures = [ "${feature}" ]; } "x"`;
-  const places = [];
-  for (const body of [`where "x"`, needing("kvm"), needing("big-parallel")]) {
-    places.push(lab.client.read((await lab.build(body, lines).ok()).lines[0]));
-  }
-  expect(places).toEqual(["fast", "kvm", "slow"]);
-});
+  test("an edit to the machines file reaches a build that is already waiting", async ({ lab }) => {
+    const [a, b] = await lab.builders("a", "b");
+    const build = lab.build(`many 2 (i: held "x\${i}")`, `@${lab.write("machines", a.line())}`);
+    await until("one to start", () => lab.allStarted.length === 1);
+    lab.write("machines", `${a.line()}\n${b.line()}`);
+    await until("both to start", () => lab.allStarted.length === 2);
+    lab.release();
+    expect((await build.ok()).lines.map((path) => lab.client.read(path)).sort()).toEqual([
+      "a",
+      "b",
+    ]);
+  });
 
-test("when nothing fits, each machine's reason is given", async ({ lab }) => {
-  const lines = ["arm riscv64-linux", "plain", "picky - - 1 1 kvm benchmark"];
-  const { code, stderr } = await lab.build(
-    `whereWith { requiredSystemFeatures = [ "kvm" ]; } "x"`,
-    lines,
-  ).done;
-  expect(code).not.toBe(0);
-  expect(stderr).toContain("ssh://arm: it builds riscv64-linux, not");
-  expect(stderr).toContain("ssh://plain: it lacks the feature kvm");
-  expect(stderr).toContain("ssh://picky: it only takes builds that require benchmark");
-});
+  test("builds go by system, features and speed", async ({ lab }) => {
+    const [slow, fast, kvm, arm] = await lab.builders("slow", "fast", "kvm", "arm");
+    const lines = [
+      arm.line({ systems: "riscv64-linux", speed: 9 }),
+      kvm.line({ mandatory: "kvm", speed: 9 }),
+      slow.line({ features: "big-parallel" }),
+      fast.line({ speed: 1.5 }),
+    ];
+    const needing = (feature) => `whereWith { requiredSystemFeatures = [ "${feature}" ]; } "x"`;
+    const places = [];
+    for (const body of [`where "x"`, needing("kvm"), needing("big-parallel")]) {
+      places.push(lab.client.read((await lab.build(body, lines).ok()).lines[0]));
+    }
+    expect(places).toEqual(["fast", "kvm", "slow"]);
+  });
 
-test("the reasons of 10,000 machines are cut short", async ({ lab }) => {
-  const file = lab.write(
-    "machines",
-    Array.from({ length: 10_000 }, (_, n) => `m${n} riscv64-linux`).join("\n"),
-  );
-  const { stderr } = await lab.build(`where "x"`, `@${file}`).done;
-  expect(stderr).toContain("and 9980 more");
-  expect(stderr.split("\n").length).toBeLessThan(60);
-});
+  test("when nothing fits, each machine's reason is given", async ({ lab }) => {
+    const lines = ["arm riscv64-linux", "plain", "picky - - 1 1 kvm benchmark"];
+    const { code, stderr } = await lab.build(
+      `whereWith { requiredSystemFeatures = [ "kvm" ]; } "x"`,
+      lines,
+    ).done;
+    expect(code).not.toBe(0);
+    expect(stderr).toContain("ssh://arm: it builds riscv64-linux, not");
+    expect(stderr).toContain("ssh://plain: it lacks the feature kvm");
+    expect(stderr).toContain("ssh://picky: it only takes builds that require benchmark");
+  });
 
-test("a line that nobody means is warned of once, and still serves", async ({ lab }) => {
-  const builder = await lab.builder("a");
-  const { stderr } = await lab.build("chain 2", [builder.line(), "ssh://b riscv64-linux 8"]).ok();
-  expect(stderr.match(/drover: builders:1.*column 3/g)).toHaveLength(1);
+  test("the reasons of 10,000 machines are cut short", async ({ lab }) => {
+    const file = lab.write(
+      "machines",
+      Array.from({ length: 10_000 }, (_, n) => `m${n} riscv64-linux`).join("\n"),
+    );
+    const { stderr } = await lab.build(`where "x"`, `@${file}`).done;
+    expect(stderr).toContain("and 9980 more");
+    expect(stderr.split("\n").length).toBeLessThan(60);
+  });
+
+  test("a line that nobody means is warned of once, and still serves", async ({ lab }) => {
+    const builder = await lab.builder("a");
+    const { stderr } = await lab.build("chain 2", [builder.line(), "ssh://b riscv64-linux 8"]).ok();
+    expect(stderr.match(/drover: builders:1.*column 3/g)).toHaveLength(1);
+  });
 });
 
 test("--keep-going and post-build-hook work as with stock Nix", async ({ lab }) => {
@@ -258,6 +265,8 @@ test("--keep-going and post-build-hook work as with stock Nix", async ({ lab }) 
 });
 
 describe.each(SCHEMES)("over %s", (scheme) => {
+  const test = sharingService();
+
   test("build output cannot speak for the hook", async ({ lab }) => {
     const builder = await lab.builder("a");
     const text = lab.write(

@@ -3,7 +3,7 @@ import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { describe, expect } from "vitest";
-import { sharingService, TRANSPORTS, test } from "../farm/fixture.ts";
+import { NIXOS, sharingService, TRANSPORTS } from "../farm/fixture.ts";
 import { DROVER, HOOK } from "../farm/lab.ts";
 import { freePort, until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
@@ -23,8 +23,9 @@ function recordEffectiveSettings(lab) {
     );
 }
 
+const test = sharingService();
+
 describe("ssh_config", () => {
-  const test = sharingService();
   test.for([
     [
       "AddressFamily inet",
@@ -48,22 +49,23 @@ describe("ssh_config", () => {
   });
 });
 
-test("a link that is silent for as long as ssh_config allows does not end a build or an upload", async ({
-  lab,
-}) => {
-  const [builder] = await Promise.all([
-    lab.builder("a"),
-    lab.serve('keepAliveTimeout = 1\nstallTimeout = "500ms"'),
-  ]);
-  const link = await lab.link(builder);
-  lab.alias([{ ...builder, port: link.port }], "ServerAliveInterval 60\nServerAliveCountMax 15");
-  link.after("sent", 500_000, () => link.pause(3000));
-  const build = lab.build(`held "x"`, "a");
-  await lab.started("x");
-  await link.pause(3000);
-  lab.release();
-  expect((await build.ok()).stderr).not.toContain("could not build");
-});
+NIXOS.test(
+  "a link that is silent for as long as ssh_config allows does not end a build or an upload",
+  async ({ lab }) => {
+    const [builder] = await Promise.all([
+      lab.builder("a"),
+      lab.serve('keepAliveTimeout = 1\nstallTimeout = "500ms"'),
+    ]);
+    const link = await lab.link(builder);
+    lab.alias([{ ...builder, port: link.port }], "ServerAliveInterval 60\nServerAliveCountMax 15");
+    link.after("sent", 500_000, () => link.pause(3000));
+    const build = lab.build(`held "x"`, "a");
+    await lab.started("x");
+    await link.pause(3000);
+    lab.release();
+    expect((await build.ok()).stderr).not.toContain("could not build");
+  },
+);
 
 test("a RemoteForward is there during each build", async ({ lab }) => {
   const server = createServer((socket) => socket.end("tunnelled")).listen(
@@ -83,18 +85,19 @@ test("a RemoteForward is there during each build", async ({ lab }) => {
   await build.ok();
 });
 
-test("ControlMaster auto starts the user's own master, and a LocalCommand may print", async ({
-  lab,
-}) => {
-  const master = join(lab.dir, "master");
-  const local = `PermitLocalCommand yes\nLocalCommand echo hello; touch ${lab.dir}/ran`;
-  lab.alias(
-    [await lab.builder("a")],
-    `ControlMaster auto\nControlPath ${master}\nControlPersist 30\n${local}`,
-  );
-  await lab.build(`where "x"`, "a").ok();
-  expect([master, `${lab.dir}/ran`].map(existsSync)).toEqual([true, true]);
-});
+NIXOS.test(
+  "ControlMaster auto starts the user's own master, and a LocalCommand may print",
+  async ({ lab }) => {
+    const master = join(lab.dir, "master");
+    const local = `PermitLocalCommand yes\nLocalCommand echo hello; touch ${lab.dir}/ran`;
+    lab.alias(
+      [await lab.builder("a")],
+      `ControlMaster auto\nControlPath ${master}\nControlPersist 30\n${local}`,
+    );
+    await lab.build(`where "x"`, "a").ok();
+    expect([master, `${lab.dir}/ran`].map(existsSync)).toEqual([true, true]);
+  },
+);
 
 test("a key that the system's known_hosts revokes is refused, even from column 8", async ({
   lab,
@@ -140,7 +143,7 @@ describe.each(TRANSPORTS)("over $transport", ({ transport, sshConfig }) => {
     expect((await lab.json("check", "--builders", "a")).machines[0].via).toContain(transport);
   });
 
-  test("a scheduler that stops leaves no login behind", async ({ lab }) => {
+  NIXOS.test("a scheduler that stops leaves no login behind", async ({ lab }) => {
     const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
     lab.alias([builder], sshConfig);
     await lab.build(`where "x"`, "a").ok();
@@ -150,7 +153,7 @@ describe.each(TRANSPORTS)("over $transport", ({ transport, sshConfig }) => {
   });
 });
 
-test("under ulimit -v, commands work and builds go over OpenSSH", async ({ lab }) => {
+NIXOS.test("under ulimit -v, commands work and builds go over OpenSSH", async ({ lab }) => {
   const builder = await lab.builder("a");
   const via = ["sh", "-c", 'ulimit -v 4000000 && exec "$@"', "-"];
   const drover = (...args) =>

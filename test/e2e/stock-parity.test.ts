@@ -4,7 +4,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { startDaemon, untrustingBuilder } from "../farm/daemon.ts";
-import { NIXES, SCHEMES, sharingService, test } from "../farm/fixture.ts";
+import { NIXES, NIXOS, SCHEMES, sharingService } from "../farm/fixture.ts";
 import { HOOK } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
@@ -17,9 +17,9 @@ const HOOKS = [
 const FLOATING = `__contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256";`;
 const sha256 = (text) => createHash("sha256").update(text).digest("hex");
 
-describe.each(HOOKS)("with $name", ({ hook }) => {
-  const test = sharingService();
+const test = sharingService();
 
+describe.each(HOOKS)("with $name", ({ hook }) => {
   test("a directory builder has the client's settings, and runs post-build-hook", async ({
     lab,
   }) => {
@@ -36,7 +36,7 @@ describe.each(HOOKS)("with $name", ({ hook }) => {
   test("a directory builder's fetcher gets its own command's variables", async ({ lab }) => {
     const attrs = `{ impureEnvVars = [ "TOKEN" ]; outputHashAlgo = "sha256"; outputHash = "${sha256("\n")}"; }`;
     for (const name of ["one", "two"]) {
-      const body = `jobWith ${attrs} "${name}" "echo token=$TOKEN; echo > $out"`;
+      const body = `jobWith ${attrs} "${name}-${hook ? "ours" : "stock"}" "echo token=$TOKEN; echo > $out"`;
       const build = lab.build(body, `${lab.host("dir").store} ${SYSTEM}`, {
         hook,
         env: { TOKEN: name },
@@ -236,19 +236,22 @@ describe.each(NIXES)("with $label", (hosts) => {
   );
 });
 
-test("each build of a burst names the machine that runs it, and no other", async ({ lab }) => {
-  const builders = await lab.builders("a", "b", "c");
-  const build = lab.build(
-    `many 6 (i: held "x\${i}")`,
-    builders.map((builder) => builder.line({ jobs: 2 })),
-  );
-  await until("all to start", () => lab.allStarted.length === 6);
-  const named = [...build.stderr.matchAll(/^building '.*-(x\d).drv' on '(.*)'/gm)].map(
-    ([, name, uri]) => [name, uri],
-  );
-  const uriOf = (name) => builders.find((builder) => builder.name === lab.starts(name)[0]).uri();
-  expect(named.sort()).toEqual(lab.allStarted.sort().map((name) => [name, uriOf(name)]));
-});
+NIXOS.test(
+  "each build of a burst names the machine that runs it, and no other",
+  async ({ lab }) => {
+    const builders = await lab.builders("a", "b", "c");
+    const build = lab.build(
+      `many 6 (i: held "x\${i}")`,
+      builders.map((builder) => builder.line({ jobs: 2 })),
+    );
+    await until("all to start", () => lab.allStarted.length === 6);
+    const named = [...build.stderr.matchAll(/^building '.*-(x\d).drv' on '(.*)'/gm)].map(
+      ([, name, uri]) => [name, uri],
+    );
+    const uriOf = (name) => builders.find((builder) => builder.name === lab.starts(name)[0]).uri();
+    expect(named.sort()).toEqual(lab.allStarted.sort().map((name) => [name, uriOf(name)]));
+  },
+);
 
 test("over ssh-ng, a builder's own post-build-hook is heard", async ({ lab }) => {
   const builder = await lab.builder("a", {
@@ -259,19 +262,20 @@ test("over ssh-ng, a builder's own post-build-hook is heard", async ({ lab }) =>
   );
 });
 
-test("under a forced command, a builder keeps its settings and silence is still limited", async ({
-  lab,
-}) => {
-  await lab.serve("stallTimeout = 4");
-  const builder = await (await lab.builder("a", { conf: "cores = 3" })).forceCommand("ssh-ng");
-  const args = ["--keep-failed", "--max-silent-time", "1"];
-  const { stderr } = await lab.build(
-    `job "x" "echo cores=$NIX_BUILD_CORES; sleep 600"`,
-    builder.line({ scheme: "ssh-ng" }),
-    { args },
-  ).done;
-  expect(stderr).toMatch(/cores=3.*1 seconds of silence/s);
-});
+NIXOS.test(
+  "under a forced command, a builder keeps its settings and silence is still limited",
+  async ({ lab }) => {
+    await lab.serve("stallTimeout = 4");
+    const builder = await (await lab.builder("a", { conf: "cores = 3" })).forceCommand("ssh-ng");
+    const args = ["--keep-failed", "--max-silent-time", "1"];
+    const { stderr } = await lab.build(
+      `job "x" "echo cores=$NIX_BUILD_CORES; sleep 600"`,
+      builder.line({ scheme: "ssh-ng" }),
+      { args },
+    ).done;
+    expect(stderr).toMatch(/cores=3.*1 seconds of silence/s);
+  },
+);
 
 test("a build that falls back to the local store runs post-build-hook once", async ({ lab }) => {
   const builder = await lab.builder("a");
@@ -284,7 +288,7 @@ test("a build that falls back to the local store runs post-build-hook once", asy
 test("a builder's sessions end with the command, so its outputs can be collected", async ({
   lab,
 }) => {
-  const [builder] = await Promise.all([lab.builder("a"), lab.serve()]);
+  const builder = await lab.builder("a");
   const { lines } = await lab.build(`where "x"`, builder.line()).ok();
   await until(
     "the session to end",

@@ -2,7 +2,7 @@ import { mkdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect } from "vitest";
 import { startDaemon, untrustingBuilder } from "../farm/daemon.ts";
-import { DEBIAN, debianTest, NIX_2_26, NIXES, SCHEMES, test } from "../farm/fixture.ts";
+import { DEBIAN, debianTest, NIX_2_26, NIXES, SCHEMES, sharingService } from "../farm/fixture.ts";
 import { HOOK } from "../farm/lab.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
@@ -57,6 +57,8 @@ describe.each(NIXES)("with $label", (hosts) => {
     expect(lab.client.read(lines[0])).toBe("client");
   });
 });
+
+const test = sharingService();
 
 debianTest("a single-user store outside any chroot works", async ({ lab }) => {
   const builder = await lab.builder("a", { env: { NIX_STORE_DIR: join(lab.dir, "nix/store") } });

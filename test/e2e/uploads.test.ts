@@ -118,7 +118,7 @@ withMinio("a graph goes to MinIO, and the planner substitutes it from there", as
   expect(has(view, app)).toBe(false);
   expect(await build(APP, { salt: "s" }).out()).toBe(app);
   expect(has(view, app)).toBe(true);
-  expect(await metrics()).toContain('drover_builds_total{result="built"} 3');
+  await expect.poll(metrics).toContain('drover_builds_total{result="built"} 3');
 
   fs.writeFileSync(key.file, key.publicKey);
   process.kill(scheduler.pid, "SIGHUP");

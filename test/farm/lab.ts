@@ -159,9 +159,7 @@ export class Lab {
 
   drover(args, env = {}, host = this.client) {
     const path = args[0] === "serve" ? { PATH: host.pathOf("drover") } : {};
-    // Most processes of a test end before optimised code would pay for itself.
-    const flags = process.env.VITEST ? ["--no-opt"] : [];
-    return host.run(process.execPath, [...flags, DROVER, ...args], {
+    return host.run(process.execPath, [DROVER, ...args], {
       ...this.places,
       ...path,
       ...env,

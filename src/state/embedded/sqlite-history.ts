@@ -1,7 +1,6 @@
 import { once } from "node:events";
 import { createRequire } from "node:module";
 import { extname } from "node:path";
-import { setFlagsFromString } from "node:v8";
 import { Worker } from "node:worker_threads";
 import pLimit from "p-limit";
 import type { ClientCost, History, HistoryEntry, HistoryFilter } from "../history.ts";
@@ -68,9 +67,6 @@ export class SqliteHistory implements History {
 
 /** Where the sources are run uncompiled, a thread does not inherit the loader. */
 function startWorker(): Worker {
-  // Optimising SQLite's WebAssembly would cost 40 MB and a sixth of a second, for one small write a
-  // second.
-  setFlagsFromString("--no-wasm-tier-up --no-wasm-dynamic-tiering");
   const url = new URL(`./sqlite-worker${extname(import.meta.url)}`, import.meta.url);
   if (url.href.endsWith(".js")) return new Worker(url);
   const loader = createRequire(url)

@@ -1,9 +1,14 @@
 import { existsSync, mkdirSync, renameSync, rmSync, statSync } from "node:fs";
 import { dirname } from "node:path";
+import { setFlagsFromString } from "node:v8";
 import { parentPort } from "node:worker_threads";
-import sqlite from "node-sqlite3-wasm";
 import { systemClock } from "../../time/index.ts";
 import { ADDED_COLUMNS, type Statement } from "../history-sql.ts";
+
+// Optimising SQLite's WebAssembly would cost 40 MB and a sixth of a second, for one small write a
+// second. With a flag set, Node compiles its own modules from source, so this thread starts first.
+setFlagsFromString("--no-wasm-tier-up --no-wasm-dynamic-tiering --wasm-lazy-validation");
+const { default: sqlite } = await import("node-sqlite3-wasm");
 
 /**
  * The file's `user_version` is how many of these it has had. Add to the end, and never edit one.
