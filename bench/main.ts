@@ -7,6 +7,7 @@ import { fleet } from "./fleet.ts";
 import { longRun, lookAhead, nar } from "./footprint.ts";
 import { forecasts } from "./forecasts.ts";
 import { graphChain } from "./graph-chain.ts";
+import { largeFleet } from "./large-fleet.ts";
 import { largeOutputs } from "./large-outputs.ts";
 import { largeLog, pageMachines } from "./page.ts";
 import { placement } from "./placement.ts";
@@ -30,6 +31,7 @@ const BENCHMARKS = {
   placement,
   fleet,
   forecasts,
+  largeFleet,
   gateway,
   cluster,
   spine,

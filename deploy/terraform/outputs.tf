@@ -10,17 +10,20 @@ locals {
       sshPort     = var.ssh_port
     }
     ec2 = {
-      region         = data.aws_region.current.region
-      image          = var.image
-      instanceTypes  = var.instance_types
-      subnets        = var.subnet_ids
-      securityGroups = [aws_security_group.builders.id]
-      keyName        = aws_key_pair.scheduler.key_name
-      address        = var.address
-      hostKey        = var.host_key
-      spot           = var.spot
-      storeSnapshot  = var.store_snapshot
-      launchTemplate = var.launch_template
+      region          = data.aws_region.current.region
+      profile         = var.profile
+      image           = var.image
+      instanceTypes   = var.instance_types
+      subnets         = var.subnet_ids
+      securityGroups  = [aws_security_group.builders.id]
+      keyName         = aws_key_pair.scheduler.key_name
+      address         = var.address
+      hostKey         = var.host_key
+      spot            = var.spot
+      storeSnapshot   = var.store_snapshot
+      launchTemplate  = var.launch_template
+      instanceProfile = var.instance_profile
+      diskKmsKey      = var.disk_kms_key
     }
     cache = {
       url           = "s3://${aws_s3_bucket.cache.bucket}?region=${data.aws_region.current.region}"

@@ -17,6 +17,33 @@ locals {
     var.host_key == "user-data" && !var.stop_on_idle ? ["ec2:ModifyInstanceMetadataOptions"] : [],
     var.stop_on_idle ? ["ec2:StopInstances", "ec2:StartInstances"] : [],
   )
+
+  via_ec2 = { "kms:ViaService" = "ec2.${data.aws_region.current.region}.amazonaws.com" }
+
+  # Each of these is left out if it has no resource.
+  optional_statements = [
+    {
+      Sid       = "UseVolumeKeys"
+      Effect    = "Allow"
+      Action    = ["kms:Decrypt", "kms:DescribeKey", "kms:GenerateDataKeyWithoutPlaintext", "kms:ReEncrypt*"]
+      Resource  = local.kms_keys
+      Condition = { StringEquals = local.via_ec2 }
+    },
+    {
+      Sid       = "LendVolumeKeys"
+      Effect    = "Allow"
+      Action    = ["kms:CreateGrant"]
+      Resource  = local.kms_keys
+      Condition = { Bool = { "kms:GrantIsForAWSResource" = "true" } }
+    },
+    {
+      Sid       = "PassBuilderRole"
+      Effect    = "Allow"
+      Action    = ["iam:PassRole"]
+      Resource  = data.aws_iam_instance_profile.builders[*].role_arn
+      Condition = { StringEquals = { "iam:PassedToService" = "ec2.amazonaws.com" } }
+    },
+  ]
 }
 
 resource "aws_iam_policy" "scheduler" {
@@ -24,7 +51,7 @@ resource "aws_iam_policy" "scheduler" {
   description = "Lets a Drover scheduler run its builders and write to its cache"
   policy = jsonencode({
     Version = "2012-10-17"
-    Statement = [
+    Statement = concat([
       {
         Sid       = "LaunchAndList"
         Effect    = "Allow"
@@ -64,6 +91,6 @@ resource "aws_iam_policy" "scheduler" {
         Action   = ["s3:ListBucket"]
         Resource = aws_s3_bucket.cache.arn
       },
-    ]
+    ], [for each in local.optional_statements : each if length(each.Resource) > 0])
   })
 }

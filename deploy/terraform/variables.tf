@@ -127,7 +127,31 @@ variable "store_snapshot" {
 }
 
 variable "launch_template" {
-  description = "The name or id of an existing launch template."
+  description = "The name or id of an existing launch template. Its latest version is read for keys and roles."
+  type        = string
+  default     = null
+}
+
+variable "instance_profile" {
+  description = "The name of an existing instance profile. Fixed-output builds can use its role."
+  type        = string
+  default     = null
+}
+
+variable "disk_kms_key" {
+  description = "The id, alias or ARN of a KMS key that encrypts the builders' volumes."
+  type        = string
+  default     = null
+}
+
+variable "other_kms_keys" {
+  description = "The ARNs of the KMS keys that the image or the store's snapshot is encrypted with."
+  type        = list(string)
+  default     = []
+}
+
+variable "profile" {
+  description = "The AWS profile with which the scheduler calls EC2."
   type        = string
   default     = null
 }

@@ -1,8 +1,6 @@
 import * as z from "zod";
-import type { Pool } from "../provisioner/index.ts";
+import { DEFAULT_DISK_GIB, type Pool } from "../provisioner/index.ts";
 
-/** NixOS images have a root disk of a few GiB, which is too small for building. */
-const DEFAULT_DISK_GIB = 100;
 /** A gp3 volume of any size has these. More need a larger volume. */
 const BASE_IOPS = 3000;
 const MAX_IOPS_PER_GIB = 500;
@@ -30,15 +28,10 @@ export const diskKeys = {
     .optional(),
 };
 
-/** The size of the root volume in GiB, unless a launch template decides it. */
-export function diskSizeOf({ diskSize, launchTemplate }: Disks): number | undefined {
-  return diskSize ?? (launchTemplate ? undefined : DEFAULT_DISK_GIB);
-}
-
 /** Yields each key that EC2 would refuse together with the others, and the reason. */
 export function* diskConflicts(disks: Disks): Generator<[key: string, message: string]> {
   const { diskThroughput, diskIops, diskEncrypted, diskKmsKey, launchTemplate } = disks;
-  const size = diskSizeOf(disks);
+  const size = disks.diskSize ?? (launchTemplate ? undefined : DEFAULT_DISK_GIB);
   if (diskIops && size && diskIops > Math.max(BASE_IOPS, size * MAX_IOPS_PER_GIB)) {
     const needed = Math.ceil(diskIops / MAX_IOPS_PER_GIB);
     yield [

@@ -1,7 +1,7 @@
 import { validate as isCron } from "node-cron";
 import * as z from "zod";
-import { composeUserData, type Pool } from "../provisioner/index.ts";
-import { diskConflicts, diskKeys, diskSizeOf } from "./disks.ts";
+import { composeUserData, defaultBootTimeout, type Pool } from "../provisioner/index.ts";
+import { diskConflicts, diskKeys } from "./disks.ts";
 import { nixSettingsSchema } from "./nix-settings.ts";
 import { duration, price, timeout } from "./values.ts";
 
@@ -31,6 +31,7 @@ const windowSchema = z.strictObject({
 const ec2Schema = z
   .strictObject({
     region: z.string().regex(/^[a-z0-9-]+$/, 'expected a region, such as "us-east-1"'),
+    profile: z.string().min(1).optional(),
     image: z
       .string()
       .regex(
@@ -111,7 +112,7 @@ const poolSchema = z
     protocol: z.enum(["ssh", "ssh-ng"]).default("ssh"),
     gracePeriod: duration.optional(),
     stopOnIdle: z.boolean().default(false),
-    bootTimeout: timeout.prefault("5m"),
+    bootTimeout: timeout.optional(),
     deadManTimeout: duration.prefault("15m"),
     maxAge: timeout.optional(),
     maxBuilds: z.int().min(1).optional(),
@@ -129,14 +130,15 @@ const poolSchema = z
       reject("minMachines", `it is above maxMachines, which is ${pool.maxMachines}`);
     if (pool.stopOnIdle && pool.maxBuilds)
       reject("stopOnIdle", "a machine with maxBuilds cannot be kept for later");
+    const bootTimeout = pool.bootTimeout ?? defaultBootTimeout(pool.ec2);
     try {
-      composeUserData({ ...pool, own: pool.ec2.userData });
+      composeUserData({ ...pool, bootTimeout, own: pool.ec2.userData });
     } catch (error) {
       reject("ec2.userData", (error as Error).message);
     }
     const maxJobs = Math.min(pool.maxJobs, pool.maxBuilds ?? pool.maxJobs);
-    const ec2 = { ...pool.ec2, diskSize: diskSizeOf(pool.ec2) };
-    return { ...pool, ec2, maxJobs, runnablesPerMachine: pool.runnablesPerMachine ?? maxJobs };
+    const runnablesPerMachine = pool.runnablesPerMachine ?? maxJobs;
+    return { ...pool, bootTimeout, maxJobs, runnablesPerMachine };
   });
 
 export const poolsSchema = z
@@ -147,7 +149,16 @@ export const poolsSchema = z
     poolSchema,
   )
   .default({})
-  .transform((pools): Pool[] => Object.entries(pools).map(([name, pool]) => ({ name, ...pool })));
+  .transform((table, context): Pool[] => {
+    const pools = Object.entries(table).map(([name, pool]) => ({ name, ...pool }));
+    for (const { name, ec2 } of pools) {
+      const first = pools.find((other) => other.ec2.region === ec2.region);
+      const message = `the pools of a region share their profile, and ${first?.name} has another`;
+      if (first?.ec2.profile !== ec2.profile)
+        context.addIssue({ code: "custom", path: [name, "ec2", "profile"], message });
+    }
+    return pools;
+  });
 
 const command = z.union(
   [z.string().min(1), z.array(z.string()).min(1)],

@@ -152,17 +152,19 @@ export class Components {
     const stopping = this.cluster.stopping
       ? ["this scheduler is stopping, and only finishes its builds"]
       : [];
+    const pools = this.pools();
     return {
       version: VERSION,
       time,
       ...snapshotOf(this.scheduler, time),
-      pools: this.pools(),
+      pools,
       graphs: this.gateway.graphs?.statuses() ?? [],
       rebuilds: this.rebuilds.recent,
       caches: this.uploads.summaries(),
       problems: [
         ...stopping,
         ...this.#problems.values(),
+        ...pools.flatMap(({ name, warning }) => (warning ? `pool ${name}: ${warning}` : [])),
         ...this.uploads.problems(),
         ...this.scheduler.registry.problems(),
       ].map((message) => ({

@@ -136,8 +136,13 @@ export class Provisioning {
     this.#task = schedule(this.#config.reconcile, reconcile, { timezone: "UTC", logger: SILENT });
   }
 
+  /** The instances of a region that has lost its pools are drained with the credentials it had. */
   #cloud(region: string): Ec2Cloud {
-    const cloud = this.#clouds.get(region) ?? new Ec2Cloud(region, this.clock);
+    const { pools } = this.#config;
+    const pool = pools.find(({ ec2 }) => ec2.region === region);
+    const known = this.#clouds.get(region);
+    if (known && (!pool || pool.ec2.profile === known.account.profile)) return known;
+    const cloud = new Ec2Cloud({ region, profile: (pool ?? pools[0])?.ec2.profile }, this.clock);
     this.#clouds.set(region, cloud);
     return cloud;
   }

@@ -4,6 +4,7 @@ import { dirname, isAbsolute } from "node:path";
 import { localUser } from "../scheduler/index.ts";
 import { generateHostKey } from "../ssh/index.ts";
 import type { Clock } from "../time/index.ts";
+import { slowTypes } from "./ec2/boot-timeout.ts";
 import { checkWithEc2, type PoolFindings } from "./ec2/check/check-with-ec2.ts";
 import { nixosArchitecture } from "./ec2/image.ts";
 import { composeUserData, importsAmazonImage, languageOf } from "./ec2/user-data.ts";
@@ -57,7 +58,7 @@ export function checkPoolSettings({ pools, hydra }: PoolConfig): PoolFindings {
       ...named([keyProblems, hostKeyProblem, userDataProblem, tagProblems]),
       ...hydraProblems(hydra),
     ],
-    warnings: named([loginWarnings, imageWarnings, nameWarnings, sizeWarnings]),
+    warnings: named([loginWarnings, imageWarnings, nameWarnings, sizeWarnings, bootWarning]),
   };
 }
 
@@ -191,4 +192,10 @@ function sizeWarnings({ windows, maxMachines, stopOnIdle, ec2 }: Pool): string[]
         "or turn spot off.",
     );
   return warnings;
+}
+
+function bootWarning({ bootTimeout, ec2 }: Pool): string | undefined {
+  const slow = slowTypes(ec2);
+  if (slow.length === 0 || bootTimeout >= 20 * 60_000) return undefined;
+  return `${slow.join(", ")} can take 20 minutes to be usable. Raise bootTimeout, or remove it.`;
 }

@@ -107,6 +107,8 @@ export interface Cloud {
   list(fleet: string): Promise<Instance[]>;
   /** Builds the order for one launch. It changes nothing in EC2. */
   prepare(fleet: string, pool: Pool, placement: Placement): Promise<LaunchOrder>;
+  /** Says so if the pool's image is gone, or will soon be. */
+  imageWarning(pool: Pool): Promise<string | undefined>;
   /** However often an order is repeated, it starts at most one instance. */
   launch(order: LaunchOrder): Promise<Instance>;
   /**

@@ -23,6 +23,8 @@ export interface FleetState {
  */
 export class Journal {
   #written: string | undefined;
+  /** The write that has not yet begun. */
+  #next: Promise<void> | undefined;
   readonly #oneAtATime = pLimit(1);
 
   constructor(
@@ -48,18 +50,24 @@ export class Journal {
   }
 
   /**
-   * Waits for earlier writes, and then stores the state as it is at that moment. An unchanged state
-   * is skipped unless `always` is set.
+   * Waits for an earlier write, and then stores the state as it is at that moment. All who call
+   * meanwhile share that one write. An unchanged state is skipped unless `always` is set.
    */
   write(state: FleetState, always: boolean): Promise<void> {
-    return this.#oneAtATime(async () => {
+    if (always) this.#written = undefined;
+    this.#next ??= this.#oneAtATime(async () => {
+      this.#next = undefined;
       const members = state.members.map((member) =>
         Object.fromEntries(STORED.map((key) => [key, member[key]])),
       );
       const text = JSON.stringify({ format: FORMAT, fleet: state.fleet, members });
-      if (text === this.#written && !always) return;
-      await this.documents.write(this.name, JSON.parse(text));
+      if (text === this.#written) return;
       this.#written = text;
+      await this.documents.write(this.name, JSON.parse(text)).catch((error) => {
+        this.#written = undefined;
+        throw error;
+      });
     });
+    return this.#next;
   }
 }

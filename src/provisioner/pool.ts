@@ -37,6 +37,8 @@ export interface Window {
 
 export interface Ec2Settings {
   readonly region: string;
+  /** An AWS profile, which then takes the place of keys in the environment. */
+  readonly profile?: string;
   readonly image?: string;
   readonly imageOwner?: string;
   readonly imageName?: string;
@@ -49,7 +51,6 @@ export interface Ec2Settings {
   readonly spotOrder: "listed" | "price";
   /** On-demand prices by instance type, in US dollars an hour. */
   readonly prices: Readonly<Record<string, number>>;
-  /** Missing only where a launch template decides the size. */
   readonly diskSize?: number;
   readonly diskThroughput?: number;
   readonly diskIops?: number;

@@ -15,6 +15,7 @@ import type { Observation, Workload } from "./workload.ts";
 
 /** How often EC2 is asked while a machine is on its way up. */
 const BOOT_LISTING_INTERVAL_MS = 1000;
+const IMAGE_CHECK_MS = 3_600_000;
 /** An observation that is this much overdue no longer shows that a machine is idle. */
 const OVERDUE_MS = 30_000;
 
@@ -36,6 +37,8 @@ export class Provisioner {
   readonly #publishing: RetryingTask;
   readonly #saving: RetryingTask;
   readonly #bootTimes = new BootTimes();
+  /** By the pool as it is configured, so that a reload checks again. */
+  readonly #images = new WeakMap<Pool, { checkedAt: number; warning?: string }>();
   #pools: readonly Pool[] = [];
   #observed: TimedObservation | undefined;
   #published: string | undefined;
@@ -102,6 +105,7 @@ export class Provisioner {
     }
     void this.#observing.run(this.#workload.pollMs, (at) => this.#observe(at));
     for (const region of this.#regions()) void this.#list(region);
+    for (const pool of this.#pools) this.#checkImage(pool);
     this.#keepCosts();
     this.#bootTimes.observe(fleet.state.members, fleet.now());
 
@@ -187,6 +191,25 @@ export class Provisioner {
     return lasting && succeededAt === undefined
       ? failure.error.message
       : this.#fleet.launchBackoff(name).pausedFor(now);
+  }
+
+  /** What will keep the pool from launching, unless someone acts. */
+  warning(pool: Pool): string | undefined {
+    return this.#images.get(pool)?.warning;
+  }
+
+  /** A look-up that fails is left for a launch to report. */
+  #checkImage(pool: Pool): void {
+    const now = this.#fleet.now();
+    const known = this.#images.get(pool);
+    if (known && now - known.checkedAt < IMAGE_CHECK_MS) return;
+    if (this.#listing(pool.ec2.region).succeededAt === undefined) return;
+    this.#images.set(pool, { ...known, checkedAt: now });
+    this.#fleet
+      .cloud(pool.ec2.region)
+      .imageWarning(pool)
+      .then((warning) => this.#images.set(pool, { checkedAt: now, warning }))
+      .catch(() => {});
   }
 
   #keepCosts(): void {

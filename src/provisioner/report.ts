@@ -17,6 +17,8 @@ export interface PoolReport {
   readonly forecast?: Forecast | undefined;
   /** Why it cannot launch. */
   readonly problem: string | undefined;
+  /** What will keep it from launching, unless someone acts. */
+  readonly warning?: string | undefined;
   /** When EC2 and the demand were last both known, in milliseconds since 1970. */
   readonly informedAt: number;
   /** Missing if the pool uses no prices. */
@@ -63,6 +65,7 @@ export function reportPools(
         systems: pool?.systems ?? [],
         maxMachines: pool?.maxMachines ?? 0,
         problem: pool && provisioner.launchProblem(pool),
+        warning: pool && provisioner.warning(pool),
         informedAt,
         costToday: pool && provisioner.costToday(pool),
         instances: provisioner.members

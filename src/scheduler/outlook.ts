@@ -58,7 +58,6 @@ export interface OutlookDeps {
 }
 
 interface KindOfBuild extends BuildKind<BuilderEntry> {
-  readonly key: string;
   readonly entries: readonly BuilderEntry[];
 }
 
@@ -69,11 +68,14 @@ export function outlookOf(
   { durations, now, groupFor }: OutlookDeps,
 ): Outlook | undefined {
   if (!tasks.some(({ estimateMs }) => estimateMs !== undefined)) return undefined;
-  const groups = new Map<string, KindOfBuild & { index: number }>();
+  const groups = new Map<string, { group: KindOfBuild; index: number }>();
   const kindOf = (machineSet: BuilderSet, needs: Needs): number => {
-    const group = groupFor({ machineSet, needs, avoid: [] });
-    const { key, entries, avoid } = group;
-    const known = groups.get(key) ?? { key, entries, machineSet, needs, avoid, index: groups.size };
+    // Finding a kind's machines can be a search of them all, so it is done once for each kind.
+    const key = `${machineSet.id} ${needs.system} ${needs.features}`;
+    const known = groups.get(key) ?? {
+      group: groupFor({ machineSet, needs, avoid: [] }),
+      index: groups.size,
+    };
     groups.set(key, known);
     return known.index;
   };
@@ -103,7 +105,7 @@ export function outlookOf(
     });
   }
 
-  const kinds = [...groups.values()];
+  const kinds = [...groups.values()].map(({ group }) => group);
   return {
     kinds: kinds.map(({ needs, machineSet }) => ({ needs, withPools: !!machineSet.withPools })),
     ...withListedSlots(kinds, builds),

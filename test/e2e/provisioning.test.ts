@@ -1,4 +1,4 @@
-import { copyFileSync, existsSync, readFileSync, rmSync } from "node:fs";
+import { copyFileSync, existsSync, readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
 import { describe } from "vitest";
@@ -67,47 +67,8 @@ test.concurrent("what free static slots can take launches nothing, and drover pl
   ).toEqual(["static", "static"]);
   expect((await lab.drover(["plan", "--queued", "1"]).ok()).stdout).toContain("would launch 1");
   expect(new Set(region.api.requests.map(({ Action }) => Action))).toEqual(
-    new Set(["DescribeInstances"]),
+    new Set(["DescribeInstances", "DescribeImages"]),
   );
-});
-
-test.concurrent("launches fall back across subnets, types and markets, each with a token of its own", async ({
-  lab,
-  expect,
-}) => {
-  const region = await Region.start(lab);
-  region.model.refuse = ({ spot, subnet }) => {
-    if (subnet === "full") return "InsufficientFreeAddressesInSubnet";
-    return spot ? "InsufficientInstanceCapacity" : undefined;
-  };
-  region.model.failAfterLaunch = ({ type }) =>
-    type === "big" ? "Server.InsufficientInstanceCapacity" : undefined;
-  await lab.serve(
-    region.config(
-      {},
-      {
-        spot: true,
-        instanceTypes: ["big", "small"],
-        subnets: ["full", "roomy"],
-        address: "public",
-      },
-    ),
-  );
-  await lab.build(`where "x"`, []).ok();
-
-  const tries = region.api.calls("RunInstances");
-  const describe = ({ InstanceType, NetworkInterface, InstanceMarketOptions }) =>
-    [InstanceType, NetworkInterface[1].SubnetId, InstanceMarketOptions?.MarketType]
-      .join(" ")
-      .trim();
-  expect(tries.map(describe)).toEqual([
-    "big full spot",
-    "big roomy spot",
-    "small roomy spot",
-    "big roomy",
-    "small roomy",
-  ]);
-  expect(new Set(tries.map(({ ClientToken }) => ClientToken)).size).toBe(5);
 });
 
 test.concurrent.for([
@@ -188,32 +149,6 @@ describe.concurrent("a booting machine", () => {
 });
 
 describe.concurrent("host keys", () => {
-  test.concurrent("no build starts before EC2 has turned the metadata service off", async ({
-    lab,
-    expect,
-  }) => {
-    const region = await Region.start(lab);
-    region.api.metadataState = "pending";
-    await lab.serve(region.config({}, { hostKey: "user-data" }));
-    const build = lab.build(`where "x"`, []);
-    await bootingBecause(lab, "metadata service");
-    await severalRounds(region);
-    expect(build.code).toBeUndefined();
-    region.model.instances[0].metadataState = "applied";
-    await build.ok();
-  });
-
-  test.concurrent("the metadata service stays on for a role that the launch template attaches", async ({
-    lab,
-    expect,
-  }) => {
-    const region = await Region.start(lab);
-    region.api.template = { iamInstanceProfile: { arn: "arn:role" } };
-    await lab.serve(region.config({}, { hostKey: "user-data", launchTemplate: "mine" }));
-    await lab.build(`where "x"`, []).ok();
-    expect(region.api.calls("ModifyInstanceMetadataOptions")).toEqual([]);
-  });
-
   test.concurrent("one from the user data is used, and then hidden; the template's own script comes along", async ({
     lab,
     expect,
@@ -339,22 +274,6 @@ test.concurrent("a spot warning brings a replacement, and the reclaim moves the 
   expect(builtOn(lab, await build.ok())).toEqual(["i-00000002"]);
 });
 
-test.concurrent("lost replies and throttling launch no duplicate, and launches are paced", async ({
-  lab,
-  expect,
-}) => {
-  const region = await Region.start(lab, { lag: () => 60_000 });
-  const faults = ["lose-reply", "RequestLimitExceeded", "InternalError", "lose-reply", "html"];
-  region.api.spoil = ({ Action }) => (Action === "RunInstances" ? faults.shift() : undefined);
-  region.model.transitionMs = 60_000;
-  const scheduler = await lab.serve(region.config({ minMachines: 7, maxMachines: 7 }));
-  await until("seven launches", () => scheduler.stderr.match(/instance booting/g)?.length === 7);
-  expect(region.model.instances).toHaveLength(7);
-  expect(region.api.requests.filter(({ error }) => error === "RequestLimitExceeded")).toHaveLength(
-    1,
-  );
-});
-
 test.concurrent("after SIGKILL in mid-launch, a restart launches no duplicate although nothing is listed yet", async ({
   lab,
   expect,
@@ -372,31 +291,6 @@ test.concurrent("after SIGKILL in mid-launch, a restart launches no duplicate al
   lag = 0;
   await lab.build(`where "x"`, []).ok();
   expect(region.model.instances).toHaveLength(2);
-});
-
-test.concurrent("without its journal it adopts by tag, trusts no failed listing, drains a removed pool, and leaves other fleets' instances alone", async ({
-  lab,
-  expect,
-}) => {
-  const region = await Region.start(lab);
-  const first = await lab.serve(region.config({ minMachines: 1 }));
-  await first.says(/instance ready/);
-  await first.destroy();
-  rmSync(lab.places.DROVER_STATE_DIR, { recursive: true });
-  const [orphan, ...strangers] = [
-    { "drover:fleet": "test", "drover:pool": "removed" },
-    { "drover:fleet": "other", "drover:pool": "burst" },
-    {},
-  ].map((tags) => region.model.create({ tags }));
-
-  const faults = ["html", "InternalError"];
-  region.api.spoil = ({ Action }) => (Action === "DescribeInstances" ? faults.shift() : undefined);
-  region.api.ignoreFilters = true;
-  await lab.serve();
-  expect(builtOn(lab, await lab.build(`where "x"`, []).ok())).toEqual(["i-00000001"]);
-  await until("the orphan to go", () => orphan.state === "terminated");
-  expect(strangers.map(({ state }) => state)).toEqual(["running", "running"]);
-  expect(region.api.calls("RunInstances")).toHaveLength(1);
 });
 
 test.concurrent("a heartbeat whose touch fails is reported", async ({ lab, expect }) => {

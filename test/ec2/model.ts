@@ -58,10 +58,8 @@ export class Ec2Model {
         : undefined;
     Object.assign(instance, { state, reason, address });
     instance.history.push({ at: this.now(), state, reason, address });
-    this.peak = Math.max(
-      this.peak,
-      this.alive.filter(({ tags }) => tags["drover:pool"] === instance.tags["drover:pool"]).length,
-    );
+    const isPeer = ({ tags }) => tags["drover:pool"] === instance.tags["drover:pool"];
+    if (state === "pending") this.peak = Math.max(this.peak, this.alive.filter(isPeer).length);
     this.onState(instance);
   }
 
@@ -103,14 +101,15 @@ export class Ec2Model {
 
   /** One unknown id fails them all. */
   find(ids) {
-    const visible = this.describe().map(({ id }) => id);
-    if (ids.some((id) => !visible.includes(id))) throw new Ec2Error(this.unknownIdCode);
+    const visible = new Set(this.describe().map(({ id }) => id));
+    if (ids.length > 1000) throw new Ec2Error("InvalidParameterValue");
+    if (ids.some((id) => !visible.has(id))) throw new Ec2Error(this.unknownIdCode);
     return this.instances.filter(({ id }) => ids.includes(id));
   }
 
   terminate(ids) {
     this.#takeToken("terminate", 100, 5);
-    const alive = this.find(ids).filter((instance) => this.alive.includes(instance));
+    const alive = this.find(ids).filter(({ state }) => !/terminated|shutting/.test(state));
     for (const instance of alive)
       this.enter(instance, "shutting-down", "Client.UserInitiatedShutdown");
   }

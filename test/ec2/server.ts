@@ -87,6 +87,10 @@ function instanceItem({
 export class Ec2Server {
   /** Every request, with the code of its error. */
   requests = [];
+  /** The ids of the keys that have signed them. */
+  accessKeys = new Set();
+  /** How many instances a page of a listing has. */
+  pageSize = 2;
   /** Returns an error code, "lose-reply", "stall" or "html" to spoil a request with. */
   spoil = () => undefined;
   /** Set to make the tag filter match everything. */
@@ -122,7 +126,7 @@ export class Ec2Server {
   constructor(model) {
     this.model = model;
     this.server = createServer(async (request, response) =>
-      this.#serve(parseQuery(await text(request)), response),
+      this.#serve(parseQuery(await text(request)), response, request.headers),
     );
   }
 
@@ -155,8 +159,9 @@ export class Ec2Server {
     return this.requests.filter(({ Action }) => Action === action);
   }
 
-  #serve(query, response) {
+  #serve(query, response, { authorization }) {
     const { Action } = query;
+    this.accessKeys.add(/Credential=([^/]*)/.exec(authorization)?.[1]);
     const fault = this.spoil(query);
     this.requests.push(query);
     if (fault === "html") return response.end("<html></html>");
@@ -199,8 +204,26 @@ export class Ec2Server {
     );
     const hasInterfaces =
       query.NetworkInterface || (query.LaunchTemplate && this.template.networkInterfaceSet);
-    if (hasInterfaces && (query.SubnetId || query.SecurityGroupId))
-      throw new Ec2Error("InvalidParameterCombination");
+    const template = query.LaunchTemplate ? this.template : {};
+    const hasGroups =
+      query.SecurityGroupId || template.securityGroupIdSet || template.securityGroupSet;
+    const interfaces = items(query.NetworkInterface);
+    const volumes = items(query.BlockDeviceMapping).flatMap(({ Ebs }) => Ebs ?? []);
+    const refused = [
+      hasInterfaces && (query.SubnetId || hasGroups),
+      template.securityGroupSet && query.SubnetId,
+      interfaces.length > 1 && interfaces.some((each) => each.AssociatePublicIpAddress === "true"),
+      template.instanceRequirements,
+      volumes.some(({ KmsKeyId, Encrypted }) => KmsKeyId && Encrypted !== "true"),
+      volumes.some(({ Throughput, VolumeType }) => Throughput && VolumeType !== "gp3"),
+    ];
+    if (refused.some(Boolean)) throw new Ec2Error("InvalidParameterCombination");
+    const image = this.images.find(({ imageId }) => imageId === query.ImageId);
+    const root = items(query.BlockDeviceMapping).find(
+      ({ DeviceName }) => DeviceName === image?.rootDeviceName,
+    );
+    if (root?.Ebs.VolumeSize < image?.blockDeviceMapping[0].ebs.volumeSize)
+      throw new Ec2Error("InvalidBlockDeviceMapping");
     const subnet = query.SubnetId ?? query.NetworkInterface?.[1].SubnetId;
     const instance = this.model.run({
       role: query.LaunchTemplate && this.template.iamInstanceProfile?.arn,
@@ -224,8 +247,8 @@ export class Ec2Server {
       items(Filter).every(({ Name, Value }) => items(Value).includes(tags[Name.slice(4)]));
     const rest = this.model.describe().filter(matches).slice(Number(NextToken));
     return {
-      reservationSet: [{ instancesSet: rest.slice(0, 2).map(instanceItem) }],
-      nextToken: rest.length > 2 ? Number(NextToken) + 2 : undefined,
+      reservationSet: [{ instancesSet: rest.slice(0, this.pageSize).map(instanceItem) }],
+      nextToken: rest.length > this.pageSize ? Number(NextToken) + this.pageSize : undefined,
     };
   }
 
@@ -257,9 +280,10 @@ export class Ec2Server {
   DescribeInstanceTypes({ InstanceType }) {
     const types = select(this.instanceTypes, InstanceType, "InvalidInstanceType");
     return {
-      instanceTypeSet: types.map(([instanceType, { architecture, nvme }]) => ({
+      instanceTypeSet: types.map(([instanceType, { architecture, nvme, features }]) => ({
         instanceType,
-        processorInfo: { supportedArchitectures: [architecture] },
+        bareMetal: instanceType.includes(".metal"),
+        processorInfo: { supportedArchitectures: [architecture], supportedFeatures: features },
         instanceStorageInfo: nvme && { nvmeSupport: "required" },
       })),
     };

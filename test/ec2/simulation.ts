@@ -213,6 +213,7 @@ export class Simulation {
       launch: ({ token, request: { type, subnet, spot } }) =>
         call("launch", () => view(this.model.run({ token, type, subnet, spot, tags: {} }))),
       hideUserData: async () => {},
+      imageWarning: async () => undefined,
       ...Object.fromEntries(
         ["terminate", "stop", "start"].map((verb) => [
           verb,

@@ -21,6 +21,29 @@ const PROVIDER = `provider "aws" {
 }
 `;
 
+/** What an account may have before the module is applied. */
+const GIVEN = `resource "aws_kms_key" "given" {}
+resource "aws_iam_role" "given" {
+  name               = "given"
+  assume_role_policy = jsonencode({ Version = "2012-10-17", Statement = [] })
+}
+resource "aws_iam_instance_profile" "given" {
+  name = "given"
+  role = aws_iam_role.given.name
+}
+resource "aws_launch_template" "own" {
+  name = "given"
+  iam_instance_profile { name = aws_iam_instance_profile.given.name }
+  block_device_mappings {
+    device_name = "/dev/xvda"
+    ebs {
+      encrypted  = true
+      kms_key_id = aws_kms_key.given.arn
+    }
+  }
+}
+`;
+
 /** Copies the module into the lab, and returns a function that runs OpenTofu on the copy. */
 function openTofu(lab, moto) {
   const directory = join(lab.dir, "module");
@@ -122,6 +145,31 @@ test("the module makes what a scheduler needs to launch a builder and fill its c
   const state = readFileSync(join(lab.dir, "module/terraform.tfstate"), "utf8");
   for (const text of [secret, readFileSync(key.file, "utf8").trim()])
     expect(state).not.toContain(text);
+
+  // A second apply keeps the spot role that the first has made.
+  const resources = () =>
+    JSON.parse(readFileSync(join(lab.dir, "module/terraform.tfstate"))).resources;
+  const attributesOf = (type) =>
+    resources()
+      .filter((each) => each.type === type)
+      .flatMap(({ instances }) => instances.map(({ attributes }) => attributes));
+  expect(attributesOf("aws_iam_service_linked_role")).toMatchObject([
+    { aws_service_name: "spot.amazonaws.com" },
+  ]);
+
+  // The keys and the role of a launch template are granted.
+  lab.write("module/given.tf", GIVEN);
+  await apply({});
+  await apply({ launch_template: "given" });
+  const [{ arn: keyArn }] = attributesOf("aws_kms_key");
+  expect(JSON.parse(attributesOf("aws_iam_policy")[0].policy).Statement.slice(-3)).toMatchObject([
+    { Sid: "UseVolumeKeys", Resource: [keyArn] },
+    { Action: ["kms:CreateGrant"], Resource: [keyArn] },
+    { Action: ["iam:PassRole"], Resource: [expect.stringMatching(/role\/given$/)] },
+  ]);
+  expect(attributesOf("aws_kms_grant")).toMatchObject([
+    { grantee_principal: expect.stringContaining("spot.amazonaws.com") },
+  ]);
 
   // From here on, Drover may do only what the module's policy allows.
   Object.assign(lab.places, await moto.enforcePolicy(policy.value));

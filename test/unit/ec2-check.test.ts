@@ -223,3 +223,35 @@ test("an endpoint that ignores dry runs is left as it was", async () => {
   );
   expect(api.model.instances).toMatchObject([{ state: "running" }, { state: "shutting-down" }]);
 });
+
+test("a template's own groups need a subnet that gives out public addresses", async () => {
+  runInstance();
+  api.template = { securityGroupIdSet: ["sg-ssh"] };
+  const ec2 = { launchTemplate: "mine", address: "public", securityGroups: [] };
+  expect((await check({ ec2 })).problems).toEqual(saying(/subnet-a gives out no public.*Move/));
+  api.subnets["subnet-a"].mapPublicIpOnLaunch = true;
+  expect(await check({ ec2 })).toEqual({ problems: [], warnings: [] });
+});
+
+test("kvm is warned of on each type that has none", async () => {
+  runInstance();
+  const usual = api.instanceTypes["c7i.large"];
+  api.instanceTypes["c7i.metal-24xl"] = usual;
+  api.instanceTypes["c8i.large"] = { ...usual, features: ["nested-virtualization"] };
+  const warnings = async (ec2, bootTimeout = 1_800_000) =>
+    (await check({ supportedFeatures: ["kvm"], bootTimeout, ec2 })).warnings;
+  expect(await warnings({ instanceTypes: ["c7i.large", "c8i.large", "c7i.metal-24xl"] })).toEqual(
+    saying(/c7i.large has no KVM. Use a .metal/, /c8i.large has no KVM. Enable nested/),
+  );
+  api.template = { cpuOptions: { nestedVirtualization: "enabled" } };
+  expect(await warnings({ instanceTypes: ["c8i.large"], launchTemplate: "mine" })).toEqual([]);
+  expect(await warnings({ instanceTypes: ["c7i.metal-24xl"] }, 300_000)).toEqual(
+    saying(/20 minutes.*Raise bootTimeout/),
+  );
+});
+
+test("an image that expires within a month is warned of", async () => {
+  runInstance();
+  api.images[0].deprecationTime = new Date(Date.now() + 20 * 86_400_000).toISOString();
+  expect((await check()).warnings).toEqual(saying(/ami-1 expires on \d{4}-.*Use a newer one/));
+});

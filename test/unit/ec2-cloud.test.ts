@@ -12,7 +12,7 @@ let cloud: Ec2Cloud;
 beforeEach(async () => {
   api = await new Ec2Server(new Ec2Model()).start();
   for (const [name, value] of Object.entries(api.env)) vi.stubEnv(name, value);
-  cloud = new Ec2Cloud("us-east-1", systemClock);
+  cloud = new Ec2Cloud({ region: "us-east-1" }, systemClock);
 });
 
 afterEach(() => {
@@ -68,13 +68,51 @@ describe("a launch from a template", () => {
       undefined,
       { SubnetId: "subnet-t", SecurityGroupId: { 1: "sg-p" } },
     ],
-    ['address = "public"', undefined, { SubnetId: "subnet-t", AssociatePublicIpAddress: "true" }],
   ])("puts %j and the subnet %s into the template's interface", async (ec2, subnet, expected) => {
     api.template = { networkInterfaceSet: [primary, { deviceIndex: 1, subnetId: "subnet-t" }] };
     expect((await launch(ec2, subnet)).NetworkInterface).toMatchObject({
       1: { ...expected, Ipv6AddressCount: "1" },
       2: { DeviceIndex: "1", SubnetId: expected.SubnetId },
     });
+  });
+
+  test("asks for a public address in the template's only interface", async () => {
+    api.template = { networkInterfaceSet: [primary] };
+    expect((await launch('address = "public"')).NetworkInterface).toMatchObject({
+      1: { SubnetId: "subnet-t", AssociatePublicIpAddress: "true" },
+    });
+  });
+
+  test("leaves the public address to the subnet if the template has groups of its own", async () => {
+    api.template = { securityGroupIdSet: ["sg-t"] };
+    const request = await launch('address = "public"', "subnet-p");
+    expect([request.SubnetId, request.NetworkInterface]).toEqual(["subnet-p", undefined]);
+  });
+
+  test.each([
+    [{ networkInterfaceSet: [primary, { deviceIndex: 1 }] }, 'set address = "private"'],
+    [{ securityGroupSet: ["by-name"] }, "Give them by id"],
+    [{ instanceRequirements: { vCpuCount: { min: 1 } } }, "instance requirements"],
+  ])("is refused with the remedy for %j", async (template, remedy) => {
+    api.template = template;
+    await expect(launch('address = "public"', "subnet-p")).rejects.toThrow(remedy);
+    expect(api.calls("RunInstances")).toEqual([]);
+  });
+
+  test("keeps its tags and metadata options", async () => {
+    const tagSet = [
+      { key: "team", value: "a" },
+      { key: "drover:fleet", value: "forged" },
+    ];
+    api.template = {
+      tagSpecificationSet: [{ resourceType: "instance", tagSet }],
+      metadataOptions: { httpTokens: "optional", instanceMetadataTags: "enabled" },
+    };
+    expect((await launch("")).MetadataOptions).toMatchObject({
+      HttpTokens: "required",
+      InstanceMetadataTags: "enabled",
+    });
+    expect(api.model.instances[0].tags).toMatchObject({ team: "a", "drover:fleet": "f" });
   });
 
   test("leaves the interfaces alone when the pool says nothing of the network", async () => {

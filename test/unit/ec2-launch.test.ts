@@ -30,7 +30,7 @@ function poolOf(ec2, system = "x86_64-linux") {
 
 /** Returns the request as the server got it. */
 async function launch(ec2, system) {
-  const cloud = new Ec2Cloud("us-east-1", systemClock);
+  const cloud = new Ec2Cloud({ region: "us-east-1" }, systemClock);
   await cloud.launch(await cloud.prepare("f", poolOf(ec2, system), { type: "a", spot: false }));
   return api.calls("RunInstances").at(-1);
 }
@@ -43,12 +43,37 @@ const gp3 = (DeviceName, fields) => ({
 
 describe("volumes", () => {
   test("are as released for a pool without the newer keys, and with instance storage", async () => {
-    api.template = { blockDeviceMappingSet: [{ deviceName: "/dev/sdb", ebs: { volumeSize: 9 } }] };
     const root = gp3("/dev/xvda", { VolumeSize: "100" });
     expect(await volumes(AMI)).toEqual([root]);
     expect(await volumes(`${AMI}instanceStorage = true`)).toEqual([root]);
-    expect(await volumes(TEMPLATE)).toEqual([]);
     expect(await volumes(`${TEMPLATE}diskSize = 100`)).toEqual([root]);
+  });
+
+  test("get the default size unless the template has one, and never less than the image needs", async () => {
+    const size = async (ec2) => (await volumes(ec2))[0].Ebs.VolumeSize;
+    const withRoot = (ebs) => ({ blockDeviceMappingSet: [{ deviceName: "/dev/xvda", ebs }] });
+    expect(await size(TEMPLATE)).toBe("100");
+    api.template = withRoot({ encrypted: true });
+    expect(await size(TEMPLATE)).toBe("100");
+    api.template = withRoot({ volumeSize: 20 });
+    expect(await size(TEMPLATE)).toBe("20");
+    const blockDeviceMapping = withRoot({ volumeSize: 150 }).blockDeviceMappingSet;
+    api.images = [image("ami-old", "large", "1", 1, { blockDeviceMapping })];
+    expect(await size(AMI)).toBe("150");
+  });
+
+  test("keep the template's encryption and type when the pool sets only a size", async () => {
+    const ebs = { encrypted: true, kmsKeyId: "k", volumeType: "io2", iops: 100, volumeSize: 8 };
+    api.template = { blockDeviceMappingSet: [{ deviceName: "/dev/xvda", ebs }] };
+    const kept = { VolumeType: "io2", Iops: "100", DeleteOnTermination: "true" };
+    expect((await volumes(`${TEMPLATE}diskSize = 60`))[0].Ebs).toEqual({
+      ...kept,
+      ...{ VolumeSize: "60", Encrypted: "true", KmsKeyId: "k" },
+    });
+    expect((await volumes(`${TEMPLATE}diskEncrypted = false`))[0].Ebs).toEqual({
+      ...kept,
+      ...{ VolumeSize: "8", Encrypted: "false" },
+    });
   });
 
   test("get their speed, their key and the store's snapshot", async () => {

@@ -10,11 +10,19 @@ import {
   type SpotPrice,
 } from "../cloud.ts";
 import type { Pool } from "../pool.ts";
-import { type Ec2Client, ec2Client, present } from "./client.ts";
+import { batched } from "./batches.ts";
+import { type Ec2Account, type Ec2Client, ec2Client, present } from "./client.ts";
+import { expiryWarning } from "./image.ts";
 import { launchRequest, Tag } from "./launch-request.ts";
 import { LaunchSourceCache } from "./launch-source-cache.ts";
 import { describeSpotPrices, describeZones } from "./spot-prices.ts";
 import { SpotWarnings } from "./spot-warnings.ts";
+
+/** EC2 accepts a launch whose key it may not use, and ends the instance with one of these. */
+const KMS_FAILURE = /^Client\.(InternalError|InvalidKMSKey)/;
+const KMS_REMEDY =
+  "EC2 probably may not use the KMS key of a volume. Make sure that the key is enabled, and that " +
+  "the IAM policy has the KMS permissions from the manual";
 
 /** Owns the SDK client and the caches for one region of EC2. Several fleets may share it. */
 export class Ec2Cloud implements Cloud {
@@ -23,10 +31,10 @@ export class Ec2Cloud implements Cloud {
   readonly #spotWarnings = new Map<string, SpotWarnings>();
 
   constructor(
-    region: string,
+    readonly account: Ec2Account,
     readonly clock: Clock,
   ) {
-    this.#call = ec2Client(region);
+    this.#call = ec2Client(account);
     this.#launchSources = new LaunchSourceCache(this.#call, clock);
   }
 
@@ -62,6 +70,13 @@ export class Ec2Cloud implements Cloud {
     }
   }
 
+  async imageWarning(pool: Pool): Promise<string | undefined> {
+    const { image, imageId } = await this.#launchSources.of(pool);
+    if (!image && imageId?.startsWith("ami-"))
+      return `the image ${imageId} is not available. Set ec2.image to another.`;
+    return expiryWarning(pool, image, this.clock.now());
+  }
+
   async launch({ request }: LaunchOrder): Promise<Instance> {
     const input = request as unknown as RunInstancesRequest;
     const { Instances } = await this.#call((api, options) => api.runInstances(input, options));
@@ -72,16 +87,16 @@ export class Ec2Cloud implements Cloud {
     );
   }
 
-  async terminate(id: string): Promise<void> {
-    present(
-      (await this.#call((api, options) => api.terminateInstances({ InstanceIds: [id] }, options)))
-        .TerminatingInstances,
+  readonly terminate = batched(async (InstanceIds) => {
+    const reply = await this.#call((api, options) =>
+      api.terminateInstances({ InstanceIds }, options),
     );
-  }
+    present(reply.TerminatingInstances);
+  });
 
-  async stop(id: string): Promise<void> {
-    await this.#call((api, options) => api.stopInstances({ InstanceIds: [id] }, options));
-  }
+  readonly stop = batched((InstanceIds) =>
+    this.#call((api, options) => api.stopInstances({ InstanceIds }, options)),
+  );
 
   async start(id: string): Promise<void> {
     await this.#call((api, options) => api.startInstances({ InstanceIds: [id] }, options));
@@ -115,13 +130,14 @@ export class Ec2Cloud implements Cloud {
 function readInstance(instance: Ec2Instance, reclaimed: boolean, now: number): Instance {
   const id = present(instance.InstanceId);
   const { Code, Message } = instance.StateReason ?? {};
+  const reason =
+    Code && Message && !Message.includes(Code) ? `${Code}: ${Message}` : Message || Code;
   return {
     id,
     token: instance.ClientToken || id,
     pool: tagOf(instance, Tag.Pool) ?? "",
     state: instance.State?.Name ?? "pending",
-    stateReason:
-      Code && Message && !Message.includes(Code) ? `${Code}: ${Message}` : Message || Code,
+    stateReason: reason && KMS_FAILURE.test(reason) ? `${reason}. ${KMS_REMEDY}` : reason,
     type: instance.InstanceType ?? "",
     image: instance.ImageId,
     subnet: instance.SubnetId,

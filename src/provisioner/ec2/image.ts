@@ -6,6 +6,8 @@ import { type Ec2Client, present } from "./client.ts";
 /** The account that publishes NixOS images. Anyone can name an image, so the owner is checked. */
 const NIXOS_ACCOUNT = "427812963091";
 
+const WARN_AHEAD_MS = 30 * 86_400_000;
+
 /** The Nix systems that an image of each architecture builds for without emulation. */
 export const NATIVE_SYSTEMS: Readonly<Record<ArchitectureValues, readonly string[]>> = {
   x86_64: ["x86_64-linux", "i686-linux", "x86_64-freebsd"],
@@ -49,6 +51,23 @@ export async function findImage(
   if (!imageId || imageId.startsWith("resolve:")) return { imageId };
   if (imageId.startsWith("ami-")) return { imageId, image: await newest({ ImageIds: [imageId] }) };
   return search(NIXOS_ACCOUNT, `${imageId}*`, nixosArchitecture(systems));
+}
+
+/** Says so if the image is deprecated, or will be within a month. */
+export function expiryWarning(
+  { ec2 }: Pool,
+  image: Image | undefined,
+  now: number,
+): string | undefined {
+  const { ImageId, OwnerId, DeprecationTime = "" } = image ?? {};
+  const left = Date.parse(DeprecationTime) - now;
+  if (!(left < WARN_AHEAD_MS)) return undefined;
+  const official = ec2.image?.startsWith("nixos/")
+    ? "NixOS then deletes it, and has published no later one. Set ec2.image to a current release."
+    : 'NixOS then deletes it. Set ec2.image to a release, such as "nixos/26.05".';
+  const remedy = OwnerId === NIXOS_ACCOUNT ? official : "Its owner may delete it. Use a newer one.";
+  const day = DeprecationTime.slice(0, 10);
+  return `the image ${ImageId} ${left > 0 ? "expires" : "expired"} on ${day}. ${remedy}`;
 }
 
 /** The architecture of the official image that a pool with these systems gets. */

@@ -5,6 +5,7 @@ import type {
   ResourceType,
   ResponseLaunchTemplateData,
   RunInstancesRequest,
+  TagSpecification,
 } from "@aws-sdk/client-ec2";
 import { generateHostKey } from "../../ssh/index.ts";
 import type { Placement } from "../cloud.ts";
@@ -22,7 +23,6 @@ export const Tag = {
 
 /** The image, template and user data that a pool's instances are launched from. */
 export interface LaunchSource extends FoundImage {
-  readonly rootDevice: string;
   readonly userData: string | undefined;
   readonly template?: ResponseLaunchTemplateData;
   /**
@@ -44,6 +44,10 @@ export function launchRequest(
 ): RunInstancesRequest {
   const { ec2 } = pool;
   const { template, templateVersion } = source;
+  if (template?.InstanceRequirements)
+    throw new Error(
+      "only EC2 Fleet takes the launch template's instance requirements. Remove them",
+    );
   const hostKey = ec2.hostKey === "user-data" ? generateHostKey() : undefined;
   const userData = composeUserData({ ...pool, own: source.userData, hostKey });
   const ours = {
@@ -51,12 +55,13 @@ export function launchRequest(
     [Tag.Pool]: pool.name,
     ...(hostKey && { [Tag.HostKey]: base64(hostKey.public) }),
   };
-  const tags = Object.entries({ Name: `drover-${pool.name}`, ...ec2.tags, ...ours }).map(
-    ([Key, Value]) => ({
-      Key,
-      Value,
-    }),
-  );
+  const tagsOf = (type: ResourceType): TagSpecification => {
+    const own = template?.TagSpecifications?.find(({ ResourceType }) => ResourceType === type);
+    const inherited = Object.fromEntries(own?.Tags?.map(({ Key, Value }) => [Key, Value]) ?? []);
+    const tags = { Name: `drover-${pool.name}`, ...inherited, ...ec2.tags, ...ours };
+    const Tags = Object.entries<string>(tags).map(([Key, Value]) => ({ Key, Value }));
+    return { ResourceType: type, Tags };
+  };
   const tagged: ResourceType[] = [
     "instance",
     "volume",
@@ -83,14 +88,22 @@ export function launchRequest(
       ? { [ec2.instanceProfile.startsWith("arn:") ? "Arn" : "Name"]: ec2.instanceProfile }
       : undefined,
     UserData: userData === undefined ? undefined : base64(userData),
-    TagSpecifications: tagged.map((ResourceType) => ({ ResourceType, Tags: tags })),
-    BlockDeviceMappings: volumesOf(ec2, source.rootDevice, template?.BlockDeviceMappings),
-    MetadataOptions: { HttpTokens: "required", HttpPutResponseHopLimit: 1 },
+    TagSpecifications: tagged.map(tagsOf),
+    BlockDeviceMappings: volumesOf(ec2, source.image, template),
+    MetadataOptions: metadataOptionsOf(template),
     // With this, the dead-man timer's power-off terminates the instance and ends its cost.
     InstanceInitiatedShutdownBehavior: "terminate",
     InstanceMarketOptions: marketOf(spot, template),
     ...networkOf(ec2, subnet, template),
   };
+}
+
+/** The template's options stay, except that a token is always required. */
+function metadataOptionsOf(
+  template: LaunchSource["template"],
+): RunInstancesRequest["MetadataOptions"] {
+  const { State: _, ...own } = template?.MetadataOptions ?? {};
+  return { HttpPutResponseHopLimit: 1, ...own, HttpTokens: "required" };
 }
 
 /** Reads `name`, `lt-…`, or either with `:version`. */

@@ -58,8 +58,7 @@ export function launchSourceOf(
 ): LaunchSource {
   // User data in a launch replaces the template's, so the template's has to be carried along.
   const userData = ec2.userData ?? decodeUserData(template?.UserData);
-  const rootDevice = found.image?.RootDeviceName ?? "/dev/xvda";
-  return { ...found, rootDevice, userData, template, templateVersion };
+  return { ...found, userData, template, templateVersion };
 }
 
 function decodeUserData(base64 = ""): string | undefined {

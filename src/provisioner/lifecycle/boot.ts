@@ -15,7 +15,11 @@ export async function boot(context: LifecycleContext, member: PoolMember): Promi
   const { instance, stage } = member;
   const pool = context.pool(member.pool);
   if (!instance || !pool) return;
-  if (instance.state === "stopped") return start(context, member, instance.id);
+  if (instance.state === "stopped") {
+    // A start that fails, as for want of a KMS key, leaves it stopped with the reason.
+    member.lastFailure = `it is stopped: ${instance.stateReason ?? "no reason given"}`;
+    return start(context, member, instance.id);
+  }
   if (instance.state !== "running" || !addressOf(member, pool)) {
     member.lastFailure =
       instance.state === "running"

@@ -51,7 +51,6 @@ export async function stop(context: LifecycleContext, member: PoolMember): Promi
   if (member.stage === stage) member.nextCallAt = context.now() + STOP_AGAIN_MS;
 }
 
-/** Terminates one instance per call, since one unknown id would fail a whole batch. */
 export async function terminate(context: LifecycleContext, member: PoolMember): Promise<void> {
   if (!member.instance) return;
   try {

@@ -52,7 +52,7 @@ async function examine(probe: PoolProbe, fleet: string): Promise<void> {
     checkKeyPair(probe, source),
     checkSnapshot(probe),
   ]);
-  const placements = await checkInstanceTypes(probe, source?.image, subnets);
+  const placements = await checkInstanceTypes(probe, source, subnets);
   const honoursDryRuns =
     source !== undefined && (await tryLaunches(probe, fleet, source, placements));
   await Promise.all([
@@ -64,7 +64,8 @@ async function examine(probe: PoolProbe, fleet: string): Promise<void> {
 function reportNoAccess({ pool, problems }: PoolProbe, error: unknown): void {
   const remedy =
     classOf(error) === "auth"
-      ? "Give the scheduler's user valid AWS credentials, and run drover check as that user."
+      ? "Give the scheduler's user valid AWS credentials, and run drover check as that user. " +
+        "If the keys in the environment are those of a cache, set ec2.profile."
       : "Check ec2.region, AWS_ENDPOINT_URL and this host's connection to EC2.";
   problems.add(`cannot use EC2 in ${pool.ec2.region} (${reasonOf(error)}). ${remedy}`);
 }

@@ -1,6 +1,7 @@
-import type { _InstanceType, Image, Subnet } from "@aws-sdk/client-ec2";
+import type { _InstanceType, InstanceTypeInfo, Subnet } from "@aws-sdk/client-ec2";
 import type { Placement } from "../../cloud.ts";
 import { present } from "../client.ts";
+import type { LaunchSource } from "../launch-request.ts";
 import type { PoolProbe } from "./pool-probe.ts";
 
 /**
@@ -9,13 +10,13 @@ import type { PoolProbe } from "./pool-probe.ts";
  */
 export async function checkInstanceTypes(
   probe: PoolProbe,
-  image: Image | undefined,
+  source: LaunchSource | undefined,
   subnets: readonly Subnet[] | undefined,
 ): Promise<Placement[]> {
   const { instanceTypes, spot, onDemandFallback } = probe.pool.ec2;
   const markets = spot ? [true, ...(onDemandFallback ? [false] : [])] : [false];
   const placements = instanceTypes.map(async (type) => {
-    if (!(await isUsable(probe, type, image))) return [];
+    if (!(await isUsable(probe, type, source))) return [];
     const offered = await subnetsOffering(probe, type, subnets);
     return offered.flatMap((subnet) => markets.map((spot) => ({ type, subnet, spot })));
   });
@@ -25,8 +26,9 @@ export async function checkInstanceTypes(
 async function isUsable(
   probe: PoolProbe,
   type: string,
-  image: Image | undefined,
+  source: LaunchSource | undefined,
 ): Promise<boolean> {
+  const image = source?.image;
   const { region, instanceStorage } = probe.pool.ec2;
   const InstanceTypes = [type as _InstanceType];
   const found = await probe.lookUp("DescribeInstanceTypes", async (api, options) =>
@@ -43,6 +45,7 @@ async function isUsable(
       `${type} has no NVMe instance storage. Use a type that has, such as c6id.xlarge, ` +
         "or remove ec2.instanceStorage.",
     );
+  checkKvm(probe, info, source);
   const architectures = info.ProcessorInfo?.SupportedArchitectures;
   if (!image?.Architecture || !architectures || architectures.includes(image.Architecture))
     return true;
@@ -51,6 +54,22 @@ async function isUsable(
       `${image.ImageId}. Change ec2.instanceTypes or the image.`,
   );
   return false;
+}
+
+/** Without /dev/kvm, such a build fails, or runs its virtual machine in slow emulation. */
+function checkKvm(
+  probe: PoolProbe,
+  info: InstanceTypeInfo,
+  source: LaunchSource | undefined,
+): void {
+  const { supportedFeatures, mandatoryFeatures } = probe.pool;
+  if (info.BareMetal || ![...supportedFeatures, ...mandatoryFeatures].includes("kvm")) return;
+  const canNest = info.ProcessorInfo?.SupportedFeatures?.includes("nested-virtualization");
+  if (canNest && source?.template?.CpuOptions?.NestedVirtualization === "enabled") return;
+  const remedy = canNest
+    ? "Enable nested virtualization in a launch template"
+    : "Use a .metal type";
+  probe.warnings.add(`${info.InstanceType} has no KVM. ${remedy}, or remove the feature kvm.`);
 }
 
 /** Returns the subnets that a launch of this type may name. `undefined` leaves the choice open. */

@@ -1,7 +1,7 @@
 import type { IpPermission, SecurityGroup, Subnet } from "@aws-sdk/client-ec2";
 import { present } from "../client.ts";
 import type { LaunchSource } from "../launch-request.ts";
-import { primaryInterface } from "../network.ts";
+import { canAskForPublicAddress, primaryInterface } from "../network.ts";
 import type { PoolProbe } from "./pool-probe.ts";
 
 /**
@@ -33,7 +33,18 @@ export async function checkNetwork(
     checkVpc(probe, subnets ?? [], groups ?? []);
     if (groups?.length === groupIds.length) checkSshPort(probe, groups);
   } else if (usesDefaults) await checkDefaultGroup(probe, subnets?.[0]?.VpcId);
+  if (ec2.address === "public" && !canAskForPublicAddress(template))
+    checkPublicAddresses(probe, subnets ?? []);
   return subnets;
+}
+
+function checkPublicAddresses({ problems }: PoolProbe, subnets: readonly Subnet[]): void {
+  for (const { SubnetId } of subnets.filter(({ MapPublicIpOnLaunch }) => !MapPublicIpOnLaunch))
+    problems.add(
+      `${SubnetId} gives out no public addresses, and a launch cannot ask for one while the ` +
+        "launch template has security groups of its own. Move those into a network interface of " +
+        "the template, or from the template to ec2.securityGroups.",
+    );
 }
 
 async function defaultSubnets(probe: PoolProbe): Promise<Subnet[] | undefined> {

@@ -21,7 +21,7 @@ export class PoolProbe {
     readonly clock: Clock,
     readonly signal: AbortSignal,
   ) {
-    this.#client = ec2Client(pool.ec2.region);
+    this.#client = ec2Client(pool.ec2);
   }
 
   /** Repeats a call that is throttled. */

@@ -1,9 +1,10 @@
 import type { Image } from "@aws-sdk/client-ec2";
 import { classOf, PolicyDeniedError } from "../../cloud.ts";
 import { present } from "../client.ts";
-import { findImage, NATIVE_SYSTEMS } from "../image.ts";
+import { expiryWarning, findImage, NATIVE_SYSTEMS } from "../image.ts";
 import type { LaunchSource } from "../launch-request.ts";
 import { launchSourceOf, readTemplate } from "../launch-source-cache.ts";
+import { rootSizeOf } from "../volumes.ts";
 import { type PoolProbe, reasonOf } from "./pool-probe.ts";
 
 /** Looks up the template and the image as a launch would. Returns nothing if that fails. */
@@ -67,8 +68,10 @@ function report(probe: PoolProbe, action: string, key: string, error: unknown): 
   return undefined;
 }
 
-function checkImage({ pool, problems, warnings }: PoolProbe, image: Image): void {
-  const { ImageId, Architecture, RootDeviceName, BlockDeviceMappings = [] } = image;
+function checkImage({ pool, clock, problems, warnings }: PoolProbe, image: Image): void {
+  const { ImageId, Architecture } = image;
+  const expiry = expiryWarning(pool, image, clock.now());
+  if (expiry) warnings.add(expiry);
   const native = Architecture && NATIVE_SYSTEMS[Architecture];
   const systems = pool.systems.filter((system) => system !== "builtin");
   const foreign = native ? systems.filter((system) => !native.includes(system)) : [];
@@ -79,8 +82,7 @@ function checkImage({ pool, problems, warnings }: PoolProbe, image: Image): void
     else warnings.add(`${mismatch} without emulation. Set that up, or use a second pool.`);
   }
   const { diskSize } = pool.ec2;
-  const root = BlockDeviceMappings.find(({ DeviceName }) => DeviceName === RootDeviceName);
-  const needed = root?.Ebs?.VolumeSize ?? 0;
+  const needed = rootSizeOf(image);
   if (diskSize && diskSize < needed)
     problems.add(
       `the image ${ImageId} does not fit on ${diskSize} GiB. ` +
