@@ -9,6 +9,7 @@ import {
   type BuilderSet,
   type Demand,
   finishedBuild,
+  KilledBuilds,
   Scheduler,
   snapshotOf,
 } from "../scheduler/index.ts";
@@ -62,22 +63,22 @@ export class Components {
     readonly clock: Clock,
     onNixSettings?: () => void,
   ) {
-    this.scheduler = new Scheduler(schedulerSettings(config, this.clock));
+    this.backend = config.database
+      ? new PostgresBackend(config.database, clock)
+      : new EmbeddedBackend(stateDir(), clock);
+    const killedBuilds = new KilledBuilds(clock, this.backend.documents, (reason) =>
+      this.setProblem(
+        "killed builds",
+        reason && `cannot store which builds were killed: ${reason}`,
+      ),
+    );
+    this.scheduler = new Scheduler(schedulerSettings(config, this.clock), killedBuilds);
     this.nixSettings = new HostNixSettings(clock, askNixSettings, (problem) => {
       this.setProblem("Nix's settings", problem);
       onNixSettings?.();
     });
     this.provisioning = new Provisioning(config, clock);
-    this.backend = config.database
-      ? new PostgresBackend(config.database, clock)
-      : new EmbeddedBackend(stateDir(), clock);
     this.scheduler.durations.readHistory = () => storedDurations(this.backend);
-    this.scheduler.killedBuilds.storage = this.backend.documents;
-    this.scheduler.killedBuilds.onStored = (reason) =>
-      this.setProblem(
-        "killed builds",
-        reason && `cannot store which builds were killed: ${reason}`,
-      );
     this.cluster = new Cluster(this.scheduler, this.backend, clusterRole(this));
     // Until the provisioner has said otherwise, builds may wait for its pools.
     this.scheduler.supply({ pools: poolsOf(config, "queue"), machines: [] });

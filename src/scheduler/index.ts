@@ -12,6 +12,7 @@ export { SessionScope } from "./builders/session-scope.ts";
 export { findPin, isOwnProbePath, newProbePath } from "./builders/store-probe.ts";
 export type { DurationSample, Durations } from "./durations.ts";
 export type { SchedulerEvents } from "./events.ts";
+export { KilledBuilds } from "./load/killed-builds.ts";
 export { describeOverloads } from "./load/machine-condition.ts";
 export type { Readings } from "./load/readings.ts";
 export type { FutureBuild, Outlook, OutlookBuild } from "./outlook.ts";

@@ -51,7 +51,6 @@ export class Scheduler {
   readonly dispatcher = new Dispatcher(this.paths, () => this.settings);
   readonly registry: MachineRegistry;
   readonly durations: Durations;
-  readonly killedBuilds: KilledBuilds;
   readonly tasks = new Set<BuildTask>();
   beforeAttempt: Attempt["beforeAttempt"];
   logs: LogStorage | undefined;
@@ -67,10 +66,12 @@ export class Scheduler {
   readonly #timer: Timer;
   #submittedSinceRefresh = false;
 
-  constructor(public settings: Settings) {
+  constructor(
+    public settings: Settings,
+    readonly killedBuilds = new KilledBuilds(settings.clock),
+  ) {
     this.#timer = settings.clock.every(REFRESH_MS, () => this.#refresh());
     this.durations = new Durations(settings.clock, () => this.#reestimate());
-    this.killedBuilds = new KilledBuilds(settings.clock);
     this.dispatcher.onBacklog = () => void this.durations.load();
     this.registry = new MachineRegistry(() => this.settings, {
       onListChange: () => this.dispatcher.reconsider(),

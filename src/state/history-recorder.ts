@@ -1,9 +1,7 @@
-import pLimit from "p-limit";
-import type { Clock, Timer } from "../time/index.ts";
+import { BackgroundWriter, type Clock } from "../time/index.ts";
 import type { History, HistoryEntry, HistoryFilter } from "./history.ts";
 
 const FLUSH_MS = 1000;
-const RETRY_MS = 10_000;
 const BATCH = 500;
 /**
  * While the history cannot be written, this many builds are held in memory. Later ones are left out
@@ -17,8 +15,7 @@ const MAX_PENDING = 20_000;
  */
 export class HistoryRecorder {
   readonly #pending: HistoryEntry[] = [];
-  #timer: Timer | undefined;
-  readonly #oneAtATime = pLimit(1);
+  readonly #writer: BackgroundWriter;
 
   constructor(
     readonly clock: Clock,
@@ -26,11 +23,19 @@ export class HistoryRecorder {
     readonly keep: () => number,
     /** Called with the reason when a write fails, and with nothing when one succeeds. */
     readonly onProblem: (reason: string | undefined) => void,
-  ) {}
+  ) {
+    // It tries twice, since a first failure may have moved a damaged file out of the way.
+    const write = (): Promise<void> =>
+      this.#write().catch((error: Error) => {
+        onProblem(error.message);
+        return this.#write();
+      });
+    this.#writer = new BackgroundWriter(clock, write, onProblem);
+  }
 
   record(entry: HistoryEntry): void {
     if (this.#pending.length < MAX_PENDING) this.#pending.push(entry);
-    this.#flushIn(FLUSH_MS);
+    this.#writer.schedule(FLUSH_MS);
   }
 
   async search(filter: HistoryFilter): Promise<HistoryEntry[]> {
@@ -38,25 +43,9 @@ export class HistoryRecorder {
     return this.history.search(filter);
   }
 
-  /**
-   * Never rejects. It tries twice, since a first failure may have moved a damaged file out of the
-   * way.
-   */
+  /** Never rejects. */
   flush(): Promise<void> {
-    this.#timer?.cancel();
-    this.#timer = undefined;
-    return this.#oneAtATime(() =>
-      this.#write()
-        .catch((error: Error) => {
-          this.onProblem(error.message);
-          return this.#write();
-        })
-        .catch(() => this.#flushIn(RETRY_MS)),
-    );
-  }
-
-  #flushIn(ms: number): void {
-    this.#timer ??= this.clock.after(ms, () => this.flush());
+    return this.#writer.flush();
   }
 
   async #write(): Promise<void> {
@@ -64,7 +53,6 @@ export class HistoryRecorder {
       const batch = this.#pending.slice(0, BATCH);
       await this.history.append(batch, this.keep());
       this.#pending.splice(0, batch.length);
-      this.onProblem(undefined);
     }
   }
 }

@@ -177,7 +177,7 @@ describe("the memory of killed builds", () => {
     needs: { system },
   });
   async function open(clock, storage) {
-    const kills = Object.assign(new KilledBuilds(clock), { storage, onStored: vi.fn() });
+    const kills = new KilledBuilds(clock, storage, vi.fn());
     await kills.load();
     return kills;
   }

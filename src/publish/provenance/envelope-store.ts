@@ -2,12 +2,11 @@ import { readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
 import type { StorePath } from "../../nix/index.ts";
 import { DirectoryLimit, makeDirectoryDurably, writeAtomically } from "../../state/index.ts";
-import type { Clock, Timer } from "../../time/index.ts";
+import { BackgroundWriter, type Clock } from "../../time/index.ts";
 import { fileNameOf, pathHashOf } from "./location.ts";
 
 /** The name carries the version of the format. */
 const DIRECTORY = "provenance-v1";
-const RETRY_MS = 10_000;
 /** This much waits in memory for a disk that is full. Past it, the oldest envelopes are lost. */
 const MAX_UNWRITTEN_BYTES = 64 * 1024 * 1024;
 
@@ -30,13 +29,13 @@ export class EnvelopeStore {
   /** By file name, the oldest first. */
   readonly #unwritten = new Map<string, Buffer>();
   #unwrittenBytes = 0;
-  #writing: Promise<void> | undefined;
-  #retry: Timer | undefined;
+  readonly #writer: BackgroundWriter;
 
   constructor(options: EnvelopeStoreOptions) {
     this.#options = options;
     this.#directory = join(options.stateDir, DIRECTORY);
     this.#limit = new DirectoryLimit(this.#directory, options.maxSize, options.onProblem);
+    this.#writer = new BackgroundWriter(options.clock, () => this.#writeAll(), options.onProblem);
   }
 
   /** Replaces the envelope of an earlier build with the same result. */
@@ -50,7 +49,7 @@ export class EnvelopeStore {
       this.#forget(oldest);
       this.#options.onProblem("statements are being lost, since too many wait for the disk");
     }
-    if (!this.#retry) this.#startWriting();
+    this.#writer.schedule();
   }
 
   async read(path: StorePath, narHash: string): Promise<Buffer | undefined> {
@@ -74,27 +73,8 @@ export class EnvelopeStore {
 
   /** Resolves once all is on the disk, or has had one more try. */
   async flush(): Promise<void> {
-    this.#startWriting();
-    while (this.#writing) await this.#writing;
+    await this.#writer.flush();
     await this.#limit.trimmed();
-  }
-
-  #startWriting(): void {
-    if (this.#writing || this.#unwritten.size === 0) return;
-    this.#retry?.cancel();
-    this.#retry = undefined;
-    this.#writing = this.#writeAll().then(
-      () => {
-        this.#writing = undefined;
-        this.#options.onProblem(undefined);
-        this.#startWriting();
-      },
-      (error: Error) => {
-        this.#writing = undefined;
-        this.#options.onProblem(error.message);
-        this.#retry = this.#options.clock.after(RETRY_MS, () => this.#startWriting());
-      },
-    );
   }
 
   /** It writes one file at a time, which leaves Node's other I/O threads to the builds. */

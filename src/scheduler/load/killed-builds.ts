@@ -1,6 +1,6 @@
 import * as z from "zod";
 import { nameOf } from "../../nix/index.ts";
-import { type Clock, waitAtMost } from "../../time/index.ts";
+import { BackgroundWriter, type Clock, waitAtMost } from "../../time/index.ts";
 import type { BuildSpec } from "../task/build-spec.ts";
 
 const DOCUMENT = "killed-builds";
@@ -35,15 +35,19 @@ export interface KillStorage {
 
 /** Owns the memory of which packages have run out of memory. It is a hint, and never fails. */
 export class KilledBuilds {
-  storage: KillStorage | undefined;
-  /** Called after each attempt to store them, with the reason if it failed. */
-  onStored: (problem: string | undefined) => void = () => {};
   #kills = new Map<string, Kill>();
   #firstRead: Promise<unknown> | undefined;
   #readAt = Number.NEGATIVE_INFINITY;
-  #writing = Promise.resolve();
+  readonly #writer: BackgroundWriter;
 
-  constructor(readonly clock: Clock) {}
+  constructor(
+    readonly clock: Clock,
+    readonly storage?: KillStorage,
+    /** Called after each attempt to store them, with the reason if it failed. */
+    readonly onStored: (problem: string | undefined) => void = () => {},
+  ) {
+    this.#writer = new BackgroundWriter(clock, () => this.#write(), onStored);
+  }
 
   /** Reads the stored document if that is due. Only the first reading is waited for. */
   async load(): Promise<void> {
@@ -64,12 +68,7 @@ export class KilledBuilds {
   /** Takes effect at once, and is stored in the background. */
   note(build: Build, machine: string, memoryBytes: number | undefined): void {
     this.#merge([{ ...packageOf(build), machine, memoryBytes, time: this.clock.now() }]);
-    this.#writing = this.#writing
-      .then(() => this.#write())
-      .then(
-        () => this.onStored(undefined),
-        (error: Error) => this.onStored(error.message),
-      );
+    this.#writer.schedule();
   }
 
   async #write(): Promise<void> {
