@@ -178,6 +178,23 @@ test.each([
   await expect(store.get("a", signal)).rejects.toThrow(/^GET /);
 });
 
+test.each([
+  ["HTTP", ({ url }) => url],
+  ["S3", ({ port }) => s3Url(port)],
+])("a request over %s is tried four times, unless the refusal will last", async (_, urlOf) => {
+  const cache = await startHttpCache(lab);
+  const store = await open(urlOf(cache));
+  const triesOf = async (intercept) => {
+    const before = cache.requests.length;
+    cache.intercept = intercept;
+    await expect(store.put("a", x, TEXT, signal)).rejects.toThrow(/^PUT /);
+    return cache.requests.length - before;
+  };
+  expect(await triesOf((request) => request.socket.destroy())).toBe(4);
+  expect(await triesOf((_, response) => response.writeHead(503).end())).toBe(4);
+  expect(await triesOf((_, response) => response.writeHead(403).end())).toBe(1);
+});
+
 describe("an S3 service with quirks", () => {
   const refuse = (response, status, code) =>
     response.writeHead(status).end(`<Error><Code>${code}</Code><Message>No.</Message></Error>`);

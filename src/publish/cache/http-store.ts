@@ -16,6 +16,7 @@ import {
 } from "./object-store.ts";
 import { readBody } from "./read-body.ts";
 import { readSmallObject } from "./read-small-object.ts";
+import { retryRequest } from "./retry-request.ts";
 
 // Node 22 loads all of `fetch` for an import of this module, which ends it under `ulimit -v`.
 const http = createRequire(import.meta.url)("node:http") as typeof Http;
@@ -39,9 +40,6 @@ interface Answer {
   readonly location: string | undefined;
   readonly body: Buffer;
 }
-
-/** The server closed a kept connection just as we used it again. */
-class StaleConnection extends Error {}
 
 /** A cache that is read by GET and written by PUT. It owns the connections that it keeps open. */
 export class HttpStore implements ObjectStore {
@@ -67,10 +65,12 @@ export class HttpStore implements ObjectStore {
       "if-none-match": "*",
     };
     const request: Request = { method: "PUT", url: this.#urlOf(key), headers, body, signal };
-    const { status } = await this.#send(request);
-    if (status === PRECONDITION_FAILED) return "exists";
-    if (status >= 200 && status < 300) return "created";
-    throw this.#refusal(request, status);
+    return retryRequest(this.#options, async () => {
+      const { status } = await this.#send(request);
+      if (status === PRECONDITION_FAILED) return "exists";
+      if (status >= 200 && status < 300) return "created";
+      throw this.#refusal(request, status);
+    });
   }
 
   async has(key: string, signal: AbortSignal): Promise<boolean> {
@@ -90,7 +90,11 @@ export class HttpStore implements ObjectStore {
     return new URL(`${this.#base}/${keyParts(key).map(encodeURIComponent).join("/")}`);
   }
 
-  async #read(request: Request): Promise<Buffer | undefined> {
+  #read(request: Request): Promise<Buffer | undefined> {
+    return retryRequest(this.#options, () => this.#followRedirects(request));
+  }
+
+  async #followRedirects(request: Request): Promise<Buffer | undefined> {
     let url = request.url;
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
       const { status, location, body } = await this.#send({ ...request, url });
@@ -110,18 +114,11 @@ export class HttpStore implements ObjectStore {
 
   async #send(request: Request): Promise<Answer> {
     const headers = { ...request.headers, ...(await this.#authorization(request.url)) };
-    // This ends, because each stale connection is discarded and a new one is never stale.
-    for (;;) {
+    request.signal.throwIfAborted();
+    return this.#exchange({ ...request, headers }).catch((error: NodeJS.ErrnoException) => {
       request.signal.throwIfAborted();
-      try {
-        return await this.#exchange({ ...request, headers });
-      } catch (error) {
-        request.signal.throwIfAborted();
-        if (error instanceof StaleConnection) continue;
-        const { message, code } = error as NodeJS.ErrnoException;
-        throw new Error(`${describe(request)}: ${message || code}`, { cause: error });
-      }
-    }
+      throw new Error(`${describe(request)}: ${error.message || error.code}`, { cause: error });
+    });
   }
 
   #exchange({ method, url, headers, body, signal }: Request): Promise<Answer> {
@@ -134,10 +131,7 @@ export class HttpStore implements ObjectStore {
         reject(new Error(`nothing was sent or received for ${timeout / 1000} s`));
         outgoing.destroy();
       });
-      outgoing.on("error", (error: NodeJS.ErrnoException) => {
-        const closed = error.code === "ECONNRESET" || error.code === "EPIPE";
-        reject(closed && outgoing.reusedSocket ? new StaleConnection() : error);
-      });
+      outgoing.on("error", reject);
       outgoing.on("response", (incoming: IncomingMessage) => {
         const head = { status: incoming.statusCode ?? 0, location: incoming.headers.location };
         // A server may refuse a PUT before it has read it all. The rest is then not sent.

@@ -30,7 +30,7 @@ export interface ObjectStoreOptions {
   readonly tokenFile?: string | undefined;
   /** How long a connection may carry nothing in either direction before its request fails. */
   readonly stallMs?: number | undefined;
-  /** Times the pauses between the tries of one S3 request. */
+  /** Times the pauses between the tries of one request. */
   readonly clock?: Clock | undefined;
 }
 

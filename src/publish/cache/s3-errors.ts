@@ -1,20 +1,6 @@
 import { CacheRefusal } from "./object-store.ts";
+import type { RequestError } from "./retry-request.ts";
 
-/** What the SDK's errors and Node's may carry. */
-interface RequestError extends Error {
-  readonly code?: string;
-  readonly $metadata?: { readonly httpStatusCode?: number };
-}
-
-const BROKEN_CONNECTION = ["ECONNRESET", "EPIPE"];
-const TRANSIENT_STATUSES = [429, 500, 502, 503, 504];
-/** The completion of a multipart upload can report the first two under the status 200. */
-const TRANSIENT_NAMES = [
-  "InternalError",
-  "SlowDown",
-  "RequestTimeout",
-  "ConditionalRequestConflict",
-];
 const REMEDIES = new Map([
   [301, "Set region= in the URL to the bucket's region"],
   [
@@ -28,15 +14,6 @@ export const statusOf = (error: unknown): number | undefined =>
   (error as RequestError).$metadata?.httpStatusCode;
 
 export const nameOf = (error: unknown): string => (error as RequestError).name;
-
-/** Whether the same request may well succeed in a moment. */
-export function isTransient(error: unknown): boolean {
-  return (
-    BROKEN_CONNECTION.includes((error as RequestError).code ?? "") ||
-    TRANSIENT_STATUSES.includes(statusOf(error) ?? 0) ||
-    TRANSIENT_NAMES.includes(nameOf(error))
-  );
-}
 
 /** The error for a failed `action`, such as "PUT s3://bucket/key". */
 export function explain(action: string, error: unknown): Error {

@@ -13,7 +13,6 @@ import {
   UploadPartCommand,
 } from "@aws-sdk/client-s3";
 import pLimit from "p-limit";
-import { type Clock, systemClock, withRetries } from "../../time/index.ts";
 import type { S3Location } from "./cache-url.ts";
 import {
   DEFAULT_STALL_MS,
@@ -25,10 +24,10 @@ import {
 } from "./object-store.ts";
 import { readBody } from "./read-body.ts";
 import { readSmallObject } from "./read-small-object.ts";
-import { explain, isTransient, nameOf, statusOf } from "./s3-errors.ts";
+import { NOT_IMPLEMENTED, retryRequest } from "./retry-request.ts";
+import { explain, nameOf, statusOf } from "./s3-errors.ts";
 import { type ByteRange, MAX_SINGLE_PUT_BYTES, partsOf } from "./s3-parts.ts";
 
-const RETRIES = { retries: 3, firstMs: 100, longestMs: 2000, factor: 4, isTransient };
 const PARTS_AT_ONCE = 4;
 /** The caller bounds its requests. This only keeps the SDK's limit of 50 out of its way. */
 const MAX_CONNECTIONS = 256;
@@ -36,7 +35,6 @@ const MAX_CONNECTIONS = 256;
 const ABORT_LIMIT_MS = 5000;
 const NOT_FOUND = 404;
 const PRECONDITION_FAILED = 412;
-const NOT_IMPLEMENTED = 501;
 
 interface ObjectName {
   readonly Bucket: string;
@@ -58,7 +56,7 @@ interface Content {
 /** A cache in a bucket of S3 or a compatible service. It owns the SDK's client. */
 export class S3Store implements ObjectStore {
   readonly #location: S3Location;
-  readonly #clock: Clock;
+  readonly #options: ObjectStoreOptions;
   readonly #client: S3Client;
   /** Dropped for a service that answers "not implemented" to it. */
   #ifNoneMatch: "*" | undefined = "*";
@@ -67,7 +65,7 @@ export class S3Store implements ObjectStore {
     const stallMs = options.stallMs ?? DEFAULT_STALL_MS;
     const agent = { keepAlive: true, maxSockets: MAX_CONNECTIONS };
     this.#location = location;
-    this.#clock = options.clock ?? systemClock;
+    this.#options = options;
     // The notice would land in the middle of a structured log.
     process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= "true";
     this.#client = new S3Client({
@@ -235,7 +233,7 @@ export class S3Store implements ObjectStore {
     signal: AbortSignal,
     send: (options: { abortSignal: AbortSignal }, cancel: (reason: unknown) => void) => Promise<T>,
   ): Promise<T> {
-    return withRetries(this.#clock, RETRIES, async () => {
+    return retryRequest(this.#options, async () => {
       signal.throwIfAborted();
       const attempt = new AbortController();
       const forward = (): void => attempt.abort(signal.reason);

@@ -1,10 +1,9 @@
 import { storeDirFromEnv } from "../../nix/index.ts";
-import { backoffMs, type Clock, withRetries } from "../../time/index.ts";
-import { CacheRefusal, type ObjectBody, type ObjectStore } from "../cache/object-store.ts";
+import { backoffMs, type Clock } from "../../time/index.ts";
+import type { ObjectBody, ObjectStore } from "../cache/object-store.ts";
 
 const CACHE_INFO = "nix-cache-info";
 const PAUSE = { firstMs: 1000, longestMs: 60_000 };
-const PASSING_REFUSALS = [408, 409, 429];
 
 /** The cache as a whole cannot be used, so no single upload is to blame. */
 export class CacheUnavailable extends Error {
@@ -74,18 +73,12 @@ export class CacheClient {
     await this.#probed();
     const probe = this.#probe;
     try {
-      return await this.#withRetries(send);
+      return await send(await this.#opened());
     } catch (error) {
       if (this.#probe === probe) this.#probe = undefined;
       await this.#probed();
       throw error;
     }
-  }
-
-  #withRetries<T>(send: (store: ObjectStore) => Promise<T>): Promise<T> {
-    const isTransient = (error: unknown): boolean => !this.signal.aborted && mayPass(error);
-    const policy = { retries: 2, firstMs: 100, longestMs: 1000, isTransient };
-    return withRetries(this.clock, policy, async () => send(await this.#opened()));
   }
 
   #opened(): Promise<ObjectStore> {
@@ -104,7 +97,7 @@ export class CacheClient {
 
   async #runProbe(): Promise<string> {
     try {
-      const storeDir = await this.#withRetries((store) => this.#readOrCreateInfo(store));
+      const storeDir = await this.#readOrCreateInfo(await this.#opened());
       this.outage = undefined;
       this.#failedProbes = 0;
       return storeDir;
@@ -125,9 +118,4 @@ export class CacheClient {
     await store.put(CACHE_INFO, info, "text/x-nix-cache-info", this.signal);
     return storeDir;
   }
-}
-
-function mayPass(error: unknown): boolean {
-  if (!(error instanceof CacheRefusal)) return true;
-  return error.status >= 500 || PASSING_REFUSALS.includes(error.status);
 }
