@@ -7,3 +7,4 @@ export { DirectoryLimit } from "./logs/directory-limit.ts";
 export { type LogRange, type LogSlice, omissionNotice } from "./logs/log-slice.ts";
 export { LogStore } from "./logs/log-store.ts";
 export { PostgresBackend } from "./postgres/backend.ts";
+export { isOtherLiveProcess } from "./process-alive.ts";

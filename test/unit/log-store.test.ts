@@ -135,6 +135,24 @@ test("the oldest files go first, also those that an earlier scheduler left", asy
   );
 });
 
+test("running logs are never removed, even if they are the oldest and fill the directory", async () => {
+  const text = randomBytes(200 * KIB);
+  const writer = store.create(drv("a"), STARTED_AT);
+  writer.write(text);
+  await slice({ from: 0, maxBytes: text.length });
+  const [own] = fs.readdirSync(directory);
+  const ofProcess = (pid) => own.replace(String(process.pid), pid);
+  const [live, dead] = [ofProcess(process.ppid), ofProcess(2 ** 30)];
+  for (const name of [live, dead]) fs.writeFileSync(join(directory, name), "");
+  maxSize = 20 * KIB;
+  await put("b", "text");
+  await store.trimmed();
+  expect(fs.readdirSync(directory).sort()).toEqual([own, live].sort());
+  maxSize = 1024 * KIB;
+  await writer.end();
+  expect([(await get("a")) === text.toString("latin1"), problem]).toEqual([true, undefined]);
+});
+
 test("many logs that end at once stay within the limit", async () => {
   maxSize = 400 * KIB;
   await Promise.all(Array.from({ length: 300 }, (_, index) => put(`n${index}`, "text")));

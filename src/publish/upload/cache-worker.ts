@@ -1,8 +1,8 @@
 import type { OutputsHold } from "../../scheduler/index.ts";
+import { isOtherLiveProcess } from "../../state/index.ts";
 import { backoffMs, type Timer } from "../../time/index.ts";
 import { CacheUnavailable } from "./cache-client.ts";
 import type { CacheTarget } from "./cache-target.ts";
-import { isOtherLiveProcess } from "./process-alive.ts";
 import { QueuedUpload } from "./queued-upload.ts";
 import { unreadableUpload } from "./stored-report.ts";
 import type { UploadDeps } from "./upload-deps.ts";

@@ -1,6 +1,6 @@
 import { mkdir, mkdtemp, readdir, rm, statfs } from "node:fs/promises";
 import { join } from "node:path";
-import { isOtherLiveProcess } from "./process-alive.ts";
+import { isOtherLiveProcess } from "../../state/index.ts";
 
 const MIB = 1024 ** 2;
 /** How far a NAR will shrink is not known, so no more than this is asked for beforehand. */

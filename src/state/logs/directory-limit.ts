@@ -31,6 +31,8 @@ export class DirectoryLimit {
     readonly directory: string,
     readonly maxSize: () => number,
     readonly onFailure: (reason: string) => void,
+    /** Such a file counts towards the size, but is never removed. */
+    readonly isInUse: (name: string) => boolean = () => false,
   ) {}
 
   add(bytes: number): void {
@@ -50,7 +52,8 @@ export class DirectoryLimit {
       .then((bytes) => {
         this.#listedBytes = bytes;
         this.#trimming = undefined;
-        this.#enforce();
+        // Files in use may keep the total too high, and another listing would not change that.
+        if (this.#addedBytes > 0) this.#enforce();
       });
   }
 
@@ -65,6 +68,7 @@ export class DirectoryLimit {
     let total = files.reduce((sum, { bytes }) => sum + bytes, 0);
     for (const { name, bytes } of files.sort((a, b) => a.modifiedAt - b.modifiedAt)) {
       if (total <= maxSize * TRIMMED_SHARE) break;
+      if (this.isInUse(name)) continue;
       await rm(join(this.directory, name), { force: true });
       total -= bytes;
     }

@@ -7,7 +7,7 @@ import { DirectoryLimit } from "./directory-limit.ts";
 import { listBlocks, readBlock } from "./gzip-blocks.ts";
 import { type LogRange, type LogSlice, sliceOf } from "./log-slice.ts";
 import { RunningLog } from "./running-log.ts";
-import { UnfinishedFile } from "./unfinished-file.ts";
+import { isWrittenByOtherProcess, UnfinishedFile } from "./unfinished-file.ts";
 
 /** The name carries the format's version. Format 1 is one file of gzip blocks per derivation. */
 const DIRECTORY = "logs-v1";
@@ -43,6 +43,8 @@ export class LogStore {
   readonly #ending = new Map<string, Promise<void>>();
   /** With the base name of each, in the order in which they began. */
   readonly #running = new Map<RunningLog, string>();
+  /** The names of the files of logs that are running or ending. */
+  readonly #unfinished = new Set<string>();
   /** The blocks of the files that were read last. Whoever pages through a log needs them again. */
   readonly #listings = new LRUCache<string, Awaited<ReturnType<typeof listBlocks>>>({ max: 16 });
 
@@ -54,7 +56,9 @@ export class LogStore {
     readonly setProblem: (reason: string | undefined) => void = () => {},
   ) {
     this.#directory = join(stateDirectory, DIRECTORY);
-    this.#limit = new DirectoryLimit(this.#directory, maxSize, setProblem);
+    const isInUse = (name: string): boolean =>
+      this.#unfinished.has(name) || isWrittenByOtherProcess(name);
+    this.#limit = new DirectoryLimit(this.#directory, maxSize, setProblem, isInUse);
   }
 
   /** Begins the log of a build that was submitted at `startedAt`. */
@@ -65,6 +69,7 @@ export class LogStore {
     const maxBytes = Math.min(MAX_LOG_BYTES, Math.floor(this.maxSize() * MAX_LOG_SHARE));
     const log = new RunningLog(file, maxBytes);
     this.#running.set(log, baseName);
+    this.#unfinished.add(basename(file.path));
     return {
       write: (bytes) => {
         if (this.#running.has(log)) log.buffer.write(bytes);
@@ -73,8 +78,11 @@ export class LogStore {
         if (!this.#running.delete(log)) return;
         log.buffer.end();
         await this.#publishInOrder(baseName, file);
+        this.#unfinished.delete(basename(file.path));
       },
-      discard: () => void this.#running.delete(log),
+      discard: () => {
+        if (this.#running.delete(log)) this.#unfinished.delete(basename(file.path));
+      },
     };
   }
 

@@ -2,9 +2,16 @@ import { randomUUID } from "node:crypto";
 import { constants } from "node:fs";
 import { appendFile, mkdir, open, rename, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { isOtherLiveProcess } from "../process-alive.ts";
 import type { DirectoryLimit } from "./directory-limit.ts";
 import { type Block, encodeBlock, type LogPart, lengthOf, readBlock } from "./gzip-blocks.ts";
 import type { Extent } from "./log-slice.ts";
+
+/** A scheduler that is stopping shares the directory with its successor. */
+export function isWrittenByOtherProcess(name: string): boolean {
+  const pid = /^\.unfinished-(\d+)\./.exec(name)?.[1];
+  return pid !== undefined && isOtherLiveProcess(Number(pid));
+}
 
 /**
  * Owns a log's file while it has a temporary name. Each block is compressed by itself, so a running
@@ -22,7 +29,7 @@ export class UnfinishedFile {
     readonly limit: DirectoryLimit,
     readonly startedAt: number,
   ) {
-    this.path = join(directory, `.unfinished-${randomUUID()}`);
+    this.path = join(directory, `.unfinished-${process.pid}.${randomUUID()}`);
   }
 
   /** After a failure the further parts are dropped, and `moveTo` rejects. */
