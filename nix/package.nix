@@ -71,9 +71,8 @@ buildNpmPackage {
     done
 
     home=$out/lib/drover
-    mkdir -p $home/src/metrics $out/bin $out/lib/systemd/system
+    mkdir -p $home $out/bin $out/lib/systemd/system
     cp -r bin build deploy dist node_modules $home
-    cp -r src/metrics/page $home/src/metrics
     cp ${../package.json} $home/package.json
 
     # The build recorded the Node that ran it, which in a cross build is another platform's.

@@ -6,6 +6,8 @@ import { dirname, join, sep } from "node:path";
 const MAX_COLUMNS = 100;
 const IMPORT = /(?:^(?:import|export) (type )?[^;]*?from |import\()"(\.[^"]*)"/gm;
 const CLOCK_READ = /\bDate\.now\b|new Date\(\)|\bperformance\.now\b/;
+/** The page runs in a browser, whose time is the reader's. */
+const MAY_READ_CLOCK = /^(time|metrics\/page)\//;
 
 const table = readFileSync("docs/architecture.md", "utf8");
 const rows = table.matchAll(/^\| `src\/([\w-]+)\/` \|.*\| (.*) \|$/gm);
@@ -47,7 +49,7 @@ function* lineProblems(file) {
   for (const [index, line] of textOf(file).split("\n").entries()) {
     const place = `src/${file}:${index + 1}`;
     if (line.length > MAX_COLUMNS) yield `${place} is longer than ${MAX_COLUMNS} columns`;
-    if (CLOCK_READ.test(line) && !file.startsWith("time")) yield `${place} must use a Clock`;
+    if (CLOCK_READ.test(line) && !MAY_READ_CLOCK.test(file)) yield `${place} must use a Clock`;
   }
 }
 

@@ -1,7 +1,7 @@
 // Compiles src/ into a few files in dist/bundle/. Node takes about a quarter of a second longer to
 // start from hundreds of separate modules. It needs no development dependency, so that it also runs
 // when Drover is installed from git.
-import { rmSync } from "node:fs";
+import { copyFileSync, rmSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { buildSync } from "esbuild";
 
@@ -21,8 +21,8 @@ const options = {
   target: "node20.12",
   // Node parses all of it at each start. Names stay, for stack traces.
   minifyWhitespace: true,
-  // These have addons or WebAssembly, or are CommonJS. Other libraries load faster from the bundle.
-  external: ["@aws-sdk/*", "node-sqlite3-wasm", "pg", "prom-client", "ssh2"],
+  // These have native code or WebAssembly, or are CommonJS. Others load faster from the bundle.
+  external: ["@aws-sdk/*", "esbuild", "node-sqlite3-wasm", "pg", "prom-client", "ssh2"],
   banner: { js: REQUIRE },
   tsconfigRaw: { compilerOptions: { verbatimModuleSyntax: true } },
 };
@@ -36,3 +36,14 @@ buildSync({
     "sqlite-worker": "src/state/embedded/sqlite-worker.ts",
   },
 });
+
+// src/metrics/page.ts reads these files, and has the same options for when they are missing.
+buildSync({
+  entryPoints: ["src/metrics/page/main.ts"],
+  outdir: "dist/bundle/page",
+  bundle: true,
+  minifyWhitespace: true,
+  tsconfigRaw: { compilerOptions: { alwaysStrict: true } },
+});
+for (const name of ["index.html", "page.css"])
+  copyFileSync(`src/metrics/page/${name}`, `dist/bundle/page/${name}`);

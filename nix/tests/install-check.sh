@@ -29,6 +29,9 @@ cd "$package/lib/drover"
     require(name);
 '
 
+echo "Checking that the status page is compiled, since the package has no esbuild"
+for file in index.html main.js page.css; do [[ -s dist/bundle/page/$file ]]; done
+
 echo "Checking that the scheduler starts, and reads its database"
 "$package/bin/drover" serve &
 scheduler=$!

@@ -53,7 +53,7 @@ export function httpServer(sources: Sources): Server {
     const query = new Query(url.slice(path.length));
     switch (path) {
       case "/": {
-        const { html, policy } = statusPage();
+        const { html, policy } = await statusPage();
         return {
           type: "text/html; charset=utf-8",
           headers: { "content-security-policy": policy },

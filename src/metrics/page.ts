@@ -1,20 +1,33 @@
 import { createHash } from "node:crypto";
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
+import { fileURLToPath } from "node:url";
 
-const SCRIPTS = [
-  ...["dom.js", "address.js", "timeline.js", "graphs.js", "rebuilds.js", "overview.js"],
-  ...["log-view.js", "build-view.js", "graph-view.js", "history-view.js", "main.js"],
-];
+/** scripts/compile.js puts a folder of this name beside the compiled code too. */
+const pathOf = (name: string): string => fileURLToPath(new URL(`page/${name}`, import.meta.url));
+const read = (name: string): string => readFileSync(pathOf(name), "utf8");
 
-/** The compiler leaves these files where they are, so the path works from `dist` too. */
-const read = (name: string): string =>
-  readFileSync(new URL(`../../src/metrics/page/${name}`, import.meta.url), "utf8");
+let script: string | undefined;
+
+/** Where the sources run uncompiled, this bundles them as scripts/compile.js would. */
+async function loadScript(): Promise<string> {
+  if (existsSync(pathOf("main.js"))) return read("main.js");
+  const { build } = await import("esbuild");
+  const { outputFiles } = await build({
+    entryPoints: [pathOf("main.ts")],
+    bundle: true,
+    minifyWhitespace: true,
+    tsconfigRaw: { compilerOptions: { alwaysStrict: true } },
+    write: false,
+  });
+  return outputFiles.map(({ text }) => text).join("");
+}
 
 /**
  * The status page as one document, with a content security policy that allows only its own code.
  */
-export function statusPage(): { html: string; policy: string } {
-  const [style, script] = [read("page.css"), `"use strict";\n${SCRIPTS.map(read).join("\n")}`];
+export async function statusPage(): Promise<{ html: string; policy: string }> {
+  script ??= await loadScript();
+  const style = read("page.css");
   const hash = (text: string): string =>
     `'sha256-${createHash("sha256").update(text).digest("base64")}'`;
   return {

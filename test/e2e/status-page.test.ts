@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import { chromium } from "playwright-core";
 import { afterAll, beforeAll, expect } from "vitest";
+import { statusPage } from "../../src/metrics/page.ts";
 import { busyFarm, busyGraphs } from "../farm/busy-farm.ts";
 import { test } from "../farm/fixture.ts";
 import { which } from "../farm/lab.ts";
@@ -80,6 +81,12 @@ test("the page follows a real build, shows hostile text as text, and says when t
   await scheduler.destroy();
   await page.getByText("no answer from the scheduler").waitFor();
   expect([await page.title(), page.complaints]).toEqual(["Drover", []]);
+});
+
+test("the uncompiled sources give the same page and policy", async ({ lab }) => {
+  const response = await fetch((await lab.serve()).url);
+  const policy = response.headers.get("content-security-policy");
+  expect(await statusPage()).toEqual({ html: await response.text(), policy });
 });
 
 test("graphs have a section while there are any, with a bar each", async ({ lab }) => {

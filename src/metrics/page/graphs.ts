@@ -1,9 +1,11 @@
-/** @typedef {Status["graphs"][number]} Graph */
+import type { GraphStatus } from "../../graph/index.ts";
+import type { Status } from "../status.ts";
+import { addressOf } from "./address.ts";
+import { duration, element, part, update } from "./dom.ts";
 
 const MOST_GRAPHS = 40;
 
-/** @param {Status} status */
-function showGraphs({ graphs = [], time }) {
+export function showGraphs({ graphs = [], time }: Status) {
   const more = graphs.length - MOST_GRAPHS;
   part("graphs-section").hidden = graphs.length === 0;
   update(
@@ -13,11 +15,7 @@ function showGraphs({ graphs = [], time }) {
   );
 }
 
-/**
- * @param {Graph} graph
- * @param {number} time
- */
-function graphRow(graph, time) {
+function graphRow(graph: GraphStatus, time: number) {
   const { id, name, client, startedAt, followers } = graph;
   const link = element("a", { href: addressOf("graph", { id, startedAt }) }, name);
   const about = [client, `started ${duration(time - startedAt)} ago`];
@@ -36,8 +34,7 @@ function graphRow(graph, time) {
   );
 }
 
-/** @param {Graph} graph */
-function stepsBar({ name, state, steps: { total, done, running, failed } }) {
+export function stepsBar({ name, state, steps: { total, done, running, failed } }: GraphStatus) {
   const segments = Object.entries({ build: done, bad: failed, running })
     .filter(([, count]) => count > 0)
     .map(([className, count]) =>
@@ -52,8 +49,7 @@ function stepsBar({ name, state, steps: { total, done, running, failed } }) {
   return bar;
 }
 
-/** @param {Graph} graph */
-function stepsCaption({ state, steps, longestPathSeconds, longestPathSteps }) {
+export function stepsCaption({ state, steps, longestPathSeconds, longestPathSteps }: GraphStatus) {
   if (state === "planning") return ["planning"];
   const counts = element(
     "span",

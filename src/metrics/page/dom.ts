@@ -1,35 +1,30 @@
-/** @typedef {import("../status.ts").Status} Status */
-/** @typedef {Node | string | number} Content */
-/**
- * @typedef {{ className?: string, title?: string, href?: string, tabIndex?: number,
- *   style?: Partial<CSSStyleDeclaration> }} Attributes
- */
+type Content = Node | string | number;
 
-/**
- * The only way that anything gets onto the page. Text stays text.
- * @param {string} tag
- * @param {Attributes} attributes
- * @param {Content[]} children
- */
-function element(tag, { style, ...attributes }, ...children) {
+interface Attributes {
+  readonly className?: string;
+  readonly title?: string;
+  readonly href?: string;
+  readonly tabIndex?: number;
+  readonly style?: Partial<CSSStyleDeclaration>;
+}
+
+/** The only way that anything gets onto the page. Text stays text. */
+export function element(tag: string, { style, ...attributes }: Attributes, ...children: Content[]) {
   const node = Object.assign(document.createElement(tag), attributes);
   Object.assign(node.style, style);
   node.append(...children.map((child) => (typeof child === "number" ? String(child) : child)));
   return node;
 }
 
-/** @param {string} id */
-function part(id) {
-  return /** @type {HTMLInputElement} */ (document.getElementById(id));
+export function part(id: string) {
+  return document.getElementById(id) as HTMLInputElement;
 }
 
 /**
  * Gives a part of the page new content, and keeps the nodes that are still right. So the focus, a
  * selection and what a screen reader is reading outlast an update.
- * @param {string} id
- * @param {Content[]} children
  */
-function update(id, ...children) {
+export function update(id: string, ...children: Content[]) {
   const focused = document.activeElement;
   const target = focused?.getAttribute("href");
   const text = focused?.textContent;
@@ -41,11 +36,7 @@ function update(id, ...children) {
   (same ?? part(id).closest("main"))?.focus({ preventScroll: true });
 }
 
-/**
- * @param {Element} shown
- * @param {Element} wanted
- */
-function updateChildren(shown, wanted) {
+function updateChildren(shown: Element, wanted: Element) {
   const oldNodes = [...shown.childNodes];
   const newNodes = [...wanted.childNodes];
   for (const [index, node] of newNodes.entries()) {
@@ -63,11 +54,7 @@ function updateChildren(shown, wanted) {
   for (const old of oldNodes.slice(newNodes.length)) old.remove();
 }
 
-/**
- * @param {HTMLElement} shown
- * @param {HTMLElement} wanted
- */
-function updateElement(shown, wanted) {
+function updateElement(shown: HTMLElement, wanted: HTMLElement) {
   // Every bar of a timeline moves, and new ones cost less than changed ones.
   if (wanted.classList.contains("track")) {
     shown.replaceWith(wanted);
@@ -84,15 +71,15 @@ function updateElement(shown, wanted) {
   updateChildren(shown, wanted);
 }
 
-/**
- * @param {Record<string, number>} columns headings, with their widths in percent
- * @param {Content[][]} rows
- * @param {string} whenEmpty
- */
-function table(columns, rows, whenEmpty = "", most = 40) {
+/** `columns` has the headings, with their widths in percent. */
+export function table(
+  columns: Record<string, number>,
+  rows: Content[][],
+  whenEmpty = "",
+  most = 40,
+) {
   if (rows.length === 0) return element("p", { className: "empty" }, whenEmpty);
-  /** @param {Content} content */
-  const cell = (content) =>
+  const cell = (content: Content) =>
     element(
       "td",
       {
@@ -114,19 +101,16 @@ function table(columns, rows, whenEmpty = "", most = 40) {
   );
 }
 
-/** @param {number} ms */
-function duration(ms) {
+export function duration(ms: number) {
   const seconds = Math.max(0, Math.round(ms / 1000));
   if (seconds < 90) return `${seconds} s`;
   return seconds < 5400 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
 }
 
-/** @param {string | undefined} uri */
-function shortName(uri) {
+export function shortName(uri: string | undefined) {
   return (uri ?? "").replace(/^[\w-]+:\/\/([^@/?]*@)?/, "");
 }
 
-/** @param {number} bytes */
-function byteSize(bytes) {
+export function byteSize(bytes: number) {
   return bytes < 2 ** 20 ? `${Math.ceil(bytes / 1024)} KiB` : `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 }

@@ -1,7 +1,10 @@
-/** @typedef {import("../build-routes.ts").GraphDetails} GraphDetails */
+import type { GraphDetails } from "../build-routes.ts";
+import { addressOf, buildLink, fetchJson, type View } from "./address.ts";
+import { stateLabel } from "./build-view.ts";
+import { duration, element, shortName, table, update } from "./dom.ts";
+import { stepsBar, stepsCaption } from "./graphs.ts";
 
-/** @param {GraphDetails["longestPath"]} steps */
-function stepsTable(steps) {
+function stepsTable(steps: GraphDetails["longestPath"]) {
   const longest = Math.max(...steps.map(({ seconds }) => seconds));
   const rows = steps.map((step) => {
     const width = `${(100 * step.seconds) / longest}%`;
@@ -21,8 +24,7 @@ function stepsTable(steps) {
   return table(columns, rows, "No step is left.", rows.length);
 }
 
-/** @param {GraphDetails} graph */
-function showGraph(graph) {
+function showGraph(graph: GraphDetails) {
   const { name, client, startedAt, longestPath, longestPathSteps, failures } = graph;
   const more = longestPathSteps - longestPath.length;
   const about = `${client} · started ${new Date(startedAt).toLocaleString()}`;
@@ -52,12 +54,10 @@ function showGraph(graph) {
   );
 }
 
-/** @type {View} */
-const GRAPH_VIEW = {
+export const GRAPH_VIEW: View = {
   open: () => update("graph-view"),
   async load({ id, startedAt }, signal) {
-    /** @type {GraphDetails | undefined} */
-    const graph = await fetchJson("graph.json", { id, startedAt }, signal);
+    const graph = await fetchJson<GraphDetails>("graph.json", { id, startedAt }, signal);
     const link = element("a", { href: addressOf("history", {}) }, "the history");
     if (graph) showGraph(graph);
     else

@@ -1,59 +1,63 @@
 // A view's whole state is in the URL's fragment, such as "#/history?name=openssl", so that any
 // view can be shared, and works under any prefix of a proxy.
 
-/** @typedef {Record<string, string | number | null | undefined>} UrlParameters */
+import { element } from "./dom.ts";
 
-function currentAddress() {
+export type UrlParameters = Record<string, string | number | null | undefined>;
+
+/** What an address leads to. */
+export interface View {
+  /** Runs when the address changes. */
+  open(parameters: Record<string, string>): void;
+  /** Fetches and shows the view, and says whether it may change again. */
+  load(parameters: Record<string, string>, signal: AbortSignal): Promise<boolean>;
+}
+
+/** Opens the view of the present address, which the browser does only after a navigation. */
+export function reopenView() {
+  dispatchEvent(new Event("hashchange"));
+}
+
+export function currentAddress() {
   const [, view, query] = /^#?\/?(\w*)\??(.*)$/s.exec(location.hash) ?? [];
   return { view: view || "overview", parameters: Object.fromEntries(new URLSearchParams(query)) };
 }
 
-/** @param {UrlParameters} parameters */
-function queryOf(parameters) {
+export function queryOf(parameters: UrlParameters) {
   const given = Object.entries(parameters).filter(([, value]) => (value ?? "") !== "");
   const query = new URLSearchParams(given.map(([name, value]) => [name, String(value)]));
   return given.length > 0 ? `?${query}`.replaceAll("%2F", "/") : "";
 }
 
-/**
- * @param {string} view
- * @param {UrlParameters} parameters
- */
-function addressOf(view, parameters) {
+export function addressOf(view: string, parameters: UrlParameters) {
   return `#/${view === "overview" ? "" : view}${queryOf(parameters)}`;
 }
 
 /**
  * A link to the present view with some parameters changed, or plain text if it would lead nowhere.
- * @param {string} text
- * @param {UrlParameters | false} changes
  */
-function pageLink(text, changes) {
+export function pageLink(text: string, changes: UrlParameters | false) {
   const { view, parameters } = currentAddress();
   if (!changes) return element("span", { className: "faint" }, text);
   return element("a", { href: addressOf(view, { ...parameters, ...changes }) }, text);
 }
 
-/**
- * Without `finishedAt` it leads to the build that is running, or else to the latest.
- * @param {{ drvPath: string, name: string }} build
- * @param {number} [finishedAt]
- */
-function buildLink({ drvPath, name }, finishedAt) {
+/** Without `finishedAt` it leads to the build that is running, or else to the latest. */
+export function buildLink(
+  { drvPath, name }: { drvPath: string; name: string },
+  finishedAt?: number,
+) {
   return element("a", { href: addressOf("build", { drv: drvPath, until: finishedAt }) }, name);
 }
 
-/**
- * Returns nothing if the scheduler does not have what was asked for.
- * @template T
- * @param {string} route
- * @param {UrlParameters} parameters
- * @param {AbortSignal} signal
- * @returns {Promise<T | undefined>}
- */
-async function fetchJson(route, parameters, signal) {
+/** Returns nothing if the scheduler does not have what was asked for. */
+export async function fetchJson<T>(
+  route: string,
+  parameters: UrlParameters,
+  signal: AbortSignal,
+): Promise<T | undefined> {
   const response = await fetch(route + queryOf(parameters), { signal });
   if (response.status === 404 || response.status === 400) return undefined;
   if (!response.ok) throw new Error(`the scheduler answered ${response.status}`);
-  return response.json();
+  return (await response.json()) as T;
 }

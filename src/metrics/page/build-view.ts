@@ -1,15 +1,24 @@
-/** @typedef {import("../../scheduler/index.ts").BuildDetails} BuildDetails */
+import type { BuildDetails } from "../../scheduler/index.ts";
+import { addressOf, fetchJson, type View } from "./address.ts";
+import { duration, element, part, shortName, update } from "./dom.ts";
+import { clearLog, loadLog } from "./log-view.ts";
+import { PHASE_NAMES } from "./timeline.ts";
 
-/** @type {Record<string, string | undefined>} */
-const STATE_NAMES = { ...PHASE_NAMES, waiting: "waiting" };
+const STATE_NAMES: Record<string, string | undefined> = { ...PHASE_NAMES, waiting: "waiting" };
 
-/** @param {string} state */
-function stateLabel(state) {
+export function stateLabel(state: string) {
   return element("span", { className: `state-${state}` }, STATE_NAMES[state] ?? state);
 }
 
-/** @param {BuildDetails} build */
-function buildFacts({ drvPath, system, client, finishedAt, waitingFor, bumped, cost }) {
+function buildFacts({
+  drvPath,
+  system,
+  client,
+  finishedAt,
+  waitingFor,
+  bumped,
+  cost,
+}: BuildDetails) {
   const facts = {
     Derivation: drvPath,
     System: system,
@@ -25,11 +34,8 @@ function buildFacts({ drvPath, system, client, finishedAt, waitingFor, bumped, c
   return element("dl", {}, ...items);
 }
 
-/**
- * A bar of all phases in the order in which they came, and the total of each.
- * @param {BuildDetails} build
- */
-function buildPhases({ spans, seconds }) {
+/** A bar of all phases in the order in which they came, and the total of each. */
+function buildPhases({ spans, seconds }: BuildDetails) {
   const total = 1000 * Object.values(seconds).reduce((sum, each) => sum + each, 0);
   const now = (spans[0]?.start ?? 0) + total;
   const segments = spans.map(({ phase, start, end }) =>
@@ -53,8 +59,7 @@ function buildPhases({ spans, seconds }) {
   ];
 }
 
-/** @param {BuildDetails} build */
-function buildAttempts({ attempts, machine }) {
+function buildAttempts({ attempts, machine }: BuildDetails) {
   if (attempts.length === 0) {
     const text = machine ? `It ran on ${shortName(machine)}.` : "It has not had a machine.";
     return element("p", { className: "empty" }, text);
@@ -72,8 +77,7 @@ function buildAttempts({ attempts, machine }) {
   return element("ol", { className: "attempts" }, ...items);
 }
 
-/** @param {BuildDetails} build */
-function showBuild(build) {
+function showBuild(build: BuildDetails) {
   const { name, state, message, drvPath } = build;
   const others = element("a", { href: addressOf("history", { name: drvPath }) }, "All its builds");
   document.title = `${name} · Drover`;
@@ -97,8 +101,7 @@ function showBuild(build) {
 
 let shownBuild = "";
 
-/** @type {View} */
-const BUILD_VIEW = {
+export const BUILD_VIEW: View = {
   open({ drv, until }) {
     if (shownBuild !== `${drv} ${until}`) update("build");
     shownBuild = `${drv} ${until}`;
@@ -106,8 +109,7 @@ const BUILD_VIEW = {
   },
   async load(parameters, signal) {
     const { drv, until } = parameters;
-    /** @type {BuildDetails | undefined} */
-    const build = await fetchJson("build.json", { drv, until }, signal);
+    const build = await fetchJson<BuildDetails>("build.json", { drv, until }, signal);
     part("log-section").hidden = !build;
     if (!build) {
       const text = "This build is neither with this scheduler nor in its history.";

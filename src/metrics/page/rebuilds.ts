@@ -1,5 +1,7 @@
-/** @param {Status} status */
-function showRebuilds({ rebuilds = [], time }) {
+import type { Status } from "../status.ts";
+import { duration, element, part, shortName, table, update } from "./dom.ts";
+
+export function showRebuilds({ rebuilds = [], time }: Status) {
   const rows = rebuilds.map((report) => {
     const files = report.outputs.flatMap(({ files }) => files.map(({ path }) => path));
     const machines = [report.firstMachine, report.secondMachine];

@@ -1,17 +1,17 @@
-/** @typedef {import("../build-routes.ts").HistoryPage} HistoryPage */
+import type { BuildDetails } from "../../scheduler/index.ts";
+import type { HistoryPage } from "../build-routes.ts";
+import { addressOf, buildLink, fetchJson, pageLink, reopenView, type View } from "./address.ts";
+import { stateLabel } from "./build-view.ts";
+import { duration, part, shortName, table, update } from "./dom.ts";
 
 const SEARCH_FIELDS = ["name", "machine", "client", "result"];
 
-/**
- * Leaves out today's date.
- * @param {number} time
- */
-function dayOrTime(time) {
+/** Leaves out today's date. */
+function dayOrTime(time: number) {
   return new Date(time).toLocaleString("sv").replace(`${new Date().toLocaleDateString("sv")} `, "");
 }
 
-/** @param {BuildDetails} build */
-function historyRow(build) {
+function historyRow(build: BuildDetails) {
   const { state, machine, client, finishedAt = 0, seconds } = build;
   return [
     buildLink(build, finishedAt),
@@ -24,15 +24,13 @@ function historyRow(build) {
   ];
 }
 
-/** @type {View} */
-const HISTORY_VIEW = {
+export const HISTORY_VIEW: View = {
   open(parameters) {
     document.title = "History · Drover";
     for (const field of SEARCH_FIELDS) part(`search-${field}`).value = parameters[field] ?? "";
   },
   async load(parameters, signal) {
-    /** @type {HistoryPage | undefined} */
-    const page = await fetchJson("history.json", parameters, signal);
+    const page = await fetchJson<HistoryPage>("history.json", parameters, signal);
     const rows = page?.builds.map(historyRow) ?? [];
     const columns = {
       Build: 28,
@@ -55,7 +53,9 @@ const HISTORY_VIEW = {
 
 part("search").addEventListener("submit", (event) => {
   event.preventDefault();
-  const fields = SEARCH_FIELDS.map((field) => [field, part(`search-${field}`).value.trim()]);
+  const fields = SEARCH_FIELDS.map(
+    (field) => [field, part(`search-${field}`).value.trim()] as const,
+  );
   history.pushState(null, "", addressOf("history", Object.fromEntries(fields)));
-  showAddress();
+  reopenView();
 });

@@ -1,7 +1,10 @@
 // The page holds one excerpt of a log, so a log of any size costs the same. The address says which:
 // the one `from` an offset, the one up `to` an offset, or else the end, which is followed.
 
-/** @typedef {import("../log-routes.ts").LogExcerpt} LogExcerpt */
+import type { BuildDetails } from "../../scheduler/index.ts";
+import type { LogExcerpt } from "../log-routes.ts";
+import { currentAddress, pageLink, queryOf, reopenView, type UrlParameters } from "./address.ts";
+import { byteSize, element, part, update } from "./dom.ts";
 
 /** While a log is followed, its oldest text is dropped once the page has more bytes than this. */
 const MOST_FOLLOWED_BYTES = 512 * 1024;
@@ -9,42 +12,36 @@ const MOST_FOLLOWED_BYTES = 512 * 1024;
 const MOST_HELD_BACK = 64;
 const TOKEN_KEY = "drover-log-token";
 
-/**
- * Consecutive excerpts, one for each node of the log's element.
- * @type {Omit<LogExcerpt, "text">[]}
- */
-let shownExcerpts = [];
+/** Consecutive excerpts, one for each node of the log's element. */
+let shownExcerpts: Omit<LogExcerpt, "text">[] = [];
 
-function clearLog() {
+export function clearLog() {
   shownExcerpts = [];
   for (const id of ["log", "log-notice", "log-position"]) update(id);
   part("token-form").hidden = true;
 }
 
-/**
- * Returns the reason if there is nothing to show.
- * @param {UrlParameters} parameters
- * @param {AbortSignal} signal
- * @returns {Promise<LogExcerpt | string>}
- */
-async function fetchExcerpt(parameters, signal) {
+/** Returns the reason if there is nothing to show. */
+async function fetchExcerpt(
+  parameters: UrlParameters,
+  signal: AbortSignal,
+): Promise<LogExcerpt | string> {
   const token = sessionStorage.getItem(TOKEN_KEY);
   const headers = new Headers(token ? { authorization: `Bearer ${token}` } : {});
   const response = await fetch(`log.json${queryOf(parameters)}`, { signal, headers });
   part("token-form").hidden = response.status !== 401;
-  if (response.ok) return response.json();
+  if (response.ok) return (await response.json()) as LogExcerpt;
   if (response.status === 404) return "This scheduler keeps no log of it.";
   if (response.status === 401 && token) return "That is not the token.";
   return response.status === 500 ? "Its log cannot be read." : response.text();
 }
 
-/**
- * Says whether the log may grow.
- * @param {BuildDetails} build
- * @param {Record<string, string>} parameters
- * @param {AbortSignal} signal
- */
-async function loadLog({ drvPath: drv, spans, state }, { from, to }, signal) {
+/** Says whether the log may grow. */
+export async function loadLog(
+  { drvPath: drv, spans, state }: BuildDetails,
+  { from, to }: Record<string, string>,
+  signal: AbortSignal,
+) {
   const startedAt = spans[0]?.start;
   const follows = from === undefined && to === undefined;
   const last = follows ? shownExcerpts.at(-1) : undefined;
@@ -72,12 +69,8 @@ async function loadLog({ drvPath: drv, spans, state }, { from, to }, signal) {
   return !excerpt.finished;
 }
 
-/**
- * Appends an excerpt that continues the last one, and otherwise replaces what is shown.
- * @param {LogExcerpt} excerpt
- * @param {boolean} showsEnd
- */
-function showExcerpt({ text, ...excerpt }, showsEnd) {
+/** Appends an excerpt that continues the last one, and otherwise replaces what is shown. */
+function showExcerpt({ text, ...excerpt }: LogExcerpt, showsEnd: boolean) {
   const log = part("log");
   const [first] = shownExcerpts;
   const last = shownExcerpts.at(-1);
@@ -97,11 +90,7 @@ function showExcerpt({ text, ...excerpt }, showsEnd) {
   if (showsEnd && wasAtEnd) log.scrollTop = log.scrollHeight;
 }
 
-/**
- * @param {string} drvPath
- * @param {LogExcerpt} excerpt
- */
-function showLogPages(drvPath, { end, size, finished }) {
+function showLogPages(drvPath: string, { end, size, finished }: LogExcerpt) {
   const start = shownExcerpts[0]?.start ?? 0;
   const { from, to } = currentAddress().parameters;
   const isWhole = start === 0 && size - end <= MOST_HELD_BACK;
@@ -131,6 +120,6 @@ part("token-form").addEventListener("submit", (event) => {
       .replace(/[^!-~]/g, "?"),
   );
   part("token").value = "";
-  showAddress();
+  reopenView();
   part("build-view").focus({ preventScroll: true });
 });

@@ -1,25 +1,35 @@
-/** @typedef {Status["builds"][number] | Status["recent"][number]} Build */
-/** @typedef {Build["spans"][number]} Span */
-/** @typedef {{ build: Build, spans: Span[], start: number, end: number, bad: boolean }} Attempt */
-/** @typedef {{ from: number, to: number }} Period */
+import type { Status } from "../status.ts";
+import { addressOf } from "./address.ts";
+import { duration, element, shortName } from "./dom.ts";
 
-const PHASE_NAMES = {
+export type MachineStatus = Status["machines"][number];
+type TimelineBuild = Status["builds"][number] | Status["recent"][number];
+
+interface TimelineAttempt {
+  readonly build: TimelineBuild;
+  readonly spans: TimelineBuild["spans"][number][];
+  readonly start: number;
+  readonly end: number;
+  readonly bad: boolean;
+}
+
+interface TimelinePeriod {
+  readonly from: number;
+  readonly to: number;
+}
+
+export const PHASE_NAMES = {
   queue: "waiting",
   upload: "uploading",
   build: "building",
   download: "downloading",
 };
 
-/**
- * Groups the attempts of builds by machine, each with the wait that came before it.
- * @param {Status} status
- */
-function attemptsByMachine({ builds, recent, time }) {
-  /** @type {Map<string, Attempt[]>} */
-  const byMachine = new Map();
+/** Groups the attempts of builds by machine, each with the wait that came before it. */
+export function attemptsByMachine({ builds, recent, time }: Status) {
+  const byMachine = new Map<string, TimelineAttempt[]>();
   for (const build of [...recent, ...builds]) {
-    /** @type {Attempt["spans"][]} */
-    const attempts = [];
+    const attempts: TimelineAttempt["spans"][] = [];
     for (const span of build.spans) {
       if (span.phase === "queue") attempts.push([]);
       attempts.at(-1)?.push(span);
@@ -39,12 +49,7 @@ function attemptsByMachine({ builds, recent, time }) {
   return byMachine;
 }
 
-/**
- * @param {number} start
- * @param {number} end
- * @param {Period} period
- */
-function extent(start, end, { from, to }) {
+function extent(start: number, end: number, { from, to }: TimelinePeriod) {
   const left = Math.max(start, from);
   return {
     left: `${(100 * (left - from)) / (to - from)}%`,
@@ -54,14 +59,10 @@ function extent(start, end, { from, to }) {
 
 /**
  * One lane per slot in use. Where there is room, a wait is a thin line under the lane that its
- * build then gets.
- * @param {Attempt[]} attempts
- * @param {Period} period
- * @param {number} mostHeight in pixels
+ * build then gets. `mostHeight` is in pixels.
  */
-function track(attempts, period, mostHeight) {
-  /** @type {number[]} */
-  const laneEnds = [];
+export function track(attempts: TimelineAttempt[], period: TimelinePeriod, mostHeight: number) {
+  const laneEnds: number[] = [];
   const placed = attempts
     .sort((a, b) => a.start - b.start)
     .map((attempt) => {
@@ -110,15 +111,11 @@ function track(attempts, period, mostHeight) {
   );
 }
 
-/**
- * A phrase for each reading that the machine has.
- * @param {Status["machines"][number]} machine
- */
-function describeReadings({ readings }) {
+/** A phrase for each reading that the machine has. */
+function describeReadings({ readings }: MachineStatus) {
   if (!readings) return [];
   const { loadAverage, cpus, freeMemoryBytes, freeStoreBytes, memoryPressure } = readings;
-  /** @param {number} bytes */
-  const gib = (bytes) => `${(bytes / 2 ** 30).toFixed(bytes < 10 * 2 ** 30 ? 1 : 0)} GiB`;
+  const gib = (bytes: number) => `${(bytes / 2 ** 30).toFixed(bytes < 10 * 2 ** 30 ? 1 : 0)} GiB`;
   const pressure =
     memoryPressure === undefined ? readings.memoryPressureLevel : `${Math.round(memoryPressure)}%`;
   return [
@@ -129,11 +126,7 @@ function describeReadings({ readings }) {
   ].flat();
 }
 
-/**
- * @param {Status["machines"][number]} machine
- * @param {HTMLElement} timeline
- */
-function machineRow(machine, timeline) {
+export function machineRow(machine: MachineStatus, timeline: HTMLElement) {
   const { uri, systems, features, slots, load, state, reason, overloads = [] } = machine;
   const readings = describeReadings(machine).join(" · ");
   const pipCount = Math.min(slots, 16);
@@ -167,12 +160,8 @@ function machineRow(machine, timeline) {
   );
 }
 
-/**
- * The time axis, and how many builds were waiting at each moment.
- * @param {Status} status
- * @param {Period} period
- */
-function overview({ builds, recent }, period) {
+/** The time axis, and how many builds were waiting at each moment. */
+export function overview({ builds, recent }: Status, period: TimelinePeriod) {
   const { from, to } = period;
   const steps = 150;
   const height = 30;
@@ -182,8 +171,7 @@ function overview({ builds, recent }, period) {
   );
   // Each column counts the waits that were under way at its end.
   const depths = Array.from({ length: steps }, () => 0);
-  /** @param {number} time */
-  const column = (time) => Math.max(0, Math.min(steps, Math.floor((time - from) / step)));
+  const column = (time: number) => Math.max(0, Math.min(steps, Math.floor((time - from) / step)));
   for (const { start, end } of waits) {
     const last = end ? column(end) : steps;
     for (let index = column(start); index < last; index++) depths[index] = (depths[index] ?? 0) + 1;

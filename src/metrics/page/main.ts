@@ -1,21 +1,24 @@
-/**
- * @typedef {object} View
- * @property {(parameters: Record<string, string>) => void} [open] runs when the address changes
- * @property {(parameters: Record<string, string>, signal: AbortSignal) => Promise<boolean>} load
- *   fetches and shows the view, and says whether it may change again
- */
+import { currentAddress, type View } from "./address.ts";
+import { BUILD_VIEW } from "./build-view.ts";
+import { part, update } from "./dom.ts";
+import { GRAPH_VIEW } from "./graph-view.ts";
+import { HISTORY_VIEW } from "./history-view.ts";
+import { OVERVIEW } from "./overview.ts";
 
 const POLL_MS = 1000;
 const REQUEST_TIMEOUT_MS = 10_000;
 /** A large farm's status is fetched less often, so that a page takes little of the scheduler. */
 const PAUSE_PER_WORK = 5;
 
-/** @type {Record<string, View | undefined>} */
-const VIEWS = { overview: OVERVIEW, build: BUILD_VIEW, graph: GRAPH_VIEW, history: HISTORY_VIEW };
+const VIEWS: Record<string, View | undefined> = {
+  overview: OVERVIEW,
+  build: BUILD_VIEW,
+  graph: GRAPH_VIEW,
+  history: HISTORY_VIEW,
+};
 
 let polling = new AbortController();
-/** @type {Date | undefined} */
-let answeredAt;
+let answeredAt: Date | undefined;
 
 function showAddress() {
   const { view, parameters } = currentAddress();
@@ -31,15 +34,12 @@ function showAddress() {
   }
   polling.abort();
   polling = new AbortController();
-  VIEWS[name]?.open?.(parameters);
+  VIEWS[name]?.open(parameters);
   poll(VIEWS[name] ?? OVERVIEW, polling.signal);
 }
 
-/**
- * @param {View} view
- * @param {AbortSignal} left is aborted when the address changes
- */
-async function poll(view, left) {
+/** `left` is aborted when the address changes. */
+async function poll(view: View, left: AbortSignal) {
   for (let mayChange = true; mayChange && !left.aborted; ) {
     const start = performance.now();
     try {
@@ -57,22 +57,9 @@ async function poll(view, left) {
   }
 }
 
-/**
- * @param {string} text
- * @param {boolean} stale
- */
-function showConnection(text, stale) {
+function showConnection(text: string, stale: boolean) {
   document.body.className = stale ? "stale" : "";
   update("link", text);
-}
-
-/**
- * Records what is being typed in the address, without a step for the Back button.
- * @param {UrlParameters} parameters
- */
-function replaceAddress(parameters) {
-  history.replaceState(null, "", addressOf(currentAddress().view, parameters));
-  showAddress();
 }
 
 addEventListener("hashchange", showAddress);

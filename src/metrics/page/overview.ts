@@ -1,3 +1,25 @@
+import type { Status } from "../status.ts";
+import {
+  addressOf,
+  buildLink,
+  currentAddress,
+  fetchJson,
+  pageLink,
+  reopenView,
+  type View,
+} from "./address.ts";
+import { duration, element, part, shortName, table, update } from "./dom.ts";
+import { showGraphs } from "./graphs.ts";
+import { showRebuilds } from "./rebuilds.ts";
+import {
+  attemptsByMachine,
+  type MachineStatus,
+  machineRow,
+  overview,
+  PHASE_NAMES,
+  track,
+} from "./timeline.ts";
+
 /** With more machines than this, each gets a single line. */
 const DENSE_FROM = 16;
 const MACHINES_PER_PAGE = 100;
@@ -5,13 +27,10 @@ const MOST_ALERTS = 5;
 const MOST_QUEUED = 10;
 const DEFAULT_WINDOW = "300";
 
-/** @type {Status | undefined} */
-let latest;
+let latest: Status | undefined;
 
-/** @param {Status} status */
-function showSummary({ machines, queue, recent, version }) {
-  /** @param {number[]} numbers */
-  const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+function showSummary({ machines, queue, recent, version }: Status) {
+  const sum = (numbers: number[]) => numbers.reduce((total, number) => total + number, 0);
   const usable = machines.filter(({ state }) => state === "up" || state === "untried");
   const slots = sum(
     machines.map((machine) => (usable.includes(machine) ? machine.slots : machine.load)),
@@ -38,8 +57,7 @@ function showSummary({ machines, queue, recent, version }) {
   document.title = busy + waiting > 0 ? `${busy} building, ${waiting} waiting · Drover` : "Drover";
 }
 
-/** @param {Status} status */
-function showAlerts({ machines, pools, problems }) {
+function showAlerts({ machines, pools, problems }: Status) {
   const alerts = [
     ...problems.map(({ message }) => message),
     ...pools.flatMap(({ name, problem }) =>
@@ -60,13 +78,11 @@ function showAlerts({ machines, pools, problems }) {
   );
 }
 
-/** @param {Status} status */
-function showMachines(status) {
+function showMachines(status: Status) {
   const period = { from: status.time - 1000 * Number(part("window").value), to: status.time };
   const attempts = attemptsByMachine(status);
   const wanted = part("filter").value.trim().toLowerCase();
-  /** @param {Status["machines"][number]} machine */
-  const rank = ({ state, uri }) =>
+  const rank = ({ state, uri }: MachineStatus) =>
     state === "benched" ? 0 : state === "drained" ? 1 : attempts.has(uri) ? 2 : 3;
   const machines = status.machines.filter(({ uri, systems, features, state }) =>
     [uri, systems, features, state].join(" ").toLowerCase().includes(wanted),
@@ -97,8 +113,7 @@ function showMachines(status) {
   update("machines", ...(rows.length > 0 ? rows : [element("p", { className: "empty" }, nothing)]));
 }
 
-/** @param {Status} status */
-function showBuilds({ builds, recent, queue, clients, time }) {
+function showBuilds({ builds, recent, queue, clients, time }: Status) {
   const running = builds
     .filter(({ phase }) => phase !== "queue")
     .map((build) => {
@@ -170,8 +185,7 @@ function showBuilds({ builds, recent, queue, clients, time }) {
   update("failures", table({ Build: 18, Result: 8, When: 9, Reason: 65 }, rows));
 }
 
-/** @param {Status} status */
-function showPools({ pools, time }) {
+function showPools({ pools, time }: Status) {
   part("pools-section").hidden = pools.length === 0;
   const blocks = pools.map(({ name, wanted, maxMachines, instances }) => {
     const rows = instances.map(({ id, type, spot, state, since, note }) => [
@@ -203,8 +217,7 @@ function render() {
   showRebuilds(latest);
 }
 
-/** @type {View} */
-const OVERVIEW = {
+export const OVERVIEW: View = {
   open({ filter = "", window = DEFAULT_WINDOW }) {
     part("filter").value = filter;
     part("window").value = window;
@@ -212,7 +225,7 @@ const OVERVIEW = {
     render();
   },
   async load(_, signal) {
-    latest = await fetchJson("status.json", { window: part("window").value }, signal);
+    latest = await fetchJson<Status>("status.json", { window: part("window").value }, signal);
     // An update could change text that someone is about to copy.
     if (getSelection()?.isCollapsed !== false) render();
     return true;
@@ -222,8 +235,11 @@ const OVERVIEW = {
 for (const id of ["filter", "window"])
   part(id).addEventListener("input", () => {
     const window = part("window").value;
-    replaceAddress({
+    const parameters = {
       filter: part("filter").value,
       window: window === DEFAULT_WINDOW ? "" : window,
-    });
+    };
+    // What is being typed goes into the address without a step for the Back button.
+    history.replaceState(null, "", addressOf("overview", parameters));
+    reopenView();
   });
