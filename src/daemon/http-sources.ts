@@ -1,10 +1,10 @@
 import { graphSteps } from "../graph/index.ts";
-import type { Sources } from "../metrics/index.ts";
+import type { HttpSources } from "../metrics/index.ts";
 import type { Components } from "./components.ts";
 import { detailsOfEntry } from "./history-entry.ts";
 
 /** What the HTTP server may read of a scheduler. */
-export function httpSources(components: Components): Sources {
+export function httpSources(components: Components): HttpSources {
   return {
     scheduler: components.scheduler.events,
     provisioner: components.provisioning.events,

@@ -6,10 +6,10 @@ import { baseNameOf, type NixConfig, type StorePath } from "../nix/index.ts";
 import {
   type AttestationSource,
   type CacheReport,
+  type CacheUploader,
   loadUploads,
-  type StoreAddress,
+  type SourceAddress,
   type UploadDeps,
-  type Uploader,
   type UploadSource,
 } from "../publish/index.ts";
 import { stateDir } from "../relay/index.ts";
@@ -48,7 +48,7 @@ interface UploadComponents {
 
 export interface AddRequest {
   readonly paths: readonly StorePath[];
-  readonly store: StoreAddress;
+  readonly store: SourceAddress;
   /** By default, those that take the builds of the client "local". */
   readonly caches?: readonly string[] | undefined;
 }
@@ -57,8 +57,8 @@ export interface AddRequest {
 export class UploadService implements HookPublishing {
   /** A command that uploads by itself reports in its own way. */
   log: UploadDeps["log"] = log;
-  #uploader: Uploader | undefined;
-  #opening: Promise<Uploader> | undefined;
+  #uploader: CacheUploader | undefined;
+  #opening: Promise<CacheUploader> | undefined;
   /** A store that is forgotten closes its idle sessions by itself. */
   readonly #sources = new LRUCache<string, UploadSource>({ max: MAX_OPEN_STORES });
   #publicKeys = new Map<string, string>();
@@ -178,12 +178,12 @@ export class UploadService implements HookPublishing {
     return left;
   }
 
-  async #open(): Promise<Uploader> {
+  async #open(): Promise<CacheUploader> {
     const { components } = this;
     const { clock } = components;
-    const { Uploader, StoreReader, openObjectStore } = await loadUploads();
+    const { CacheUploader, StoreReader, openObjectStore } = await loadUploads();
     const sources = this.#sources;
-    const sourceAt = (address: StoreAddress): UploadSource => {
+    const sourceAt = (address: SourceAddress): UploadSource => {
       const key = JSON.stringify(address);
       const isLocal = !/^(file|https?|s3):\/\//.test(address.uri);
       const source =
@@ -191,7 +191,7 @@ export class UploadService implements HookPublishing {
       sources.set(key, source);
       return source;
     };
-    return Uploader.open({
+    return CacheUploader.open({
       clock,
       stateDir: stateDir(),
       sourceAt,
@@ -212,7 +212,7 @@ export class UploadService implements HookPublishing {
 }
 
 function clientStoreAt(
-  { uri, daemon, env }: StoreAddress,
+  { uri, daemon, env }: SourceAddress,
   isLocal: boolean,
   clock: Clock,
 ): ClientStore {

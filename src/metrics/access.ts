@@ -1,6 +1,6 @@
 import { createHash, timingSafeEqual } from "node:crypto";
 import type { IncomingHttpHeaders } from "node:http";
-import type { Reply } from "./reply.ts";
+import type { HttpReply } from "./reply.ts";
 
 const LOOPBACK = /^(([\w-]+\.)*localhost|\[?::1\]?|(::ffff:)?127(\.\d+){3})$/;
 /** Nix takes 401 and 403 for a missing file and says nothing. With this code it shows the body. */
@@ -22,7 +22,7 @@ export function refuseHost(
   { allowedHosts }: AccessSettings,
   boundTo: string,
   { host = "localhost" }: IncomingHttpHeaders,
-): Reply | undefined {
+): HttpReply | undefined {
   const name = host.toLowerCase().replace(/\.?(:\d*)?$/, "");
   const isAllowed = allowedHosts.some((allowed) => allowed.toLowerCase() === name);
   if (!LOOPBACK.test(boundTo) || LOOPBACK.test(name) || isAllowed) return undefined;
@@ -39,7 +39,7 @@ export function refuseLogs(
   { logs, logToken }: AccessSettings,
   { authorization = "" }: IncomingHttpHeaders,
   scheme: "Basic" | "Bearer",
-): Reply | undefined {
+): HttpReply | undefined {
   const where = "under [logs] in the scheduler's configuration";
   if (logs.maxSize === 0)
     return { code: SWITCHED_OFF, body: `No build logs are kept, because maxSize is 0 ${where}.\n` };

@@ -2,7 +2,7 @@ import type { GraphStatus, GraphSteps } from "../graph/index.ts";
 import type { BuildDetails } from "../scheduler/index.ts";
 import type { HistoryFilter } from "../state/index.ts";
 import { BadRequestError, type Query } from "./query.ts";
-import { jsonReply, NOT_FOUND, type Reply } from "./reply.ts";
+import { type HttpReply, jsonReply, NOT_FOUND } from "./reply.ts";
 import { redact } from "./status.ts";
 
 const HISTORY_PAGE = 50;
@@ -21,7 +21,7 @@ export interface BuildSource {
   graph(id: number): GraphDetails | undefined;
 }
 
-export async function buildRoute(source: BuildSource, query: Query): Promise<Reply> {
+export async function buildRoute(source: BuildSource, query: Query): Promise<HttpReply> {
   const drvPath = query.requiredText("drv");
   if (!drvPath.startsWith("/")) throw new BadRequestError("drv must be the path of a derivation");
   const details = await source.details(drvPath, query.wholeNumber("until"));
@@ -29,13 +29,13 @@ export async function buildRoute(source: BuildSource, query: Query): Promise<Rep
 }
 
 /** Ids start again with each scheduler, so an address also names the graph's start. */
-export function graphRoute(source: BuildSource, query: Query): Reply {
+export function graphRoute(source: BuildSource, query: Query): HttpReply {
   const graph = source.graph(query.wholeNumber("id") ?? 0);
   const startedAt = query.wholeNumber("startedAt") ?? graph?.startedAt;
   return graph && graph.startedAt === startedAt ? jsonReply(graph) : NOT_FOUND;
 }
 
-export async function historyRoute(source: BuildSource, query: Query): Promise<Reply> {
+export async function historyRoute(source: BuildSource, query: Query): Promise<HttpReply> {
   const machine = query.text("machine");
   const until = query.wholeNumber("until");
   const found = await source.history({

@@ -14,7 +14,7 @@ import { buildLog, cacheInfo, LOG_PREFIX, type LogSource, logExcerpt } from "./l
 import { statusPage } from "./page.ts";
 import { promClient } from "./prom-client.ts";
 import { BadRequestError, Query } from "./query.ts";
-import { jsonReply, NOT_FOUND, type Reply } from "./reply.ts";
+import { type HttpReply, jsonReply, NOT_FOUND } from "./reply.ts";
 import { countBuilds, countInstances } from "./series.ts";
 import type { Status } from "./status.ts";
 
@@ -23,7 +23,7 @@ const http = createRequire(import.meta.url)("node:http") as typeof Http;
 
 const DEFAULT_WINDOW_SECONDS = 300;
 
-export interface Sources {
+export interface HttpSources {
   readonly scheduler: EventEmitter<SchedulerEvents>;
   readonly provisioner: EventEmitter<ProvisionerEvents>;
   readonly logs: LogSource;
@@ -34,14 +34,14 @@ export interface Sources {
 }
 
 /** Serves the read-only routes. Events are counted from this call on, even before it listens. */
-export function httpServer(sources: Sources): Server {
+export function httpServer(sources: HttpSources): Server {
   const { scheduler, provisioner, logs, builds, access, status } = sources;
   const { Registry } = promClient();
   const counters = new Registry();
   countBuilds(counters, scheduler);
   const keepPools = countInstances(counters, provisioner);
 
-  async function route(request: IncomingMessage): Promise<Reply> {
+  async function route(request: IncomingMessage): Promise<HttpReply> {
     const { method, url = "", headers } = request;
     const refusal = refuseHost(access(), (server.address() as AddressInfo).address, headers);
     if (refusal) return refusal;
@@ -108,7 +108,7 @@ export function httpServer(sources: Sources): Server {
 }
 
 /** Other messages may name files and hosts, so the reader does not get them. */
-function errorReply(error: Error): Reply {
+function errorReply(error: Error): HttpReply {
   return error instanceof BadRequestError
     ? { code: 400, body: `${error.message}\n` }
     : { code: 500, body: "failed\n" };

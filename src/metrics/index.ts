@@ -1,4 +1,4 @@
-export { httpServer, type Sources } from "./http.ts";
+export { type HttpSources, httpServer } from "./http.ts";
 export { printableLog } from "./printable-log.ts";
 export { RecentBuilds } from "./recent.ts";
 export type { Status } from "./status.ts";

@@ -5,7 +5,7 @@ import { storeDirFromEnv } from "../nix/index.ts";
 import type { LogRange, LogSlice } from "../state/index.ts";
 import { plainExcerpt, printableLog } from "./printable-log.ts";
 import type { Query } from "./query.ts";
-import { NOT_FOUND, type Reply } from "./reply.ts";
+import { type HttpReply, NOT_FOUND } from "./reply.ts";
 
 export const LOG_PREFIX = "/log/";
 /** A browser lays out this much text without a noticeable pause. */
@@ -27,7 +27,7 @@ export interface LogExcerpt extends Omit<LogSlice, "bytes"> {
  * refused, since Nix would otherwise try to upload one and never get to see the refusal. The high
  * number has Nix ask its other substituters first.
  */
-export function cacheInfo(): Reply {
+export function cacheInfo(): HttpReply {
   const storeDir = storeDirFromEnv();
   return {
     type: "text/x-nix-cache-info",
@@ -39,7 +39,7 @@ export function cacheInfo(): Reply {
 export async function buildLog(
   logs: LogSource,
   { url = "", socket }: IncomingMessage,
-): Promise<Reply> {
+): Promise<HttpReply> {
   // There is no query to split off: a name may hold a "?", which older Nix does not escape.
   const log = await logs.read(unescapeName(url.slice(LOG_PREFIX.length)));
   if (!log) return NOT_FOUND;
@@ -53,7 +53,7 @@ export async function buildLog(
 }
 
 /** Answers with the text from the offset `from` on, or up to `to`, or else with the log's end. */
-export async function logExcerpt(logs: LogSource, query: Query): Promise<Reply> {
+export async function logExcerpt(logs: LogSource, query: Query): Promise<HttpReply> {
   const from = query.wholeNumber("from");
   const where = from === undefined ? { to: query.wholeNumber("to") ?? Infinity } : { from };
   const range = { ...where, maxBytes: EXCERPT_BYTES };

@@ -6,17 +6,17 @@ import { promClient } from "./prom-client.ts";
 
 // Every value of a label is listed, so that each series starts at zero and its first increase is
 // seen.
-type Labels<T extends string> = Record<T, 0>;
+type ZeroCounts<T extends string> = Record<T, 0>;
 type Finished = SchedulerEvents["finished"][0];
 
-const RESULTS: Labels<Finished["result"]> = {
+const RESULTS: ZeroCounts<Finished["result"]> = {
   built: 0,
   failed: 0,
   "timed-out": 0,
   cancelled: 0,
   error: 0,
 };
-const CAUSES: Labels<SchedulerEvents["retried"][0]["cause"]> = {
+const CAUSES: ZeroCounts<SchedulerEvents["retried"][0]["cause"]> = {
   unreachable: 0,
   lost: 0,
   stalled: 0,
@@ -25,12 +25,12 @@ const CAUSES: Labels<SchedulerEvents["retried"][0]["cause"]> = {
   refused: 0,
   locked: 0,
 };
-const VERDICTS: Labels<SchedulerEvents["rebuilt"][0]["verdict"]> = {
+const VERDICTS: ZeroCounts<SchedulerEvents["rebuilt"][0]["verdict"]> = {
   same: 0,
   different: 0,
   inconclusive: 0,
 };
-const ERROR_CLASSES: Labels<NonNullable<ProvisionerEvents["failure"][0]["kind"]>> = {
+const ERROR_CLASSES: ZeroCounts<NonNullable<ProvisionerEvents["failure"][0]["kind"]>> = {
   capacity: 0,
   "subnet-full": 0,
   quota: 0,

@@ -9,11 +9,11 @@ export type { PathHasher, PathReport } from "./provenance/verify.ts";
 export function loadProvenance(): Promise<typeof import("./provenance/index.ts")> {
   return import("./provenance/index.ts");
 }
+export type { CacheUploader } from "./upload/cache-uploader.ts";
 export type { UploadSource } from "./upload/store-reader.ts";
 export type { UploadDeps } from "./upload/upload-deps.ts";
-export type { StoreAddress } from "./upload/upload-job.ts";
+export type { SourceAddress } from "./upload/upload-job.ts";
 export type { CacheReport } from "./upload/upload-report.ts";
-export type { Uploader } from "./upload/uploader.ts";
 
 /** Those who have no cache do not pay for loading the uploader. */
 export function loadUploads(): Promise<typeof import("./upload/index.ts")> {

@@ -11,7 +11,11 @@ import { readUrlOf } from "../../src/config/index.ts";
 import { parseConfig } from "../../src/config/load.ts";
 import { nix32, SecretKey } from "../../src/nix/index.ts";
 import { CacheRefusal } from "../../src/publish/index.ts";
-import { abandonedReports, storeAddressOf, Uploader } from "../../src/publish/upload/index.ts";
+import {
+  abandonedReports,
+  CacheUploader,
+  sourceAddressOf,
+} from "../../src/publish/upload/index.ts";
 import { formatNarinfo } from "../../src/publish/upload/narinfo.ts";
 import { formatJob, parseJob } from "../../src/publish/upload/upload-job.ts";
 import { SteppedClock } from "../stepped-clock.ts";
@@ -85,7 +89,7 @@ class Rig {
   }
 
   async uploader(settings = {}) {
-    const uploader = await Uploader.open({
+    const uploader = await CacheUploader.open({
       clock: this.clock,
       stateDir: this.stateDir,
       sourceAt: () => this.source,
@@ -362,7 +366,7 @@ test("a builder cannot add fields to a narinfo", () => {
 
 test("a job survives its file, without the client's secrets, and no part of one is a job", () => {
   const env = { PATH: "/bin", NIX_CONFIG: "access-tokens = x", TOKEN: "x", NIX_STATE_DIR: "/s" };
-  const store = storeAddressOf({ ...STORE, nix: { ...STORE.nix, env } });
+  const store = sourceAddressOf({ ...STORE, nix: { ...STORE.nix, env } });
   expect(store.env).toEqual({ PATH: "/bin", NIX_STATE_DIR: "/s" });
   const paths = [new Rig().path("a")];
   fc.assert(

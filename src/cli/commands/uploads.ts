@@ -39,10 +39,10 @@ export async function uploads({ config, json, wait }: Options): Promise<number> 
 
 export async function add(names: string[], _: object, command: Command): Promise<number> {
   const options = command.optsWithGlobals<AddOptions>();
-  const { storeAddressOf } = await loadUploads();
+  const { sourceAddressOf } = await loadUploads();
   const paths = [...new Set(names.map(followToStore))];
   const { uri } = hostStore(options.store ?? (await nixSettings()).get("store") ?? "auto");
-  const request = { paths, store: storeAddressOf({ uri, nix: ownNix() }), caches: options.cache };
+  const request = { paths, store: sourceAddressOf({ uri, nix: ownNix() }), caches: options.cache };
   const caches =
     (await ask("addUploads", request)) ??
     (await withoutScheduler(options.config, (own) => own.add(request)));

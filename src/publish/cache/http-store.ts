@@ -27,7 +27,7 @@ const REDIRECTS = [301, 302, 303, 307, 308];
 const MAX_REDIRECTS = 5;
 const PRECONDITION_FAILED = 412;
 
-interface Request {
+interface CacheRequest {
   readonly method: "GET" | "HEAD" | "PUT";
   readonly url: URL;
   readonly headers?: OutgoingHttpHeaders;
@@ -35,7 +35,7 @@ interface Request {
   readonly signal: AbortSignal;
 }
 
-interface Answer {
+interface CacheResponse {
   readonly status: number;
   readonly location: string | undefined;
   readonly body: Buffer;
@@ -64,7 +64,7 @@ export class HttpStore implements ObjectStore {
       "content-length": sizeOf(body),
       "if-none-match": "*",
     };
-    const request: Request = { method: "PUT", url: this.#urlOf(key), headers, body, signal };
+    const request: CacheRequest = { method: "PUT", url: this.#urlOf(key), headers, body, signal };
     return retryRequest(this.#options, async () => {
       const { status } = await this.#send(request);
       if (status === PRECONDITION_FAILED) return "exists";
@@ -90,11 +90,11 @@ export class HttpStore implements ObjectStore {
     return new URL(`${this.#base}/${keyParts(key).map(encodeURIComponent).join("/")}`);
   }
 
-  #read(request: Request): Promise<Buffer | undefined> {
+  #read(request: CacheRequest): Promise<Buffer | undefined> {
     return retryRequest(this.#options, () => this.#followRedirects(request));
   }
 
-  async #followRedirects(request: Request): Promise<Buffer | undefined> {
+  async #followRedirects(request: CacheRequest): Promise<Buffer | undefined> {
     let url = request.url;
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
       const { status, location, body } = await this.#send({ ...request, url });
@@ -112,7 +112,7 @@ export class HttpStore implements ObjectStore {
     throw new Error(`${describe(request)}: more than ${MAX_REDIRECTS} redirects`);
   }
 
-  async #send(request: Request): Promise<Answer> {
+  async #send(request: CacheRequest): Promise<CacheResponse> {
     const headers = { ...request.headers, ...(await this.#authorization(request.url)) };
     request.signal.throwIfAborted();
     return this.#exchange({ ...request, headers }).catch((error: NodeJS.ErrnoException) => {
@@ -121,7 +121,7 @@ export class HttpStore implements ObjectStore {
     });
   }
 
-  #exchange({ method, url, headers, body, signal }: Request): Promise<Answer> {
+  #exchange({ method, url, headers, body, signal }: CacheRequest): Promise<CacheResponse> {
     const timeout = this.#options.stallMs ?? DEFAULT_STALL_MS;
     const agent = url.protocol === "https:" ? this.#httpsAgent : this.#httpAgent;
     const client = url.protocol === "https:" ? https : http;
@@ -162,7 +162,7 @@ export class HttpStore implements ObjectStore {
   }
 
   /** The server's own words are left out, since they may repeat the token. */
-  #refusal(request: Request, status: number): CacheRefusal {
+  #refusal(request: CacheRequest, status: number): CacheRefusal {
     const answer = `${status} ${http.STATUS_CODES[status] ?? ""}`.trim();
     return new CacheRefusal(`${describe(request)}: ${answer}${this.#remedy(status)}`, status);
   }
@@ -177,4 +177,5 @@ export class HttpStore implements ObjectStore {
 }
 
 /** A redirect's query may hold a signature, so it is not shown. */
-const describe = ({ method, url }: Request): string => `${method} ${url.origin}${url.pathname}`;
+const describe = ({ method, url }: CacheRequest): string =>
+  `${method} ${url.origin}${url.pathname}`;

@@ -17,7 +17,7 @@ const jobSchema = z.object({
 });
 
 /** Enough to open a store of this host after its client has gone. */
-export interface StoreAddress {
+export interface SourceAddress {
   readonly uri: string;
   readonly daemon: string;
   readonly env: Readonly<Record<string, string>>;
@@ -31,10 +31,10 @@ export interface UploadJob {
   readonly queuedAt: number;
   /** The process that queued it. */
   readonly pid: number;
-  readonly store: StoreAddress;
+  readonly store: SourceAddress;
 }
 
-export function storeAddressOf({ uri, nix }: SavedOutputs["store"]): StoreAddress {
+export function sourceAddressOf({ uri, nix }: SavedOutputs["store"]): SourceAddress {
   const kept = Object.entries(nix.env).flatMap(([name, value]): [string, string][] =>
     value !== undefined && KEPT_VARIABLES.test(name) ? [[name, value]] : [],
   );

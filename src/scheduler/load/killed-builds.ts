@@ -25,7 +25,7 @@ const laterDocumentSchema = z.object({ format: z.number().gt(FORMAT) });
 /** The latest time that a package's builder script was killed, and the machine that it was on. */
 export type Kill = z.infer<typeof killSchema>;
 
-type Build = Pick<BuildSpec, "drvPath" | "needs">;
+type PackageBuild = Pick<BuildSpec, "drvPath" | "needs">;
 
 /** What this needs of the state back end. */
 export interface KillStorage {
@@ -59,14 +59,14 @@ export class KilledBuilds {
     await this.#firstRead;
   }
 
-  latest(build: Build): Kill | undefined {
+  latest(build: PackageBuild): Kill | undefined {
     if (this.#kills.size === 0) return undefined;
     const kill = this.#kills.get(keyOf(packageOf(build)));
     return kill && this.#isRecent(kill) ? kill : undefined;
   }
 
   /** Takes effect at once, and is stored in the background. */
-  note(build: Build, machine: string, memoryBytes: number | undefined): void {
+  note(build: PackageBuild, machine: string, memoryBytes: number | undefined): void {
     this.#merge([{ ...packageOf(build), machine, memoryBytes, time: this.clock.now() }]);
     this.#writer.schedule();
   }
@@ -104,7 +104,7 @@ export class KilledBuilds {
 }
 
 /** As in Nix's `parseDrvName`, the version starts at the first dash that a non-letter follows. */
-function packageOf({ drvPath, needs }: Build): Pick<Kill, "package" | "system"> {
+function packageOf({ drvPath, needs }: PackageBuild): Pick<Kill, "package" | "system"> {
   return { package: nameOf(drvPath).replace(/(-[^A-Za-z].*)?\.drv$/, ""), system: needs.system };
 }
 

@@ -36,14 +36,14 @@ export async function sliceOf(
   return { start: from, bytes: Buffer.concat(await Promise.all(pieces)), size };
 }
 
-type Interval = [from: number, to: number];
+type OffsetRange = [from: number, to: number];
 
 function endOf({ start, length }: Pick<Extent, "start" | "length">): number {
   return start + length;
 }
 
-function consecutiveRuns(extents: readonly Extent[]): Interval[] {
-  const runs: Interval[] = [];
+function consecutiveRuns(extents: readonly Extent[]): OffsetRange[] {
+  const runs: OffsetRange[] = [];
   for (const extent of extents) {
     const last = runs.at(-1);
     if (last?.[1] === extent.start) last[1] = endOf(extent);
@@ -52,7 +52,7 @@ function consecutiveRuns(extents: readonly Extent[]): Interval[] {
   return runs;
 }
 
-function bounds(runs: readonly Interval[], range: LogRange): Interval | undefined {
+function bounds(runs: readonly OffsetRange[], range: LogRange): OffsetRange | undefined {
   if ("from" in range) {
     const run = runs.find(([, end]) => end > range.from);
     if (!run) return undefined;

@@ -10,7 +10,7 @@ import {
   trimBuilds,
 } from "../history-sql.ts";
 import { PostgresSession } from "./cluster-session.ts";
-import { Connection, documentsIn, type Row } from "./connection.ts";
+import { documentsIn, PostgresConnection, type Row } from "./connection.ts";
 
 /** An idle connection is closed after this time, well before the server would end it. */
 const IDLE_MS = 5000;
@@ -36,7 +36,7 @@ export class PostgresBackend implements Backend {
     },
   };
   readonly #url: string;
-  #connection: Promise<Connection> | undefined;
+  #connection: Promise<PostgresConnection> | undefined;
   #idleTimer: Timer | undefined;
 
   constructor(
@@ -73,7 +73,7 @@ export class PostgresBackend implements Backend {
       this.#connection = undefined;
     };
     this.#idleTimer?.cancel();
-    this.#connection ??= Connection.open(this.#url, forget);
+    this.#connection ??= PostgresConnection.open(this.#url, forget);
     this.#connection.catch(forget);
     const rows = await (await this.#connection).query(text, values);
     this.#idleTimer?.cancel();

@@ -7,7 +7,7 @@ import type {
   SyncResult,
 } from "../backend.ts";
 import type { Documents } from "../documents.ts";
-import { Connection, documentsIn, UPSERT_DOCUMENT } from "./connection.ts";
+import { documentsIn, PostgresConnection, UPSERT_DOCUMENT } from "./connection.ts";
 import { Lock } from "./schema.ts";
 
 /**
@@ -29,16 +29,16 @@ const SYNC = `with told as (
 /** Owns one connection, whose advisory locks are our slots, our presence and the leadership. */
 export class PostgresSession implements ClusterSession {
   readonly documents: Documents;
-  readonly #connection: Connection;
+  readonly #connection: PostgresConnection;
   #leading = false;
 
-  private constructor(connection: Connection) {
+  private constructor(connection: PostgresConnection) {
     this.#connection = connection;
     this.documents = documentsIn(connection.query.bind(connection));
   }
 
   static async open(url: string, listener: SessionListener): Promise<PostgresSession> {
-    const connection = await Connection.open(url, listener.lost);
+    const connection = await PostgresConnection.open(url, listener.lost);
     await connection.query(`delete from schedulers where ${IS_GONE}`);
     const [{ self } = {}] = await connection.query(
       `select pg_backend_pid() as self, pg_advisory_lock(${Lock.Presence}, pg_backend_pid())`,

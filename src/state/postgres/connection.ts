@@ -13,7 +13,7 @@ const SESSION_TIMEOUT_MS = 10_000;
 export type Row = Record<string, unknown>;
 
 /** Owns one connection, and runs one query at a time on it. Any failure ends the connection. */
-export class Connection {
+export class PostgresConnection {
   readonly #client: Client;
   readonly #onEnd: (reason: Error) => void;
   readonly #oneAtATime = pLimit(1);
@@ -25,12 +25,12 @@ export class Connection {
     client.on("error", (error) => this.end(error));
   }
 
-  static async open(url: string, onEnd: (reason: Error) => void): Promise<Connection> {
+  static async open(url: string, onEnd: (reason: Error) => void): Promise<PostgresConnection> {
     const client = await connectToPrimary(url).catch((error: Error) =>
       Promise.reject(describeFailure(error)),
     );
     let opened = false;
-    const connection = new Connection(client, (reason) => opened && onEnd(reason));
+    const connection = new PostgresConnection(client, (reason) => opened && onEnd(reason));
     try {
       const timeouts = [
         "idle_session_timeout",
@@ -85,7 +85,7 @@ export const UPSERT_DOCUMENT = `insert into documents values ($1, 1, $2)
   on conflict (name) do update set value = excluded.value, version = documents.version + 1
   returning version`;
 
-export function documentsIn(query: Connection["query"]): Documents {
+export function documentsIn(query: PostgresConnection["query"]): Documents {
   return {
     read: async (name) =>
       (await query("select value from documents where name = $1", [name]))[0]?.value,

@@ -9,7 +9,7 @@ import { chooseCodec } from "./choose-codec.ts";
 import type { Codec } from "./codec.ts";
 import { Spool } from "./spool.ts";
 import type { UploadDeps } from "./upload-deps.ts";
-import { type StoreAddress, storeAddressOf } from "./upload-job.ts";
+import { type SourceAddress, sourceAddressOf } from "./upload-job.ts";
 import { uploadsDirectory } from "./upload-queue.ts";
 import { type CacheReport, noTotals } from "./upload-report.ts";
 
@@ -18,7 +18,7 @@ const MAINTAIN_MS = 5000;
 const MAX_ROOTING_MS = 2000;
 
 /** Owns the uploads of this process, to all caches. */
-export class Uploader {
+export class CacheUploader {
   /** A scheduler that is stopping leaves the jobs of others to its successor. */
   adopts = true;
   readonly #workers = new Map<string, CacheWorker>();
@@ -34,10 +34,10 @@ export class Uploader {
     this.#timer = deps.clock.every(MAINTAIN_MS, () => void this.maintain());
   }
 
-  static async open(deps: UploadDeps): Promise<Uploader> {
+  static async open(deps: UploadDeps): Promise<CacheUploader> {
     const spool = new Spool(join(uploadsDirectory(deps.stateDir), ".spool"));
     await spool.sweep();
-    return new Uploader(deps, spool);
+    return new CacheUploader(deps, spool);
   }
 
   /** Whether leaving now would interrupt an upload that is getting on. */
@@ -83,7 +83,7 @@ export class Uploader {
     const { drvPath, client } = saved.spec;
     const paths = importedOutputs(saved);
     if (paths.length === 0) return;
-    const job = { paths, drvPath, store: storeAddressOf(saved.store), ...this.#stamp() };
+    const job = { paths, drvPath, store: sourceAddressOf(saved.store), ...this.#stamp() };
     const adding = this.cachesOf(client).map((name) =>
       this.#workers.get(name)?.add(job, hold.sessions),
     );
@@ -93,7 +93,7 @@ export class Uploader {
   /** Queues valid paths for the named caches. Rejects if they are not safely queued. */
   async addPaths(
     paths: readonly StorePath[],
-    store: StoreAddress,
+    store: SourceAddress,
     caches: readonly string[],
   ): Promise<void> {
     const source = this.deps.sourceAt(store);
