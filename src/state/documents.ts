@@ -50,14 +50,14 @@ export async function writeAtomically(path: string, text: string, mode: number):
 }
 
 /** A new directory is itself an entry of its parent, which must reach the disk too. */
-export async function makeDirectoryDurably(directory: string): Promise<void> {
-  const topmost = await mkdir(directory, { recursive: true, mode: 0o700 });
+export async function makeDirectoryDurably(directory: string, mode = 0o700): Promise<void> {
+  const topmost = await mkdir(directory, { recursive: true, mode });
   if (topmost === undefined) return;
   for (let made = directory; made.length >= topmost.length; made = dirname(made))
     await syncDirectory(dirname(made));
 }
 
-async function syncDirectory(path: string): Promise<void> {
+export async function syncDirectory(path: string): Promise<void> {
   try {
     const directory = await open(path, "r");
     await directory.sync().finally(() => directory.close());
@@ -67,4 +67,11 @@ async function syncDirectory(path: string): Promise<void> {
     if (!["EINVAL", "ENOTSUP", "EACCES"].includes((error as NodeJS.ErrnoException).code ?? ""))
       throw error;
   }
+}
+
+/** With a file in the directory's place, nothing has been stored either. */
+export function unlessAbsent<T>(reading: Promise<T>): Promise<T | undefined> {
+  return reading.catch((error: NodeJS.ErrnoException) =>
+    error.code === "ENOENT" || error.code === "ENOTDIR" ? undefined : Promise.reject(error),
+  );
 }

@@ -1,5 +1,11 @@
 export type { Backend, ClusterSession, LeaseUpdate, StoredActivity } from "./backend.ts";
-export { type Documents, makeDirectoryDurably, writeAtomically } from "./documents.ts";
+export {
+  type Documents,
+  makeDirectoryDurably,
+  syncDirectory,
+  unlessAbsent,
+  writeAtomically,
+} from "./documents.ts";
 export { EmbeddedBackend } from "./embedded/backend.ts";
 export type { ClientCost, HistoryEntry, HistoryFilter } from "./history.ts";
 export { HistoryRecorder } from "./history-recorder.ts";

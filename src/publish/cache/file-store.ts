@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { createReadStream } from "node:fs";
-import { link, mkdir, open, readdir, rm, stat, writeFile } from "node:fs/promises";
+import { link, open, readdir, rm, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
+import { makeDirectoryDurably, syncDirectory } from "../../state/index.ts";
 import { keyParts, type ObjectBody, type ObjectStore } from "./object-store.ts";
 import { readBody } from "./read-body.ts";
 import { readSmallObject } from "./read-small-object.ts";
@@ -14,12 +15,9 @@ const codeOf = (error: unknown): string | undefined => (error as NodeJS.ErrnoExc
 
 /** A cache in a directory. It creates nothing until the first `put`. */
 export class FileStore implements ObjectStore {
-  readonly #directory: string;
   #swept = false;
 
-  constructor(directory: string) {
-    this.#directory = directory;
-  }
+  constructor(readonly directory: string) {}
 
   async put(
     key: string,
@@ -30,7 +28,7 @@ export class FileStore implements ObjectStore {
     signal.throwIfAborted();
     const target = this.#pathOf(key);
     const folder = dirname(target);
-    await makeDirectory(folder);
+    await makeDirectoryDurably(folder, 0o777);
     const temporary = join(folder, TEMPORARY_PREFIX + randomBytes(8).toString("hex"));
     try {
       const file = await open(temporary, "wx");
@@ -75,7 +73,7 @@ export class FileStore implements ObjectStore {
   close(): void {}
 
   #pathOf(key: string): string {
-    return join(this.#directory, ...keyParts(key));
+    return join(this.directory, ...keyParts(key));
   }
 
   /**
@@ -83,7 +81,7 @@ export class FileStore implements ObjectStore {
    * gives the time by the file server's clock.
    */
   async #removeAbandonedFiles(folder: string, fresh: string): Promise<void> {
-    if (folder !== join(this.#directory, "nar") || this.#swept) return;
+    if (folder !== join(this.directory, "nar") || this.#swept) return;
     this.#swept = true;
     const now = (await stat(fresh)).mtimeMs;
     const names = (await readdir(folder)).filter((name) => name.startsWith(TEMPORARY_PREFIX));
@@ -103,22 +101,5 @@ async function linkUnlessPresent(source: string, target: string): Promise<"creat
   } catch (error) {
     if (codeOf(error) === "EEXIST") return "exists";
     throw error;
-  }
-}
-
-async function makeDirectory(folder: string): Promise<void> {
-  const firstCreated = await mkdir(folder, { recursive: true });
-  if (firstCreated === undefined) return;
-  for (let created = folder; created.startsWith(firstCreated); created = dirname(created)) {
-    await syncDirectory(dirname(created));
-  }
-}
-
-async function syncDirectory(folder: string): Promise<void> {
-  const handle = await open(folder, "r");
-  try {
-    await handle.sync();
-  } finally {
-    await handle.close();
   }
 }

@@ -43,15 +43,13 @@ interface CacheResponse {
 
 /** A cache that is read by GET and written by PUT. It owns the connections that it keeps open. */
 export class HttpStore implements ObjectStore {
-  readonly #base: string;
-  readonly #options: ObjectStoreOptions;
   readonly #httpAgent = new http.Agent({ keepAlive: true });
   readonly #httpsAgent = new https.Agent({ keepAlive: true });
 
-  constructor(base: string, options: ObjectStoreOptions) {
-    this.#base = base;
-    this.#options = options;
-  }
+  constructor(
+    readonly base: string,
+    readonly options: ObjectStoreOptions,
+  ) {}
 
   async put(
     key: string,
@@ -65,7 +63,7 @@ export class HttpStore implements ObjectStore {
       "if-none-match": "*",
     };
     const request: CacheRequest = { method: "PUT", url: this.#urlOf(key), headers, body, signal };
-    return retryRequest(this.#options, async () => {
+    return retryRequest(this.options, async () => {
       const { status } = await this.#send(request);
       if (status === PRECONDITION_FAILED) return "exists";
       if (status >= 200 && status < 300) return "created";
@@ -87,11 +85,11 @@ export class HttpStore implements ObjectStore {
   }
 
   #urlOf(key: string): URL {
-    return new URL(`${this.#base}/${keyParts(key).map(encodeURIComponent).join("/")}`);
+    return new URL(`${this.base}/${keyParts(key).map(encodeURIComponent).join("/")}`);
   }
 
   #read(request: CacheRequest): Promise<Buffer | undefined> {
-    return retryRequest(this.#options, () => this.#followRedirects(request));
+    return retryRequest(this.options, () => this.#followRedirects(request));
   }
 
   async #followRedirects(request: CacheRequest): Promise<Buffer | undefined> {
@@ -122,7 +120,7 @@ export class HttpStore implements ObjectStore {
   }
 
   #exchange({ method, url, headers, body, signal }: CacheRequest): Promise<CacheResponse> {
-    const timeout = this.#options.stallMs ?? DEFAULT_STALL_MS;
+    const timeout = this.options.stallMs ?? DEFAULT_STALL_MS;
     const agent = url.protocol === "https:" ? this.#httpsAgent : this.#httpAgent;
     const client = url.protocol === "https:" ? https : http;
     return new Promise((resolve, reject) => {
@@ -152,8 +150,8 @@ export class HttpStore implements ObjectStore {
 
   /** The token does not follow a redirect to another server. */
   async #authorization(url: URL): Promise<OutgoingHttpHeaders> {
-    const { tokenFile } = this.#options;
-    if (tokenFile === undefined || url.origin !== new URL(this.#base).origin) return {};
+    const { tokenFile } = this.options;
+    if (tokenFile === undefined || url.origin !== new URL(this.base).origin) return {};
     try {
       return { authorization: `Bearer ${parseToken(decodeText(await readFile(tokenFile)))}` };
     } catch (error) {
@@ -168,7 +166,7 @@ export class HttpStore implements ObjectStore {
   }
 
   #remedy(status: number): string {
-    const { tokenFile } = this.#options;
+    const { tokenFile } = this.options;
     if (REDIRECTS.includes(status)) return ". Set the URL to where the cache has moved";
     if (status !== 401 && status !== 403) return "";
     if (tokenFile === undefined) return ". If the cache wants a token, set tokenFile";

@@ -1,7 +1,12 @@
 import { readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
 import type { StorePath } from "../../nix/index.ts";
-import { DirectoryLimit, makeDirectoryDurably, writeAtomically } from "../../state/index.ts";
+import {
+  DirectoryLimit,
+  makeDirectoryDurably,
+  unlessAbsent,
+  writeAtomically,
+} from "../../state/index.ts";
 import { BackgroundWriter, type Clock } from "../../time/index.ts";
 import { fileNameOf, pathHashOf } from "./location.ts";
 
@@ -91,11 +96,4 @@ export class EnvelopeStore {
     this.#unwrittenBytes -= this.#unwritten.get(name)?.length ?? 0;
     this.#unwritten.delete(name);
   }
-}
-
-/** With a file in the directory's place, nothing has been stored either. */
-function unlessAbsent<T>(reading: Promise<T>): Promise<T | undefined> {
-  return reading.catch((error: NodeJS.ErrnoException) =>
-    error.code === "ENOENT" || error.code === "ENOTDIR" ? undefined : Promise.reject(error),
-  );
 }

@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { open, readdir, readFile, rm } from "node:fs/promises";
 import { join, resolve } from "node:path";
+import { unlessAbsent } from "../../state/index.ts";
 import { formatJob, parseJob, type UploadJob } from "./upload-job.ts";
 
 /** The name carries the version of the layout. Each job has that of its own format. */
@@ -103,12 +104,7 @@ export class UploadQueue {
 }
 
 async function namesIn(directory: string): Promise<string[]> {
-  try {
-    return await readdir(directory);
-  } catch (error) {
-    if (["ENOENT", "ENOTDIR"].includes((error as NodeJS.ErrnoException).code ?? "")) return [];
-    throw error;
-  }
+  return (await unlessAbsent(readdir(directory))) ?? [];
 }
 
 function removeIfPossible(file: string): void {
