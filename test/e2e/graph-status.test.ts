@@ -81,7 +81,7 @@ test("the series of graphs are by client, are documented, and go with them", asy
   ]);
   expect(exposition).toContain('drover_graphs{client="laptop"} 1');
   for (const [, name] of exposition.matchAll(/^# TYPE (drover_graph\S+)/gm)) {
-    expect(readFileSync(join(ROOT, "docs/operations.md"), "utf8")).toContain(`\`${name}\``);
+    expect(readFileSync(join(ROOT, "docs/reference.md"), "utf8")).toContain(`\`${name}\``);
     expect(readFileSync(join(ROOT, "deploy/grafana-dashboard.json"), "utf8")).toContain(`${name}{`);
   }
 

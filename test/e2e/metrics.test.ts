@@ -78,7 +78,7 @@ test("Prometheus scrapes a working farm, and every query of the dashboard has da
   for (const [name] of read("deploy/alerts.yml").matchAll(/drover_\w+/g))
     expect(exposition).toContain(`# TYPE ${name} `);
   for (const [, name] of exposition.matchAll(/^# TYPE (\S+)/gm))
-    expect(read("docs/operations.md")).toContain(`\`${name}\``);
+    expect(read("docs/reference.md")).toContain(`\`${name}\``);
 });
 
 test("the alert rules pass their own tests", async ({ lab }) => {

@@ -71,7 +71,7 @@ test("the reference has every key of the schema with its default, and no other",
         ? leaves(inner, prefix + key + step)
         : [[prefix + key, field.default]];
     });
-  const reference = readFileSync("docs/configuration.md", "utf8");
+  const reference = readFileSync("docs/reference.md", "utf8");
   const documented = [
     ...reference.matchAll(
       /^## (?:Top-level keys|`\[+([\w.]+)\]+`)\n([\s\S]*?)(?=^## |$(?![\s\S]))/gm,
