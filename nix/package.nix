@@ -37,6 +37,7 @@ buildNpmPackage {
   npmDeps = importNpmLock {
     inherit package;
     inherit (lock) packageLock;
+    # This argument needs nixpkgs 24.11 or later.
     packageSourceOverrides = lib.mapAttrs (_: fetchNpmTarball) lock.tarballs;
   };
   inherit (importNpmLock) npmConfigHook;

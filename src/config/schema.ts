@@ -67,7 +67,7 @@ const rebuildsSchema = z.strictObject({
   keepSize: sizeOrZero.prefault("2GiB"),
 });
 
-/** docs/configuration.md describes each key. */
+/** docs/reference.md describes each key. */
 export const configSchema = z
   .strictObject({
     listen: z

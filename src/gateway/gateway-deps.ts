@@ -2,7 +2,7 @@ import type { GraphSettings } from "../graph/index.ts";
 import type { BuilderSet, Scheduler, StoreDirectories } from "../scheduler/index.ts";
 import type { GatewayStore } from "./store.ts";
 
-/** docs/configuration.md describes these, under `[gateway]`. */
+/** docs/reference.md describes these, under `[gateway]`. */
 export interface GatewaySettings extends GraphSettings {
   readonly shares: Readonly<Record<string, number>>;
   /** In milliseconds. Zero for none. */

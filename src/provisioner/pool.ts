@@ -1,7 +1,7 @@
 import type { Capabilities } from "../machines/index.ts";
 
 /**
- * A pool as configured; docs/configuration.md describes each key. Durations are in milliseconds.
+ * A pool as configured; docs/reference.md describes each key. Durations are in milliseconds.
  */
 export interface Pool extends Capabilities {
   readonly name: string;

@@ -13,7 +13,7 @@ const MAX_STATUS_BYTES = 64 * 1024 * 1024;
 /** Shell text, or a program with its arguments. */
 type Command = string | readonly string[];
 
-/** docs/configuration.md describes each key. Durations are in milliseconds. */
+/** docs/reference.md describes each key. Durations are in milliseconds. */
 export interface HydraSettings {
   readonly statusCommand?: Command;
   readonly statusUrl?: string;
