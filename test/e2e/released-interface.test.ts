@@ -5,13 +5,19 @@ import { connect } from "node:net";
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { DROVER, HOOK, Lab } from "../farm/lab.ts";
+import { FIXTURES_48C913F, LAB_PLACEHOLDER } from "../released/build-data.ts";
 import { observeInterface } from "../released/observe-interface.ts";
 import { FIXTURES } from "../released/stored-data.ts";
 
-// What commit ecbcd5a released may be added to, but nothing of it may be removed or renamed.
+// What commits ecbcd5a and 48c913f released may be added to, but nothing of it may be removed or renamed.
 
-const fixture = (name) => readFileSync(join(FIXTURES, name), "utf8");
-const released = JSON.parse(fixture("interface.json"));
+const RELEASES = Object.entries({ ecbcd5a: FIXTURES, "48c913f": FIXTURES_48C913F }).map(
+  ([commit, directory]) => ({
+    commit,
+    released: JSON.parse(readFileSync(join(directory, "interface.json"), "utf8")),
+    everyKey: readFileSync(join(directory, "every-key.toml"), "utf8"),
+  }),
+);
 
 let lab: Lab;
 let observed: Record<string, string[]>;
@@ -23,9 +29,11 @@ beforeAll(async () => {
 
 afterAll(() => lab.close());
 
-test.for(Object.keys(released))("nothing is missing from the released %s", (section) => {
-  expect(released[section].filter((line) => !observed[section].includes(line))).toEqual([]);
-});
+for (const { commit, released } of RELEASES) {
+  test.for(Object.keys(released))(`nothing is missing from the %s of ${commit}`, (section) => {
+    expect(released[section].filter((line) => !observed[section].includes(line))).toEqual([]);
+  });
+}
 
 test("a hook of ecbcd5a can start a scheduler with the hidden flag --on-demand", async () => {
   // An unknown flag would give exit code 2 before the file is looked for.
@@ -34,10 +42,19 @@ test("a hook of ecbcd5a can start a scheduler with the hidden flag --on-demand",
 });
 
 describe("configuration", () => {
-  const everyKey = fixture("every-key.toml");
-  const load = (toml) => lab.drover(["machines", "--config", lab.write("keys.toml", toml)]).done;
+  const load = (toml) =>
+    lab.drover([
+      "machines",
+      "--config",
+      lab.write("keys.toml", toml.replaceAll(LAB_PLACEHOLDER, lab.dir)),
+    ]).done;
 
-  test("every released key is accepted", async () => {
+  beforeAll(() => {
+    lab.write("environment", "NAME=value\n");
+    lab.write("token", "0123456789abcdef0123456789abcdef\n");
+  });
+
+  test.for(RELEASES)("every key of $commit is accepted", async ({ everyKey }) => {
     const withUrl = everyKey.replace(/^statusCommand.*/m, 'statusUrl = "http://127.0.0.1:1/"');
     for (const toml of [everyKey, withUrl]) {
       const { code, stderr } = await load(toml);
@@ -46,7 +63,7 @@ describe("configuration", () => {
   });
 
   test("an unknown key is refused, so a removed one would be too", async () => {
-    const { code, stderr } = await load(`${everyKey}removed = 1`);
+    const { code, stderr } = await load(`${RELEASES[0].everyKey}removed = 1`);
     expect([code, stderr]).toEqual([1, expect.stringContaining("hydra.removed")]);
   });
 });
