@@ -68,16 +68,13 @@ export function outlookOf(
   { durations, now, groupFor }: OutlookDeps,
 ): Outlook | undefined {
   if (!tasks.some(({ estimateMs }) => estimateMs !== undefined)) return undefined;
-  const groups = new Map<string, { group: KindOfBuild; index: number }>();
+  const kinds: KindOfBuild[] = [];
   const kindOf = (machineSet: BuilderSet, needs: Needs): number => {
     // Finding a kind's machines can be a search of them all, so it is done once for each kind.
-    const key = `${machineSet.id} ${needs.system} ${needs.features}`;
-    const known = groups.get(key) ?? {
-      group: groupFor({ machineSet, needs, avoid: [] }),
-      index: groups.size,
-    };
-    groups.set(key, known);
-    return known.index;
+    const known = kinds.findIndex(
+      (kind) => kind.machineSet === machineSet && areSame(kind.needs, needs),
+    );
+    return known >= 0 ? known : kinds.push(groupFor({ machineSet, needs, avoid: [] })) - 1;
   };
 
   const builds: OutlookBuild[] = [];
@@ -105,7 +102,6 @@ export function outlookOf(
     });
   }
 
-  const kinds = [...groups.values()].map(({ group }) => group);
   return {
     kinds: kinds.map(({ needs, machineSet }) => ({ needs, withPools: !!machineSet.withPools })),
     ...withListedSlots(kinds, builds),
@@ -144,6 +140,14 @@ function withListedSlots(
     return { ...build, on: group.index };
   });
   return { listed: [...groups.values()].map(({ index: _, ...group }) => group), builds: placed };
+}
+
+function areSame(a: Needs, b: Needs): boolean {
+  return (
+    a.system === b.system &&
+    a.features.length === b.features.length &&
+    a.features.every((each) => b.features.includes(each))
+  );
 }
 
 function inSeconds(ms: number | undefined): number | undefined {

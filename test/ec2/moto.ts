@@ -30,6 +30,14 @@ const imageRecords = Object.values(IMAGES).map((id, index) => ({
   root_device_name: "/dev/xvda",
 }));
 
+/** The replies of a fresh account to calls that moto lacks. */
+const UNIMPLEMENTED = {
+  GetEbsDefaultKmsKeyId: {
+    status: 200,
+    body: "<GetEbsDefaultKmsKeyIdResponse><kmsKeyId>alias/aws/ebs</kmsKeyId></GetEbsDefaultKmsKeyIdResponse>",
+  },
+};
+
 /** Owns one process of moto, an imitation of AWS that others wrote, on loopback. */
 export class Moto {
   /** What the tests' own clients sign with. moto takes any key until it enforces IAM. */
@@ -91,7 +99,9 @@ export class Moto {
     return { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey };
   }
 
-  /** Calls IAM, whose SDK is no dependency, and returns a function that reads the reply's fields. */
+  /**
+   * Calls IAM, whose SDK is no dependency, and returns a function that reads the reply's fields.
+   */
   async #iam(Action, parameters) {
     const reply = await fetch(this.url, {
       method: "POST",
@@ -216,7 +226,8 @@ export class MotoSubnet {
     const body = await buffer(request);
     const isEc2 = request.headers.authorization?.includes("/ec2/");
     const query = isEc2 ? Object.fromEntries(new URLSearchParams(body.toString())) : {};
-    const reply = this.#launchesByToken.get(query.ClientToken) ?? (await this.#ask(request, body));
+    const known = UNIMPLEMENTED[query.Action] ?? this.#launchesByToken.get(query.ClientToken);
+    const reply = known ?? (await this.#ask(request, body));
     if (isEc2) {
       this.requests.push(query);
       if (reply.status >= 400) query.error = /<Code>(.*?)</.exec(reply.body)?.[1] ?? "unknown";

@@ -18,6 +18,7 @@ const Bucket = "drover-test-cache";
 const PROVIDER = `provider "aws" {
   s3_use_path_style       = true
   skip_metadata_api_check = true
+  max_retries             = 1
 }
 `;
 
@@ -61,6 +62,7 @@ function openTofu(lab, moto) {
   const env = {
     ...AWS_ENV,
     AWS_ENDPOINT_URL: moto.url,
+    AWS_ENDPOINT_URL_EC2: lab.places.AWS_ENDPOINT_URL_EC2,
     // The provider puts the account in front of the host name for S3's tags. With moto as the
     // proxy, no name is looked up and nothing can leave this machine.
     HTTP_PROXY: moto.url,
@@ -171,6 +173,7 @@ test("the module makes what a scheduler needs to launch a builder and fill its c
     { grantee_principal: expect.stringContaining("spot.amazonaws.com") },
   ]);
 
+  subnet.requests.length = 0;
   // From here on, Drover may do only what the module's policy allows.
   Object.assign(lab.places, await moto.enforcePolicy(policy.value));
   const { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey } = lab.places;

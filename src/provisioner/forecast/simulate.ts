@@ -149,11 +149,12 @@ class Simulation {
 
   /** `slots` is absent for a build on a machine that is being removed. */
   #endAt(at: number, { dependents }: Build, slots: Slots | undefined): void {
+    if (at > this.scenario.horizon) return;
     const happen = (): void => {
       if (slots) slots.running = Math.max(0, slots.running - 1);
       for (const next of dependents) if (--next.unbuiltInputs === 0) next.kind.ready.push(next);
     };
-    if (at <= this.scenario.horizon) this.#events.push({ at, happen });
+    this.#events.push({ at, happen });
   }
 
   /** A build that is late ends at once in a fast scenario, and never in a slow one. */
