@@ -14,7 +14,10 @@ const CONTENDERS = {
   local: { label: "local build" },
 };
 
-/** Gives each host an ssh alias, since older Nix cannot name a port, one with a running ControlMaster, and one that ssh2 cannot serve. */
+/**
+ * Gives each host an ssh alias, since older Nix cannot name a port, one with a running
+ * ControlMaster, and one that ssh2 cannot serve.
+ */
 export async function alias(lab, hosts) {
   const entry = ({ name, port }) =>
     `Host ${name} ${name}-master ${name}-openssh\nHostName 127.0.0.1\nPort ${port}\nIdentityFile ${lab.key}\n` +
@@ -47,7 +50,10 @@ async function realise(lab, drvs, { builders = "", maxJobs = 0, hook, env }) {
   return (performance.now() - startedAt) / 1000;
 }
 
-/** Times fresh copies of the same work with each entrant in turn, after one build to warm up. Returns the median seconds of each. */
+/**
+ * Times fresh copies of the same work with each entrant in turn, after one build to warm up.
+ * Returns the median seconds of each.
+ */
 export async function alternate(lab, candidates, { work, before, after, runs = 3 }) {
   const times = Object.fromEntries(Object.keys(candidates).map((name) => [name, []]));
   for (const options of Object.values(candidates))

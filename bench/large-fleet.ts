@@ -4,8 +4,8 @@ import { LaunchBackoff } from "../src/provisioner/launch-backoff.ts";
 import { plan } from "../src/provisioner/plan.ts";
 import { outlookOf } from "../src/scheduler/outlook.ts";
 import { MachineSlots } from "../src/scheduler/queue/machine-slots.ts";
-import { PathIndex } from "../src/scheduler/queue/path-index.ts";
 import { Queue } from "../src/scheduler/queue/queue.ts";
+import { PathLocations } from "../src/stores/index.ts";
 import { InProcessFleet } from "../test/ec2/in-process.ts";
 import { figure, median, target, title } from "./report.ts";
 
@@ -40,7 +40,7 @@ function forecastMs(machines) {
     spec: { drvPath: `/nix/store/${n}.drv`, needs: { system: "x86_64-linux", features: [] } },
     state: { phase: "build", machine: entries[n % machines].machine.uri },
   }));
-  const queue = new Queue(new PathIndex());
+  const queue = new Queue(new PathLocations());
   const usage = () => ({ ...UNUSED, running: JOBS, busy: true });
   const times = Array.from({ length: 200 }, () => {
     const start = performance.now();

@@ -1,5 +1,6 @@
-// usage: npm run bench [-- NAME...]. RUNS sets the number of runs, CONTENDERS="drover local" leaves the others out.
-// SCALE=0.1 shrinks the benchmarks of the farm as a store and of caches, to check that they work.
+// usage: npm run bench [-- NAME...]. RUNS sets the number of runs, CONTENDERS="drover local" leaves
+// the others out. SCALE=0.1 shrinks the benchmarks of the farm as a store and of caches, to check
+// that they work.
 import { cpus } from "node:os";
 import { Lab } from "../test/farm/lab.ts";
 import { farClient } from "./far-client.ts";

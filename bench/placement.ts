@@ -1,15 +1,18 @@
 import { Client } from "../src/scheduler/queue/client.ts";
 import { MachineSlots } from "../src/scheduler/queue/machine-slots.ts";
-import { PathIndex } from "../src/scheduler/queue/path-index.ts";
 import { Queue } from "../src/scheduler/queue/queue.ts";
+import { PathLocations } from "../src/stores/index.ts";
 import { figure, percentile, target, title } from "./report.ts";
 
 const SYSTEMS = ["x86_64-linux", "aarch64-linux", "aarch64-darwin"];
 const FEATURES = [[], [], ["big-parallel"], ["kvm"], ["kvm", "big-parallel"]];
 
-/** Queues every build, and then places them all, finishing the oldest running one whenever nothing can start. */
+/**
+ * Queues every build, and then places them all, finishing the oldest running one whenever nothing
+ * can start.
+ */
 function simulate(builds) {
-  const paths = new PathIndex();
+  const paths = new PathLocations();
   const entries = Array.from({ length: 1000 }, (_, n) => {
     paths.note(`input-${n % 50}`, `m${n}`, true);
     const machine = {

@@ -27,7 +27,9 @@ async function startHeld(farm, { drvPaths, first }, store) {
   return { build, commandAt, buildAt: statSync(join(lab.gate, `${first}.started`)).mtimeMs };
 }
 
-/** Seconds from the command to the build request, and from there to the start of the first build. */
+/**
+ * Seconds from the command to the build request, and from there to the start of the first build.
+ */
 async function planOnce(farm, graph) {
   const status = () => farm.lab.json("status");
   const { build, commandAt, buildAt } = await startHeld(farm, graph, farm.contenders.drover.store);

@@ -17,7 +17,8 @@ export class StoreFarm {
 
   /**
    * `features` has the features of each builder by name. `clientRoundTripMs` and
-   * `builderRoundTripMs` put proxies before the stores and before the builders, even when they are 0.
+   * `builderRoundTripMs` put proxies before the stores and before the builders, even when they are
+   * 0.
    */
   static async start(lab, options = {}) {
     const { builders = ["a"], jobs = 1, features = {} } = options;
@@ -93,7 +94,9 @@ export class StoreFarm {
     return median(times);
   }
 
-  /** Creates the stores and puts busybox in them. Returns those of the names that CONTENDERS has. */
+  /**
+   * Creates the stores and puts busybox in them. Returns those of the names that CONTENDERS has.
+   */
   async warmUp(names) {
     const chosen = names.filter(isChosen);
     const work = `many ${this.builders.length} (i: job "warm-\${i}" "sleep 0.2; echo > $out")`;

@@ -10,15 +10,18 @@ export function activity(keys) {
   return { ...idle, loads: {}, waiting: [], demand: [], usage: {}, ...keys };
 }
 
-/** What the cluster uses of a scheduler. It has one machine, `ssh://m`, with one slot. */
+/**
+ * What the cluster and its slots use of a scheduler. It has one machine, `ssh://m`, with one slot.
+ */
 export function fakeScheduler(clock) {
   const [machine] = parseBuilders("ssh://m s - 1", { localSystem: "s" }).machines;
   const entry = { machine, slots: new MachineSlots() };
   return {
     entry,
-    settings: { clock },
-    registry: { entries: () => [entry] },
-    dispatcher: { reconsider() {}, queue: { groups: () => [] } },
+    clock,
+    entries: () => [entry],
+    onChange() {},
+    waiting: () => [],
     demand: () => [],
     outlook() {},
     usage: () => ({}),

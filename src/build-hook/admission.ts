@@ -1,6 +1,6 @@
 import type { Availability } from "../scheduler/index.ts";
 import type { FileCapacity } from "./file-budget.ts";
-import type { Reply } from "./protocol.ts";
+import type { OfferReply } from "./protocol.ts";
 
 /** This share of the descriptors is kept for kinds of build that have nothing waiting. */
 const RESERVE = 1 / 8;
@@ -25,7 +25,7 @@ export interface OfferFacts {
  * Answers an offer. `accept` is final and `postpone` costs seconds, so it accepts ahead, but leaves
  * Nix enough builds for its local slots.
  */
-export function answer({ availability, local, files, lookAhead }: OfferFacts): Reply {
+export function answer({ availability, local, files, lookAhead }: OfferFacts): OfferReply {
   const { fitting, capacity, queued, free } = availability;
   if (fitting.length === 0) return "decline";
   if (local) {

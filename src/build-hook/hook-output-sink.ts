@@ -2,28 +2,25 @@ import { rm } from "node:fs/promises";
 import { storeDirOf, type WorkerStore } from "../nix/index.ts";
 import {
   type BuildSpec,
-  type BuiltOutputs,
-  type ClientStore,
-  findPin,
+  type HeldOutputs,
   importOutputs,
-  newProbePath,
   type OutputSink,
-  type Session,
 } from "../scheduler/index.ts";
+import { findPin, type LocalStore, newProbePath, type Session } from "../stores/index.ts";
 import { releaseOutputLocks } from "./output-locks.ts";
 import type { StoreLayout } from "./store-layout.ts";
 
 /** Puts outputs into the store of a Nix process that is waiting for its hook. */
 export class HookOutputSink implements OutputSink {
   readonly locks: OutputSink["locks"];
-  readonly store: ClientStore;
+  readonly store: LocalStore;
   readonly #layout: StoreLayout;
   readonly #nixPid: number;
   readonly #unlocked = new WeakSet<BuildSpec>();
   /** Sessions whose temporary roots no longer count. */
   readonly #rootless = new WeakSet<Session>();
 
-  constructor(store: ClientStore, layout: StoreLayout, nixPid: number) {
+  constructor(store: LocalStore, layout: StoreLayout, nixPid: number) {
     this.store = store;
     this.#layout = layout;
     this.#nixPid = nixPid;
@@ -35,10 +32,10 @@ export class HookOutputSink implements OutputSink {
    * stop the user from deleting it. Nix has roots of its own on outputs whose paths it knows, so
    * for those the session's file of roots is removed. For floating outputs the session is ended.
    */
-  receive(built: BuiltOutputs, signal: AbortSignal): Promise<void> {
+  receive(built: HeldOutputs, signal: AbortSignal): Promise<void> {
     const floating = built.spec.derivation.outputs.some(({ path }) => !path);
     const work = async (session: Session<WorkerStore>): Promise<void> => {
-      await this.#import(session.store, built, floating);
+      await this.#import(session.store, built, floating, signal);
       if (!this.#layout.isLocal || this.#rootless.has(session)) return;
       const removed = !floating && (await this.#removeRoots(session, built.spec));
       if (!removed) await session.store.connection.end();
@@ -46,10 +43,16 @@ export class HookOutputSink implements OutputSink {
     return this.store.sessions.use(signal, work, (kept) => !floating || !this.#rootless.has(kept));
   }
 
-  async #import(store: WorkerStore, built: BuiltOutputs, floating: boolean): Promise<void> {
+  async #import(
+    store: WorkerStore,
+    built: HeldOutputs,
+    floating: boolean,
+    signal: AbortSignal,
+  ): Promise<void> {
     const { spec, outputs } = built;
     const only = floating ? await unrecordedOutputs(store, spec) : undefined;
     await importOutputs(store, built, {
+      signal,
       only,
       beforeImport: () => this.#unlock(spec),
       onImported: (info) => this.store.remember(info),

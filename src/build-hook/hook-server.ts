@@ -15,7 +15,7 @@ import type { NixProcess } from "./nix-process.ts";
 import { NixProcesses } from "./nix-processes.ts";
 import { parseNixSettings } from "./nix-settings.ts";
 import { ownFileLimit } from "./process-facts.ts";
-import { type Offer, type Reply, readOffer, readSettings } from "./protocol.ts";
+import { type Offer, type OfferReply, readOffer, readSettings } from "./protocol.ts";
 import { readSpec } from "./read-spec.ts";
 
 /** Each waiting build is a relay process, and Node's are about fifty times the size. */
@@ -119,10 +119,13 @@ export class HookServer {
     return this.#build(offer);
   }
 
-  #decide({ drvPath, needs, amWilling, relay, nix }: HookOffer, availability: Availability): Reply {
+  #decide(
+    { drvPath, needs, amWilling, relay, nix }: HookOffer,
+    availability: Availability,
+  ): OfferReply {
     const { lookAhead, localSpeedFactor: speedFactor } = this.options();
     const { maxJobs } = nix.settings;
-    const now = this.scheduler.settings.clock.now();
+    const now = this.scheduler.clock.now();
     const declined = nix.round.declinedBefore(drvPath, now);
     const { free, total } = nix.files.capacity(now);
     // Local builds would inherit a higher limit, and some behave differently under one.
@@ -146,13 +149,15 @@ export class HookServer {
     return reply;
   }
 
-  #countDemand({ drvPath, needs, nix, machineSet }: HookOffer, reply: Reply): void {
-    const { postponed, settings } = this.scheduler;
+  #countDemand({ drvPath, needs, nix, machineSet }: HookOffer, reply: OfferReply): void {
+    const { scheduler } = this;
     const key = `${nix.layout.uri} ${drvPath}`;
     const pollMs = Math.max(1, nix.settings.pollSeconds) * 1000;
-    const expiresAt = settings.clock.now() + MISSED_POLLS * pollMs;
-    if (reply === "postpone") postponed.note(key, { machineSet, needs, expiresAt });
-    else postponed.drop(key);
+    const expiresAt = scheduler.clock.now() + MISSED_POLLS * pollMs;
+    scheduler.setPostponed(
+      key,
+      reply === "postpone" ? { machineSet, needs, expiresAt } : undefined,
+    );
   }
 
   async #build(offer: HookOffer, announced?: string, entry?: BuilderEntry): Promise<Outcome> {
@@ -166,7 +171,7 @@ export class HookServer {
     try {
       const spec = await readSpec(reader, nix, offer, relay.gone);
       const task = scheduler.submit(spec, context, { reservation, announced });
-      const outcome = task.follow(writer, relay.gone);
+      const outcome = task.follow(relay.gone, writer);
       if (this.publishing?.coversHooks && !nix.toldOfUploads)
         for (const text of this.publishing.problems()) task.progress.warn(text);
       nix.toldOfUploads = true;
@@ -175,7 +180,7 @@ export class HookServer {
       reservation.cancel();
       return outcomeOfError(error as Error, relay.gone.aborted);
     } finally {
-      nix.files.giveBack(scheduler.settings.clock.now());
+      nix.files.giveBack(scheduler.clock.now());
       this.#accepted--;
     }
   }

@@ -1,7 +1,7 @@
 import { type LogEvent, LogGuard, Verbosity } from "../nix/index.ts";
 import type { RelayConnection } from "../relay/index.ts";
 import { type BuildSubscriber, printable } from "../scheduler/index.ts";
-import type { Reply } from "./protocol.ts";
+import type { OfferReply } from "./protocol.ts";
 
 const [REPLIES, BUILD_LOG] = [2, 4] as const;
 /** A pipe holds 16 pages, which is 1 MiB where pages are largest. */
@@ -14,12 +14,13 @@ export class HookWriter implements BuildSubscriber {
   readonly #relay: RelayConnection;
   readonly #guard = new LogGuard();
   #unflushedBytes = 0;
+  #toldOfGap = false;
 
   constructor(relay: RelayConnection) {
     this.#relay = relay;
   }
 
-  reply(reply: Exclude<Reply, "accept">): void {
+  reply(reply: Exclude<OfferReply, "accept">): void {
     this.#say(`# ${reply}`);
   }
 
@@ -36,14 +37,14 @@ export class HookWriter implements BuildSubscriber {
     this.report({ action: "msg", level, msg: `drover: ${printable(text)}` });
   }
 
-  log(bytes: Buffer): Promise<void> | void {
-    return this.#writeLog(this.#guard.pass(bytes));
+  log(bytes: Buffer): void {
+    this.#writeLog(this.#guard.pass(bytes));
   }
 
   /** Nix stops reading the log as soon as the reply pipe ends. */
   end(code: number, errorText?: string): void {
     const rest = this.#guard.end();
-    if (rest.length > 0) void this.#writeLog(rest);
+    this.#writeLog(rest);
     this.#flushLog();
     if (errorText) this.message(Verbosity.Error, errorText);
     this.#relay.exit(code);
@@ -59,9 +60,14 @@ export class HookWriter implements BuildSubscriber {
     this.#unflushedBytes = 0;
   }
 
-  #writeLog(bytes: Buffer): Promise<void> | void {
+  #writeLog(bytes: Buffer): void {
     this.#unflushedBytes += bytes.length;
-    return this.#relay.write(BUILD_LOG, bytes);
+    if (this.#relay.writeLog(BUILD_LOG, bytes) || this.#toldOfGap) return;
+    this.#toldOfGap = true;
+    this.message(
+      Verbosity.Warn,
+      'Nix is too far behind, and misses log lines. "drover log" has them',
+    );
   }
 
   /**
@@ -69,10 +75,10 @@ export class HookWriter implements BuildSubscriber {
    * whole lines.
    */
   setPhase(phase: string): void {
-    void this.#writeLog(Buffer.from(`@nix ${JSON.stringify({ action: "setPhase", phase })}\n`));
+    this.#writeLog(Buffer.from(`@nix ${JSON.stringify({ action: "setPhase", phase })}\n`));
   }
 
   #say(line: string): void {
-    void this.#relay.write(REPLIES, Buffer.from(`${line}\n`));
+    this.#relay.write(REPLIES, Buffer.from(`${line}\n`));
   }
 }

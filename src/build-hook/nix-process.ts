@@ -1,15 +1,8 @@
 import { type Machine, mismatchReason, type Needs } from "../machines/index.ts";
 import type { StorePath } from "../nix/index.ts";
 import type { Hello } from "../relay/index.ts";
-import {
-  type BuildContext,
-  type BuilderSet,
-  Client,
-  ClientStore,
-  type Scheduler,
-  SessionScope,
-  withSettings,
-} from "../scheduler/index.ts";
+import { type BuildContext, type BuilderSet, Client, type Scheduler } from "../scheduler/index.ts";
+import { LocalStore, SessionScope, withSettings } from "../stores/index.ts";
 import { FileBudget } from "./file-budget.ts";
 import { HookOutputSink } from "./hook-output-sink.ts";
 import { findNixProgram } from "./nix-programs.ts";
@@ -25,7 +18,7 @@ import { locateStore, type StoreLayout } from "./store-layout.ts";
 export class NixProcess {
   readonly client = new Client("local");
   readonly layout: StoreLayout;
-  readonly store: ClientStore;
+  readonly store: LocalStore;
   readonly round = new OfferRound();
   readonly files: FileBudget;
   /** The problems of each reading of the machines list that its user has been warned of. */
@@ -49,7 +42,7 @@ export class NixProcess {
     // unsigned realisation.
     const importer = withSettings(nix, { "require-sigs": "false" });
     this.layout = locateStore(settings.store, example, env, workingDirectoryOf(pid, env));
-    this.store = new ClientStore(importer, this.layout, scheduler.settings.clock);
+    this.store = new LocalStore({ uri: this.layout.uri, nix: importer }, scheduler.clock);
     this.files = new FileBudget(
       () => fileLimitOf(pid, () => fileLimit),
       () => openFilesOf(pid),
@@ -61,7 +54,7 @@ export class NixProcess {
   /** The machines of its `builders` setting, as the files stand now. */
   machineSet(): BuilderSet {
     const { builders, system } = this.settings;
-    return this.scheduler.registry.machineSet(builders, system, this.#scope.nix);
+    return this.scheduler.machines.machineSet(builders, system, this.#scope.nix);
   }
 
   canBuild(needs: Needs): boolean {
@@ -72,7 +65,7 @@ export class NixProcess {
   contextFor(machineSet: BuilderSet, needs: Needs): BuildContext {
     const scope = this.#scope;
     const ownStore = (): BuilderSet =>
-      this.scheduler.registry.ownStoreSet(this.#asMachine(), scope.nix);
+      this.scheduler.machines.ownStoreSet(this.#asMachine(), scope.nix);
     const fallback = this.canBuild(needs) ? ownStore : undefined;
     const { client, store: inputs } = this;
     return { client, machineSet, fallback, inputs, outputs: this.#outputs, scope };

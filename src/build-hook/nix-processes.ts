@@ -36,7 +36,7 @@ export class NixProcesses {
   }
 
   #closeWhenGone(key: string, nix: NixProcess, pid: number): void {
-    const { clock } = this.scheduler.settings;
+    const { clock } = this.scheduler;
     const since = clock.now();
     const check = (): void => {
       const waitedMs = clock.now() - since;

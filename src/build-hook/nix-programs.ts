@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { dirname, isAbsolute, join } from "node:path";
-import type { LocalNix } from "../scheduler/index.ts";
+import type { LocalNix } from "../stores/index.ts";
 
 /**
  * Where Nix's installers, NixOS, nix-darwin and distributions put it. A daemon's PATH often has

@@ -1,4 +1,4 @@
-import type { Reply } from "./protocol.ts";
+import type { OfferReply } from "./protocol.ts";
 
 /**
  * Within a round, the next offer follows at once, or after an `accept` as soon as a new hook has
@@ -19,7 +19,7 @@ export class OfferRound {
     return this.#declined.size;
   }
 
-  record(drvPath: string, reply: Reply, now: number): void {
+  record(drvPath: string, reply: OfferReply, now: number): void {
     if (reply === "decline") this.#declined.add(drvPath);
     this.#endsAt = now + (reply === "accept" ? GAP_MS.afterAccept : GAP_MS.otherwise);
   }

@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { basename } from "node:path";
-import type { LocalNix } from "../scheduler/index.ts";
+import type { LocalNix } from "../stores/index.ts";
 
 // These come from /proc. macOS has none, so each has a second source.
 

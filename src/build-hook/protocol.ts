@@ -8,7 +8,7 @@ export interface Offer {
   readonly amWilling: boolean;
 }
 
-export type Reply = "accept" | "decline" | "decline-permanently" | "postpone";
+export type OfferReply = "accept" | "decline" | "decline-permanently" | "postpone";
 
 /** Consumes what Nix sends once, before its first offer. */
 export async function readSettings(reader: WireReader): Promise<Map<string, string>> {

@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { unescape as percentDecode } from "node:querystring";
 import { baseNameOf, type StorePath, storeDirFromEnv, storeDirOf } from "../nix/index.ts";
-import type { LocalNix } from "../scheduler/index.ts";
+import { isBinaryCache, type LocalNix } from "../stores/index.ts";
 
 /** Where a store keeps its files. In a chroot store, that is not where its paths say. */
 export interface StoreLayout {
@@ -41,7 +41,7 @@ export function locateStore(
   }
   return {
     uri,
-    isLocal: !/^(file|https?|s3):\/\//.test(store),
+    isLocal: !isBinaryCache(store),
     realDir: parameter("real") ?? (root ? join(root, "nix/store") : storeDirOf(example)),
     stateDir:
       parameter("state") ??

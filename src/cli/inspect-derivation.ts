@@ -10,7 +10,8 @@ import {
   type StorePath,
   storeDirFromEnv,
 } from "../nix/index.ts";
-import { ClientStore, closureOf, type Input, largestInputs, needsOf } from "../scheduler/index.ts";
+import { type Input, largestInputs, needsOf } from "../scheduler/index.ts";
+import { closureOf, LocalStore } from "../stores/index.ts";
 import { systemClock } from "../time/index.ts";
 
 /**
@@ -37,7 +38,7 @@ export async function inspectDerivation(
     const inputs = await builtInputs(
       derivation,
       read,
-      new ClientStore(ownNix(), layout, systemClock),
+      new LocalStore({ uri: layout.uri, nix: ownNix() }, systemClock),
     ).catch(() => []);
     return { needs: needsOf(derivation), inputs };
   } catch (error) {
@@ -48,16 +49,14 @@ export async function inspectDerivation(
 async function builtInputs(
   derivation: Derivation,
   read: (path: StorePath) => Derivation,
-  source: ClientStore,
+  source: LocalStore,
 ): Promise<Input[]> {
   const { signal } = new AbortController();
   const outputs = [...derivation.inputDerivations].flatMap(([path, wanted]) =>
     read(path).outputs.flatMap((output) => (wanted.includes(output.name) && output.path) || []),
   );
   try {
-    const valid = await source.sessions.use(signal, ({ store }) =>
-      store.pin([...derivation.inputs, ...outputs]),
-    );
+    const valid = await source.validPaths([...derivation.inputs, ...outputs], signal);
     return largestInputs(await closureOf(source, [...valid], signal)).map(({ path, narSize }) => ({
       path,
       narSize,

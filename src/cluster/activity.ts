@@ -4,6 +4,8 @@ import type { StoredActivity } from "../state/index.ts";
 
 /** What one scheduler tells the others. Other versions of Drover read these keys as JSON. */
 export interface Activity extends StoredActivity {
+  /** The name of its host. Older versions send none. */
+  readonly host?: string;
   /** The value of `SlotLeases.serial` when `loads` was taken. */
   readonly serial: number;
   /** How many builds the scheduler runs on each machine. */

@@ -3,7 +3,7 @@ import type { Backend, ClusterSession, Documents } from "../state/index.ts";
 import type { Clock } from "../time/index.ts";
 import type { Activity } from "./activity.ts";
 import { RECONNECT_GRACE_MS } from "./peers.ts";
-import { SharedSlots } from "./shared-slots.ts";
+import { HOST, type SharedSlots } from "./shared-slots.ts";
 
 const SYNC_MS = 250;
 /**
@@ -13,6 +13,7 @@ const LEAD_VALID_MS = 4000;
 
 /** What the daemon does when its place in the cluster changes. */
 export interface ClusterRole {
+  readonly stopping: AbortSignal;
   /** How long new builds wait for the database before they go on without it. */
   graceMs(): number;
   wantsToLead(): boolean;
@@ -40,9 +41,7 @@ interface ClusterWorkload {
  * embedded back end, its only possible peer is a predecessor that is finishing its builds.
  */
 export class Cluster {
-  readonly slots: SharedSlots;
   readonly #clock: Clock;
-  #stopping = false;
   #wakeUp = new AbortController();
   #session: ClusterSession | undefined;
   #connectedAt = 0;
@@ -56,13 +55,15 @@ export class Cluster {
 
   constructor(
     readonly scheduler: Scheduler,
+    readonly slots: SharedSlots,
     readonly backend: Backend,
     readonly role: ClusterRole,
   ) {
-    this.slots = new SharedSlots(scheduler);
-    this.#clock = scheduler.settings.clock;
+    this.#clock = scheduler.clock;
     this.#syncedAt = this.#clock.now();
     this.#leaderSeenAt = this.#clock.now();
+    // The round that this starts resigns the leadership and reports the running builds.
+    role.stopping.addEventListener("abort", () => this.#wakeUp.abort());
   }
 
   /** Whether it may act as the provisioner at this very moment. */
@@ -70,13 +71,11 @@ export class Cluster {
     return this.#leading && this.#clock.now() - this.#syncedAt < LEAD_VALID_MS;
   }
 
-  get stopping(): boolean {
-    return this.#stopping;
-  }
-
-  /** Whether another scheduler, such as this one's predecessor, is only finishing its builds. */
-  get isPeerStopping(): boolean {
-    return this.slots.peers.activities.some(({ stopping }) => stopping);
+  /** Whether another scheduler on this host is only finishing its builds. */
+  get isPredecessorStopping(): boolean {
+    return this.slots.peers.activities.some(
+      ({ stopping, host = HOST }) => stopping && host === HOST,
+    );
   }
 
   /** The state of the pools, if another scheduler is the leader. */
@@ -88,7 +87,6 @@ export class Cluster {
 
   /** Starts the rounds. Resolves after the first one, even if that failed. */
   async start(): Promise<void> {
-    this.scheduler.dispatcher.leases = this.slots;
     await this.#round();
     void (async () => {
       for (await this.#pause(); !this.#closed; await this.#pause()) await this.#round();
@@ -104,12 +102,6 @@ export class Cluster {
     } finally {
       session.close();
     }
-  }
-
-  /** Starts a round at once, which resigns the leadership and reports the running builds. */
-  stop(): void {
-    this.#stopping = true;
-    this.#wakeUp.abort();
   }
 
   close(): void {
@@ -214,7 +206,7 @@ export class Cluster {
   }
 
   async #updateLeadership(session: ClusterSession): Promise<void> {
-    const wanted = !this.#stopping && this.role.wantsToLead();
+    const wanted = !this.role.stopping.aborted && this.role.wantsToLead();
     if (!wanted) this.#stepDown();
     const leading = await session.lead(wanted);
     if (!leading || this.#leading || session !== this.#session) return;
@@ -224,18 +216,20 @@ export class Cluster {
 
   #closePoolsIfLeaderless(): void {
     const now = this.#clock.now();
-    if (this.#leading || this.leadersReport || this.#stopping) this.#leaderSeenAt = now;
+    if (this.#leading || this.leadersReport || this.role.stopping.aborted) this.#leaderSeenAt = now;
     else if (now - this.#leaderSeenAt >= Math.max(RECONNECT_GRACE_MS, this.role.graceMs()))
       this.scheduler.closePools("no scheduler is provisioning");
   }
 
   #activity(): Activity {
-    const { scheduler, slots, stopping } = this;
+    const { scheduler, slots } = this;
+    const stopping = this.role.stopping.aborted;
     return {
+      host: HOST,
       serial: slots.leases.serial,
       stopping,
       loads: slots.leases.loads(),
-      waiting: scheduler.dispatcher.queue.groups().map(({ needs }) => needs),
+      waiting: scheduler.waiting(),
       demand: stopping ? [] : scheduler.demand(),
       outlook: stopping || this.#leading ? undefined : scheduler.outlook(),
       usage: scheduler.usage(),

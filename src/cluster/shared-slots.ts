@@ -5,8 +5,8 @@ import {
   isLocalhost,
   type Leases,
   type MachineSlots,
-  type Scheduler,
 } from "../scheduler/index.ts";
+import type { Clock } from "../time/index.ts";
 import { Peers } from "./peers.ts";
 import { SlotLeases } from "./slot-leases.ts";
 
@@ -16,12 +16,19 @@ import { SlotLeases } from "./slot-leases.ts";
  */
 const WITHHOLD_MS = 100;
 
-const HOST = hostname();
+export const HOST = hostname();
 const onThisHost = (uri: string): string => `${uri} on ${HOST}`;
 
 /** The name that all schedulers use for a machine. A local store's name includes the host. */
 function sharedName({ uri, address }: Machine): string {
   return address.kind === "local" || isLocalhost(address) ? onThisHost(uri) : uri;
+}
+
+export interface SharedSlotsDeps {
+  readonly clock: Clock;
+  entries(): readonly BuilderEntry[];
+  /** Called when the peers, or their use of a machine, may have changed. */
+  onChange(): void;
 }
 
 /**
@@ -34,7 +41,7 @@ export class SharedSlots implements Leases {
   readonly #withheld = new Map<MachineSlots, Set<() => void>>();
   #slots = new Map<string, MachineSlots>();
 
-  constructor(readonly scheduler: Scheduler) {}
+  constructor(readonly deps: SharedSlotsDeps) {}
 
   get away(): boolean {
     return this.leases.mode === "waiting";
@@ -71,18 +78,18 @@ export class SharedSlots implements Leases {
     if (!slots) return;
     slots.observePeers(this.peers.loadOn(machine));
     for (const stop of this.#withheld.get(slots) ?? []) stop();
-    this.scheduler.dispatcher.reconsider();
+    this.deps.onChange();
   }
 
   /** Applies what `peers` knows to every machine. */
   refresh(uses: Readonly<Record<string, number>>): void {
     this.#slots = new Map(
-      this.scheduler.registry.entries().map(({ machine, slots }) => [sharedName(machine), slots]),
+      this.deps.entries().map(({ machine, slots }) => [sharedName(machine), slots]),
     );
     for (const [name, slots] of this.#slots) {
       slots.observePeers(this.peers.loadOn(name), uses[name]);
     }
-    this.scheduler.dispatcher.reconsider();
+    this.deps.onChange();
   }
 
   /**
@@ -106,9 +113,9 @@ export class SharedSlots implements Leases {
       stops.delete(stop);
       if (stops.size === 0) this.#withheld.delete(slots);
     };
-    const timer = this.scheduler.settings.clock.after(WITHHOLD_MS, () => {
+    const timer = this.deps.clock.after(WITHHOLD_MS, () => {
       stop();
-      this.scheduler.dispatcher.reconsider();
+      this.deps.onChange();
     });
     this.#withheld.set(slots, stops.add(stop));
   }

@@ -8,13 +8,14 @@ const ASSIGNMENT = String.raw`(?:export )?(?<name>\w+)[^\S\n]*=(?:${QUOTED})?(?<
 const ENTRY = new RegExp(String.raw`^[^\S\n]*(?:[#;].*|${ASSIGNMENT}|(?<other>\S.*))`, "gm");
 
 /**
- * Adds the variables of `environmentFile` to this process. The configuration names the file, and
- * not the service, because a scheduler that a hook starts needs the same credentials. The commands
- * of a user who may not read it go on without them.
+ * Reads `environmentFile`, and returns a function that adds its variables to this process. The
+ * configuration names the file, and not the service, because a scheduler that a hook starts needs
+ * the same credentials. The commands of a user who may not read it go on without them.
  */
-export function applyEnvironmentFile({ environmentFile }: Config): void {
-  if (environmentFile === undefined) return;
-  Object.assign(process.env, readFileSetting("environmentFile", environmentFile, readVariables));
+export function prepareEnvironmentFile({ environmentFile: path }: Config): () => void {
+  const variables =
+    path === undefined ? {} : readFileSetting("environmentFile", path, readVariables);
+  return () => void Object.assign(process.env, variables);
 }
 
 function readVariables(path: string): Record<string, string> {

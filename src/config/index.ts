@@ -1,4 +1,5 @@
 export { readUrlOf } from "./caches.ts";
+export { prepareEnvironmentFile } from "./environment-file.ts";
 export { configLoader, loadConfig } from "./load.ts";
 export { readLogToken } from "./log-token.ts";
 export { type Config, schedulerSettings } from "./schema.ts";

@@ -4,24 +4,30 @@ import type { z } from "zod";
 import { pastedCharacterHint, readTextFile } from "../machines/index.ts";
 import { defaultConfigPath } from "../relay/index.ts";
 import { missingPrices } from "./budgets.ts";
-import { applyEnvironmentFile } from "./environment-file.ts";
+import { prepareEnvironmentFile } from "./environment-file.ts";
 import { misplacedKeyHint, unknownKeyHint } from "./key-hints.ts";
 import { type Config, configSchema } from "./schema.ts";
 
 /**
  * For reloading. A file that was there once must still be, since going back to the defaults would
- * remove every pool.
+ * remove every pool. It changes nothing, so the caller applies `environmentFile`.
  */
 export function configLoader(named: string | undefined): () => Config {
   let required = named;
   return () => {
     if (existsSync(defaultConfigPath())) required ??= defaultConfigPath();
-    return loadConfig(required);
+    return readConfig(required);
   };
 }
 
 /** Reads the named file, else the default one, which need not exist, and its `environmentFile`. */
 export function loadConfig(named: string | undefined): Config {
+  const config = readConfig(named);
+  prepareEnvironmentFile(config)();
+  return config;
+}
+
+function readConfig(named: string | undefined): Config {
   const path = named ?? defaultConfigPath();
   let text: string | undefined;
   try {
@@ -31,9 +37,7 @@ export function loadConfig(named: string | undefined): Config {
   }
   if (text === undefined && named !== undefined)
     throw new Error(`cannot read ${path}: there is no such file`);
-  const config = parseConfig(text ?? "", path);
-  applyEnvironmentFile(config);
-  return config;
+  return parseConfig(text ?? "", path);
 }
 
 export function parseConfig(text: string, path: string): Config {

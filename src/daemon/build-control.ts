@@ -73,7 +73,7 @@ export class BuildControl {
     for (const task of tasks) task.cancel(cause);
     for (const { runner, step } of steps) runner.cancelStep(step, cause);
     const ended = Promise.all(tasks.map(({ outcome }) => outcome));
-    await waitAtMost(this.scheduler.settings.clock, CANCEL_WAIT_MS, ended);
+    await waitAtMost(this.scheduler.clock, CANCEL_WAIT_MS, ended);
     return [
       ...tasks.map((task) => affected(this.#detailsOf(task))),
       ...steps.map((step) => affected({ ...detailsOfStep(step), state: "cancelled" })),
@@ -105,7 +105,7 @@ export class BuildControl {
   }
 
   #detailsOf(task: BuildTask): BuildDetails {
-    return detailsOfTask(task, this.scheduler.settings.clock.now());
+    return detailsOfTask(task, this.scheduler.clock.now());
   }
 
   #tasksCalled(build: string): BuildTask[] {

@@ -13,6 +13,7 @@ const READ_AGAIN_MS = 10_000;
 export interface ClusterRoleDeps {
   readonly config: Config;
   readonly clock: Clock;
+  readonly stopping: AbortSignal;
   readonly cluster: Cluster;
   readonly scheduler: Pick<Scheduler, "closePools">;
   readonly provisioning: Provisioning;
@@ -30,6 +31,7 @@ export function clusterRole(deps: ClusterRoleDeps): ClusterRole {
   let journalRetry: Timer | undefined;
   let drainsRetry: Timer | undefined;
   const role: ClusterRole = {
+    stopping: deps.stopping,
     graceMs: () => deps.config.databaseGrace,
 
     // A leader without pools would terminate the others' instances as those of removed pools.
@@ -58,13 +60,13 @@ export function clusterRole(deps: ClusterRoleDeps): ClusterRole {
       }
       deps.setProblem("journal", undefined);
       if (!provisioning) return;
-      deps.provisioning.start(() => deps.cluster.leading);
+      deps.provisioning.run(() => deps.cluster.leading);
       if (deps.config.database) log("info", "this scheduler now provisions");
     },
 
     follow() {
       provisioning = false;
-      deps.provisioning.halt();
+      deps.provisioning.stop();
       if (deps.config.database) log("info", "this scheduler no longer provisions");
     },
 

@@ -1,5 +1,10 @@
-import { Cluster } from "../cluster/index.ts";
-import { type Config, schedulerSettings } from "../config/index.ts";
+import { Cluster, SharedSlots } from "../cluster/index.ts";
+import {
+  type Config,
+  prepareEnvironmentFile,
+  readLogToken,
+  schedulerSettings,
+} from "../config/index.ts";
 import type { Graph } from "../graph/index.ts";
 import { RecentBuilds, type Status } from "../metrics/index.ts";
 import { type PoolReport, reportPools, reportUnmanagedPool } from "../provisioner/index.ts";
@@ -11,7 +16,6 @@ import {
   finishedBuild,
   KilledBuilds,
   Scheduler,
-  snapshotOf,
 } from "../scheduler/index.ts";
 import {
   type Backend,
@@ -20,6 +24,7 @@ import {
   LogStore,
   PostgresBackend,
 } from "../state/index.ts";
+import { Quarantine } from "../stores/index.ts";
 import type { Clock } from "../time/index.ts";
 import { BuildControl } from "./build-control.ts";
 import { clusterRole } from "./cluster-role.ts";
@@ -31,6 +36,7 @@ import { log } from "./log.ts";
 import { ProvenanceService } from "./provenance.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
 import { RebuildService } from "./rebuilds.ts";
+import type { Commit, Service } from "./service.ts";
 import { storedDurations } from "./stored-durations.ts";
 import { UploadService } from "./uploads.ts";
 
@@ -47,79 +53,112 @@ export class Components {
   readonly logs: LogStore;
   readonly builds: BuildControl;
   readonly nixSettings: HostNixSettings;
+  readonly quarantine = new Quarantine();
   readonly gateway: GatewayService = new GatewayService(this);
-  /** What a request over HTTP must show to get a log. */
-  logToken: string | undefined;
   readonly provenance: ProvenanceService = new ProvenanceService(this);
   readonly rebuilds: RebuildService = new RebuildService(this);
   readonly uploads: UploadService = new UploadService(this);
+  /** In the order in which they are committed and closed. */
+  readonly services: readonly Service[];
+  readonly #stop = new AbortController();
+  /** The one record of whether this scheduler is stopping. */
+  readonly stopping = this.#stop.signal;
   /** What the operator should mend, by topic. */
   readonly #problems = new Map<string, string>();
   readonly #recent = new RecentBuilds();
+  #config: Config;
+  #logToken: string | undefined;
 
   /** `onNixSettings` is called whenever Nix has been asked for its settings. */
   constructor(
-    public config: Config,
+    config: Config,
     readonly clock: Clock,
     onNixSettings?: () => void,
   ) {
+    const reporter =
+      (topic: string, what: string) =>
+      (reason: string | undefined): void =>
+        this.setProblem(topic, reason && `cannot ${what}: ${reason}`);
+    this.#config = config;
     this.backend = config.database
       ? new PostgresBackend(config.database, clock)
       : new EmbeddedBackend(stateDir(), clock);
-    const killedBuilds = new KilledBuilds(clock, this.backend.documents, (reason) =>
-      this.setProblem(
-        "killed builds",
-        reason && `cannot store which builds were killed: ${reason}`,
-      ),
+    const { history, documents } = this.backend;
+    this.logs = new LogStore(
+      stateDir(),
+      () => this.config.logs.maxSize,
+      reporter("logs", "keep build logs"),
     );
-    this.scheduler = new Scheduler(schedulerSettings(config, this.clock), killedBuilds);
+    this.recorder = new HistoryRecorder(
+      clock,
+      history,
+      () => this.config.historyLimit,
+      reporter("history", "write the history"),
+    );
     this.nixSettings = new HostNixSettings(clock, askNixSettings, (problem) => {
       this.setProblem("Nix's settings", problem);
       onNixSettings?.();
     });
+    const slots: SharedSlots = new SharedSlots({
+      clock,
+      entries: () => this.scheduler.machines.entries(),
+      onChange: () => {
+        this.scheduler.reconsider();
+        if (slots.peers.activities.length > 0) this.rebuilds.notePeer();
+      },
+    });
+    this.scheduler = new Scheduler({
+      settings: () => schedulerSettings(this.config, clock),
+      killedBuilds: new KilledBuilds(
+        clock,
+        documents,
+        reporter("killed builds", "store which builds were killed"),
+      ),
+      quarantine: this.quarantine,
+      leases: slots,
+      logs: this.logs,
+      readDurations: () => storedDurations(this.backend),
+      futureBuilds: (limit) => this.gateway.futureBuilds(limit),
+    });
     this.provisioning = new Provisioning(config, clock);
-    this.scheduler.durations.readHistory = () => storedDurations(this.backend);
-    this.cluster = new Cluster(this.scheduler, this.backend, clusterRole(this));
+    this.cluster = new Cluster(this.scheduler, slots, this.backend, clusterRole(this));
     // Until the provisioner has said otherwise, builds may wait for its pools.
     this.scheduler.supply({ pools: poolsOf(config, "queue"), machines: [] });
-    const setProblem = (reason: string | undefined): void =>
-      this.setProblem("history", reason && `cannot write the history: ${reason}`);
-    this.recorder = new HistoryRecorder(
-      clock,
-      this.backend.history,
-      () => this.config.historyLimit,
-      setProblem,
-    );
-    this.logs = new LogStore(
-      stateDir(),
-      () => this.config.logs.maxSize,
-      (reason) => this.setProblem("logs", reason && `cannot keep build logs: ${reason}`),
-    );
-    this.scheduler.logs = this.logs;
     const graphs = (): Graph[] => this.gateway.graphs?.live() ?? [];
     this.builds = new BuildControl(
       this.scheduler,
       graphs,
       this.recorder,
-      () => this.cluster.isPeerStopping,
+      () => this.cluster.isPredecessorStopping,
     );
     const buildCosts = new BuildCosts(this.scheduler);
     this.scheduler.events.on("finished", (build) => {
       this.#recent.add(finishedBuild(build));
       this.recorder.record(historyEntry(build, buildCosts.of(build)));
     });
+    const { gateway, provisioning, rebuilds, uploads, provenance } = this;
+    const core = { prepare: this.#prepare.bind(this), close: this.#close.bind(this) };
+    this.services = [core, gateway, provisioning, rebuilds, uploads, provenance];
   }
 
-  configure(config: Config): void {
-    this.config = config;
-    this.scheduler.settings = schedulerSettings(config, this.clock);
-    this.provisioning.configure(config);
+  get config(): Config {
+    return this.#config;
+  }
+
+  /** What a request over HTTP must show to get a log. */
+  get logToken(): string | undefined {
+    return this.#logToken;
+  }
+
+  stop(): void {
+    this.#stop.abort(new Error("the scheduler is stopping"));
+    for (const service of this.services) service.stop?.();
   }
 
   /** The configured machines, as this process would reach them. `nixSettings` must be loaded. */
   machineSet(): BuilderSet {
     const { values } = this.nixSettings;
-    return this.scheduler.registry.machineSet(
+    return this.scheduler.machines.machineSet(
       this.config.builders ?? nixBuilders(values),
       localSystem(values),
       ownNix(),
@@ -127,7 +166,7 @@ export class Components {
   }
 
   async loadDrains(): Promise<void> {
-    this.scheduler.registry.setDrained(await this.backend.drained());
+    this.scheduler.machines.setDrained(await this.backend.drained());
   }
 
   /**
@@ -150,14 +189,14 @@ export class Components {
 
   status(windowSeconds: number): Status {
     const time = this.clock.now();
-    const stopping = this.cluster.stopping
+    const stopping = this.stopping.aborted
       ? ["this scheduler is stopping, and only finishes its builds"]
       : [];
     const pools = this.pools();
     return {
       version: VERSION,
       time,
-      ...snapshotOf(this.scheduler, time),
+      ...this.scheduler.snapshot(),
       pools,
       graphs: this.gateway.graphs?.statuses() ?? [],
       rebuilds: this.rebuilds.recent,
@@ -167,11 +206,28 @@ export class Components {
         ...this.#problems.values(),
         ...pools.flatMap(({ name, warning }) => (warning ? `pool ${name}: ${warning}` : [])),
         ...this.uploads.problems(),
-        ...this.scheduler.registry.problems(),
+        ...this.scheduler.machines.problems(),
       ].map((message) => ({
         message,
       })),
       recent: windowSeconds > 0 ? this.#recent.since(time - windowSeconds * 1000) : [],
     };
+  }
+
+  #prepare(config: Config): Commit {
+    const applyEnvironment = prepareEnvironmentFile(config);
+    const logToken = readLogToken(config);
+    return () => {
+      applyEnvironment();
+      this.#config = config;
+      this.#logToken = logToken;
+    };
+  }
+
+  async #close(): Promise<void> {
+    this.scheduler.close();
+    this.cluster.close();
+    await this.recorder.flush();
+    await this.logs.flush();
   }
 }

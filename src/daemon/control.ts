@@ -16,12 +16,12 @@ import type { Requests } from "./requests.ts";
 
 export type Argument<Name extends keyof Requests> = Parameters<Requests[Name]>[0];
 export type Answer<Name extends keyof Requests> = Awaited<ReturnType<Requests[Name]>>;
-type Reply = { result: unknown } | { error: string };
+type ControlReply = { result: unknown } | { error: string };
 
 /** Answers one request of a `drover` command: a name in the greeting, JSON in, JSON out. */
 export async function answerRequest(relay: RelayConnection, requests: Requests): Promise<void> {
   const { name } = relay.hello;
-  let reply: Reply;
+  let reply: ControlReply;
   try {
     if (!Object.hasOwn(requests, name))
       throw new Error("the running scheduler is too old for this command. Restart it");
@@ -33,7 +33,7 @@ export async function answerRequest(relay: RelayConnection, requests: Requests):
   } catch (error) {
     reply = { error: (error as Error).message };
   }
-  void relay.write(1, Buffer.from(JSON.stringify(reply)));
+  relay.write(1, Buffer.from(JSON.stringify(reply)));
   relay.exit(0);
 }
 
@@ -58,7 +58,7 @@ export async function ask<Name extends keyof Requests>(
   writeData(socket, Frame.Input, Buffer.from(JSON.stringify(argument)));
   writeFrame(socket, Frame.Input);
   await once(socket, "close");
-  const reply: Reply =
+  const reply: ControlReply =
     parts.length > 0
       ? JSON.parse(Buffer.concat(parts).toString())
       : { error: "the scheduler went away" };

@@ -1,5 +1,6 @@
+import pLimit from "p-limit";
 import { HookServer } from "../build-hook/index.ts";
-import { type Config, readGatewayKey, readLogToken, readProvenanceKey } from "../config/index.ts";
+import type { Config } from "../config/index.ts";
 import { httpServer } from "../metrics/index.ts";
 import {
   gatewaySocketPath,
@@ -9,21 +10,22 @@ import {
   UNTRUSTED_GATEWAY,
   VERSION,
 } from "../relay/index.ts";
-import { PoolNotices } from "../scheduler/index.ts";
 import type { Clock } from "../time/index.ts";
 import { Components } from "./components.ts";
 import { answerRequest } from "./control.ts";
 import { logProvisioner, logScheduler } from "./event-log.ts";
-import { shareSocket } from "./gateway.ts";
 import { GatewayHandover } from "./gateway-handover.ts";
 import { HttpListener } from "./http-listener.ts";
 import { httpSources } from "./http-sources.ts";
 import { log } from "./log.ts";
 import { requestsOf } from "./requests.ts";
+import { prepareAll } from "./service.ts";
+import { prepareSocketGroup } from "./socket-group.ts";
 import { SocketRouter } from "./socket-router.ts";
-import { STOP_GRACE_MS } from "./uploads.ts";
 
 const CHECK_MS = 100;
+/** How long a cancelled client has to read its last message. */
+const HANG_UP_MS = 1000;
 
 /** The scheduler as a process, from taking the socket to the end of the last build. */
 export class Daemon {
@@ -33,6 +35,8 @@ export class Daemon {
   readonly #http: HttpListener;
   #busyAt: number;
   #handover: GatewayHandover | undefined;
+  /** Reloads wait for the start and for each other. */
+  readonly #inTurn = pLimit(1);
 
   constructor(
     readonly load: () => Config,
@@ -54,9 +58,6 @@ export class Daemon {
       services,
       onDemand ? (why) => this.stop(why) : undefined,
     );
-    components.gateway.secretKey = readGatewayKey(components.config);
-    components.logToken = readLogToken(components.config);
-    components.provenance.signWith(readProvenanceKey(components.config));
     const gateway = (relay: RelayConnection): Promise<void> => components.gateway.serve(relay);
     this.#gateway = new SocketRouter(clock, { gateway, [UNTRUSTED_GATEWAY]: gateway }, undefined);
     this.#http = new HttpListener(httpServer(httpSources(components)), clock, !onDemand);
@@ -68,62 +69,24 @@ export class Daemon {
   }
 
   async run(): Promise<void> {
-    const { uploads, config } = this.#components;
-    const startUploads = await uploads.prepare(config);
-    if (!(await this.#router.open(socketPath()))) return;
     try {
-      startUploads();
-      await this.#start();
+      if (!(await this.#inTurn(() => this.#start()))) return;
       log("info", "listening", { socket: socketPath(), version: VERSION, pid: process.pid });
       await this.#untilDone();
     } finally {
       this.#closeListeners();
     }
-    this.#components.scheduler.close();
-    this.#components.cluster.close();
-    await this.#components.recorder.flush();
-    await uploads.close(STOP_GRACE_MS);
-    await this.#components.logs.flush();
-    await this.#components.provenance.flush();
+    for (const service of this.#components.services) await service.close?.();
     log("info", "stopped");
   }
 
-  /** A bad file is reported, and the old configuration stays. */
+  /** A bad file is reported, and then nothing changes. */
   async reload(): Promise<void> {
-    const components = this.#components;
-    try {
-      const config = this.load();
-      const fixed = (of: Config): string =>
-        JSON.stringify([of.fleet, of.database, of.gateway.store, of.hydra !== undefined]);
-      if (fixed(config) !== fixed(components.config))
-        throw new Error(
-          "changing fleet, database or gateway.store, or adding or removing [hydra], takes " +
-            "a restart",
-        );
-      const secretKey = readGatewayKey(config);
-      const provenanceKey = readProvenanceKey(config);
-      const logToken = readLogToken(config);
-      const configureUploads = await components.uploads.prepare(config);
-      if (!this.#stopping) {
-        shareSocket(gatewaySocketPath(socketPath()), config.gateway.group);
-        await this.#http.moveTo(config.listen, config.listen !== components.config.listen);
-      }
-      components.configure(config);
-      components.gateway.secretKey = secretKey;
-      components.logToken = logToken;
-      components.provenance.signWith(provenanceKey);
-      await components.rebuilds.configure();
-      configureUploads();
-      await components.nixSettings.reload();
-      await components.cluster.role.loadDrains();
-      components.setProblem("configuration", undefined);
-      log("info", "configuration reloaded");
-    } catch (error) {
-      components.setProblem(
-        "configuration",
-        `keeping the old configuration: ${(error as Error).message}`,
-      );
-    }
+    const problem = await this.#inTurn(() => this.#reload()).then(
+      () => void log("info", "configuration reloaded"),
+      ({ message }: Error) => `keeping the old configuration: ${message}`,
+    );
+    this.#components.setProblem("configuration", problem);
   }
 
   /**
@@ -138,9 +101,11 @@ export class Daemon {
       level: 0,
       msg: `drover: the scheduler was told to cancel its builds (${why})`,
     });
-    for (const relay of this.#router.relays)
-      void relay.write(2, Buffer.from(`\n@nix ${message}\n`));
-    for (const relay of this.#relays()) relay.exit(1);
+    for (const relay of this.#router.relays) relay.write(2, Buffer.from(`\n@nix ${message}\n`));
+    for (const relay of this.#relays()) {
+      relay.exit(1);
+      this.clock.after(HANG_UP_MS, () => relay.destroy());
+    }
     const reason = new Error(`the scheduler was told to cancel its builds (${why})`);
     this.#components.gateway.graphs?.cancelAll(reason);
     for (const task of this.#components.scheduler.tasks) task.cancel(reason);
@@ -154,27 +119,53 @@ export class Daemon {
     // may provision.
     this.#handover = this.#beginHandover();
     this.#router.retire(() => this.#closeListeners());
-    this.#components.uploads.stop();
-    this.#components.provisioning.halt();
-    this.#components.rebuilds.stop();
-    this.#components.cluster.stop();
+    this.#components.stop();
   }
 
   get #stopping(): boolean {
-    return this.#components.cluster.stopping;
+    return this.#components.stopping.aborted;
   }
 
-  async #start(): Promise<void> {
-    const { config, cluster } = this.#components;
+  /** Returns false if another scheduler has the socket. */
+  async #start(): Promise<boolean> {
+    const { config, cluster, services, nixSettings } = this.#components;
     const gatewaySocket = gatewaySocketPath(socketPath());
+    const commit = await prepareAll(services, config);
+    const shareSocket = prepareSocketGroup(gatewaySocket, config.gateway.group);
+    if (!(await this.#router.open(socketPath()))) return false;
+    commit();
     await this.#http.moveTo(config.listen, config.listen !== undefined && !this.onDemand);
     await this.#gateway.open(gatewaySocket);
-    shareSocket(gatewaySocket, config.gateway.group);
-    if (!this.onDemand) await this.#components.nixSettings.load();
+    shareSocket();
+    if (!this.onDemand) await nixSettings.load();
     await cluster.start();
-    await this.#components.rebuilds.configure();
+    for (const service of services) await service.start?.();
     this.#router.ready();
     this.#gateway.ready();
+    return true;
+  }
+
+  async #reload(): Promise<void> {
+    const { config: old, cluster, services, nixSettings } = this.#components;
+    const config = this.load();
+    const fixed = (of: Config): string =>
+      JSON.stringify([of.fleet, of.database, of.gateway.store, of.hydra !== undefined]);
+    if (fixed(config) !== fixed(old))
+      throw new Error(
+        "changing fleet, database or gateway.store, or adding or removing [hydra], takes a restart",
+      );
+    const commit = await prepareAll(services, config);
+    const shareSocket = prepareSocketGroup(gatewaySocketPath(socketPath()), config.gateway.group);
+    // The sockets and the port of a scheduler that is stopping may be its successor's by now.
+    if (!this.#stopping) {
+      // This is the last step that can fail, and it goes back to the old address if it does.
+      await this.#http.moveTo(config.listen, config.listen !== old.listen);
+      shareSocket();
+    }
+    commit();
+    for (const service of services) await service.start?.();
+    await nixSettings.reload();
+    await cluster.role.loadDrains();
   }
 
   #beginHandover(): GatewayHandover {
@@ -214,16 +205,14 @@ export class Daemon {
    * list anyway.
    */
   #showConfiguredMachines(): void {
-    if (!this.onDemand) this.#components.scheduler.registry.keep(this.#components.machineSet());
+    if (!this.onDemand) this.#components.scheduler.machines.keep(this.#components.machineSet());
   }
 
   async #untilDone(): Promise<void> {
     const { scheduler, provisioning, cluster } = this.#components;
-    const notices = new PoolNotices(scheduler);
     while (!this.#stopping || this.#hasWork) {
       await this.clock.sleep(CHECK_MS);
       this.#handover?.check();
-      notices.announce();
       if (cluster.leadersReport) provisioning.forget();
       if (this.#hasWork || provisioning.active) this.#busyAt = this.clock.now();
       if (this.#stopping) scheduler.closePools("this scheduler is stopping");

@@ -1,17 +1,19 @@
-import { spawnSync } from "node:child_process";
-import { chmodSync, mkdirSync } from "node:fs";
+import { mkdirSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { hostStore } from "../build-hook/index.ts";
 import type { Cluster } from "../cluster/index.ts";
 import type { Config } from "../config/index.ts";
+import { readGatewayKey } from "../config/index.ts";
 import { GatewayServer, GatewayStore } from "../gateway/index.ts";
 import type { Graphs } from "../graph/index.ts";
 import { type SecretKey, storeDirFromEnv } from "../nix/index.ts";
 import { type RelayConnection, stateDir } from "../relay/index.ts";
-import type { BuilderSet, LocalNix, Scheduler } from "../scheduler/index.ts";
+import type { BuilderSet, FutureBuild, Scheduler } from "../scheduler/index.ts";
+import type { LogStore } from "../state/index.ts";
+import type { LocalNix } from "../stores/index.ts";
 import type { HostNixSettings } from "./host-nix-settings.ts";
 import { ownNix } from "./installed-nix.ts";
-import { log } from "./log.ts";
+import type { Commit, Service } from "./service.ts";
 import type { UploadService } from "./uploads.ts";
 
 const STORE_SETTINGS = {
@@ -30,14 +32,17 @@ interface GatewayComponents {
   readonly config: Config;
   readonly scheduler: Scheduler;
   readonly cluster: Cluster;
+  readonly stopping: AbortSignal;
+  readonly logs: LogStore;
   readonly uploads: Pick<UploadService, "substituterSettings">;
   readonly nixSettings: HostNixSettings;
   machineSet(): BuilderSet;
+  setProblem(topic: string, problem: string | undefined): void;
 }
 
 /** Serves gateway clients. Its store is made when the first one calls. */
-export class GatewayService {
-  secretKey: SecretKey | undefined;
+export class GatewayService implements Service {
+  #secretKey: SecretKey | undefined;
   #server: GatewayServer | undefined;
 
   constructor(readonly components: GatewayComponents) {}
@@ -45,6 +50,21 @@ export class GatewayService {
   /** Absent until a client has called. */
   get graphs(): Graphs | undefined {
     return this.#server?.graphs;
+  }
+
+  prepare(config: Config): Commit {
+    const key = readGatewayKey(config);
+    return () => {
+      this.#secretKey = key;
+    };
+  }
+
+  /** At most `limit` of the builds that graphs will submit, the nearest first. */
+  futureBuilds(limit: number): FutureBuild[] {
+    const steps = this.graphs?.futureSteps(limit) ?? [];
+    if (steps.length === 0) return [];
+    const machineSet = this.components.machineSet();
+    return steps.map((step) => ({ ...step, machineSet }));
   }
 
   async serve(relay: RelayConnection): Promise<void> {
@@ -56,13 +76,11 @@ export class GatewayService {
   #open(): GatewayServer {
     const { components } = this;
     const setting = (name: string): string | undefined => components.nixSettings.values.get(name);
-    components.scheduler.futureBuilds = (limit) => {
-      const machineSet = components.machineSet();
-      return this.graphs?.futureSteps(limit).map((step) => ({ ...step, machineSet })) ?? [];
-    };
     return new GatewayServer({
       scheduler: components.scheduler,
       store: this.#openStore(),
+      logs: components.logs,
+      stallMs: () => components.config.stallTimeout,
       hostStore: () => hostStore(setting("store") ?? "auto"),
       machineSet: () => components.machineSet(),
       substitute: () => setting("builders-use-substitutes") === "true",
@@ -81,17 +99,20 @@ export class GatewayService {
       storeDir: storeDirFromEnv(),
       nix,
       builderNix: ownNix(),
-      clock: components.scheduler.settings.clock,
+      clock: components.scheduler.clock,
       maxSize: () => components.config.gateway.maxSize,
-      shared: () => cluster.stopping || cluster.isPeerStopping,
-      onError: ({ message }) =>
-        log("warn", "cannot collect the gateway's store", { reason: message }),
+      shared: () => components.stopping.aborted || cluster.isPredecessorStopping,
+      onProblem: (reason) =>
+        components.setProblem(
+          "gateway's store",
+          reason && `cannot collect the gateway's store: ${reason}`,
+        ),
       hasSubstituters: () =>
         components.nixSettings.values.get("substitute") !== "false" &&
         (components.nixSettings.values.get("substituters") !== "" ||
           "extra-substituters" in components.uploads.substituterSettings()),
       moreSettings: () => components.uploads.substituterSettings(),
-      secretKey: () => this.secretKey,
+      secretKey: () => this.#secretKey,
     });
   }
 }
@@ -100,18 +121,4 @@ export class GatewayService {
 export function gatewayStoreLocation({ gateway }: Config): { uri: string; nix: LocalNix } {
   const uri = resolve(gateway.store ?? join(stateDir(), "gateway"));
   return { uri, nix: { ...ownNix(), settings: STORE_SETTINGS } };
-}
-
-/** Lets a group open the gateway's socket, or nobody but its owner. */
-export function shareSocket(path: string, group: string | undefined): void {
-  chmodSync(path, 0o600);
-  if (!group) return;
-  const { status, stderr, error } = spawnSync("chgrp", ["--", group, path], { encoding: "utf8" });
-  if (status !== 0) {
-    throw new Error(
-      `gateway.group: ${error?.message ?? stderr.trim()}. It must name a group that exists and, ` +
-        "unless the scheduler runs as root, has its user as a member",
-    );
-  }
-  chmodSync(path, 0o660);
 }

@@ -13,6 +13,7 @@ export {
   ownNix,
   readBuilders,
 } from "./installed-nix.ts";
+export { log } from "./log.ts";
 export { paceCollections } from "./memory.ts";
 export { type Requests, requestsOf } from "./requests.ts";
 export { startProblems } from "./start-problems.ts";

@@ -3,7 +3,8 @@ import { stripVTControlCharacters } from "node:util";
 import { findNixProgram, hostSystem } from "../build-hook/index.ts";
 import { type MachineList, parseBuilders } from "../machines/index.ts";
 import { nixSays, parseShownConfig, SHOW_CONFIG } from "../nix/index.ts";
-import { type LocalNix, printable } from "../scheduler/index.ts";
+import { printable } from "../scheduler/index.ts";
+import type { LocalNix } from "../stores/index.ts";
 
 const RUN_OPTIONS = { encoding: "utf8", timeout: 10_000, killSignal: "SIGKILL" } as const;
 

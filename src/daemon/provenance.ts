@@ -1,4 +1,5 @@
 import type { Config } from "../config/index.ts";
+import { readProvenanceKey } from "../config/index.ts";
 import type { SecretKey, StorePath } from "../nix/index.ts";
 import {
   type Attestation,
@@ -9,6 +10,7 @@ import {
 import { stateDir, VERSION } from "../relay/index.ts";
 import type { SavedOutputs, Scheduler } from "../scheduler/index.ts";
 import type { Clock } from "../time/index.ts";
+import type { Commit, Service } from "./service.ts";
 
 /** Each property is read when it is used, since `config` changes and `scheduler` is made later. */
 export interface ProvenanceDeps {
@@ -19,15 +21,20 @@ export interface ProvenanceDeps {
 }
 
 /** Owns the scheduler's `Attestor`, which is loaded when it is first needed, and its listener. */
-export class ProvenanceService implements AttestationSource {
+export class ProvenanceService implements AttestationSource, Service {
   #attestor: Promise<Attestor> | undefined;
   #listener: ((saved: SavedOutputs) => void) | undefined;
 
   constructor(readonly deps: ProvenanceDeps) {}
 
+  prepare(config: Config): Commit {
+    const key = readProvenanceKey(config);
+    return () => this.#signWith(key, config);
+  }
+
   /** Signs the builds that finish from now on with this key, or none if there is no key. */
-  signWith(key: SecretKey | undefined): void {
-    const { scheduler, config } = this.deps;
+  #signWith(key: SecretKey | undefined, config: Config): void {
+    const { scheduler } = this.deps;
     if (this.#listener) scheduler.events.off("outputs", this.#listener);
     this.#listener = undefined;
     if (!key) return;
@@ -52,7 +59,7 @@ export class ProvenanceService implements AttestationSource {
     return this.#load().then((attestor) => attestor.latestEnvelope(path));
   }
 
-  async flush(): Promise<void> {
+  async close(): Promise<void> {
     await (await this.#attestor)?.flush();
   }
 

@@ -20,6 +20,7 @@ import {
 import { localUser } from "../scheduler/index.ts";
 import type { Documents } from "../state/index.ts";
 import type { Clock, Timer } from "../time/index.ts";
+import type { Commit, Service } from "./service.ts";
 
 const TICK_MS = 100;
 const SILENT = { info() {}, warn() {}, error() {}, debug() {} };
@@ -38,7 +39,7 @@ export function poolsOf({ pools, hydra }: Config, set: PoolSet): Pool[] {
 }
 
 /** Owns the provisioners of one configuration, their EC2 clients and the timers that drive them. */
-export class Provisioning {
+export class Provisioning implements Service {
   readonly events = new EventEmitter<ProvisionerEvents>();
   readonly provisioners = new Map<PoolSet, Provisioner>();
   readonly #clouds = new Map<string, Ec2Cloud>();
@@ -73,7 +74,7 @@ export class Provisioning {
     return this.#costs?.ledger;
   }
 
-  /** Reads the journals. Nothing is changed before `start`. */
+  /** Reads the journals. Nothing is changed before `run`. */
   async open(documents: Documents, queue: Workload): Promise<void> {
     this.#hydra = this.#config.hydra;
     this.provisioners.clear();
@@ -95,7 +96,7 @@ export class Provisioning {
   }
 
   /** Whenever `mayAct` is false, only heartbeats go on. */
-  start(mayAct: () => boolean): void {
+  run(mayAct: () => boolean): void {
     const tick = (): void => {
       for (const provisioner of this.provisioners.values())
         provisioner[mayAct() ? "tick" : "keepAlive"]();
@@ -106,16 +107,18 @@ export class Provisioning {
     this.#timer = this.clock.every(TICK_MS, tick);
   }
 
-  configure(config: Config): void {
-    this.#config = config;
-    if (this.#costs) this.#costs.settings = config;
-    this.#hydra = config.hydra ?? this.#hydra;
-    for (const [set, provisioner] of this.provisioners) provisioner.configure(poolsOf(config, set));
-    if (this.#task) this.#schedule();
+  prepare(config: Config): Commit {
+    return () => {
+      this.#config = config;
+      if (this.#costs) this.#costs.settings = config;
+      this.#hydra = config.hydra ?? this.#hydra;
+      for (const [set, each] of this.provisioners) each.configure(poolsOf(config, set));
+      if (this.#task) this.#schedule();
+    };
   }
 
   /** Leaves the instances running for the next provisioner. Only heartbeats go on. */
-  halt(): void {
+  stop(): void {
     void this.#task?.destroy();
     this.#task = undefined;
     for (const provisioner of this.provisioners.values()) provisioner.halt();

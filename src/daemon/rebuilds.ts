@@ -7,9 +7,11 @@ import type { RebuildDeps, RebuildReport, Rebuilds } from "../rebuild/index.ts";
 import { stateDir } from "../relay/index.ts";
 import type { BuilderSet, SavedOutputs, Scheduler } from "../scheduler/index.ts";
 import type { HistoryRecorder } from "../state/index.ts";
+import type { Quarantine } from "../stores/index.ts";
 import { gatewayStoreLocation } from "./gateway.ts";
 import type { HostNixSettings } from "./host-nix-settings.ts";
 import { ownNix } from "./installed-nix.ts";
+import type { Commit, Service } from "./service.ts";
 
 const VERDICTS_IN_STATUS = 20;
 
@@ -17,6 +19,8 @@ interface RebuildComponents {
   readonly config: Config;
   readonly scheduler: Scheduler;
   readonly cluster: Cluster;
+  readonly stopping: AbortSignal;
+  readonly quarantine: Quarantine;
   readonly recorder: HistoryRecorder;
   readonly nixSettings: HostNixSettings;
   machineSet(): BuilderSet;
@@ -24,7 +28,7 @@ interface RebuildComponents {
 }
 
 /** Loads the code for rebuilds once there is a use for it. */
-export class RebuildService {
+export class RebuildService implements Service {
   #loading: Promise<Rebuilds> | undefined;
   #rebuilds: Rebuilds | undefined;
   readonly #directory = join(stateDir(), "rebuilds");
@@ -41,40 +45,42 @@ export class RebuildService {
     return this.#rebuilds?.history.latest(VERDICTS_IN_STATUS) ?? [];
   }
 
-  /**
-   * Applies the configuration. It must have finished before the first build, since an earlier
-   * scheduler may have left a second copy on a builder.
-   */
-  async configure(): Promise<void> {
-    const { config, scheduler } = this.components;
-    const sampling = config.rebuilds.share > 0;
-    if (sampling || existsSync(this.#directory)) await this.load();
-    scheduler.events.off("outputs", this.#offer);
-    if (sampling) scheduler.events.on("outputs", this.#offer);
+  prepare({ rebuilds }: Config): Commit {
+    const { events } = this.components.scheduler;
+    return () => {
+      events.off("outputs", this.#offer);
+      if (rebuilds.share > 0) events.on("outputs", this.#offer);
+    };
+  }
+
+  /** An earlier scheduler may have left a second copy on a builder, which no build may meet. */
+  async start(): Promise<void> {
+    if (this.components.config.rebuilds.share > 0 || existsSync(this.#directory)) await this.load();
   }
 
   async load(): Promise<Rebuilds> {
     await this.components.nixSettings.load();
     this.#loading ??= import("../rebuild/index.ts").then(({ Rebuilds }) => {
       this.#rebuilds = new Rebuilds(this.#deps());
-      if (this.components.cluster.stopping) this.stop();
       return this.#rebuilds;
     });
     return this.#loading;
   }
 
-  stop(): void {
-    this.#rebuilds?.stop();
+  notePeer(): void {
+    this.#rebuilds?.notePeer();
   }
 
   #deps(): RebuildDeps {
     const { components } = this;
-    const { scheduler, cluster, recorder } = components;
+    const { scheduler, cluster, recorder, quarantine, stopping } = components;
     const nix = ownNix();
     const setting = (name: string): string | undefined => components.nixSettings.values.get(name);
     const host = (): ReturnType<typeof hostStore> => hostStore(setting("store") ?? "auto");
     return {
       scheduler,
+      quarantine,
+      stopping,
       nix,
       directory: this.#directory,
       settings: () => components.config.rebuilds,
@@ -88,7 +94,7 @@ export class RebuildService {
       hostStore: host,
       stores() {
         const gateway = gatewayStoreLocation(components.config);
-        return [{ ...host(), nix }, ...(existsSync(gateway.uri) ? [gateway] : [])];
+        return [{ uri: host().uri, nix }, ...(existsSync(gateway.uri) ? [gateway] : [])];
       },
       async builtOn(drvPath) {
         const filter = { name: drvPath, result: "built", limit: 1 };

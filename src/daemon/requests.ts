@@ -13,11 +13,9 @@ import type { RebuildReport } from "../rebuild/index.ts";
 import {
   type BuildDetails,
   type Demand,
-  distinctEntries,
   drainKey,
   type Input,
   type WhyReport,
-  why,
 } from "../scheduler/index.ts";
 import type { HistoryEntry, HistoryFilter, LogRange, LogSlice } from "../state/index.ts";
 import type { AffectedBuild, CancelRequest } from "./build-control.ts";
@@ -91,9 +89,9 @@ export function requestsOf(components: Components, describe?: () => SchedulerPro
     async why({ needs, inputs, machines }) {
       await readMachines(components);
       const entries = machines
-        ? scheduler.registry.preview(machines, ownNix())
-        : scheduler.registry.entries();
-      return why(scheduler, distinctEntries(entries, needs), needs, inputs);
+        ? scheduler.machines.preview(machines, ownNix())
+        : scheduler.machines.entries();
+      return scheduler.why(entries, needs, inputs);
     },
 
     builds: (filter) => recorder.search(filter),
@@ -165,7 +163,7 @@ async function resolveMachine(
   force: boolean,
 ): Promise<string[]> {
   await readMachines(components);
-  const entries = components.scheduler.registry.entries();
+  const entries = components.scheduler.machines.entries();
   const known = [
     ...new Set([
       ...entries.map(({ machine }) => machine.uri),

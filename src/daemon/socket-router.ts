@@ -82,7 +82,7 @@ export class SocketRouter {
       relay.gone.addEventListener("abort", () => this.relays.delete(relay));
       relay.accept();
       serve(relay).catch((error: Error) => {
-        void relay.write(2, Buffer.from(`drover: ${error.message}\n`));
+        relay.write(2, Buffer.from(`drover: ${error.message}\n`));
         relay.exit(1);
       });
     }

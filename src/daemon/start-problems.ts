@@ -1,12 +1,11 @@
-import { rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
-import { type Config, readGatewayKey, readLogToken, readProvenanceKey } from "../config/index.ts";
+import type { Config } from "../config/index.ts";
 import { gatewaySocketPath, prepareSocketPath, socketPath } from "../relay/index.ts";
 import type { Clock } from "../time/index.ts";
 import { Components } from "./components.ts";
 import { ask, rootsSchedulerHint } from "./control.ts";
-import { shareSocket } from "./gateway.ts";
 import { listenAt } from "./http-listener.ts";
+import { prepareSocketGroup } from "./socket-group.ts";
 
 /**
  * Every reason for which `drover serve` would refuse to start with this configuration, as this
@@ -14,11 +13,9 @@ import { listenAt } from "./http-listener.ts";
  */
 export async function startProblems(config: Config, clock: Clock): Promise<string[]> {
   const steps = [
-    readGatewayKey,
-    readProvenanceKey,
-    readLogToken,
-    () => new Components(config, clock).uploads.prepare(config),
-    trySockets,
+    ...new Components(config, clock).services.map((service) => () => service.prepare(config)),
+    () => prepareSocketPath(socketPath()),
+    () => prepareSocketGroup(gatewaySocketPath(socketPath()), config.gateway.group),
     tryHttpAddress,
   ];
   const problems: string[] = [];
@@ -30,20 +27,6 @@ export async function startProblems(config: Config, clock: Clock): Promise<strin
     }
   }
   return problems;
-}
-
-function trySockets({ gateway }: Config): void {
-  const path = gatewaySocketPath(socketPath());
-  prepareSocketPath(socketPath());
-  prepareSocketPath(path);
-  if (!gateway.group) return;
-  const standIn = `${path}.check-${process.pid}`;
-  writeFileSync(standIn, "");
-  try {
-    shareSocket(standIn, gateway.group);
-  } finally {
-    rmSync(standIn);
-  }
 }
 
 async function tryHttpAddress({ listen }: Config): Promise<void> {

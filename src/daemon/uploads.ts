@@ -13,17 +13,14 @@ import {
   type UploadSource,
 } from "../publish/index.ts";
 import { stateDir } from "../relay/index.ts";
-import {
-  ClientStore,
-  type OutputsHold,
-  type SavedOutputs,
-  type Scheduler,
-} from "../scheduler/index.ts";
+import type { OutputsHold, SavedOutputs, Scheduler } from "../scheduler/index.ts";
 import type { LogStore } from "../state/index.ts";
+import { LocalStore } from "../stores/index.ts";
 import { type Clock, waitAtMost } from "../time/index.ts";
 import type { HostNixSettings } from "./host-nix-settings.ts";
 import { ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
+import type { Commit, Service } from "./service.ts";
 
 /** How many of a cache's waiting uploads `drover uploads` names. */
 const LISTED = 200;
@@ -34,7 +31,7 @@ const CONNECT_TIMEOUT_SECONDS = 5;
 /** How long a scheduler that a hook started stays after its last build for a cache that fails. */
 const STAY_FOR_RETRIES_MS = 3_600_000;
 /** How long a stopping scheduler goes on with uploads. The rest is left to the next one. */
-export const STOP_GRACE_MS = 10_000;
+const STOP_GRACE_MS = 10_000;
 
 /** Each property is read when it is used, since some change and some are made later. */
 interface UploadComponents {
@@ -54,7 +51,7 @@ export interface AddRequest {
 }
 
 /** Joins the uploader to the scheduler. Nothing is loaded unless a cache is configured. */
-export class UploadService implements HookPublishing {
+export class UploadService implements HookPublishing, Service {
   /** A command that uploads by itself reports in its own way. */
   log: UploadDeps["log"] = log;
   #uploader: CacheUploader | undefined;
@@ -67,8 +64,7 @@ export class UploadService implements HookPublishing {
 
   constructor(readonly components: UploadComponents) {}
 
-  /** Throws for a bad key. The function that it returns puts the configuration into effect. */
-  async prepare(config: Config): Promise<() => void> {
+  async prepare(config: Config): Promise<Commit> {
     const caches = Object.entries(config.caches).map(([name, cache]) => ({
       ...cache,
       name,
@@ -165,7 +161,7 @@ export class UploadService implements HookPublishing {
   }
 
   /** Gives uploads that are getting on some time, and logs what is left. */
-  async close(graceMs: number): Promise<CacheReport[]> {
+  async close(graceMs = STOP_GRACE_MS): Promise<CacheReport[]> {
     const { clock } = this.components;
     const deadline = clock.now() + graceMs;
     while (this.#uploader?.busy && clock.now() < deadline) await clock.sleep(POLL_MS);
@@ -185,9 +181,7 @@ export class UploadService implements HookPublishing {
     const sources = this.#sources;
     const sourceAt = (address: SourceAddress): UploadSource => {
       const key = JSON.stringify(address);
-      const isLocal = !/^(file|https?|s3):\/\//.test(address.uri);
-      const source =
-        sources.get(key) ?? new StoreReader(clientStoreAt(address, isLocal, clock), isLocal);
+      const source = sources.get(key) ?? new StoreReader(clientStoreAt(address, clock));
       sources.set(key, source);
       return source;
     };
@@ -211,13 +205,9 @@ export class UploadService implements HookPublishing {
   }
 }
 
-function clientStoreAt(
-  { uri, daemon, env }: SourceAddress,
-  isLocal: boolean,
-  clock: Clock,
-): ClientStore {
+function clientStoreAt({ uri, daemon, env }: SourceAddress, clock: Clock): LocalStore {
   // The client's Nix may have been upgraded and collected since.
   const program = existsSync(daemon) ? daemon : ownNix().daemon;
   const settings = { "build-users-group": "" };
-  return new ClientStore({ daemon: program, env, settings }, { uri, isLocal }, clock);
+  return new LocalStore({ uri, nix: { daemon: program, env, settings } }, clock);
 }

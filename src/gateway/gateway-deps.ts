@@ -1,5 +1,6 @@
 import type { GraphSettings } from "../graph/index.ts";
-import type { BuilderSet, Scheduler, StoreDirectories } from "../scheduler/index.ts";
+import type { BuilderSet, LogStorage, Scheduler } from "../scheduler/index.ts";
+import type { StoreDirectories } from "../stores/index.ts";
 import type { GatewayStore } from "./store.ts";
 
 /** docs/reference.md describes these, under `[gateway]`. */
@@ -13,6 +14,7 @@ export interface GatewaySettings extends GraphSettings {
 export interface GatewayDeps {
   readonly scheduler: Scheduler;
   readonly store: GatewayStore;
+  readonly logs: LogStorage;
   /** This host's own store. */
   hostStore(): StoreDirectories;
   machineSet(): BuilderSet;
@@ -20,5 +22,7 @@ export interface GatewayDeps {
   substitute(): boolean;
   /** Whether outputs go to a cache that builders can read. */
   hasPublicCache?(): boolean;
+  /** How long an upload may go without a byte moving. */
+  stallMs(): number;
   settings(): GatewaySettings;
 }

@@ -19,10 +19,7 @@ export class GatewayServer {
 
   constructor(readonly deps: GatewayDeps) {
     const { store, settings, scheduler } = deps;
-    const {
-      durations,
-      settings: { clock },
-    } = scheduler;
+    const { durations, clock } = scheduler;
     this.#builds = new SharedBuilds(deps);
     this.graphs = new Graphs({ store, builder: this.#builds, durations, clock, settings });
   }
@@ -37,7 +34,7 @@ export class GatewayServer {
       await (protocol === "serve" ? speakServe(session) : speakWorker(session));
       relay.exit(0);
     } catch (error) {
-      void relay.write(2, Buffer.from(`error: drover: ${printable((error as Error).message)}\n`));
+      relay.write(2, Buffer.from(`error: drover: ${printable((error as Error).message)}\n`));
       relay.exit(1);
     }
   }

@@ -9,13 +9,8 @@ import {
   type WorkerRequest,
 } from "../nix/index.ts";
 import { type RelayConnection, UNTRUSTED_GATEWAY } from "../relay/index.ts";
-import {
-  type BuildSubscriber,
-  type Client,
-  closureOf,
-  isOwnProbePath,
-  outcomeOfError,
-} from "../scheduler/index.ts";
+import { type BuildSubscriber, type Client, outcomeOfError } from "../scheduler/index.ts";
+import { closureOf, type Hold, isOwnProbePath } from "../stores/index.ts";
 import { waitAtMost } from "../time/index.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
 import type { DerivationRequest, SharedBuilds } from "./shared-builds.ts";
@@ -38,7 +33,7 @@ export class GatewaySession {
   readonly uploads: Uploads = new Uploads(this);
   /** Whether the client's word is taken for the contents of paths. */
   readonly trusted: boolean;
-  readonly #hold: (paths: readonly StorePath[]) => Promise<void>;
+  readonly #hold: Hold;
   /** Nix cancels a build by closing its end. */
   readonly #hungUp = new AbortController();
 
@@ -58,7 +53,8 @@ export class GatewaySession {
   }
 
   send(...parts: Buffer[]): Promise<void> | void {
-    return this.relay.write(1, parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts));
+    this.relay.write(1, parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts));
+    return this.relay.caughtUp();
   }
 
   /** Returns once the client has hung up, or has had a moment to. */
@@ -72,7 +68,7 @@ export class GatewaySession {
   async keep(paths: readonly StorePath[]): Promise<void> {
     if (paths.some(isOwnProbePath))
       throw new Error("this builder is the gateway of the very scheduler that is asking");
-    await this.#hold(paths);
+    await this.#hold.add(paths);
   }
 
   /** With `substitute`, the store first fetches what it can from this host's substituters. */
@@ -98,17 +94,14 @@ export class GatewaySession {
 
   /** Throws before anything is read if the path is not valid. */
   async narOf(path: StorePath): Promise<AsyncIterable<Buffer>> {
-    const infos = await this.infos([path]);
-    if (infos.length === 0) throw new Error(`path '${path}' is not valid`);
-    const exported = this.store.paths.export(infos, this.relay.gone);
-    return (async function* () {
-      for await (const { nar } of exported) yield* nar;
-    })();
+    const [info] = await this.infos([path]);
+    if (!info) throw new Error(`path '${path}' is not valid`);
+    return this.store.paths.verifiedNar(info, this.relay.gone);
   }
 
   /** Passes a request on to the store's own Nix. */
   ask<T>(request: WorkerRequest<T>): Promise<T> {
-    return this.store.paths.sessions.use(this.relay.gone, ({ store }) => store.perform(request));
+    return this.store.paths.use(this.relay.gone, (store) => store.perform(request));
   }
 
   requireTrust(action: string): void {
@@ -157,7 +150,7 @@ export class GatewaySession {
       (await builds.validOutputs(request.derivation, signal)) ??
       (await builds.startStep(request, client, undefined, signal));
     if (!("task" in build)) return alreadyValid(build);
-    const outcome = await build.task.follow(subscriber, signal);
+    const outcome = await build.task.follow(signal, subscriber);
     // The build that it joined was a graph's, and had started on an input that is now lost.
     if (build.inputLost) return this.#follow(request, subscriber, style);
     const message = style === "plain" ? outcome.message : build.tail.appendTo(outcome.message);

@@ -91,13 +91,13 @@ async function build(session: GatewaySession, minor: number): Promise<Buffer> {
 
   // Standard error is the client's build log, and the only way to tell it anything.
   const guard = new LogGuard();
-  const log = (bytes: Buffer): Promise<void> | void => relay.write(2, guard.pass(bytes));
+  const log = (bytes: Buffer): void => void relay.writeLog(2, guard.pass(bytes));
   const subscriber: BuildSubscriber = {
     log,
     report: (event) => void (event.action === "msg" && log(Buffer.from(`${event.msg}\n`))),
   };
   const result = await session.build({ drvPath, derivation, limits: options }, subscriber, "plain");
-  await relay.write(2, guard.end());
+  relay.write(2, guard.end());
   return message(
     encodeVerdict(result),
     minor >= 6 ? encodeBuiltOutputs(derivation, result) : NOTHING,

@@ -4,7 +4,7 @@ import type {
   BuildContext,
   BuildSpec,
   BuildTask,
-  BuiltOutputs,
+  HeldOutputs,
   Outcome,
   OutputSink,
 } from "../scheduler/index.ts";
@@ -26,7 +26,6 @@ export class SharedBuild implements StepBuild, OutputSink {
   readonly task: BuildTask;
   readonly store: OutputSink["store"];
   readonly tail = new LogTail();
-  readonly startsDependents = true;
   inputLost = false;
   readonly #deps: GatewayDeps;
   readonly #inputs: SharedBuildInputs;
@@ -67,7 +66,7 @@ export class SharedBuild implements StepBuild, OutputSink {
     return this.tail.appendTo(`build of '${this.task.spec.drvPath}' ${message}`);
   }
 
-  receive(built: BuiltOutputs, signal: AbortSignal): Promise<void> {
+  receive(built: HeldOutputs, signal: AbortSignal): Promise<void> {
     const { store } = this.#deps;
     const { derivation } = built.spec;
     const outputs = new Map([...built.outputs].map(([name, { path }]) => [name, path]));

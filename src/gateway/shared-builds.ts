@@ -14,10 +14,10 @@ import {
   type BuilderEntry,
   type BuildTask,
   type Client,
-  closureOf,
   needsOf,
   type Reservation,
 } from "../scheduler/index.ts";
+import { closureOf } from "../stores/index.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
 import { SharedBuild } from "./shared-build.ts";
 import { UnsavedOutputs } from "./unsaved-outputs.ts";

@@ -1,130 +1,150 @@
-import { type StorePath, storeDirOf, type WorkerStore } from "../nix/index.ts";
-import { type ClientStore, totalNarSize } from "../scheduler/index.ts";
-import type { Clock, Timer } from "../time/index.ts";
+import { queryReferrers, type StorePath, totalNarSize } from "../nix/index.ts";
+import type { LocalStore } from "../stores/index.ts";
+import { backoffMs, type Clock, type Timer, withRetries } from "../time/index.ts";
+import type { StoreFiles } from "./store-files.ts";
 
 /** Collecting goes below the limit, so that it does not start again with the next import. */
 const COLLECT_DOWN_TO = 0.8;
 /** What is in use cannot be collected, so trying again at once would be pointless. */
-const RETRY_MS = 5000;
+const PAUSE = { firstMs: 5000, longestMs: 10 * 60_000 };
+/** Measuring a large store takes long, so the pause after a round is this many times the round. */
+const PAUSE_FACTOR = 10;
+/** A session that was just closed keeps its temporary roots until its process has gone. */
+const RETRY_DELETION = { retries: 5, firstMs: 50, longestMs: 1000, isTransient: () => true };
 
 const FOREVER = new AbortController().signal;
 
 export interface CollectorOptions {
   readonly clock: Clock;
-  /** The directory in the names of store paths, usually `/nix/store`. */
-  readonly storeDir: string;
   maxSize(): number;
   /** Whether another scheduler may be using the store too. What its clients hold is not known. */
   shared(): boolean;
-  onError(error: Error): void;
+  /** Called after each round, with the reason if it failed. */
+  onProblem(reason: string | undefined): void;
 }
 
-/** Keeps the gateway's store within its size, and spares the paths that are being held. */
+/** Keeps the gateway's store within its size, and removes what is damaged or half written. */
 export class StoreCollector {
-  /** One set of paths per connection and per graph. */
-  readonly #holds = new Set<Set<StorePath>>();
-  /** Pins a path for the collection that is under way. */
-  #pinDuringCollection: ((paths: readonly StorePath[]) => Promise<unknown>) | undefined;
-  /** The sum of NAR sizes, once it has been measured. */
-  #size: number | undefined;
-  #collecting = false;
+  /** The sum of NAR sizes, as far as it is known. */
+  #size = 0;
+  #isMeasured = false;
+  #busy = false;
+  #failures = 0;
+  #pauseMs = PAUSE.firstMs;
   #remeasuring: Timer | undefined;
 
   constructor(
-    readonly paths: ClientStore,
+    readonly store: LocalStore,
+    readonly files: Pick<StoreFiles, "batches">,
     readonly options: CollectorOptions,
-    readonly afterCollection: (isHeld: (path: StorePath) => boolean) => Promise<void>,
+    readonly afterCollection: () => Promise<void>,
   ) {}
-
-  /** Returns a function that keeps paths from being collected until `until` is aborted. */
-  holdUntil(until: AbortSignal): (paths: readonly StorePath[]) => Promise<void> {
-    const held = new Set<StorePath>();
-    if (!until.aborted) this.#holds.add(held);
-    until.addEventListener("abort", () => {
-      this.#holds.delete(held);
-      this.grew(0);
-    });
-    return async (named) => {
-      // Nix would refuse to pin a path of another store, which would fail everyone's holds.
-      const paths = named.filter((path) => storeDirOf(path) === this.options.storeDir);
-      for (const path of paths) held.add(path);
-      await this.#pinDuringCollection?.(paths);
-    };
-  }
 
   /** Counts bytes that were added, and collects if they take the store past its limit. */
   grew(bytes: number): void {
-    if (this.#size !== undefined) this.#size += bytes;
-    if (this.#collecting || (this.#size !== undefined && this.#size <= this.options.maxSize()))
-      return;
-    this.#collecting = true;
-    const done = (): void => {
-      this.#collecting = false;
-      this.grew(0);
-    };
-    this.#collectIfFull()
-      .catch(this.options.onError)
-      .then(() =>
-        this.#size !== undefined && this.#size <= this.options.maxSize()
-          ? done()
-          : this.options.clock.after(RETRY_MS, done),
-      );
+    this.#size += bytes;
+    if (!this.#busy && (!this.#isMeasured || this.#isFull)) void this.#round();
   }
 
   /** Has the store measured again soon, once for any number of calls. */
   grewByUnknownAmount(): void {
-    this.#remeasuring ??= this.options.clock.after(RETRY_MS, () => {
+    this.#remeasuring ??= this.options.clock.after(this.#pauseMs, () => {
       this.#remeasuring = undefined;
-      this.#size = undefined;
+      this.#isMeasured = false;
       this.grew(0);
     });
   }
 
-  async #collectIfFull(): Promise<void> {
-    if (this.options.shared()) return;
-    const size = await this.#measure();
-    if (size <= this.options.maxSize()) return;
-    const { sessions } = this.paths;
-    // Idle sessions still pin what they have imported.
-    sessions.closeIdle();
-    await sessions.use(FOREVER, async ({ store: pinner }) => {
-      pinner.connection.reusable = false;
-      await this.#withHeldPathsPinned(pinner, () =>
-        sessions.use(FOREVER, ({ store }) =>
-          store.collectGarbage(size - this.options.maxSize() * COLLECT_DOWN_TO),
-        ),
-      );
-    });
-    await this.#measure();
-    await this.afterCollection((path) => [...this.#holds].some((held) => held.has(path)));
+  /** Removes what a copy that broke off has written. Nix would leave it until it collects. */
+  async removeUnfinished(paths: readonly StorePath[]): Promise<void> {
+    await this.#delete(async () => {
+      const valid = await this.store.validPaths(paths, FOREVER);
+      return paths.filter((path) => !valid.has(path));
+    }).catch(() => this.grewByUnknownAmount());
   }
 
-  async #withHeldPathsPinned(pinner: WorkerStore, collect: () => Promise<void>): Promise<void> {
-    let latest: Promise<unknown> = pinner.pin([...this.#holds].flatMap((held) => [...held]));
-    this.#pinDuringCollection = (paths) => {
-      latest = latest.then(() => pinner.pin(paths));
-      return latest;
-    };
+  /** Removes a valid path, with all that refer to it. Throws if one of them is in use. */
+  drop(path: StorePath): Promise<void> {
+    return this.#delete(async () => {
+      const doomed = new Set([path]);
+      for (const each of doomed) {
+        const referrers = await this.store.use(FOREVER, (store) =>
+          store.perform(queryReferrers(each)),
+        );
+        for (const referrer of referrers) doomed.add(referrer);
+      }
+      return [...doomed];
+    });
+  }
+
+  get #isFull(): boolean {
+    return this.#size > this.options.maxSize();
+  }
+
+  async #round(): Promise<void> {
+    const { clock, shared, onProblem } = this.options;
+    const startedAt = clock.now();
+    this.#busy = true;
     try {
-      await latest;
-      await collect();
-    } finally {
-      this.#pinDuringCollection = undefined;
-      this.paths.forget();
-      await latest;
+      if (!shared()) await this.#collectIfFull();
+      this.#failures = 0;
+      onProblem(undefined);
+    } catch (error) {
+      this.#failures++;
+      this.#isMeasured = false;
+      onProblem((error as Error).message);
     }
+    this.#pauseMs = Math.max(
+      backoffMs(PAUSE, Math.max(1, this.#failures)),
+      PAUSE_FACTOR * (clock.now() - startedAt),
+    );
+    const resume = (): void => {
+      this.#busy = false;
+      this.grew(0);
+    };
+    if (this.#isMeasured && !this.#isFull) resume();
+    else clock.after(this.#pauseMs, resume);
+  }
+
+  async #collectIfFull(): Promise<void> {
+    await this.#measure();
+    if (!this.#isFull) return;
+    const { store } = this;
+    const excess = this.#size - this.options.maxSize() * COLLECT_DOWN_TO;
+    // Idle sessions still pin what they have imported.
+    store.sessions.closeIdle();
+    await store.holds
+      .sparing(() => store.use(FOREVER, (session) => session.collectGarbage(excess)))
+      .finally(() => store.forget());
+    await this.#measure();
+    await this.afterCollection();
   }
 
   /**
    * What arrives meanwhile may be counted twice, which only brings the next measurement forward.
+   * It also removes what an earlier scheduler was writing when it was killed.
    */
-  async #measure(): Promise<number> {
-    const before = this.#size ?? 0;
-    const infos = await this.paths.sessions.use(FOREVER, async ({ store }) =>
-      store.pathInfos(await store.allPaths()),
-    );
-    const size = totalNarSize(infos);
-    this.#size = size + (this.#size ?? before) - before;
-    return size;
+  async #measure(): Promise<void> {
+    const before = this.#size;
+    let size = 0;
+    this.#isMeasured = true;
+    for await (const paths of this.files.batches()) {
+      const infos = await this.store.use(FOREVER, (store) => store.pathInfos(paths));
+      size += totalNarSize(infos);
+      const valid = new Set(infos.map(({ path }) => path));
+      // Nix refuses to delete a path that is still being written.
+      for (const path of paths.filter((each) => !valid.has(each) && !this.store.holds.has(each)))
+        await this.store.use(FOREVER, (store) => store.deletePaths([path])).catch(() => {});
+    }
+    this.#size += size - before;
+  }
+
+  #delete(find: () => Promise<StorePath[]>): Promise<void> {
+    const { store } = this;
+    return withRetries(this.options.clock, RETRY_DELETION, async () => {
+      const paths = await find();
+      store.sessions.closeIdle();
+      if (paths.length > 0) await store.use(FOREVER, (session) => session.deletePaths(paths));
+    }).finally(() => store.forget());
   }
 }

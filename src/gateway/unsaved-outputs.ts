@@ -1,5 +1,5 @@
 import type { PathData, PathInfo, StorePath } from "../nix/index.ts";
-import type { PathSource } from "../scheduler/index.ts";
+import type { PathSource } from "../stores/index.ts";
 
 interface UnsavedOutput {
   readonly info: PathInfo;
@@ -38,6 +38,10 @@ export class UnsavedOutputs implements PathSource {
 
   validPaths(paths: readonly StorePath[], signal: AbortSignal): Promise<Set<StorePath>> {
     return this.store.validPaths(paths, signal);
+  }
+
+  verify(info: PathInfo, signal: AbortSignal): Promise<void> {
+    return this.store.verify(info, signal);
   }
 
   async *export(infos: readonly PathInfo[], signal: AbortSignal): AsyncGenerator<PathData> {

@@ -51,9 +51,9 @@ export class Uploads {
   /** An upload holds its path's lock, so a laptop that falls asleep in one is not waited for. */
   async #watched<T>(upload: Promise<T>): Promise<T> {
     const { reader, deps } = this.session;
-    const { clock, stallMs } = deps.scheduler.settings;
+    const { clock } = deps.scheduler;
     const watchdog = startWatchdog(clock, {
-      limitMs: stallMs,
+      limitMs: deps.stallMs(),
       progress: () => reader.received,
       allowance: () => Number(reader.waiting),
       onStall: (ms) => reader.abort(new Error(`the upload made no progress for ${ms / 1000} s`)),

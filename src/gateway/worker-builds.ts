@@ -29,7 +29,7 @@ export async function buildDerivation(
   session: GatewaySession,
   request: DerivationRequest & { limits: BuildOptions },
 ): Promise<Buffer> {
-  const stream = new ActivityStream((bytes) => session.send(bytes));
+  const stream = new ActivityStream(session.relay);
   const writer = new WorkerLogWriter(stream);
   // A client that joins during the download gets the log too, so the log has its own activity.
   writer.report(silentActivity(ActivityType.Build, [request.drvPath, "", 1, 1]));
@@ -72,7 +72,7 @@ async function followGraph(
   session: GatewaySession,
   targets: readonly DerivedPath[],
 ): Promise<(TargetResult & { text: string })[]> {
-  const stream = new ActivityStream((bytes) => session.send(bytes));
+  const stream = new ActivityStream(session.relay);
   stream.report(silentActivity(ActivityType.Builds));
   try {
     const results = await session.buildGraph(targets, new WorkerFollower(stream));

@@ -5,6 +5,7 @@ import {
   ResultType,
   Verbosity,
 } from "../nix/index.ts";
+import type { RelayConnection } from "../relay/index.ts";
 import type { BuildSubscriber } from "../scheduler/index.ts";
 
 /** Far above the numbers that the scheduler gives its own activities. */
@@ -12,44 +13,30 @@ export const OWN_ACTIVITY = 2 ** 48;
 /** A longer line is passed on in pieces. */
 const MAX_LINE = 1024 * 1024;
 
-/** Past this much that a client has not read, it misses log lines and progress. */
-const MAX_BACKLOG_BYTES = 32 * 1024 * 1024;
-
 /** Owns the activities that one request has started in a client's Nix. */
 export class ActivityStream {
   readonly #open = new Set<number>();
-  #backlogBytes = 0;
 
-  constructor(readonly send: (bytes: Buffer) => Promise<void> | void) {}
+  constructor(readonly relay: Pick<RelayConnection, "write" | "writeLog">) {}
 
   /** Nix aborts on a result for an activity that it does not know, so those are dropped. */
   report(event: LogEvent): void {
-    if (event.action !== "stop" && this.#backlogBytes > MAX_BACKLOG_BYTES) return;
-    if (event.action === "start") this.#open.add(event.id);
-    if (event.action === "result" && !this.#open.has(event.id)) return;
-    if (event.action === "stop" && !this.#open.delete(event.id)) return;
-    void this.#write(encodeLogEvent(event));
+    if (event.action === "stop") {
+      if (this.#open.delete(event.id)) this.relay.write(1, encodeLogEvent(event));
+    } else if (event.action !== "result" || this.#open.has(event.id)) {
+      const sent = this.relay.writeLog(1, encodeLogEvent(event));
+      if (sent && event.action === "start") this.#open.add(event.id);
+    }
   }
 
-  lines(id: number, lines: readonly string[]): Promise<void> | void {
-    if (!this.#open.has(id) || lines.length === 0 || this.#backlogBytes > MAX_BACKLOG_BYTES) return;
+  lines(id: number, lines: readonly string[]): void {
     const encode = (line: string): Buffer =>
       encodeLogEvent({ action: "result", id, type: ResultType.BuildLogLine, fields: [line] });
-    return this.#write(Buffer.concat(lines.map(encode)));
+    if (this.#open.has(id)) this.relay.writeLog(1, Buffer.concat(lines.map(encode)));
   }
 
   stopAll(): void {
     for (const id of [...this.#open].reverse()) this.report({ action: "stop", id });
-  }
-
-  #write(bytes: Buffer): Promise<void> | void {
-    const sending = this.send(bytes);
-    if (!sending) return;
-    const { length } = bytes;
-    this.#backlogBytes += length;
-    return sending.then(() => {
-      this.#backlogBytes -= length;
-    });
   }
 }
 
@@ -67,14 +54,14 @@ export class WorkerLogWriter implements BuildSubscriber {
     this.stream.report(event);
   }
 
-  log(bytes: Buffer): Promise<void> | void {
+  log(bytes: Buffer): void {
     const lines = (this.#partial + this.#decoder.decode(bytes, { stream: true })).split("\n");
     this.#partial = (lines.at(-1) as string).length > MAX_LINE ? "" : (lines.pop() as string);
-    return this.stream.lines(this.#activity, lines);
+    this.stream.lines(this.#activity, lines);
   }
 
   flush(): void {
-    if (this.#partial) void this.stream.lines(this.#activity, [this.#partial]);
+    if (this.#partial) this.stream.lines(this.#activity, [this.#partial]);
     this.#partial = "";
   }
 }

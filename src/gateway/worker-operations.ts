@@ -39,7 +39,7 @@ const MAX_NAME = 4096;
 const OK = u64(1);
 const NOTHING = Buffer.alloc(0);
 
-export type Reply = Buffer | AsyncIterable<Buffer>;
+export type OperationResult = Buffer | AsyncIterable<Buffer>;
 
 /** One conversation in the worker protocol. */
 export interface WorkerConversation {
@@ -52,12 +52,12 @@ export interface WorkerConversation {
  * Consumes the whole of a request, and returns the function that answers it. The conversation
  * survives an error in that function, but not one in the request or in a streamed reply.
  */
-type Operation = (conversation: WorkerConversation) => Promise<() => Promise<Reply>>;
+type Operation = (conversation: WorkerConversation) => Promise<() => Promise<OperationResult>>;
 
 /** An operation whose arguments `read` consumes. */
 function operation<A>(
   read: (reader: WireReader) => Promise<A>,
-  answer: (args: A, session: GatewaySession) => Promise<Reply>,
+  answer: (args: A, session: GatewaySession) => Promise<OperationResult>,
 ): Operation {
   return async ({ reader, session }) => {
     const args = await read(reader);
@@ -151,12 +151,11 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
     const drvPath = parseStorePath(
       `${session.store.options.storeDir}/${await reader.text(MAX_NAME)}`,
     );
-    const { logs, settings } = session.deps.scheduler;
-    const log = logs?.create(drvPath, settings.clock.now());
+    const log = session.deps.logs.create(drvPath, session.store.options.clock.now());
     try {
-      for await (const chunk of reader.frames()) log?.write(chunk);
+      for await (const chunk of reader.frames()) log.write(chunk);
     } finally {
-      await log?.end();
+      await log.end();
     }
     return OK;
   }),

@@ -11,7 +11,7 @@ import { VERSION } from "../relay/index.ts";
 import { printable } from "../scheduler/index.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 import { NO_LIMITS } from "./shared-builds.ts";
-import { OPERATIONS, type Reply, type WorkerConversation } from "./worker-operations.ts";
+import { OPERATIONS, type OperationResult, type WorkerConversation } from "./worker-operations.ts";
 import { refusalOf } from "./worker-refusals.ts";
 
 /** The one version that every Nix and Lix takes, and the first that tells a client its trust. */
@@ -53,7 +53,7 @@ async function greet(session: GatewaySession): Promise<void> {
   );
 }
 
-async function sendReply(session: GatewaySession, reply: Reply): Promise<void> {
+async function sendReply(session: GatewaySession, reply: OperationResult): Promise<void> {
   if (Buffer.isBuffer(reply)) return session.send(LAST, reply);
   await session.send(LAST);
   for await (const chunk of reply) await session.send(chunk);

@@ -1,6 +1,7 @@
 import type { Needs } from "../machines/index.ts";
 import type { BasicDerivation, Derivation, LogEvent, StorePath } from "../nix/index.ts";
 import type { BuilderEntry, BuildTask, Client, Outcome, Reservation } from "../scheduler/index.ts";
+import type { Hold } from "../stores/index.ts";
 import type { Clock } from "../time/index.ts";
 
 /** Paths by output name. */
@@ -17,8 +18,8 @@ export interface GraphStore {
     signal: AbortSignal,
     report?: (event: LogEvent) => void,
   ): Promise<Set<StorePath>>;
-  /** Returns a function that keeps paths from being collected until `until` is aborted. */
-  holdUntil(until: AbortSignal): (paths: readonly StorePath[]) => Promise<void>;
+  /** The hold is released when `until` is aborted. */
+  holdUntil(until: AbortSignal): Hold;
   /** Where floating and deferred outputs ended up, by `<.drv path or hash modulo>!<output>`. */
   readonly realisations: {
     get(id: string): StorePath | undefined;

@@ -112,7 +112,7 @@ export class Graph {
     const { signal } = this.#controller;
     const { keepGoing, maxSteps } = deps.settings();
     const followers = this.#followers;
-    const hold = store.holdUntil(signal);
+    const hold = store.holdUntil(signal).add;
     const report = followers.report.bind(followers);
     const loaded = durations.load();
     const plan = await planGraph(targets, { store, maxSteps, signal, hold, report });

@@ -1,6 +1,6 @@
 import type { Needs } from "../machines/index.ts";
 import { type BuildStatus, type StorePath, Verbosity } from "../nix/index.ts";
-import type { BuilderEntry, BuildSubscriber, BuildTask, Client } from "../scheduler/index.ts";
+import type { BuilderEntry, BuildTask, Client } from "../scheduler/index.ts";
 import type { Followers, StepCounts } from "./followers.ts";
 import { type FutureStep, futureSteps } from "./future-steps.ts";
 import type { GraphDeps, OutputPaths, StepBuild } from "./graph-deps.ts";
@@ -9,12 +9,9 @@ import type { Step } from "./step.ts";
 import { StepQueue } from "./step-queue.ts";
 import { stepRequest } from "./step-request.ts";
 
-/** Keeps a task alive and never holds its builder back, whatever the graph's clients do. */
-const SILENT: BuildSubscriber = { log() {}, report() {} };
-
 const STOPPED = "its graph has stopped";
 
-export interface Failure {
+export interface StepFailure {
   readonly status: BuildStatus;
   readonly message: string;
 }
@@ -43,7 +40,7 @@ interface ActiveStep {
 export class StepRunner {
   readonly queue: StepQueue;
   /** The steps whose own builds failed, the earliest first. */
-  readonly failures = new Map<Step, Failure>();
+  readonly failures = new Map<Step, StepFailure>();
   readonly #active = new Map<Step, ActiveStep>();
   #stopping = false;
   #wake: () => void = () => {};
@@ -162,10 +159,8 @@ export class StepRunner {
     active.task = build.task;
     // It may have joined another client's task, or have been bumped while it was starting.
     if (step.bump > build.task.bump) this.deps.builder.bump(build.task, step.bump);
-    // The followers leave first, so that the graph is the last to leave, which cancels the task.
-    const unwatch = signal.aborted ? () => {} : this.context.followers.watch(build.task);
-    signal.addEventListener("abort", unwatch);
-    const ended = build.task.follow(SILENT, signal).catch(() => undefined);
+    const unwatch = this.context.followers.watch(build.task);
+    const ended = build.task.follow(signal).catch(() => undefined);
     build.watchOutputs({
       built: (outputs, entry) => void (signal.aborted || this.#onBuilt(step, outputs, entry)),
       lost: () => {
@@ -198,7 +193,7 @@ export class StepRunner {
     }
   }
 
-  #fail(step: Step, failure: Failure): void {
+  #fail(step: Step, failure: StepFailure): void {
     if (step.state === "failed") return;
     this.failures.set(step, failure);
     this.queue.markFailed(step);
@@ -224,6 +219,6 @@ export class StepRunner {
   }
 }
 
-function failureOf({ drvPath }: Step, reason: string): Failure {
+function failureOf({ drvPath }: Step, reason: string): StepFailure {
   return { status: "MiscFailure", message: `build of '${drvPath}' failed: ${reason}` };
 }

@@ -2,7 +2,7 @@ import type { BuildStatus, DerivedPath, StorePath } from "../nix/index.ts";
 import { DerivationHashes } from "./derivation-hashes.ts";
 import type { PlanNode } from "./planner.ts";
 import type { Step } from "./step.ts";
-import type { Failure, StepRunner } from "./step-runner.ts";
+import type { StepFailure, StepRunner } from "./step-runner.ts";
 
 /** Stands in the id of an output whose path the client knows. The client only parses it. */
 const NO_HASH = `sha256:${"0".repeat(64)}`;
@@ -46,7 +46,7 @@ function wantedOutputs(node: PlanNode, wanted: "all" | readonly string[]): [stri
 }
 
 /** A target that was only stopped gets the first failure too, since Nix may show no other. */
-function failureOf(step: Step, { failures, queue }: StepRunner): Failure {
+function failureOf(step: Step, { failures, queue }: StepRunner): StepFailure {
   const own = failures.get(step);
   if (own) return own;
   const cause = queue.causes.get(step);

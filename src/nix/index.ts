@@ -36,7 +36,7 @@ export { type DerivedPath, parseDerivedPath, readDerivedPaths } from "./derived-
 export { encodeVersion, GreetingError, readGreeting } from "./greeting.ts";
 export { LogGuard } from "./log-guard.ts";
 export { type NixMessage, nixSays, withoutLogTail } from "./messages.ts";
-export { readNar } from "./nar.ts";
+export { type NarNode, readNar, visitNar } from "./nar.ts";
 export { narDigest } from "./nar-hash.ts";
 export {
   dependenciesFirst,
@@ -45,6 +45,7 @@ export {
   type PathInfo,
   readPathInfo,
   readSignatures,
+  totalNarSize,
 } from "./path-info.ts";
 export { PublicKey } from "./public-key.ts";
 export { SecretKey } from "./secret-key.ts";
@@ -72,7 +73,6 @@ export {
   addIndirectRoot,
   addSignatures,
   addToStore,
-  deletePaths,
   type MissingPaths,
   type NewContent,
   queryMissing,

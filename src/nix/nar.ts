@@ -6,8 +6,28 @@ const MAX_TOKEN = 4096;
 /** A deeper tree has paths longer than PATH_MAX. */
 const MAX_DEPTH = 2048;
 
-/** The grammar asks for bytes with a positive number and skips bytes with a negative one. */
+/** It asks for bytes with a positive number, and passes over a file's contents with a negative. */
 type Grammar<T> = Generator<number, T, Buffer>;
+
+export type NarNode =
+  | { readonly type: "directory" }
+  | { readonly type: "symlink"; readonly target: string }
+  | { readonly type: "regular"; readonly executable: boolean };
+
+export interface NarVisitor {
+  /** `names` lead to it from the root. They are Latin-1, a character per byte. */
+  node(names: readonly string[], node: NarNode): void;
+  /** The next bytes of the latest regular file. */
+  contents(chunk: Buffer): void;
+}
+
+/** Consumes a whole NAR, and tells the visitor what is in it. */
+export async function visitNar(nar: AsyncIterable<Buffer>, visitor: NarVisitor): Promise<void> {
+  const scanner = new Scanner(visitor);
+  for await (const chunk of nar)
+    if (scanner.feed(chunk) < chunk.length) throw new WireError("a NAR goes on after its end");
+  if (!scanner.done) throw new WireError("a NAR ends early");
+}
 
 /**
  * Passes on one NAR of exactly `narSize` bytes as it arrives. The wire does not mark a NAR's end,
@@ -34,9 +54,13 @@ class Scanner {
   done = false;
   /** Bytes still needed for the current step. */
   wanted = 0;
-  readonly #grammar = archive();
+  readonly #grammar: Grammar<void>;
   #skipping = true;
   #parts: Buffer[] = [];
+
+  constructor(readonly visitor?: NarVisitor) {
+    this.#grammar = archive(visitor);
+  }
 
   /** Returns how many bytes of the chunk belong to the NAR. */
   feed(chunk: Buffer): number {
@@ -44,6 +68,7 @@ class Scanner {
     while (!this.done && (this.wanted === 0 || used < chunk.length)) {
       const length = Math.min(this.wanted, chunk.length - used);
       if (!this.#skipping) this.#parts.push(chunk.subarray(used, used + length));
+      else if (length > 0) this.visitor?.contents(chunk.subarray(used, used + length));
       used += length;
       this.wanted -= length;
       if (this.wanted === 0) this.#advance();
@@ -56,21 +81,24 @@ class Scanner {
       this.#parts.length === 1 ? (this.#parts[0] as Buffer) : Buffer.concat(this.#parts),
     );
     this.#parts = [];
-    if (step.done) this.done = true;
-    else [this.wanted, this.#skipping] = [Math.abs(step.value), step.value < 0];
+    this.done = step.done === true;
+    this.wanted = Math.abs(step.value || 0);
+    this.#skipping = (step.value || 0) < 0;
   }
 }
 
-function* archive(): Grammar<void> {
+function* archive(visitor: NarVisitor | undefined): Grammar<void> {
   yield* expect("nix-archive-1");
   // For each open directory, the name of its latest entry.
   const open: string[] = [];
   do {
     yield* expect("(", "type");
     const type = yield* token();
-    if (type === "directory") open.push("");
-    else {
-      yield* leaf(type);
+    if (type === "directory") {
+      visitor?.node(open, { type });
+      open.push("");
+    } else {
+      yield* leaf(type, open, visitor);
       if (open.length > 0) yield* expect(")");
     }
     if (open.length > MAX_DEPTH) throw malformed("directories nested too deeply");
@@ -78,16 +106,19 @@ function* archive(): Grammar<void> {
   } while (open.length > 0);
 }
 
-function* leaf(type: string): Grammar<void> {
+function* leaf(type: string, names: string[], visitor: NarVisitor | undefined): Grammar<void> {
   if (type === "symlink") {
     yield* expect("target");
-    yield* token();
+    const target = yield* token();
+    visitor?.node(names, { type, target });
   } else if (type === "regular") {
     const tag = yield* token();
     if (tag === "executable") yield* expect("", "contents");
     else if (tag !== "contents") throw malformed("a file without contents");
     const size = yield* number();
-    yield -(size + padding(size));
+    visitor?.node(names, { type, executable: tag === "executable" });
+    yield -size;
+    yield padding(size);
   } else throw malformed("an unknown file type");
   yield* expect(")");
 }

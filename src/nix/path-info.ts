@@ -103,3 +103,7 @@ export function dependenciesFirst(infos: readonly PathInfo[]): PathInfo[] {
   }
   return sorted;
 }
+
+export function totalNarSize(infos: readonly Pick<PathInfo, "narSize">[]): number {
+  return infos.reduce((sum, { narSize }) => sum + narSize, 0);
+}

@@ -1,9 +1,10 @@
 import { createHash } from "node:crypto";
 import { Readable } from "node:stream";
 import { contentAddressedPath } from "./content-address.ts";
+import { visitNar } from "./nar.ts";
 import type { PathData } from "./path-info.ts";
 import { nix32, parseStorePath } from "./store-path.ts";
-import { WireError, WireReader } from "./wire/read.ts";
+import { WireError } from "./wire/read.ts";
 import { message, str } from "./wire/write.ts";
 
 const BEFORE_CONTENTS = ["nix-archive-1", "(", "type", "regular", "contents"];
@@ -31,14 +32,14 @@ export function singleFilePath(storeDir: string, name: string, text: string): Pa
 
 /** Consumes the NAR of a plain file, such as a .drv, and returns the file's contents. */
 export async function readSingleFile(nar: AsyncIterable<Buffer>): Promise<Buffer> {
-  const reader = new WireReader(Readable.from(nar));
-  for (const token of BEFORE_CONTENTS) {
-    if ((await reader.text()) !== token) throw new WireError("the path is not a plain file");
-  }
-  const contents = await reader.bytes();
-  await reader.text();
-  await reader.atEnd();
-  return contents;
+  const chunks: Buffer[] = [];
+  await visitNar(nar, {
+    node(_, { type }) {
+      if (type !== "regular") throw new WireError("the path is not a plain file");
+    },
+    contents: (chunk) => chunks.push(chunk),
+  });
+  return Buffer.concat(chunks);
 }
 
 /**

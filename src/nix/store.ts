@@ -4,6 +4,7 @@ import type { Connection } from "./connection.ts";
 import type { BasicDerivation } from "./derivation.ts";
 import type { PathData, PathInfo } from "./path-info.ts";
 import type { StorePath } from "./store-path.ts";
+import type { NixConfig } from "./worker/set-options.ts";
 
 /** Zero means no limit. */
 export interface BuildOptions {
@@ -13,9 +14,9 @@ export interface BuildOptions {
   readonly keepFailed: boolean;
 }
 
-/** Receives a build's output. The builder is held back until a returned promise settles. */
+/** Receives a build's output. */
 export interface BuildLog {
-  write(bytes: Buffer): Promise<void> | void;
+  write(bytes: Buffer): void;
   phase(name: string): void;
   /**
    * Everything else that the builder's Nix reports, unchecked. The serve protocol reports nothing.
@@ -43,6 +44,10 @@ export interface Store {
   readonly trusted: boolean | undefined;
   /** The serve protocol turns substitution off for good at its first build. */
   readonly canSubstitute: boolean;
+  /** Whether it reports when a build starts, ends and waits for a lock. */
+  readonly reportsActivities: boolean;
+  /** Whether `setOptions` has replaced the settings that the store started with. */
+  readonly optionsChanged?: boolean;
 
   /**
    * Keeps the paths from the garbage collector for as long as the session lasts, and returns the
@@ -65,4 +70,16 @@ export interface Store {
   importPaths(paths: AsyncIterable<PathData>, imported?: (info: PathInfo) => void): Promise<void>;
   /** A failed build is a result, not an error. Returns only when the whole log has been written. */
   build(request: BuildRequest): Promise<BuildResult>;
+
+  // The serve protocol has none of these. Its request for a build carries the options.
+
+  /**
+   * Builds a derivation whose .drv closure the store holds, with any dependency that it lacks. An
+   * untrusted user may do this.
+   */
+  buildFromStore?(request: BuildRequest): Promise<BuildResult>;
+  /** See `encodeSetOptions` for what `settings` must hold. */
+  setOptions?(settings: NixConfig, overrides?: NixConfig): Promise<void>;
+  /** Fails if something keeps one of the paths alive. */
+  deletePaths?(paths: readonly StorePath[]): Promise<void>;
 }

@@ -17,7 +17,7 @@ import {
 import { heartbeat } from "./lifecycle/heartbeat.ts";
 import { launch, prepareLaunch } from "./lifecycle/launch.ts";
 import { stop, terminate } from "./lifecycle/remove.ts";
-import type { Step } from "./plan.ts";
+import type { ScalingAction } from "./plan.ts";
 import type { Pool } from "./pool.ts";
 import { enterStage, type PoolMember, type Stage } from "./pool-member.ts";
 import { CALL_BACKOFF } from "./retrying-task.ts";
@@ -171,7 +171,7 @@ export class Fleet implements LifecycleContext {
     return this.#rateLimiter.take(this.now());
   }
 
-  applyStep(pool: string, step: Step): void {
+  applyStep(pool: string, step: ScalingAction): void {
     const { action, reason } = step;
     if (action === "launch") void this.#prepareLaunch(pool, step.count, reason);
     else if (action === "start") this.move(step.member, { name: "booting" }, reason);

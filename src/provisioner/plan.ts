@@ -14,7 +14,7 @@ export const DEFAULT_GRACE_PERIOD_MS = 60_000;
 /** A machine that is past `maxAge` when it becomes ready gets this long to receive a build. */
 const FIRST_OFFER_GRACE_MS = 10_000;
 
-export type Step =
+export type ScalingAction =
   | { readonly action: "launch"; readonly count: number; readonly reason: string }
   | {
       readonly action: "start" | "recall" | "release" | "retire";
@@ -32,10 +32,10 @@ export interface PoolPlan {
    * `release` drains a healthy machine that is surplus, `recall` undoes that, and `retire` drains
    * one for good.
    */
-  readonly steps: readonly Step[];
+  readonly steps: readonly ScalingAction[];
 }
 
-export interface Snapshot {
+export interface PlanInput {
   readonly pools: readonly Pool[];
   readonly members: readonly PoolMember[];
   /** Missing while the workload cannot be observed. Then nothing is scaled in. */
@@ -49,14 +49,14 @@ export interface Snapshot {
 }
 
 /** Works out what to launch and remove now. It changes nothing, so `drover plan` can print it. */
-export function plan(snapshot: Snapshot): PoolPlan[] {
+export function plan(snapshot: PlanInput): PoolPlan[] {
   const { pools, observation, now } = snapshot;
   const members = snapshot.members.filter(({ stage }) => stage.name !== "gone");
   const excess = new Set(pools.flatMap((pool) => beyondMaxMachines(pool, members)));
   const retirements = new Map(
     members.map((member) => [member, whyRetire(member, excess, snapshot)]),
   );
-  const retiring = (name: string): Step[] =>
+  const retiring = (name: string): ScalingAction[] =>
     members.flatMap((member) => {
       const reason = member.pool === name && retirements.get(member);
       return reason ? { action: "retire", member, reason } : [];
@@ -129,8 +129,8 @@ function grow(
   lacking: number,
   room: number,
   reason: string,
-  snapshot: Snapshot,
-): Step[] {
+  snapshot: PlanInput,
+): ScalingAction[] {
   const launchBackoff = snapshot.launchBackoff(pool.name);
   const draining = members
     .filter(({ stage }) => stage.name === "draining" && stage.surplus)
@@ -144,8 +144,8 @@ function grow(
   const stopped = members.filter(({ stage }) => stage.name === "stopped").slice(0, allowed);
   const count = Math.min(allowed - stopped.length, room);
   return [
-    ...draining.map((member): Step => ({ action: "recall", member, reason })),
-    ...stopped.map((member): Step => ({ action: "start", member, reason })),
+    ...draining.map((member): ScalingAction => ({ action: "recall", member, reason })),
+    ...stopped.map((member): ScalingAction => ({ action: "start", member, reason })),
     ...(count > 0 ? [{ action: "launch", count, reason } as const] : []),
   ];
 }
@@ -160,8 +160,8 @@ function shrink(
   members: readonly PoolMember[],
   surplus: number,
   gracePeriod: number,
-  { observation, now }: Snapshot,
-): Step[] {
+  { observation, now }: PlanInput,
+): ScalingAction[] {
   const idle = members.filter(
     (member) =>
       member.stage.name === "ready" &&
@@ -190,7 +190,7 @@ function beyondMaxMachines(pool: Pool, members: readonly PoolMember[]): PoolMemb
 function whyRetire(
   member: PoolMember,
   excess: ReadonlySet<PoolMember>,
-  { pools, observation, now }: Snapshot,
+  { pools, observation, now }: PlanInput,
 ): string | undefined {
   const { stage, instance } = member;
   const kept = stage.name === "booting" || stage.name === "ready" || stage.name === "stopped";

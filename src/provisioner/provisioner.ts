@@ -6,7 +6,7 @@ import { BootTimes } from "./forecast/boot-times.ts";
 import { applyListing } from "./lifecycle/apply-listing.ts";
 import { UNCLEAR_ANSWER_LIMIT_MS } from "./lifecycle/context.ts";
 import { finishDraining, type TimedObservation } from "./lifecycle/remove.ts";
-import { type PoolPlan, plan, type Step } from "./plan.ts";
+import { type PoolPlan, plan, type ScalingAction } from "./plan.ts";
 import type { Pool } from "./pool.ts";
 import type { PoolMember } from "./pool-member.ts";
 import { RetryingTask } from "./retrying-task.ts";
@@ -116,7 +116,7 @@ export class Provisioner {
       // Launch only once publishing has worked, or the workload might never hear of the machines.
       const mayLaunch = listed && this.#publishing.succeededAt !== undefined;
       const maySpend = !(pool && fleet.deps.costs?.isCatchingUp(pool));
-      const allowed: Partial<Record<Step["action"], boolean>> = {
+      const allowed: Partial<Record<ScalingAction["action"], boolean>> = {
         launch: mayLaunch && maySpend,
         start: maySpend,
       };

@@ -1,7 +1,7 @@
 import type { Demand, PoolOffer } from "../scheduler/index.ts";
 import type { PoolCostToday } from "./costs/costs.ts";
 import type { Forecast } from "./forecast/forecast.ts";
-import type { Step } from "./plan.ts";
+import type { ScalingAction } from "./plan.ts";
 import type { Pool } from "./pool.ts";
 import { addressOf, type PoolMember } from "./pool-member.ts";
 import type { Provisioner } from "./provisioner.ts";
@@ -38,7 +38,7 @@ interface InstanceReport {
 }
 
 interface StepReport {
-  readonly action: Step["action"];
+  readonly action: ScalingAction["action"];
   readonly count: number;
   readonly instance: string | undefined;
   readonly reason: string;
@@ -107,7 +107,7 @@ function reportInstance(member: PoolMember, pool: Pool | undefined): InstanceRep
   };
 }
 
-function reportStep(step: Step): StepReport {
+function reportStep(step: ScalingAction): StepReport {
   const { action, reason } = step;
   if (step.action === "launch") return { action, count: step.count, instance: undefined, reason };
   return { action, count: 1, instance: step.member.instance?.id, reason };

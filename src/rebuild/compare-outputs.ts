@@ -1,7 +1,14 @@
 import { appendFile, open } from "node:fs/promises";
 import { join } from "node:path";
-import { nix32, type PathData, type PathInfo, type StorePath } from "../nix/index.ts";
-import { type BuiltOutputs, totalNarSize } from "../scheduler/index.ts";
+import {
+  narDigest,
+  nix32,
+  type PathData,
+  type PathInfo,
+  type StorePath,
+  totalNarSize,
+} from "../nix/index.ts";
+import type { HeldOutputs } from "../scheduler/index.ts";
 import type { KeptResults } from "./kept-results.ts";
 import { differingFiles, listNar, type NarListing } from "./nar-listing.ts";
 import type { OutputComparison } from "./report.ts";
@@ -16,8 +23,7 @@ export interface Comparison {
 
 /** Stores spell a hash in hex or in base 32. */
 export function narHashOf({ narHash }: PathInfo): string {
-  const digits = narHash.replace(/^sha256:/, "");
-  return `sha256:${digits.length === 64 ? nix32(Buffer.from(digits, "hex")) : digits}`;
+  return `sha256:${nix32(narDigest(narHash))}`;
 }
 
 /** Compares what the two stores say of an output, without looking into it. */
@@ -45,7 +51,7 @@ export function differs(output: OutputComparison): boolean {
 /** Compares a rebuild with the first result. Only outputs whose hashes differ are fetched. */
 export async function compareOutputs(
   subject: Subject,
-  built: BuiltOutputs,
+  built: HeldOutputs,
   keptResults: KeptResults,
   signal: AbortSignal,
 ): Promise<Comparison> {
@@ -84,7 +90,7 @@ export async function compareOutputs(
     return listings;
   };
   try {
-    const after = await listAll(built.fetch(seconds), "second");
+    const after = await listAll(built.export(seconds), "second");
     const before = await listAll(subject.source.export(firsts, signal), "first");
     for (const pair of changed) {
       const { path } = pair.first;

@@ -1,6 +1,7 @@
 import { quote } from "shlex";
-import { deletePaths, type StorePath, WorkerStore } from "../nix/index.ts";
-import { type BuilderEntry, type LocalNix, SessionScope } from "../scheduler/index.ts";
+import type { StorePath } from "../nix/index.ts";
+import type { BuilderEntry } from "../scheduler/index.ts";
+import { type LocalNix, SessionScope } from "../stores/index.ts";
 
 const DONE = "drover-deleted";
 const MAX_QUOTED_CHARS = 300;
@@ -20,7 +21,7 @@ export async function deleteOnBuilder(
   const access = builder.accessFor(scope);
   try {
     await access.sessions.use(signal, async ({ store }) => {
-      if (store instanceof WorkerStore) await store.perform(deletePaths(paths));
+      if (store.deletePaths) await store.deletePaths(paths);
       else if (address.kind === "ssh") {
         const { remoteProgram = "nix-store", remoteStore } = address;
         const words = [...(remoteStore ? ["--store", remoteStore] : []), "--delete", ...paths];

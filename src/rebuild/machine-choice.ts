@@ -3,11 +3,10 @@ import {
   type BuilderEntry,
   freeSlots,
   isLocalhost,
-  type Scheduler,
+  storeKey,
   takesBuilds,
 } from "../scheduler/index.ts";
 import { Inconclusive } from "./report.ts";
-import { storeKey } from "./second-copies.ts";
 
 /**
  * The machines on which a rebuild may be tried, the one with most free slots first. Stores of this
@@ -31,21 +30,4 @@ export function otherMachines(
     throw new Inconclusive(`only one machine can build for ${kind}, and it made the first result`);
   if (usable.length === 0) throw new Inconclusive("every other machine is down or drained");
   return usable.sort((a, b) => freeSlots(b) - freeSlots(a));
-}
-
-/** Whether an ordinary build that fits the machine is waiting for a slot. */
-export function isWanted({ machine }: BuilderEntry, scheduler: Scheduler): boolean {
-  const queued = scheduler.dispatcher.queue
-    .groups()
-    .filter(({ size, machineSet }) => size > 0 && machineSet.id >= 0);
-  const postponed = scheduler.postponed.kinds(scheduler.settings.clock.now());
-  return [...queued, ...postponed].some(
-    ({ machineSet, needs }) =>
-      !mismatchReason(machine, needs) &&
-      machineSet.entries.some((entry) => entry.machine.uri === machine.uri),
-  );
-}
-
-export function isIdle(entry: BuilderEntry, scheduler: Scheduler): boolean {
-  return freeSlots(entry) > 0 && !isWanted(entry, scheduler);
 }

@@ -1,16 +1,13 @@
 import type { BuildOptions, StorePath } from "../nix/index.ts";
-import type { BuilderSet, LocalNix, Scheduler, StoreDirectories } from "../scheduler/index.ts";
-
-/** A store of this host. */
-export interface LocalStore {
-  readonly uri: string;
-  readonly nix: LocalNix;
-  readonly isLocal?: boolean;
-}
+import type { BuilderSet, Scheduler } from "../scheduler/index.ts";
+import type { LocalNix, Quarantine, StoreAddress, StoreDirectories } from "../stores/index.ts";
 
 /** What rebuilds need of the process that they run in. */
 export interface RebuildDeps {
   readonly scheduler: Scheduler;
+  readonly quarantine: Quarantine;
+  /** Cancels all rebuilds. They still delete their copies. */
+  readonly stopping: AbortSignal;
   /** Where verdicts, differing results and the list of second copies are kept. */
   readonly directory: string;
   /** How builders are reached. */
@@ -20,7 +17,7 @@ export interface RebuildDeps {
   limits(): BuildOptions;
   machineSet(): BuilderSet;
   /** The stores in which a named derivation is looked for, in order. */
-  stores(): LocalStore[];
+  stores(): StoreAddress[];
   hostStore(): StoreDirectories;
   /** The machine of the derivation's latest successful build. */
   builtOn(drvPath: StorePath): Promise<string | undefined>;

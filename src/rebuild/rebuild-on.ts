@@ -1,25 +1,22 @@
 import { type StorePath, storeDirOf } from "../nix/index.ts";
 import {
   type BuilderEntry,
-  type BuiltOutputs,
   type Client,
-  newProbePath,
-  SessionScope,
+  type HeldOutputs,
+  SlotWantedError,
+  storeKey,
+  touches,
 } from "../scheduler/index.ts";
+import { newProbePath, SessionScope } from "../stores/index.ts";
 import { type Comparison, compareOutputs, differs, narHashOf } from "./compare-outputs.ts";
 import { deleteOnBuilder } from "./delete-paths.ts";
 import type { KeptResults } from "./kept-results.ts";
-import { isIdle, isWanted } from "./machine-choice.ts";
 import type { RebuildDeps } from "./rebuild-deps.ts";
 import { Inconclusive, UnsuitableMachine } from "./report.ts";
-import { type SecondCopies, type SecondCopy, storeKey, touches } from "./second-copies.ts";
+import type { SecondCopies, SecondCopy } from "./second-copies.ts";
 import type { Subject } from "./subject.ts";
 
-const CHECK_MS = 250;
 const IN_USE = "another build is using the outputs there";
-
-/** The queue tells lists of machines apart by number, and the registry's are not negative. */
-let nextSetId = -1;
 
 export interface RebuildRun {
   readonly deps: RebuildDeps;
@@ -39,8 +36,7 @@ export class Preempted extends UnsuitableMachine {}
  * start there with those paths in the meantime: one that wants to cancels the rebuild.
  */
 export async function rebuildOn(entry: BuilderEntry, run: RebuildRun): Promise<Comparison> {
-  const { deps, copies, subject, sampled } = run;
-  const { scheduler } = deps;
+  const { deps, copies, subject } = run;
   const paths = [...subject.outputs.values()].map(({ path }) => path);
   if (isInUse(entry, paths, deps)) throw new Preempted(IN_USE);
 
@@ -54,18 +50,12 @@ export async function rebuildOn(entry: BuilderEntry, run: RebuildRun): Promise<C
     return ended;
   });
   if (!copy) throw new Preempted("another rebuild has a copy of the outputs there");
-  const timer = scheduler.settings.clock.every(CHECK_MS, () => {
-    if (deps.hasPeers()) controller.abort(new Inconclusive("another scheduler has started"));
-    if (sampled && isWanted(entry, scheduler))
-      controller.abort(new Preempted("other builds needed its slot"));
-  });
   const signal = AbortSignal.any([run.signal, controller.signal]);
   try {
     return await buildAndDelete(entry, copy, { ...run, signal });
   } catch (error) {
     throw signal.aborted ? signal.reason : error;
   } finally {
-    timer.cancel();
     copy.preempt = undefined;
     over();
   }
@@ -81,7 +71,6 @@ async function buildAndDelete(
   try {
     await checkMachine(entry, scope, run);
     await copies.persist(copy);
-    if (run.sampled && !isIdle(entry, deps.scheduler)) throw new Preempted("it is no longer idle");
   } catch (error) {
     scope.close();
     await copies.forget(copy);
@@ -89,7 +78,7 @@ async function buildAndDelete(
   }
   const result = await build(entry, scope, run).catch((error: Error) => error);
   scope.close();
-  const problem = await copies.delete(copy, entry);
+  const problem = await copies.delete(copy);
   if (result instanceof Error) throw result;
   if (!problem) return result;
   if (result.outputs.some(differs)) return { ...result, warnings: [...result.warnings, problem] };
@@ -98,12 +87,13 @@ async function buildAndDelete(
 }
 
 function isInUse(entry: BuilderEntry, paths: StorePath[], { scheduler }: RebuildDeps): boolean {
-  const aliases = scheduler.registry
+  const aliases = scheduler.machines
     .entries()
     .filter(({ machine }) => storeKey(machine) === storeKey(entry.machine))
     .map(({ machine }) => machine.uri);
   return [...scheduler.tasks].some(
-    ({ span, spec }) => aliases.includes(span.machine ?? "") && touches(spec, paths),
+    ({ span, spec }) =>
+      aliases.includes(span.machine ?? "") && paths.some((path) => touches(spec, path)),
   );
 }
 
@@ -156,7 +146,7 @@ async function build(
   const { scheduler } = deps;
   let comparison: Comparison | undefined;
   let problem: Error | undefined;
-  const receive = async (built: BuiltOutputs, taskSignal: AbortSignal): Promise<void> => {
+  const receive = async (built: HeldOutputs, taskSignal: AbortSignal): Promise<void> => {
     try {
       if (built.status === "Substituted")
         throw new UnsuitableMachine("it substituted the outputs. Reach it by ssh-ng://");
@@ -171,24 +161,21 @@ async function build(
   };
   const context = {
     client,
-    machineSet: { id: nextSetId--, entries: [entry], problems: [], warnings: [] },
+    machineSet: deps.machineSet(),
+    only: entry.machine.uri,
+    background: run.sampled,
     inputs: subject.source,
     outputs: { receive },
     scope,
     forbiddenStore: deps.hostStore(),
-    isRebuild: true,
   };
   signal.throwIfAborted();
-  const reservation = run.sampled
-    ? scheduler.reserve(context, subject.spec.needs, entry)
-    : undefined;
-  const task = scheduler.submit(subject.spec, context, { reservation });
-  const cancel = (): void => task.cancel(signal.reason);
-  signal.addEventListener("abort", cancel);
+  const task = scheduler.submit(subject.spec, context, { unrecorded: true });
+  task.follow(signal).catch(() => {});
+  // The copy can be deleted only after the task has let go of it.
   const { result, message } = await task.outcome;
-  signal.removeEventListener("abort", cancel);
-  for (const { path } of subject.outputs.values())
-    scheduler.paths.note(path, entry.machine.uri, false);
+  if (task.signal.reason instanceof SlotWantedError)
+    throw new Preempted(task.signal.reason.message);
   if (comparison) return comparison;
   if (result === "failed" || result === "timed-out")
     throw new Inconclusive(`the rebuild ${message}`);

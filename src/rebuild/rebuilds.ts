@@ -1,22 +1,17 @@
 import { parseStorePath, type StorePath } from "../nix/index.ts";
-import {
-  type BuilderEntry,
-  Client,
-  ClientStore,
-  printable,
-  type SavedOutputs,
-} from "../scheduler/index.ts";
+import { Client, printable, type SavedOutputs, storeKey } from "../scheduler/index.ts";
+import { type Hold, LocalStore, type StoreAddress } from "../stores/index.ts";
 import { type Clock, withRetries } from "../time/index.ts";
 import { compareInfos, differs, narHashOf } from "./compare-outputs.ts";
 import { deleteOnBuilder } from "./delete-paths.ts";
 import { KeptResults } from "./kept-results.ts";
-import { isIdle, otherMachines } from "./machine-choice.ts";
-import type { LocalStore, RebuildDeps } from "./rebuild-deps.ts";
+import { otherMachines } from "./machine-choice.ts";
+import type { RebuildDeps } from "./rebuild-deps.ts";
 import { Preempted, rebuildOn } from "./rebuild-on.ts";
 import { Inconclusive, type RebuildReport, UnsuitableMachine } from "./report.ts";
-import { type Sample, Sampler } from "./sampler.ts";
-import { SecondCopies, storeKey } from "./second-copies.ts";
-import { loadSubject, type Pin, REBUILD_CLIENT, readRequest, type Subject } from "./subject.ts";
+import { type SampledBuild, Sampler } from "./sampler.ts";
+import { SecondCopies, type SecondCopy } from "./second-copies.ts";
+import { loadSubject, REBUILD_CLIENT, readRequest, type Subject } from "./subject.ts";
 import { VerdictHistory } from "./verdict-history.ts";
 
 const LEFTOVER_RETRY_MS = 60_000;
@@ -36,27 +31,31 @@ export class Rebuilds {
   readonly #copies: SecondCopies;
   readonly #keptResults: KeptResults;
   readonly #sampler: Sampler;
-  readonly #stopping = new AbortController();
+  /** Aborted, and replaced, when another scheduler appears. */
+  #alone = new AbortController();
   #running = 0;
 
   constructor(deps: RebuildDeps) {
-    const { scheduler, directory } = deps;
-    const { clock } = scheduler.settings;
+    const { scheduler, directory, quarantine, setProblem } = deps;
+    const { clock } = scheduler;
     this.#deps = deps;
     this.#clock = clock;
     this.history = new VerdictHistory(directory);
     this.#keptResults = new KeptResults(directory, clock, () => deps.settings().keepSize);
-    this.#copies = new SecondCopies(directory, (...args) => this.#delete(...args), deps.setProblem);
+    this.#copies = new SecondCopies(directory, {
+      quarantine,
+      setProblem,
+      owner: this.#client,
+      deleteFromMachine: (copy) => this.#delete(copy),
+    });
     this.#sampler = new Sampler({
-      clock,
       random: deps.random,
       share: () => deps.settings().share,
-      isReady: (sample) => this.#isReady(sample),
       rebuild: (sample, mayRetry) => this.#rebuildSample(sample, mayRetry),
     });
-    scheduler.beforeAttempt = ({ spec, context }, entry) =>
-      context.isRebuild ? undefined : this.#copies.clearFor(spec, entry);
-    clock.every(LEFTOVER_RETRY_MS, () => this.#deleteLeftovers());
+    clock.every(LEFTOVER_RETRY_MS, () => {
+      for (const copy of this.#copies.leftovers) void this.#copies.delete(copy);
+    });
   }
 
   get busy(): boolean {
@@ -65,13 +64,14 @@ export class Rebuilds {
 
   /** Draws lots for a finished build. */
   offer(saved: SavedOutputs): void {
-    if (!this.#stopping.signal.aborted) this.#sampler.offer(saved);
+    this.#sampler.offer(saved);
   }
 
-  /** Cancels all rebuilds. They still delete their copies. */
-  stop(): void {
-    this.#sampler.clear();
-    this.#stopping.abort(new Inconclusive("the scheduler is stopping"));
+  /** Ends the running rebuilds, since another scheduler knows nothing of their second copies. */
+  notePeer(): void {
+    if (!this.busy) return;
+    this.#alone.abort(new Inconclusive("another scheduler has started"));
+    this.#alone = new AbortController();
   }
 
   /** Throws if no store has that .drv. Any other obstacle is an inconclusive verdict. */
@@ -81,7 +81,7 @@ export class Rebuilds {
       throw new Error(
         `${drvPath} is not a derivation. "nix-store --query --deriver" names its .drv`,
       );
-    const signal = AbortSignal.any([cancelled, this.#stopping.signal]);
+    const signal = AbortSignal.any([cancelled, this.#deps.stopping]);
     const findings = this.#begin(drvPath, false);
     try {
       const failure = await this.#reproduce(findings, drvPath, signal);
@@ -104,12 +104,13 @@ export class Rebuilds {
     for (const store of deps.stores()) {
       let stage = "looking" as "looking" | "loading" | "rebuilding";
       try {
-        await this.#withStore(store, signal, async (source, pin) => {
-          if ((await pin([drvPath])).size === 0) return;
+        await this.#withStore(store, async (source, hold) => {
+          await hold.add([drvPath]);
+          if ((await source.validPaths([drvPath], signal)).size === 0) return;
           stage = "loading";
           const derivation = await readRequest(drvPath, source, signal);
           const request = { drvPath, derivation, limits: deps.limits() };
-          const subject = await loadSubject(request, source, pin, signal);
+          const subject = await loadSubject(request, source, hold, signal);
           stage = "rebuilding";
           findings.firstMachine = (await deps.builtOn(drvPath)) ?? null;
           await this.#compare(subject, findings, signal);
@@ -125,24 +126,13 @@ export class Rebuilds {
     throw new Error(`neither this host's store nor the gateway's has ${drvPath}${unreadable}`);
   }
 
-  #isReady({ spec, machine }: Sample): boolean {
-    const { scheduler } = this.#deps;
-    try {
-      const others = otherMachines(this.#deps.machineSet().entries, spec.needs, machine);
-      return others.some((entry) => !entry.maxBuilds && isIdle(entry, scheduler));
-    } catch {
-      // Waiting would not help, and the rebuild will say why.
-      return true;
-    }
-  }
-
-  async #rebuildSample(sample: Sample, mayRetry: boolean): Promise<boolean> {
-    const { signal } = this.#stopping;
+  async #rebuildSample(sample: SampledBuild, mayRetry: boolean): Promise<boolean> {
+    const signal = this.#deps.stopping;
+    if (signal.aborted) return true;
     const { spec, store, infos } = sample;
     const findings = this.#begin(spec.drvPath, true);
-    const isLocal = !/^(file|https?|s3):\/\//.test(store.uri);
-    const failure = await this.#withStore({ ...store, isLocal }, signal, async (source, pin) => {
-      const subject = await loadSubject(spec, source, pin, signal);
+    const failure = await this.#withStore(store, async (source, hold) => {
+      const subject = await loadSubject(spec, source, hold, signal);
       // The store keeps an output that it had before the build, which may be another's work.
       const hashes = infos.map(narHashOf);
       const own = [...subject.outputs.values()].every((info) => hashes.includes(narHashOf(info)));
@@ -166,15 +156,20 @@ export class Rebuilds {
     if (deps.hasPeers())
       throw new Inconclusive("other schedulers share the machines, and might use the second copy");
     const { entries } = deps.machineSet();
-    const [client, copies, keptResults] = [this.#client, this.#copies, this.#keptResults];
-    const run = { deps, client, copies, keptResults, subject, sampled, signal };
+    const parts = { client: this.#client, copies: this.#copies, keptResults: this.#keptResults };
+    const run = {
+      ...parts,
+      deps,
+      subject,
+      sampled,
+      signal: AbortSignal.any([signal, this.#alone.signal]),
+    };
     const reasons: string[] = [];
     let preempted = false;
     for (const entry of otherMachines(entries, subject.spec.needs, firstMachine ?? undefined)) {
       findings.secondMachine = entry.machine.uri;
       try {
         if (sampled && entry.maxBuilds) throw new UnsuitableMachine("its pool sets maxBuilds");
-        if (sampled && !isIdle(entry, deps.scheduler)) throw new Preempted("it is busy");
         const { outputs, warnings } = await rebuildOn(entry, run);
         findings.outputs = outputs;
         findings.warnings = warnings.map(printable);
@@ -192,14 +187,15 @@ export class Rebuilds {
   }
 
   async #withStore(
-    store: LocalStore,
-    signal: AbortSignal,
-    work: (source: ClientStore, pin: Pin) => Promise<void>,
+    address: StoreAddress,
+    work: (source: LocalStore, hold: Hold) => Promise<void>,
   ): Promise<void> {
-    const source = new ClientStore(store.nix, store, this.#clock);
+    const source = new LocalStore(address, this.#clock);
+    const hold = source.holds.take();
     try {
-      await source.sessions.use(signal, ({ store }) => work(source, (paths) => store.pin(paths)));
+      await work(source, hold);
     } finally {
+      hold.release();
       source.close();
     }
   }
@@ -231,7 +227,12 @@ export class Rebuilds {
     return report;
   }
 
-  #delete(entry: BuilderEntry, paths: readonly StorePath[]): Promise<void> {
+  async #delete({ store, paths }: SecondCopy): Promise<void> {
+    const entry = [
+      ...this.#deps.machineSet().entries,
+      ...this.#deps.scheduler.machines.entries(),
+    ].find(({ machine, builder }) => builder.up && storeKey(machine) === store);
+    if (!entry) throw new Error("it is down, or no longer in the list of machines");
     const controller = new AbortController();
     const { signal } = controller;
     const timer = this.#clock.after(DELETE_LIMIT_MS, () =>
@@ -243,14 +244,5 @@ export class Rebuilds {
       entry.builder.closeIdleSessions();
       return deleteOnBuilder(entry, paths, this.#deps.nix, signal);
     }).finally(() => timer.cancel());
-  }
-
-  #deleteLeftovers(): void {
-    for (const copy of this.#copies.leftovers) {
-      const entry = this.#deps
-        .machineSet()
-        .entries.find(({ machine, builder }) => builder.up && storeKey(machine) === copy.store);
-      if (entry) void this.#copies.delete(copy, entry);
-    }
   }
 }

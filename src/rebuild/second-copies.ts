@@ -5,42 +5,34 @@ import { join } from "node:path";
 import * as z from "zod";
 import type { Machine } from "../machines/index.ts";
 import { parseStorePath, type StorePath } from "../nix/index.ts";
-import { type BuilderEntry, type BuildSpec, MachineFault } from "../scheduler/index.ts";
+import { storeKey } from "../scheduler/index.ts";
 import { writeAtomically } from "../state/index.ts";
+import type { Quarantine, QuarantinedPaths } from "../stores/index.ts";
 
 /** The number is the version of the format: a JSON file for each copy. */
 const DIRECTORY = "second-copies-1";
 const fileSchema = z.object({ store: z.string(), machine: z.string(), paths: z.array(z.string()) });
 
 /** Outputs that a rebuild has made on one machine, or is about to make. */
-export interface SecondCopy {
-  readonly store: string;
+export interface SecondCopy extends QuarantinedPaths {
   readonly machine: string;
-  readonly paths: readonly StorePath[];
   readonly file: string;
   /** Set while its rebuild runs. It cancels that, and resolves once it has cleaned up. */
   preempt?: () => Promise<unknown>;
   deleting?: Promise<string | undefined>;
 }
 
-/** Deletes paths from a machine, or throws. */
-type Delete = (entry: BuilderEntry, paths: readonly StorePath[]) => Promise<void>;
-
-/** The same for every URI that leads to one store by one host name, whatever the protocol. */
-export function storeKey({ uri, address }: Machine): string {
-  if (address.kind !== "ssh") return uri;
-  return `${address.host}:${address.port ?? 22}${address.remoteStore ?? ""}`;
-}
-
-/** Whether a build would read these paths, or take them for its own outputs. */
-export function touches({ inputs, derivation }: BuildSpec, paths: readonly StorePath[]): boolean {
-  return paths.some(
-    (path) => inputs.includes(path) || derivation.outputs.some((output) => output.path === path),
-  );
+export interface SecondCopiesDeps {
+  readonly quarantine: Quarantine;
+  /** The client whose builds may use the copies. */
+  readonly owner: object;
+  /** Deletes a copy from its machine, or throws. */
+  deleteFromMachine(copy: SecondCopy): Promise<void>;
+  setProblem(topic: string, problem: string | undefined): void;
 }
 
 /**
- * Owns the list of second copies that may be on builders, and keeps ordinary builds from them. The
+ * Owns the list of second copies that may be on builders, and keeps them in quarantine. The
  * list is on disk too, since a scheduler can be killed before it has deleted a copy.
  */
 export class SecondCopies {
@@ -49,8 +41,7 @@ export class SecondCopies {
 
   constructor(
     directory: string,
-    readonly deleteOn: Delete,
-    readonly setProblem: (topic: string, problem: string | undefined) => void,
+    readonly deps: SecondCopiesDeps,
   ) {
     this.#directory = join(directory, DIRECTORY);
     for (const name of existsSync(this.#directory) ? readdirSync(this.#directory) : [])
@@ -69,12 +60,9 @@ export class SecondCopies {
     preempt: () => Promise<unknown>,
   ): SecondCopy | undefined {
     const store = storeKey(machine);
-    for (const other of this.#copies)
-      if (other.store === store && other.paths.some((path) => paths.includes(path))) return;
+    if (this.deps.quarantine.find(store, (path) => paths.includes(path))) return;
     const file = join(this.#directory, `${randomUUID()}.json`);
-    const copy = { store, machine: machine.uri, paths, file, preempt };
-    this.#copies.add(copy);
-    return copy;
+    return this.#add({ store, machine: machine.uri, paths, file, preempt });
   }
 
   /** Must have succeeded before the build starts. */
@@ -87,42 +75,40 @@ export class SecondCopies {
   async forget(copy: SecondCopy): Promise<void> {
     await rm(copy.file, { force: true }).catch(() => {});
     this.#copies.delete(copy);
-    this.setProblem(copy.file, undefined);
+    this.deps.quarantine.delete(copy);
+    this.deps.setProblem(copy.file, undefined);
   }
 
   /** Deletes a copy and forgets it, or says why it is still there. */
-  delete(copy: SecondCopy, entry: BuilderEntry): Promise<string | undefined> {
-    copy.deleting ??= this.#delete(copy, entry).finally(() => {
+  delete(copy: SecondCopy): Promise<string | undefined> {
+    copy.deleting ??= this.#delete(copy).finally(() => {
       copy.deleting = undefined;
     });
     return copy.deleting;
   }
 
-  /**
-   * Returns nothing if the build may start on the machine now. Otherwise it clears one copy out of
-   * the way, or fails with a fault that sends the build elsewhere.
-   */
-  clearFor(spec: BuildSpec, entry: BuilderEntry): Promise<unknown> | undefined {
-    const inTheWay = [...this.#copies].find(
-      ({ store, paths }) => store === storeKey(entry.machine) && touches(spec, paths),
-    );
-    if (!inTheWay) return undefined;
-    if (inTheWay.preempt) return inTheWay.preempt();
-    return this.delete(inTheWay, entry).then((problem) => {
-      if (problem) throw new MachineFault("refused", problem);
-    });
+  #add(facts: Omit<SecondCopy, "owner" | "clear">): SecondCopy {
+    const clear = async (): Promise<unknown> => {
+      if (copy.preempt) return copy.preempt();
+      const problem = await this.delete(copy);
+      return problem && Promise.reject(new Error(problem));
+    };
+    const copy: SecondCopy = { ...facts, owner: this.deps.owner, clear };
+    this.#copies.add(copy);
+    this.deps.quarantine.add(copy);
+    return copy;
   }
 
-  async #delete(copy: SecondCopy, entry: BuilderEntry): Promise<string | undefined> {
+  async #delete(copy: SecondCopy): Promise<string | undefined> {
     try {
-      await this.deleteOn(entry, copy.paths);
+      await this.deps.deleteFromMachine(copy);
       await this.forget(copy);
       return undefined;
     } catch (error) {
       const problem =
         `a rebuild's copy of ${copy.paths.join(" ")} could not be deleted from ${copy.machine}, ` +
         `so builds that use it go elsewhere: ${(error as Error).message}`;
-      this.setProblem(copy.file, problem);
+      this.deps.setProblem(copy.file, problem);
       return problem;
     }
   }
@@ -130,9 +116,12 @@ export class SecondCopies {
   #load(file: string): void {
     try {
       const { store, machine, paths } = fileSchema.parse(JSON.parse(readFileSync(file, "utf8")));
-      this.#copies.add({ store, machine, paths: paths.map(parseStorePath), file });
+      this.#add({ store, machine, paths: paths.map(parseStorePath), file });
     } catch {
-      this.setProblem(file, `${file} is damaged, so a rebuild's copy may be left on a builder`);
+      this.deps.setProblem(
+        file,
+        `${file} is damaged, so a rebuild's copy may be left on a builder`,
+      );
     }
   }
 }

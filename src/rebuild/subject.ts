@@ -8,23 +8,21 @@ import {
   readSingleFile,
   type StorePath,
 } from "../nix/index.ts";
-import { type BuildSpec, type ClientStore, closureOf, needsOf } from "../scheduler/index.ts";
+import { type BuildSpec, needsOf } from "../scheduler/index.ts";
+import { closureOf, type Hold, type LocalStore } from "../stores/index.ts";
 import { Inconclusive } from "./report.ts";
 
 /** The name under which rebuilds appear among the clients. */
 export const REBUILD_CLIENT = "rebuilds";
 
-/** A derivation with its first result. Its inputs and outputs are pinned in `source`. */
+/** A derivation with its first result. Its inputs and outputs are held in `source`. */
 export interface Subject {
   readonly spec: BuildSpec;
-  readonly source: ClientStore;
+  readonly source: LocalStore;
   readonly inputs: readonly PathInfo[];
   /** By name. */
   readonly outputs: ReadonlyMap<string, PathInfo>;
 }
-
-/** Keeps paths from the collector until the rebuild is over, and returns the valid ones. */
-export type Pin = (paths: readonly StorePath[]) => Promise<Set<StorePath>>;
 
 /** Says why building it again would show nothing, if that is so. */
 export function whyNotComparable(derivation: BasicDerivation): string | undefined {
@@ -39,7 +37,7 @@ export function whyNotComparable(derivation: BasicDerivation): string | undefine
 /** Turns a valid .drv into what a builder takes. */
 export async function readRequest(
   drvPath: StorePath,
-  source: ClientStore,
+  source: LocalStore,
   signal: AbortSignal,
 ): Promise<BasicDerivation> {
   const read = async (path: StorePath): Promise<Derivation> => {
@@ -58,16 +56,18 @@ export async function readRequest(
   return { ...basic, inputs: [...inputs].sort() };
 }
 
-/** Pins what the rebuild needs, and throws `Inconclusive` if the store lacks some of it. */
+/** Holds what the rebuild needs, and throws `Inconclusive` if the store lacks some of it. */
 export async function loadSubject(
   request: { drvPath: StorePath; derivation: BasicDerivation; limits: BuildOptions },
-  source: ClientStore,
-  pin: Pin,
+  source: LocalStore,
+  hold: Hold,
   signal: AbortSignal,
 ): Promise<Subject> {
   const { drvPath, derivation, limits } = request;
   const outputPaths = derivation.outputs.flatMap(({ path }) => path ?? []);
-  const valid = await pin([...outputPaths, ...derivation.inputs]);
+  const needed = [...outputPaths, ...derivation.inputs];
+  await hold.add(needed);
+  const valid = await source.validPaths(needed, signal);
   for (const [kind, paths] of [
     ["output", outputPaths],
     ["input", derivation.inputs],
@@ -92,6 +92,7 @@ export async function loadSubject(
     limits: { ...limits, keepFailed: false },
     // A substituter's copy of an input need not be ours.
     substitute: false,
+    mustRun: true,
     client: REBUILD_CLIENT,
   };
   return { spec, source, inputs, outputs };

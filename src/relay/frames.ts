@@ -30,20 +30,33 @@ const MAX_DATA = 64 * 1024;
 const MAX_FRAME = 8 * 1024 * 1024;
 const HEADER = 5;
 
+/** As many frames of that kind as the bytes need, and at least one. */
+export function encodeFrames(kind: number, bytes: Buffer, maxLength = MAX_DATA): Buffer {
+  const parts: Buffer[] = [];
+  for (let at = 0; at === 0 || at < bytes.length; at += maxLength) {
+    const payload = bytes.subarray(at, at + maxLength);
+    const header = Buffer.allocUnsafe(HEADER);
+    header.writeUInt32LE(payload.length, header.writeUInt8(kind));
+    parts.push(header, payload);
+  }
+  return Buffer.concat(parts);
+}
+
 export function writeFrame(socket: Socket, kind: number, payload: Buffer = Buffer.alloc(0)): void {
-  const header = Buffer.allocUnsafe(HEADER);
-  header.writeUInt32LE(payload.length, header.writeUInt8(kind));
+  writeCorked(socket, encodeFrames(kind, payload, MAX_FRAME));
+}
+
+export function writeCorked(socket: Socket, frames: Buffer): void {
   // Frames that are written together wake the other side once.
   if (!socket.writableCorked) {
     socket.cork();
     process.nextTick(() => socket.uncork());
   }
-  socket.write(Buffer.concat([header, payload]));
+  socket.write(frames);
 }
 
 export function writeData(socket: Socket, kind: number, bytes: Buffer): void {
-  for (let at = 0; at < bytes.length; at += MAX_DATA)
-    writeFrame(socket, kind, bytes.subarray(at, at + MAX_DATA));
+  if (bytes.length > 0) writeCorked(socket, encodeFrames(kind, bytes));
 }
 
 export function readFrames(socket: Socket, onFrame: (kind: number, payload: Buffer) => void): void {

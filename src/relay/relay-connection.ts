@@ -1,6 +1,7 @@
 import type { Socket } from "node:net";
 import { Readable } from "node:stream";
-import { Frame, readFrames, writeData, writeFrame } from "./frames.ts";
+import { Backlog } from "./backlog.ts";
+import { encodeFrames, Frame, readFrames, writeCorked, writeFrame } from "./frames.ts";
 import { decodeHello, type Hello } from "./hello.ts";
 
 /** A relay, seen from the scheduler: the descriptors of a process that is somewhere else. */
@@ -11,7 +12,9 @@ export class RelayConnection {
   /** Aborted once the process is gone. */
   readonly gone: AbortSignal;
   readonly #socket: Socket;
-  #drained: Promise<void> | undefined;
+  readonly #backlog = new Backlog();
+  #caughtUp: { promise: Promise<void>; resolve(): void } | undefined;
+  #ending = false;
 
   private constructor(socket: Socket, hello: Hello) {
     const controller = new AbortController();
@@ -19,7 +22,10 @@ export class RelayConnection {
     this.input = new Readable({ read: () => socket.resume() });
     this.gone = controller.signal;
     this.#socket = socket;
+    socket.on("drain", () => this.#flush());
     socket.on("close", () => {
+      this.#backlog.clear();
+      this.#flush();
       controller.abort(new Error("the client went away"));
       this.input.destroy();
     });
@@ -54,36 +60,69 @@ export class RelayConnection {
     this.hangUp();
   }
 
+  write(fd: 1 | 2 | 4, bytes: Buffer): void {
+    if (bytes.length > 0) this.#send(encodeFrames(fd, bytes), false);
+  }
+
+  /** For a build's log, which is left out if the process is too far behind. Says if it was not. */
+  writeLog(fd: 1 | 2 | 4, bytes: Buffer): boolean {
+    return bytes.length === 0 || this.#send(encodeFrames(fd, bytes), true);
+  }
+
   /** Returns a promise if the process is not keeping up. */
-  write(fd: 1 | 2 | 4, bytes: Buffer): Promise<void> | void {
-    const socket = this.#socket;
-    if (!socket.writable) return;
-    writeData(socket, fd, bytes);
-    if (!socket.writableNeedDrain) return;
-    this.#drained ??= new Promise((resolve) => {
-      const done = (): void => {
-        socket.off("drain", done).off("close", done);
-        this.#drained = undefined;
-        resolve();
-      };
-      socket.on("drain", done).on("close", done);
-    });
-    return this.#drained;
+  caughtUp(): Promise<void> | undefined {
+    if (!this.#isBehind) return undefined;
+    if (this.#caughtUp) return this.#caughtUp.promise;
+    let resolve = (): void => {};
+    const promise = new Promise<void>((done) => (resolve = done));
+    this.#caughtUp = { promise, resolve };
+    return promise;
   }
 
   /** Does nothing if the relay cannot. */
   raiseParentFileLimit(): void {
     const { relay, fileLimit } = this.hello;
-    if (relay === "native" && fileLimit && this.#socket.writable)
-      writeFrame(this.#socket, Frame.RaiseFileLimit);
+    if (relay === "native" && fileLimit)
+      this.#send(encodeFrames(Frame.RaiseFileLimit, Buffer.alloc(0)), false);
   }
 
+  /** The process exits once it has read all that was written. */
   exit(code: number): void {
-    if (this.#socket.writable) writeFrame(this.#socket, Frame.Exit, Buffer.of(code));
+    this.#send(encodeFrames(Frame.Exit, Buffer.of(code)), false);
     this.hangUp();
   }
 
   hangUp(): void {
-    this.#socket.destroySoon();
+    this.#ending = true;
+    this.#flush();
+  }
+
+  /** For a process that is not reading. */
+  destroy(): void {
+    this.#socket.destroy();
+  }
+
+  get #isBehind(): boolean {
+    return this.#socket.writable && (this.#socket.writableNeedDrain || !this.#backlog.isEmpty);
+  }
+
+  #send(frames: Buffer, optional: boolean): boolean {
+    if (this.#ending || !this.#socket.writable) return true;
+    if (this.#isBehind) return this.#backlog.push(frames, optional);
+    writeCorked(this.#socket, frames);
+    return true;
+  }
+
+  #flush(): void {
+    const socket = this.#socket;
+    while (socket.writable && !socket.writableNeedDrain) {
+      const bytes = this.#backlog.shift();
+      if (!bytes) break;
+      writeCorked(socket, bytes);
+    }
+    if (this.#ending && this.#backlog.isEmpty) socket.destroySoon();
+    if (this.#isBehind) return;
+    this.#caughtUp?.resolve();
+    this.#caughtUp = undefined;
   }
 }

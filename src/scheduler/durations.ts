@@ -21,14 +21,13 @@ export interface DurationSample {
  * system. It forgets first the names that were used least recently.
  */
 export class Durations {
-  /** Reads the stored history, the latest build first. */
-  readHistory: () => Promise<readonly DurationSample[]> = async () => [];
   readonly #estimates: LRUCache<string, number>;
   #loading: Promise<void> | undefined;
 
   /** `onLoaded` is called once the history has been read, however late that is. */
   constructor(
     readonly clock: Clock,
+    readonly readHistory: () => Promise<readonly DurationSample[]>,
     readonly onLoaded: () => void,
     maxNames = MAX_NAMES,
   ) {

@@ -4,46 +4,35 @@ export { type BuildDetails, detailsOfTask } from "./build-details.ts";
 export { drainKey } from "./builders/drains.ts";
 export { type Examination, examine } from "./builders/examine.ts";
 export { MachineFault } from "./builders/fault.ts";
-export { type LocalNix, withSettings } from "./builders/local-nix.ts";
 export type { BuilderEntry, BuilderSet } from "./builders/machine-registry.ts";
-export { isLocalhost, localUser, pinnedRouteTo } from "./builders/route.ts";
-export type { Session } from "./builders/session-pool.ts";
-export { SessionScope } from "./builders/session-scope.ts";
-export { findPin, isOwnProbePath, newProbePath } from "./builders/store-probe.ts";
+export { isLocalhost, localUser, pinnedRouteTo, storeKey } from "./builders/route.ts";
 export type { DurationSample, Durations } from "./durations.ts";
 export type { SchedulerEvents } from "./events.ts";
 export { KilledBuilds } from "./load/killed-builds.ts";
 export { describeOverloads } from "./load/machine-condition.ts";
 export type { Readings } from "./load/readings.ts";
 export type { FutureBuild, Outlook, OutlookBuild } from "./outlook.ts";
-export { PoolNotices } from "./pool-notices.ts";
 export { formatBytes, printable } from "./printable.ts";
 export { Client, DEFAULT_SHARES } from "./queue/client.ts";
 export type { Leases } from "./queue/dispatcher.ts";
+export { SlotWantedError } from "./queue/dispatcher.ts";
 export { freeSlots, takesBuilds } from "./queue/machine-entry.ts";
 export type { MachineSlots } from "./queue/machine-slots.ts";
-export { type Input, largestInputs, totalNarSize } from "./queue/placement.ts";
-export { type Reservation, Scheduler } from "./scheduler.ts";
+export { type Input, largestInputs } from "./queue/placement.ts";
+export { type Reservation, Scheduler, type SchedulerDeps } from "./scheduler.ts";
 export type { Settings } from "./settings.ts";
 export {
   buildName,
-  distinctEntries,
   type FinishedBuild,
   finishedBuild,
   type Snapshot,
   shortReason,
-  snapshotOf,
 } from "./snapshot.ts";
-export { ClientStore } from "./stores/client-store.ts";
-export { closureOf } from "./stores/closure.ts";
-export { importOutputs } from "./stores/import-outputs.ts";
 export type { Demand, PoolOffer, Supply, Usage } from "./supply.ts";
 export type {
   BuildContext,
-  BuiltOutputs,
+  HeldOutputs,
   OutputSink,
-  PathSource,
-  StoreDirectories,
 } from "./task/build-context.ts";
 export {
   type BuildRecord,
@@ -56,9 +45,11 @@ export {
   type Result,
   secondsByPhase,
 } from "./task/build-record.ts";
-export type { BuildSpec } from "./task/build-spec.ts";
+export { type BuildSpec, touches } from "./task/build-spec.ts";
 export type { BuildTask } from "./task/build-task.ts";
+export { importOutputs } from "./task/import-outputs.ts";
 export { needsOf } from "./task/needs.ts";
 export type { OutputsHold, SavedOutputs } from "./task/saved-outputs.ts";
 export type { BuildSubscriber } from "./task/subscribers.ts";
-export { type WhyReport, why } from "./why.ts";
+export type { LogStorage } from "./task/task-log.ts";
+export type { WhyReport } from "./why.ts";

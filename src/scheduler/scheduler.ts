@@ -1,38 +1,43 @@
 import { EventEmitter } from "node:events";
 import type { Needs } from "../machines/index.ts";
 import type { BuildResult, PathInfo, StorePath } from "../nix/index.ts";
-import type { Timer } from "../time/index.ts";
+import { totalNarSize } from "../nix/index.ts";
+import { isPinnedIn, PathLocations, type Quarantine } from "../stores/index.ts";
+import type { Clock, Timer } from "../time/index.ts";
 import { type Availability, availabilityOf } from "./availability.ts";
 import {
   type BuilderEntry,
   type BuilderSet,
   MachineRegistry,
 } from "./builders/machine-registry.ts";
-import { isPinnedIn } from "./builders/store-probe.ts";
-import { Durations } from "./durations.ts";
+import { type DurationSample, Durations } from "./durations.ts";
 import type { SchedulerEvents } from "./events.ts";
-import type { Attempt } from "./executor/attempt.ts";
 import { executeAttempt } from "./executor/index.ts";
 import { explainNoMachine } from "./explain.ts";
-import { KilledBuilds } from "./load/killed-builds.ts";
+import type { KilledBuilds } from "./load/killed-builds.ts";
 import { LoadSampler } from "./load/load-sampler.ts";
 import { type FutureBuild, MAX_OUTLOOK_BUILDS, type Outlook, outlookOf } from "./outlook.ts";
-import { Dispatcher } from "./queue/dispatcher.ts";
+import { PoolNotices } from "./pool-notices.ts";
+import { Dispatcher, type Leases, mayLaunch } from "./queue/dispatcher.ts";
 import { freeSlots, takesBuilds } from "./queue/machine-entry.ts";
-import { PathIndex } from "./queue/path-index.ts";
-import { largestInputs, totalNarSize } from "./queue/placement.ts";
-import { PostponedBuilds } from "./queue/postponed-builds.ts";
+import { type Input, largestInputs } from "./queue/placement.ts";
+import type { PostponedBuild } from "./queue/postponed-builds.ts";
 import type { Settings } from "./settings.ts";
+import { distinctEntries, type Snapshot, snapshotOf } from "./snapshot.ts";
 import { type Demand, type Supply, type Usage, unmetDemand } from "./supply.ts";
 import type { BuildContext } from "./task/build-context.ts";
+import { kindOf } from "./task/build-context.ts";
 import { outcomeOfError, outcomeOfResult } from "./task/build-record.ts";
 import type { BuildSpec } from "./task/build-spec.ts";
 import { BuildTask, type TaskOptions } from "./task/build-task.ts";
 import { locateInputs } from "./task/locate-inputs.ts";
-import { runTask } from "./task/run-task.ts";
+import { runTask, type TaskDeps } from "./task/run-task.ts";
 import type { LogStorage } from "./task/task-log.ts";
+import { type WhyReport, why } from "./why.ts";
 
 const REFRESH_MS = 1000;
+/** A client that is stopped before it has named its inputs must not keep a slot. */
+const MAX_RESERVATION_MS = 10_000;
 
 /** A build that has been accepted and has not reached the queue yet. */
 export interface Reservation {
@@ -43,43 +48,99 @@ export interface Reservation {
   cancel(): void;
 }
 
-/** Owns the tasks in flight, the queue, the machines and the index of their paths. */
+export interface SchedulerDeps {
+  /** Asked each time, since a reload changes them. */
+  settings(): Settings;
+  readonly killedBuilds: KilledBuilds;
+  readonly quarantine: Quarantine;
+  readonly leases?: Leases;
+  readonly logs?: LogStorage;
+  /** Reads the stored history, the latest build first. */
+  readDurations(): Promise<readonly DurationSample[]>;
+  /** Lists at most `limit` of the builds that graphs will submit, the nearest first. */
+  futureBuilds(limit: number): FutureBuild[];
+}
+
+/** What others may do with the machines. The rest of the registry is the scheduler's. */
+export type Machines = Pick<
+  MachineRegistry,
+  "machineSet" | "ownStoreSet" | "entries" | "preview" | "problems" | "keep" | "setDrained"
+>;
+
+/** Owns the tasks in flight, the queue, the machines and the knowledge of where paths are. */
 export class Scheduler {
   readonly events = new EventEmitter<SchedulerEvents>();
-  readonly postponed = new PostponedBuilds<BuilderSet>();
-  readonly paths = new PathIndex();
-  readonly dispatcher = new Dispatcher(this.paths, () => this.settings);
-  readonly registry: MachineRegistry;
+  readonly clock: Clock;
   readonly durations: Durations;
-  readonly tasks = new Set<BuildTask>();
-  beforeAttempt: Attempt["beforeAttempt"];
-  logs: LogStorage | undefined;
-  /** Lists at most `limit` of the builds that graphs will submit, the nearest first. */
-  futureBuilds: (limit: number) => FutureBuild[] = () => [];
+  readonly #deps: SchedulerDeps;
+  readonly #locations = new PathLocations();
+  readonly #dispatcher: Dispatcher;
+  readonly #registry: MachineRegistry;
+  readonly #notices: PoolNotices;
+  readonly #sampler: LoadSampler;
+  readonly #tasks = new Set<BuildTask>();
   readonly #tasksByDrv = new Map<StorePath, Set<BuildTask>>();
   /** Each with the function that frees its slot. */
-  readonly #reservations = new Map<Reservation, (() => void) | undefined>();
-  readonly #sampler = new LoadSampler(
-    () => this.settings,
-    (machine, overloads) => this.events.emit("overload", { machine, overloads }),
-  );
+  readonly #reservations = new Map<Reservation, () => void>();
   readonly #timer: Timer;
   #submittedSinceRefresh = false;
 
-  constructor(
-    public settings: Settings,
-    readonly killedBuilds = new KilledBuilds(settings.clock),
-  ) {
-    this.#timer = settings.clock.every(REFRESH_MS, () => this.#refresh());
-    this.durations = new Durations(settings.clock, () => this.#reestimate());
-    this.dispatcher.onBacklog = () => void this.durations.load();
-    this.registry = new MachineRegistry(() => this.settings, {
-      onListChange: () => this.dispatcher.reconsider(),
+  constructor(deps: SchedulerDeps) {
+    const { settings, leases } = deps;
+    this.#deps = deps;
+    this.clock = settings().clock;
+    this.#timer = this.clock.every(REFRESH_MS, () => this.#refresh());
+    this.durations = new Durations(this.clock, deps.readDurations, () => this.#reestimate());
+    const onBacklog = (): void => void this.durations.load();
+    this.#dispatcher = new Dispatcher({ locations: this.#locations, leases, settings, onBacklog });
+    this.#notices = new PoolNotices(this.#dispatcher);
+    this.#sampler = new LoadSampler(settings, (machine, overloads) =>
+      this.events.emit("overload", { machine, overloads }),
+    );
+    this.#registry = new MachineRegistry(settings, {
+      onListChange: () => this.reconsider(),
       onHealthChange: ({ uri, health }) => {
         this.events.emit("health", { machine: uri, health });
-        this.dispatcher.reconsider();
+        this.reconsider();
       },
     });
+  }
+
+  get machines(): Machines {
+    return this.#registry;
+  }
+
+  get tasks(): ReadonlySet<BuildTask> {
+    return this.#tasks;
+  }
+
+  snapshot(): Snapshot {
+    const now = this.clock.now();
+    const postponed = this.#dispatcher.postponed.kinds(now);
+    return snapshotOf(this.#registry.entries(), [...this.#tasks], postponed, now);
+  }
+
+  /** Shows how placement sees a build. */
+  why(entries: readonly BuilderEntry[], needs: Needs, inputs: readonly Input[]): WhyReport {
+    return why(this.#dispatcher, distinctEntries(entries, needs), needs, inputs);
+  }
+
+  /** To be called when another scheduler has taken or freed slots. */
+  reconsider(): void {
+    this.#dispatcher.reconsider();
+  }
+
+  /** Counts a build that Nix will offer again as demand, or without `build`, no longer. */
+  setPostponed(key: string, build?: PostponedBuild<BuilderSet>): void {
+    if (build) this.#dispatcher.postponed.note(key, build);
+    else this.#dispatcher.postponed.drop(key);
+  }
+
+  /** The kinds of build that are waiting for a slot, but for those in the background. */
+  waiting(): Needs[] {
+    return this.#dispatcher.queue
+      .groups()
+      .flatMap(({ needs, background }) => (background ? [] : needs));
   }
 
   /** What a new build would find. It answers from memory. */
@@ -87,7 +148,7 @@ export class Scheduler {
     const arriving = [...this.#reservations.keys()].filter(
       (other) => !other.entry && other.needs.system === needs.system,
     );
-    return availabilityOf(this.dispatcher, { machineSet, needs, avoid: [] }, arriving.length);
+    return availabilityOf(this.#dispatcher, { machineSet, needs, avoid: [] }, arriving.length);
   }
 
   /** Says, for each machine and pool, why it would not take such a build. */
@@ -100,22 +161,26 @@ export class Scheduler {
    * names a build's inputs only after it has been told the machine.
    */
   reserve(
-    { machineSet, scope }: Pick<BuildContext, "machineSet" | "scope">,
+    context: Pick<BuildContext, "machineSet" | "scope" | "only">,
     needs: Needs,
     entry?: BuilderEntry,
   ): Reservation {
-    const { queue } = this.dispatcher;
+    const { queue } = this.#dispatcher;
     const reservation: Reservation = {
       needs,
       entry,
-      cancel: () => this.#endReservation(reservation) && this.dispatcher.reconsider(),
+      cancel: () => this.#endReservation(reservation) && this.reconsider(),
     };
     const alone = this.#reservations.size === 0;
-    const fitting = (): readonly BuilderEntry[] =>
-      queue.groupFor({ machineSet, needs, avoid: [] }).entries;
+    const fitting = (): readonly BuilderEntry[] => queue.groupFor(kindOf(context, needs)).entries;
     const likeliest = entry ?? (alone ? queue.place(fitting()) : undefined);
-    likeliest?.builder.accessFor(scope).sessions.warm();
-    this.#reservations.set(reservation, entry?.slots.reserve());
+    likeliest?.builder.accessFor(context.scope).sessions.warm();
+    const freeSlot = entry?.slots.reserve();
+    const timer = this.clock.after(MAX_RESERVATION_MS, reservation.cancel);
+    this.#reservations.set(reservation, () => {
+      timer.cancel();
+      freeSlot?.();
+    });
     return reservation;
   }
 
@@ -125,12 +190,12 @@ export class Scheduler {
     context: BuildContext,
     options: TaskOptions & { readonly reservation?: Reservation } = {},
   ): BuildTask {
-    const logs = context.isRebuild ? undefined : this.logs;
-    const task = new BuildTask(spec, context, this.settings.clock, { ...options, logs });
+    const { logs } = this.#deps;
+    const task = new BuildTask(spec, context, this.clock, { ...options, logs });
     this.#estimate(task);
     const sameDerivation = this.#tasksByDrv.get(spec.drvPath) ?? new Set();
     this.#tasksByDrv.set(spec.drvPath, sameDerivation.add(task));
-    this.tasks.add(task);
+    this.#tasks.add(task);
     this.#submittedSinceRefresh = true;
     void this.#run(task, options.reservation ?? this.reserve(context, spec.needs))
       .then(
@@ -138,11 +203,11 @@ export class Scheduler {
         (error: Error) => outcomeOfError(task.signal.reason ?? error, task.signal.aborted),
       )
       .then((outcome) => {
-        this.tasks.delete(task);
+        this.#tasks.delete(task);
         sameDerivation.delete(task);
         if (sameDerivation.size === 0) this.#tasksByDrv.delete(spec.drvPath);
         const record = task.finish(outcome);
-        if (context.isRebuild) return;
+        if (task.unrecorded) return;
         this.durations.learn(record);
         this.events.emit("finished", record);
       });
@@ -154,13 +219,13 @@ export class Scheduler {
     const equivalent = priority + task.since - since;
     if (equivalent <= task.priority) return;
     task.priority = equivalent;
-    if (task.state.phase === "queue") this.dispatcher.queue.reorder();
+    if (task.state.phase === "queue") this.#dispatcher.queue.reorder();
   }
 
   /** Puts tasks before all that have a lower serial number. */
   bump(tasks: readonly BuildTask[], serial: number): void {
     for (const task of tasks) task.bump = serial;
-    this.dispatcher.queue.reorder();
+    this.#dispatcher.queue.reorder();
   }
 
   /** Whether that local store is building the derivation for us, so that its offer is a loop. */
@@ -173,66 +238,71 @@ export class Scheduler {
   }
 
   get pools(): Supply["pools"] {
-    return this.dispatcher.pools;
+    return this.#dispatcher.pools;
   }
 
   supply({ pools, machines }: Supply): void {
-    this.dispatcher.pools = pools;
-    this.registry.provide(machines);
-    this.dispatcher.reconsider();
+    this.#dispatcher.pools = pools;
+    this.#registry.provide(machines);
+    this.reconsider();
   }
 
   /** No more machines will come. Builds can still wait for those that are there. */
   closePools(problem: string): void {
-    const usable = this.registry
+    const usable = this.#registry
       .poolEntries()
       .filter((entry) => takesBuilds(entry) && !entry.maxBuilds);
-    this.dispatcher.pools = this.pools.map((pool) =>
+    this.#dispatcher.pools = this.pools.map((pool) =>
       usable.some((entry) => entry.pool === pool.name) ? pool : { ...pool, problem },
     );
-    this.dispatcher.reconsider();
+    this.reconsider();
   }
 
   /** Queued and postponed builds that the free slots of listed machines cannot take. */
   demand(): Demand[] {
-    const { queue } = this.dispatcher;
+    const { queue } = this.#dispatcher;
     const queued = queue
       .groups()
-      .filter(({ machineSet }) => machineSet.withPools)
+      .filter(mayLaunch)
       .map((group) => ({ group, count: group.size }));
-    const postponed = this.postponed
-      .kinds(this.settings.clock.now())
+    const postponed = this.#dispatcher.postponed
+      .kinds(this.clock.now())
       .map(({ count, ...kind }) => ({ group: queue.groupFor({ ...kind, avoid: [] }), count }));
     return unmetDemand([...queued, ...postponed]);
   }
 
   /** Absent if no pool could use it, or if it could not account for all of `demand`. */
   outlook(): Outlook | undefined {
-    const { queue } = this.dispatcher;
-    const { durations, tasks } = this;
-    const now = this.settings.clock.now();
-    if (this.pools.length === 0 || tasks.size === 0 || tasks.size > MAX_OUTLOOK_BUILDS) return;
-    if (this.postponed.kinds(now).length > 0) return;
+    const { queue } = this.#dispatcher;
+    const { durations } = this;
+    const now = this.clock.now();
+    if (this.pools.length === 0 || this.#tasks.size > MAX_OUTLOOK_BUILDS) return;
+    const tasks = [...this.#tasks].filter(({ context }) => !context.only && !context.background);
+    if (tasks.length === 0) return;
+    if (this.#dispatcher.postponed.kinds(now).length > 0) return;
     if (queue.groups().some(({ avoid }) => avoid.length > 0)) return;
-    const future = this.futureBuilds(MAX_OUTLOOK_BUILDS - tasks.size);
-    return outlookOf([...tasks], future, { durations, now, groupFor: queue.groupFor.bind(queue) });
+    const future = this.#deps.futureBuilds(MAX_OUTLOOK_BUILDS - tasks.length);
+    return outlookOf(tasks, future, { durations, now, groupFor: queue.groupFor.bind(queue) });
   }
 
   /** By the URI of each provisioned machine. */
   usage(): Record<string, Usage> {
-    const entries = this.registry.poolEntries();
+    const entries = this.#registry.poolEntries();
     return Object.fromEntries(entries.map((entry) => [entry.machine.uri, usageOf(entry)]));
   }
 
   close(): void {
     this.#timer.cancel();
-    this.registry.close();
+    this.#registry.close();
   }
 
   async #run(task: BuildTask, reservation: Reservation): Promise<BuildResult> {
-    const { dispatcher, paths, events, settings, killedBuilds } = this;
+    const { events } = this;
+    const { killedBuilds, quarantine } = this.#deps;
+    const dispatcher = this.#dispatcher;
+    const locations = this.#locations;
     const { spec, context } = task;
-    let onSaved: Attempt["onSaved"];
+    let onSaved: TaskDeps["onSaved"];
     try {
       const killsLoaded = killedBuilds.load();
       const inputs = await context.inputs.infos(spec.inputs, task.signal);
@@ -240,15 +310,15 @@ export class Scheduler {
       if (events.listenerCount("outputs") > 0) onSaved = this.#announcer(task, inputs);
       task.largestInputs = largestInputs(inputs);
       task.inputBytes = totalNarSize(inputs);
-      const kind = { machineSet: context.machineSet, needs: spec.needs, avoid: [] };
+      const kind = kindOf(context, spec.needs);
       const free = dispatcher.queue
         .groupFor(kind)
         .entries.filter((entry) => entry === reservation.entry || freeSlots(entry) > 0);
       await locateInputs(
         task,
         free.map(({ builder }) => builder),
-        paths,
-        settings.clock,
+        locations,
+        this.clock,
       );
       if (killedBuilds.latest(spec))
         await this.#sampler.measureMemory(dispatcher.queue.groupFor(kind).entries);
@@ -259,19 +329,25 @@ export class Scheduler {
     // The task joins the queue in the same turn, so nobody else can take the slot in between.
     this.#endReservation(reservation);
     const sameDerivation = (): Iterable<BuildTask> => this.#tasksByDrv.get(spec.drvPath) ?? [];
-    const execute = executeAttempt;
-    const beforeAttempt: Attempt["beforeAttempt"] = (...args) => this.beforeAttempt?.(...args);
-    const deps = { dispatcher, execute, paths, events, settings, sameDerivation, onSaved };
-    return runTask(task, { ...deps, beforeAttempt, killedBuilds, sampler: this.#sampler });
+    const shared = {
+      dispatcher,
+      locations,
+      quarantine,
+      events,
+      killedBuilds,
+      sampler: this.#sampler,
+    };
+    const settings = this.#deps.settings();
+    return runTask(task, { ...shared, settings, execute: executeAttempt, sameDerivation, onSaved });
   }
 
-  #announcer({ spec, spans, context }: BuildTask, inputs: readonly PathInfo[]): Attempt["onSaved"] {
-    return async (outputs) => {
+  #announcer({ spans, context }: BuildTask, inputs: readonly PathInfo[]): TaskDeps["onSaved"] {
+    return async ({ export: _, ...outputs }) => {
       const { store } = context.outputs;
       if (!store) return;
       const { uri, nix, sessions } = store;
       const pending: Promise<unknown>[] = [];
-      const saved = { ...outputs, spec, inputs, spans, store: { uri, nix } };
+      const saved = { ...outputs, inputs, spans, store: { uri, nix } };
       this.events.emit("outputs", saved, { sessions, waitFor: (work) => void pending.push(work) });
       await Promise.allSettled(pending);
     };
@@ -282,8 +358,8 @@ export class Scheduler {
   }
 
   #reestimate(): void {
-    for (const task of this.tasks) this.#estimate(task);
-    this.dispatcher.queue.reorder();
+    for (const task of this.#tasks) this.#estimate(task);
+    this.#dispatcher.queue.reorder();
   }
 
   #endReservation(reservation: Reservation): boolean {
@@ -292,12 +368,16 @@ export class Scheduler {
   }
 
   #refresh(): void {
-    const postponed = this.postponed.kinds(this.settings.clock.now());
-    const users = [...[...this.tasks].map(({ context }) => context), ...postponed];
-    this.registry.refresh(new Set(users.map(({ machineSet }) => machineSet)));
-    this.dispatcher.reconsider();
-    this.#sampler.tick(this.registry.entries(), this.tasks.size > 0 || this.#submittedSinceRefresh);
+    const postponed = this.#dispatcher.postponed.kinds(this.clock.now());
+    const users = [...[...this.#tasks].map(({ context }) => context), ...postponed];
+    this.#registry.refresh(new Set(users.map(({ machineSet }) => machineSet)));
+    this.reconsider();
+    this.#sampler.tick(
+      this.#registry.entries(),
+      this.#tasks.size > 0 || this.#submittedSinceRefresh,
+    );
     this.#submittedSinceRefresh = false;
+    this.#notices.announce(this.#tasks, this.clock.now());
   }
 }
 

@@ -2,8 +2,7 @@ import { describeNeeds, mismatchReason, type Needs } from "../machines/index.ts"
 import { nameOf, type StorePath, withoutLogTail } from "../nix/index.ts";
 import type { BuilderEntry } from "./builders/machine-registry.ts";
 import type { Overload, TimedReadings } from "./load/machine-condition.ts";
-import type { Scheduler } from "./scheduler.ts";
-import type { BuildRecord, Phase, Result, Span } from "./task/build-record.ts";
+import type { BuildRecord, Phase } from "./task/build-record.ts";
 import type { BuildTask } from "./task/build-task.ts";
 
 const MAX_SHORT_REASON = 200;
@@ -29,16 +28,12 @@ export interface MachineStatus {
   readonly overloads: readonly Overload[];
 }
 
-export interface BuildStatus {
-  readonly drvPath: string;
+/** The part of a build's record that every list shows. */
+type Listed = Pick<BuildRecord, "drvPath" | "client" | "machine" | "attempts" | "spans"> & {
   readonly name: string;
-  readonly client: string;
-  readonly machine: string | undefined;
-  readonly attempts: number;
-  readonly spans: readonly Span[];
-}
+};
 
-export interface ActiveBuild extends BuildStatus {
+export interface ActiveBuild extends Listed {
   readonly phase: Phase;
   readonly since: number;
   readonly progress: { readonly done: number; readonly total: number } | undefined;
@@ -46,10 +41,7 @@ export interface ActiveBuild extends BuildStatus {
   readonly bumped: boolean;
 }
 
-export interface FinishedBuild extends BuildStatus {
-  readonly result: Result;
-  readonly message: string;
-}
+export type FinishedBuild = Listed & Pick<BuildRecord, "result" | "message">;
 
 export interface QueueStatus extends Needs {
   queued: number;
@@ -72,12 +64,18 @@ export interface Snapshot {
   readonly clients: readonly ClientStatus[];
 }
 
-export function snapshotOf(scheduler: Scheduler, now: number): Snapshot {
-  const builds = [...scheduler.tasks];
+type PostponedKinds = readonly { readonly needs: Needs; readonly count: number }[];
+
+export function snapshotOf(
+  entries: readonly BuilderEntry[],
+  builds: readonly BuildTask[],
+  postponed: PostponedKinds,
+  now: number,
+): Snapshot {
   return {
-    machines: distinctEntries(scheduler.registry.entries()).map(machineStatus),
+    machines: distinctEntries(entries).map(machineStatus),
     builds: builds.map(activeBuild),
-    queue: queueStatus(scheduler, now),
+    queue: queueStatus(builds, postponed, now),
     clients: clientStatus(builds),
   };
 }
@@ -123,25 +121,10 @@ export function machineStatus(entry: BuilderEntry): MachineStatus {
   };
 }
 
-export function finishedBuild({
-  drvPath,
-  client,
-  machine,
-  attempts,
-  spans,
-  result,
-  message,
-}: BuildRecord): FinishedBuild {
-  return {
-    drvPath,
-    name: buildName(drvPath),
-    client,
-    machine,
-    attempts,
-    spans,
-    result,
-    message: shortReason(message),
-  };
+export function finishedBuild(record: BuildRecord): FinishedBuild {
+  const { drvPath, client, machine, attempts, spans, result } = record;
+  const message = shortReason(record.message);
+  return { drvPath, name: buildName(drvPath), client, machine, attempts, spans, result, message };
 }
 
 /** An outcome's message for a table that already names the machine and the build. */
@@ -157,30 +140,18 @@ export function buildName(drvPath: string): string {
   return nameOf(drvPath as StorePath).replace(/\.drv$/, "");
 }
 
-function activeBuild({
-  spec: { drvPath, client },
-  span,
-  attempts,
-  spans,
-  bytes,
-  bump,
-}: BuildTask): ActiveBuild {
+function activeBuild({ spec, span, attempts, spans, bytes, bump }: BuildTask): ActiveBuild {
+  const { drvPath, client } = spec;
   const { phase, machine, start: since } = span;
-  return {
-    drvPath,
-    name: buildName(drvPath),
-    client,
-    machine,
-    attempts,
-    spans,
-    phase,
-    since,
-    progress: bytes.current,
-    bumped: bump > 0,
-  };
+  const listed = { drvPath, name: buildName(drvPath), client, machine, attempts, spans };
+  return { ...listed, phase, since, progress: bytes.current, bumped: bump > 0 };
 }
 
-function queueStatus({ tasks, postponed }: Scheduler, now: number): QueueStatus[] {
+function queueStatus(
+  tasks: readonly BuildTask[],
+  postponed: PostponedKinds,
+  now: number,
+): QueueStatus[] {
   const kinds = new Map<string, QueueStatus>();
   const kindOf = (needs: Needs): QueueStatus => {
     const kind = kinds.get(describeNeeds(needs)) ?? {
@@ -198,7 +169,7 @@ function queueStatus({ tasks, postponed }: Scheduler, now: number): QueueStatus[
     kind.queued++;
     kind.oldestWaitSeconds = Math.max(kind.oldestWaitSeconds, (now - span.start) / 1000);
   }
-  for (const { needs, count } of postponed.kinds(now)) kindOf(needs).postponed += count;
+  for (const { needs, count } of postponed) kindOf(needs).postponed += count;
   return [...kinds.values()];
 }
 

@@ -1,9 +1,9 @@
 import { mismatchReason, type Needs } from "../machines/index.ts";
 import type { BuilderEntry } from "./builders/machine-registry.ts";
 import type { Overload, TimedReadings } from "./load/machine-condition.ts";
+import type { Dispatcher } from "./queue/dispatcher.ts";
 import { freeSlots } from "./queue/machine-entry.ts";
 import { type Input, rate } from "./queue/placement.ts";
-import type { Scheduler } from "./scheduler.ts";
 import { machineStatus } from "./snapshot.ts";
 
 export interface WhyReport extends Needs {
@@ -29,30 +29,31 @@ export interface WhyReport extends Needs {
   }[];
 }
 
-/** Shows how placement sees a build. */
 export function why(
-  { dispatcher, paths, pools }: Scheduler,
+  { queue, pools }: Dispatcher,
   entries: readonly BuilderEntry[],
   needs: Needs,
   inputs: readonly Input[],
 ): WhyReport {
   const fitting = entries.filter(({ machine }) => !mismatchReason(machine, needs));
-  const chosen = dispatcher.queue.place(fitting, { inputs });
+  const chosen = queue.place(fitting, { inputs });
   return {
     ...needs,
-    machines: rate(entries, inputs, paths).map(({ entry, load, speedFactor, lackingBytes }) => {
-      const mismatch = mismatchReason(entry.machine, needs);
-      return {
-        uri: entry.machine.uri,
-        fits: !mismatch,
-        chosen: entry === chosen,
-        score: mismatch ? undefined : load / speedFactor,
-        lackingBytes: mismatch ? undefined : lackingBytes,
-        reason: mismatch ?? reasonNotNow(entry),
-        readings: entry.condition.readings,
-        overloads: entry.condition.overloads,
-      };
-    }),
+    machines: rate(entries, inputs, queue.paths).map(
+      ({ entry, load, speedFactor, lackingBytes }) => {
+        const mismatch = mismatchReason(entry.machine, needs);
+        return {
+          uri: entry.machine.uri,
+          fits: !mismatch,
+          chosen: entry === chosen,
+          score: mismatch ? undefined : load / speedFactor,
+          lackingBytes: mismatch ? undefined : lackingBytes,
+          reason: mismatch ?? reasonNotNow(entry),
+          readings: entry.condition.readings,
+          overloads: entry.condition.overloads,
+        };
+      },
+    ),
     pools: pools.map((pool) => ({
       name: pool.name,
       fits: !mismatchReason(pool, needs),

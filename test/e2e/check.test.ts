@@ -25,7 +25,10 @@ const check = async (lab, lines, env) =>
       .stdout,
   );
 
-/** A host like root's: its Nix can write to the store, so `store = auto` does without the daemon that runs there. */
+/**
+ * A host like root's: its Nix can write to the store, so `store = auto` does without the daemon
+ * that runs there.
+ */
 async function hostWithDaemon(lab, daemonEnv) {
   const host = lab.host("multi-user", { conf: `store = auto\ntrusted-users = ${USER}` });
   const directories = ["STORE", "STATE", "LOG"].map((name) => [

@@ -143,7 +143,10 @@ test.concurrent("while the database is away, builds finish, new ones wait and th
   expect((await scheduler.json("builds")).builds).toHaveLength(2);
 });
 
-/** Checks that a running build's slot does not go to another scheduler's waiting build during `disruption`. */
+/**
+ * Checks that a running build's slot does not go to another scheduler's waiting build during
+ * `disruption`.
+ */
 async function expectSlotKeptThrough({ lab, expect }, disruption) {
   const [builder, schedulers] = await Promise.all([lab.builder("a"), cluster(lab, 2)]);
   const running = schedulers[0].build(`held "x"`, builder.line());

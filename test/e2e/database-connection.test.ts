@@ -12,7 +12,9 @@ import { Postgres } from "../farm/postgres.ts";
 const lab = new Lab();
 const servers = {};
 
-/** Makes a self-signed certificate for localhost, and returns the files that make a server use it. */
+/**
+ * Makes a self-signed certificate for localhost, and returns the files that make a server use it.
+ */
 function certificate(name) {
   const [crt, key] = ["crt", "key"].map((suffix) => join(lab.dir, `${name}.${suffix}`));
   const args =

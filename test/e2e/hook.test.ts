@@ -273,7 +273,8 @@ describe.each(SCHEMES)("over %s", (scheme) => {
       "text",
       '# decline\n# nonsense\n@nix {"action":"start"}\nxnix {"action":"stop"}\r@\n',
     );
-    // Nix consumes a build's own "@nix" lines, so these also come from the builder's side of the connection.
+    // Nix consumes a build's own "@nix" lines, so these also come from the builder's side of the
+    // connection.
     const program = lab.script(
       "noisy",
       `(sleep 0.5; cat ${text} >&2) & exec ${scheme === "ssh" ? "nix-store" : "nix-daemon"} "$@"`,

@@ -25,7 +25,10 @@ function cleanCopy(lab) {
   return copy;
 }
 
-/** Unpacks the package as npm would. Its dependencies come from the checkout, so that no test needs the network. */
+/**
+ * Unpacks the package as npm would. Its dependencies come from the checkout, so that no test needs
+ * the network.
+ */
 function install(lab, source) {
   const tarball = run(
     source,

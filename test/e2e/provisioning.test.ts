@@ -298,7 +298,8 @@ test.concurrent("a heartbeat whose touch fails is reported", async ({ lab, expec
   lab.script("touch", "echo No space left on device >&2; exit 1");
   const scheduler = await lab.serve(region.config({ minMachines: 1 }));
   await scheduler.says(/it has stopped working|no dead-man timer/);
-  // Only root could have created the file. For any other user its absence means that there is no timer.
+  // Only root could have created the file. For any other user its absence means that there is no
+  // timer.
   expect(scheduler.stderr).toContain(
     process.getuid() === 0 ? "No space left on device" : "no dead-man timer",
   );

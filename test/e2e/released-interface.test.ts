@@ -9,7 +9,8 @@ import { FIXTURES_48C913F, LAB_PLACEHOLDER } from "../released/build-data.ts";
 import { observeInterface } from "../released/observe-interface.ts";
 import { FIXTURES } from "../released/stored-data.ts";
 
-// What commits ecbcd5a and 48c913f released may be added to, but nothing of it may be removed or renamed.
+// What commits ecbcd5a and 48c913f released may be added to, but nothing of it may be removed or
+// renamed.
 
 const RELEASES = Object.entries({ ecbcd5a: FIXTURES, "48c913f": FIXTURES_48C913F }).map(
   ([commit, directory]) => ({

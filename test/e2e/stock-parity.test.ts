@@ -9,7 +9,8 @@ import { HOOK } from "../farm/lab.ts";
 import { until } from "../farm/process.ts";
 import { SYSTEM } from "../farm/ssh-builder.ts";
 
-// A test that takes a hook runs with Nix's own as well, which shows that what it expects is Nix's behaviour.
+// A test that takes a hook runs with Nix's own as well, which shows that what it expects is Nix's
+// behaviour.
 const HOOKS = [
   { name: "Drover", hook: HOOK },
   { name: "the stock hook", hook: null },
@@ -214,7 +215,8 @@ describe.each(NIXES)("with $label", (hosts) => {
           ({ action, type, text }) => action === "start" && [100, 103, 105].includes(type) && text,
         );
         summaries.push({
-          // Over ssh-ng, the stock hook also passes on the builder's own activity, which names no machine.
+          // Over ssh-ng, the stock hook also passes on the builder's own activity, which names no
+          // machine.
           starts: starts
             .filter(({ fields }) => fields?.[1] !== "")
             .map(({ type, level, text, fields }) => [

@@ -51,7 +51,8 @@ describe.each(NIXES)("with $label", (hosts) => {
 
   test("a builder that is this very store does not deadlock", async ({ lab }) => {
     const line = `localhost ${SYSTEM} - 2`;
-    // The builder's Nix has the same hook and the same list, so it may offer the build straight back.
+    // The builder's Nix has the same hook and the same list, so it may offer the build straight
+    // back.
     const env = { NIX_CONFIG: `build-hook = ${HOOK}\nbuilders = ${line}` };
     const { lines } = await lab.build(`job "top" "cat \${where "x"} > $out"`, line, { env }).ok();
     expect(lab.client.read(lines[0])).toBe("client");

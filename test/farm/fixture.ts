@@ -33,8 +33,8 @@ function hosts(label, options) {
     test: testWith(() => options),
     /**
      * Returns a `test` for the enclosing suite, whose labs share one client's store and one running
-     * `drover serve`, as `lab.service`. That halves the cost of a test. It does not suit a test that
-     * stops the scheduler, or depends on its history.
+     * `drover serve`, as `lab.service`. That halves the cost of a test. It does not suit a test
+     * that stops the scheduler, or depends on its history.
      */
     sharingService(toml = "") {
       let parent: Lab;

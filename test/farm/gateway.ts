@@ -3,8 +3,10 @@ import { join } from "node:path";
 import { DROVER } from "./lab.ts";
 import { generateKey, SYSTEM, USER } from "./ssh-builder.ts";
 
-/** A real sshd whose keys each have `drover gateway` as their forced command. Returns each client's `builders` line.
- * A client whose name starts with "guest" is untrusted. */
+/**
+ * A real sshd whose keys each have `drover gateway` as their forced command. Returns each client's
+ * `builders` line. A client whose name starts with "guest" is untrusted.
+ */
 export async function startGateway(lab, ...clients) {
   const keys = clients.map((name) => generateKey(join(lab.dir, `${name}.key`)));
   const entries = clients.map(

@@ -28,7 +28,10 @@ export function labConfig(toml) {
   return `listen = "127.0.0.1:0"\n${sampled ? "" : "load.interval = 0\n"}${toml}`;
 }
 
-/** Builders, a client and schedulers in one temporary directory. The host's /nix, /etc/nix and ~/.ssh are not used. */
+/**
+ * Builders, a client and schedulers in one temporary directory. The host's /nix, /etc/nix and
+ * ~/.ssh are not used.
+ */
 export class Lab {
   #cleanups = [];
   #salt = 0;
@@ -89,7 +92,10 @@ export class Lab {
     this.write("ssh_config", `${text}\nHost *\n${defaults}\n`);
   }
 
-  /** Gives builders ssh aliases, since older stock Nix cannot name a port. `more` is ssh_config for all of them. */
+  /**
+   * Gives builders ssh aliases, since older stock Nix cannot name a port. `more` is ssh_config for
+   * all of them.
+   */
   alias(builders, more = "") {
     const entry = ({ name, port }) =>
       `Host ${name}\nHostName 127.0.0.1\nPort ${port}\nIdentityFile ${this.key}\n${more}\n`;

@@ -5,7 +5,9 @@ import { NOBODY } from "./nixos-root.ts";
 
 const SOCKET_DIR = "/nix/var/nix/daemon-socket";
 
-/** The nix-daemon of a NixOS host. As under systemd, its socket takes calls before it has started. */
+/**
+ * The nix-daemon of a NixOS host. As under systemd, its socket takes calls before it has started.
+ */
 export class NixDaemon {
   constructor(host, socketName, settings, env) {
     this.host = host;

@@ -4,8 +4,8 @@ import { NixDaemon } from "./nix-daemon.ts";
 import { NixosRoot, SYSTEM_BIN, unitPath } from "./nixos-root.ts";
 
 /**
- * A machine's Nix: a store, a nix.conf and a home, all within one directory. That is a chroot store,
- * except that a NixOS host sees its own at /nix.
+ * A machine's Nix: a store, a nix.conf and a home, all within one directory. That is a chroot
+ * store, except that a NixOS host sees its own at /nix.
  */
 export class NixHost {
   #root;

@@ -9,16 +9,14 @@ function setUp(replayBytes = 4) {
   return { clock, task: new BuildTask(SPEC, {}, clock, { replayBytes }) };
 }
 
-/** `slowMs` is how long it takes over each piece of the log. */
-function follow({ clock, task }, slowMs = 0) {
+function follow({ task }) {
   const controller = new AbortController();
   const follower = { text: "", events: [], leave: () => controller.abort("left") };
   const log = (bytes) => {
     follower.text += bytes;
-    return slowMs > 0 ? clock.sleep(slowMs) : undefined;
   };
   const report = ({ action, text }) => follower.events.push(text ?? action);
-  follower.outcome = task.follow({ log, report }, controller.signal).catch((reason) => reason);
+  follower.outcome = task.follow(controller.signal, { log, report }).catch((reason) => reason);
   return follower;
 }
 
@@ -49,16 +47,14 @@ test("a task is cancelled only when its last subscriber has left", async () => {
   expect(shared.task.signal.aborted).toBe(true);
 });
 
-test("a slow subscriber holds the builder back only while it is the only one", async () => {
-  const shared = setUp(0);
-  const log = (text) => shared.task.subscribers.log(Buffer.from(text));
-  const slow = follow(shared, 100);
-  expect(log("a")).toBeInstanceOf(Promise);
-  const quick = follow(shared);
-  expect(log("b")).toBeUndefined();
-  await shared.clock.step(100);
-  log("c");
-  expect([slow.text, quick.text]).toEqual(["ac", "bc"]);
+test("followers without a subscriber count one by one", async () => {
+  const { task } = setUp();
+  const [first, second] = [new AbortController(), new AbortController()];
+  const outcomes = [first, second].map(({ signal }) => task.follow(signal).catch(() => "left"));
+  first.abort();
+  expect(task.signal.aborted).toBe(false);
+  task.finish({ result: "built" });
+  expect(await Promise.all(outcomes)).toEqual(["left", { result: "built" }]);
 });
 
 test("its record has the time of each phase, and the last machine", async () => {

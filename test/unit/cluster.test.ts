@@ -1,7 +1,7 @@
 import { beforeEach, expect, test, vi } from "vitest";
-import { Cluster } from "../../src/cluster/index.ts";
+import { Cluster, SharedSlots } from "../../src/cluster/index.ts";
 import { RECONNECT_GRACE_MS } from "../../src/cluster/peers.ts";
-import { fakeScheduler, MemoryBackend, NEEDS } from "../memory-cluster.ts";
+import { activity, fakeScheduler, MemoryBackend, NEEDS } from "../memory-cluster.ts";
 import { SteppedClock } from "../stepped-clock.ts";
 
 const ROUND_MS = 250;
@@ -15,7 +15,10 @@ beforeEach(() => {
 });
 
 async function join({ wantsToLead = true } = {}) {
-  const cluster = new Cluster(fakeScheduler(clock), backend, {
+  const scheduler = fakeScheduler(clock);
+  const stopping = new AbortController();
+  const cluster = new Cluster(scheduler, new SharedSlots(scheduler), backend, {
+    stopping: stopping.signal,
     graceMs: () => GRACE_MS,
     wantsToLead: () => wantsToLead,
     lead: vi.fn(),
@@ -25,7 +28,7 @@ async function join({ wantsToLead = true } = {}) {
     onProblem: vi.fn(),
   });
   await cluster.start();
-  return cluster;
+  return Object.assign(cluster, { stop: () => stopping.abort() });
 }
 
 test("one scheduler leads, and another takes over in the round in which it stops", async () => {
@@ -116,4 +119,12 @@ test("the pools close when no scheduler has led for the grace period", async () 
   expect(scheduler.closePools).not.toHaveBeenCalled();
   await clock.step(1);
   expect(scheduler.closePools).toHaveBeenCalledWith("no scheduler is provisioning");
+});
+
+test.for([
+  ["on this host", {}, true],
+  ["on another host", { host: "elsewhere" }, false],
+])("a stopping peer %s is taken for a predecessor: %j, %s", async ([, keys, expected]) => {
+  backend.activities.set("peer", activity({ stopping: true, ...keys }));
+  expect((await join()).isPredecessorStopping).toBe(expected);
 });

@@ -3,13 +3,16 @@ import { HEALTHY, markDown } from "../../src/scheduler/builders/health.ts";
 import { Client } from "../../src/scheduler/queue/client.ts";
 import { Dispatcher } from "../../src/scheduler/queue/dispatcher.ts";
 import { MachineSlots } from "../../src/scheduler/queue/machine-slots.ts";
-import { PathIndex } from "../../src/scheduler/queue/path-index.ts";
+import { PathLocations } from "../../src/stores/index.ts";
 import { SteppedClock } from "../stepped-clock.ts";
 
 /** A dispatcher with one machine of one slot, whose probes fail while it is down. */
 function setUp() {
   const clock = new SteppedClock();
-  const dispatcher = new Dispatcher(new PathIndex(), () => ({ clock, reconnectGraceMs: 60_000 }));
+  const dispatcher = new Dispatcher({
+    locations: new PathLocations(),
+    settings: () => ({ clock, reconnectGraceMs: 60_000 }),
+  });
   const setHealth = (health) => {
     Object.assign(builder, { health, up: health.state === "up" });
     dispatcher.reconsider();
@@ -33,7 +36,7 @@ function setUp() {
   const machineSet = { id: 0, entries: [entry] };
   const client = new Client("c");
   clock.every(1000, () => dispatcher.reconsider());
-  function ask({ hasFallback = false, end = "back" } = {}) {
+  function ask({ hasFallback = false, end = "back", ...kind } = {}) {
     const controller = new AbortController();
     const asked = { waits: [], answer: "pending", cancel: () => controller.abort("cancelled") };
     const request = {
@@ -43,6 +46,8 @@ function setUp() {
       avoid: [],
       inputs: [],
       hasFallback,
+      onWanted: () => Object.assign(asked, { wanted: true }),
+      ...kind,
     };
     dispatcher
       .acquire(
@@ -129,4 +134,29 @@ test("a list that an edit has emptied gets 10 s to be mended", async () => {
   expect(asked.answer).toBe("pending");
   await clock.step(1000);
   expect(asked.answer).toBe("no machine");
+});
+
+test("a build in the background gets only a slot that nobody else waits for", async () => {
+  const { clock, ask } = setUp();
+  const [first, background, second] = [ask(), ask({ background: true }), ask()];
+  await clock.step();
+  first.grant.finish();
+  await clock.step();
+  expect([background.answer, second.answer]).toEqual(["pending", "granted"]);
+  second.grant.finish();
+  await clock.step();
+  expect([background.answer, background.wanted]).toEqual(["granted", undefined]);
+  ask({ background: true });
+  expect(background.wanted).toBeUndefined();
+  ask();
+  expect(background.wanted).toBe(true);
+});
+
+test("a build for one machine takes no other, and makes no pool grow", async () => {
+  const { clock, ask, dispatcher, machineSet, entry } = setUp();
+  machineSet.withPools = true;
+  dispatcher.pools = [{ ...entry.machine, name: "pool" }];
+  const [elsewhere, here] = [ask({ only: "b" }), ask({ only: "a" })];
+  await clock.step();
+  expect([elsewhere.answer, here.answer]).toEqual(["no machine", "granted"]);
 });

@@ -8,7 +8,8 @@ const sample = (name, buildMs) => ({ drvPath: drv(name), system: "x", buildMs })
 function setUp(maxNames) {
   const clock = new SteppedClock();
   const onLoaded = vi.fn();
-  const durations = new Durations(clock, onLoaded, maxNames);
+  const history = { read: async () => [] };
+  const durations = new Durations(clock, () => history.read(), onLoaded, maxNames);
   const learn = (name, ms, result = "built") => {
     const spans = [
       { phase: "build", start: 0, end: 7 },
@@ -19,7 +20,7 @@ function setUp(maxNames) {
     durations.learn({ drvPath: drv(name), system: "x", result, spans });
   };
   const estimate = (name, system = "x") => durations.estimateMs(drv(name), system);
-  return { clock, onLoaded, durations, learn, estimate };
+  return { clock, onLoaded, durations, history, learn, estimate };
 }
 
 test("an estimate follows the last build phase of successes, smoothed", () => {
@@ -51,19 +52,19 @@ test("the names used least recently are forgotten", () => {
 });
 
 test("the history is read once, and does not replace what was learnt since", async () => {
-  const { durations, learn, estimate } = setUp();
+  const { durations, history, learn, estimate } = setUp();
   const latestFirst = [sample("a", 800), sample("a", 0), sample("a", 0), sample("b", 9)];
-  durations.readHistory = vi.fn(async () => latestFirst);
+  history.read = vi.fn(async () => latestFirst);
   learn("b", 1);
   await Promise.all([durations.load(), durations.load()]);
   await durations.load();
   expect([estimate("a"), estimate("b")]).toEqual([400, 1]);
-  expect(durations.readHistory).toHaveBeenCalledOnce();
+  expect(history.read).toHaveBeenCalledOnce();
 });
 
 test("a slow history is waited for a second, and used when it comes", async () => {
-  const { clock, onLoaded, durations, estimate } = setUp();
-  durations.readHistory = () => clock.sleep(5000).then(() => [sample("a", 3)]);
+  const { clock, onLoaded, durations, history, estimate } = setUp();
+  history.read = () => clock.sleep(5000).then(() => [sample("a", 3)]);
   const loading = durations.load();
   await clock.step(1000);
   await loading;
@@ -74,10 +75,10 @@ test("a slow history is waited for a second, and used when it comes", async () =
 });
 
 test("a history that cannot be read is tried again after a minute", async () => {
-  const { clock, durations, estimate } = setUp();
-  durations.readHistory = () => Promise.reject(new Error("the database is away"));
+  const { clock, durations, history, estimate } = setUp();
+  history.read = () => Promise.reject(new Error("the database is away"));
   await durations.load();
-  durations.readHistory = async () => [sample("a", 3)];
+  history.read = async () => [sample("a", 3)];
   await durations.load();
   expect(estimate("a")).toBeUndefined();
   await clock.step(60_000);

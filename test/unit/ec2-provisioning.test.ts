@@ -148,7 +148,7 @@ test("a pool's profile takes the place of the keys in the environment, and a rel
   await provisioning.open({ read: async () => undefined }, NO_WORK);
   const provisioner = provisioning.provisioners.get("queue");
   await provisioner.refreshOnce();
-  provisioning.configure(configWith("two"));
+  provisioning.prepare(configWith("two"))();
   await fleet.clock.step(1);
   provisioner.reconcile();
   await provisioner.refreshOnce();

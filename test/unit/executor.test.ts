@@ -1,15 +1,14 @@
 import { describe, expect, test, vi } from "vitest";
 import { parseDerivation, StoreError } from "../../src/nix/index.ts";
-import { Session, SessionPool } from "../../src/scheduler/builders/session-pool.ts";
 import { UploadSharing } from "../../src/scheduler/builders/upload-sharing.ts";
 import { BuildLimits } from "../../src/scheduler/executor/limits.ts";
 import { withInputUpload } from "../../src/scheduler/executor/with-input-upload.ts";
-import { withOutputDownload } from "../../src/scheduler/executor/with-output-download.ts";
+import { withOutputCheck } from "../../src/scheduler/executor/with-output-check.ts";
 import { withSession } from "../../src/scheduler/executor/with-session.ts";
 import { withTiming } from "../../src/scheduler/executor/with-timing.ts";
-import { PathIndex } from "../../src/scheduler/queue/path-index.ts";
-import { importOutputs } from "../../src/scheduler/stores/import-outputs.ts";
 import { BuildTask } from "../../src/scheduler/task/build-task.ts";
+import { importOutputs } from "../../src/scheduler/task/import-outputs.ts";
+import { PathLocations, Session, SessionPool } from "../../src/stores/index.ts";
 import { fakeStore } from "../fake-store.ts";
 import { SteppedClock } from "../stepped-clock.ts";
 
@@ -48,7 +47,8 @@ function attemptOn(store, client = storeOf(info("app", "lib"), info("lib"))) {
     session,
     storeProbePath: path("probe"),
     trust: "full",
-    paths: new PathIndex(),
+    locations: new PathLocations(),
+    holdUntilEnd() {},
   };
 }
 
@@ -78,8 +78,11 @@ describe("the upload stage", () => {
   });
 });
 
-describe("the download stage", () => {
-  const download = withOutputDownload(async () => BUILT);
+describe("held outputs", () => {
+  const download = async (attempt) => {
+    const { held } = await withOutputCheck(async () => BUILT)(attempt);
+    await attempt.task.context.outputs.receive(held);
+  };
 
   test("imports an output that refers to a path that the client has, though it is no input", async () => {
     const attempt = attemptOn(storeOf(info("x", "other")), storeOf(info("other")));
@@ -172,7 +175,7 @@ describe("limits", () => {
   test("silence ends a build after twice the limit plus the slack, unless the builder is judging it", async () => {
     const { limits, stoppedAfter } = setUp({ maxSilentSeconds: 5 });
     await stoppedAfter(15_000);
-    limits.output(Buffer.from("x"), () => {});
+    limits.admit(Buffer.from("x"));
     expect([await stoppedAfter(19_999), await stoppedAfter(1)]).toEqual([false, true]);
     expect(await setUp({ maxSilentSeconds: 5 }, () => true).stoppedAfter(100_000)).toBe(false);
   });

@@ -76,9 +76,10 @@ export function fakeGraphStore(graph = {}) {
       const held = new Set();
       holds.add(held);
       until.addEventListener("abort", () => holds.delete(held));
-      return async (paths) => {
+      const add = async (paths) => {
         for (const path of paths) held.add(path);
       };
+      return { add, release: () => holds.delete(held) };
     },
     async save({ infos, downloaded }) {
       await downloaded;
@@ -151,6 +152,13 @@ function manualBuild(task, options) {
   return build;
 }
 
+/** A real scheduler that has no machine. */
+export function idleScheduler(clock) {
+  const scheduler = new Scheduler({ settings: () => ({ clock }), readDurations: async () => [] });
+  scheduler.close();
+  return scheduler;
+}
+
 /** `SharedBuilds` on a store in memory and a scheduler whose machines are all of system `x`. */
 export function fakeGateway(graph = {}, overrides = {}) {
   const clock = new SteppedClock(0);
@@ -166,8 +174,7 @@ export function fakeGateway(graph = {}, overrides = {}) {
       reservations.add(reservation);
       return reservation;
     },
-    raisePriority: Scheduler.prototype.raisePriority,
-    dispatcher: { queue: { reorder() {} } },
+    raisePriority: (...args) => idleScheduler(clock).raisePriority(...args),
     submit(spec, context, options) {
       const task = new BuildTask(spec, context, clock, { ...options, logs: { create } });
       options.reservation?.cancel();

@@ -7,7 +7,9 @@ function guarded(chunks) {
   return chunks.map((chunk) => guard.pass(Buffer.from(chunk))).join("") + guard.end();
 }
 
-/** The lines that Nix acts on: a carriage return goes back to the start, and later text overwrites. */
+/**
+ * The lines that Nix acts on: a carriage return goes back to the start, and later text overwrites.
+ */
 const shown = (log) =>
   log
     .split("\n")

@@ -61,7 +61,7 @@ test("drains and a fleet's journal that could not be read are read again", async
   const clock = new SteppedClock();
   const problems = {};
   const failingOnce = () => vi.fn().mockRejectedValueOnce(new Error("EIO")).mockResolvedValue();
-  const provisioning = { open: failingOnce(), start: vi.fn() };
+  const provisioning = { open: failingOnce(), run: vi.fn() };
   const role = clusterRole({
     clock,
     config: { pools: [] },
@@ -73,10 +73,10 @@ test("drains and a fleet's journal that could not be read are read again", async
   });
   await Promise.all([role.loadDrains(), role.lead({})]);
   expect(Object.values(problems)).toEqual(Array(2).fill(expect.stringContaining("EIO")));
-  expect(provisioning.start).not.toHaveBeenCalled();
+  expect(provisioning.run).not.toHaveBeenCalled();
   await clock.step(10_000);
   expect(problems).toEqual({});
-  expect(provisioning.start).toHaveBeenCalledOnce();
+  expect(provisioning.run).toHaveBeenCalledOnce();
 });
 
 test("a port that was taken is served once it is free", async () => {

@@ -7,7 +7,7 @@ const CHAIN = { top: { uses: ["mid"] }, mid: { uses: ["base"] }, base: {} };
 
 /** Returns the names of the steps, each with those of its dependents. */
 async function plan(store, targets = [target("top")], { maxSteps = 100, signal = NEVER } = {}) {
-  const hold = store.holdUntil(new AbortController().signal);
+  const hold = store.holdUntil(new AbortController().signal).add;
   const { steps } = await planGraph(targets, { store, maxSteps, signal, hold, report() {} });
   const nameOf = ({ drvPath }) => shortName(drvPath);
   return Object.fromEntries(

@@ -5,10 +5,10 @@ import { mismatchReason } from "../../src/machines/index.ts";
 import { HEALTHY, markDown, markUp } from "../../src/scheduler/builders/health.ts";
 import { Client } from "../../src/scheduler/queue/client.ts";
 import { MachineSlots } from "../../src/scheduler/queue/machine-slots.ts";
-import { PathIndex } from "../../src/scheduler/queue/path-index.ts";
 import { place } from "../../src/scheduler/queue/placement.ts";
 import { PostponedBuilds } from "../../src/scheduler/queue/postponed-builds.ts";
 import { Queue } from "../../src/scheduler/queue/queue.ts";
+import { PathLocations } from "../../src/stores/index.ts";
 
 const MIB = 2 ** 20;
 
@@ -37,7 +37,7 @@ const queued = (machineSet, client, features = [], system = "x") => ({
 });
 
 describe("placement", () => {
-  const paths = new PathIndex();
+  const paths = new PathLocations();
   paths.note("p", "holder", true);
   const choice = (entries, narSize) =>
     place(entries, { inputs: narSize ? [{ path: "p", narSize }] : [] }, paths)?.entry.machine.uri;
@@ -68,7 +68,7 @@ describe("turns", () => {
 
   test.each([1, 8])("clients get %d slots in proportion to their shares", (maxJobs) => {
     const [queue, machineSet] = [
-      new Queue(new PathIndex()),
+      new Queue(new PathLocations()),
       { id: 0, entries: [entry("a", { maxJobs })] },
     ];
     const [big, small] = [new Client("big", 3), new Client("small", 1)];
@@ -81,7 +81,7 @@ describe("turns", () => {
   });
 
   test("a build that only one machine can take is not starved, even by a more deserving client", () => {
-    const queue = new Queue(new PathIndex());
+    const queue = new Queue(new PathLocations());
     const machineSet = {
       id: 0,
       entries: [
@@ -103,7 +103,7 @@ describe("turns", () => {
         entry("kvm", { maxJobs: 1, supportedFeatures: ["kvm"], systems: ["x", "y"] }),
         entry("full", { maxJobs: 1, load: 1, systems: ["x", "y"] }),
       ];
-      const queue = new Queue(new PathIndex());
+      const queue = new Queue(new PathLocations());
       const usual = new Client("usual");
       const add = (name, priority, { since = 0, client = usual, features, system, end } = {}) => {
         const kind = queued({ id: 0, entries }, client, features, system);
@@ -209,7 +209,7 @@ test("under random arrivals, cancellations and faults, the queue keeps its promi
       entry(`m${host}`, { ...rest, slots: slots[host] }),
     );
     const [queue, machineSet, clients] = [
-      new Queue(new PathIndex()),
+      new Queue(new PathLocations()),
       { id: 0, entries },
       [new Client("a"), new Client("b", 200)],
     ];
@@ -321,7 +321,7 @@ describe("an offer to a full farm", () => {
 });
 
 test("the path index forgets the paths that were used least recently", () => {
-  const index = new PathIndex(3);
+  const index = new PathLocations(3);
   index.note("old", "a", true);
   index.note("used", "a", true);
   index.holdersOf("old");

@@ -11,7 +11,10 @@ import { differingFiles, listNar } from "../../src/rebuild/nar-listing.ts";
 import { Sampler } from "../../src/rebuild/sampler.ts";
 import { SecondCopies } from "../../src/rebuild/second-copies.ts";
 import { VerdictHistory } from "../../src/rebuild/verdict-history.ts";
+import { withQuarantine } from "../../src/scheduler/executor/with-quarantine.ts";
+import { Quarantine } from "../../src/stores/index.ts";
 import { SteppedClock } from "../stepped-clock.ts";
+import { NEVER } from "./fake-gateway.ts";
 
 const PATH = `/nix/store/${"0".repeat(32)}-out`;
 
@@ -85,7 +88,7 @@ test("the oldest results make room, and a pair that cannot fit still has its fil
     const [first, second] = [side("1", "1"), side(text, "2")];
     const subject = { outputs: new Map([["out", first.info]]), source: { export: first.stream } };
     await clock.step(1);
-    return compareOutputs(subject, { infos: [second.info], fetch: second.stream }, kept);
+    return compareOutputs(subject, { infos: [second.info], export: second.stream }, kept);
   };
   const results = [await compare("a"), await compare("b"), await compare("c")];
   expect(await compare("d".repeat(500))).toMatchObject({
@@ -110,13 +113,11 @@ test("the history of verdicts is bounded, and survives a line that was cut short
   expect(reopened.latest(9)).toEqual([report(8), report(7)]);
 });
 
-test("a sample is drawn from real builds, waits for an idle slot, and is tried three times", async () => {
-  const clock = new SteppedClock();
+test("a sample is drawn from real builds, and is tried three times", async () => {
   const draws = [0.04, 0.05];
-  const isReady = vi.fn(() => false);
   const rebuild = vi.fn(async (_, mayRetry) => !mayRetry);
   const random = () => draws.shift();
-  const sampler = new Sampler({ clock, share: () => 0.05, random, isReady, rebuild });
+  const sampler = new Sampler({ share: () => 0.05, random, rebuild });
   const offer = (drvPath, status, hash = "") => {
     const spec = { drvPath, derivation: { outputs: [{ path: PATH, hash }] } };
     sampler.offer({ spec, status, entry: { machine: { uri: "ssh://a" } } });
@@ -125,27 +126,33 @@ test("a sample is drawn from real builds, waits for an idle slot, and is tried t
   offer("fixed", "Built", "00");
   offer("drawn", "Built");
   offer("not drawn", "Built");
-  await clock.step(10_000);
-  expect(rebuild).not.toHaveBeenCalled();
-  isReady.mockReturnValue(true);
-  await clock.step(10_000);
+  await new SteppedClock().step();
   expect(rebuild.mock.calls.map(([{ spec }]) => spec.drvPath)).toEqual(Array(3).fill("drawn"));
-  expect(clock.pending).toBe(0);
 });
 
 test("a copy that cannot be deleted sends builds elsewhere, by any URI and after a restart", async () => {
   const directory = scratch();
   const machine = (uri, host) => ({ uri, address: { kind: "ssh", host } });
-  const earlier = new SecondCopies(directory, vi.fn(), vi.fn());
+  const open = (deleteFromMachine) => {
+    const deps = { quarantine: new Quarantine(), owner: {}, deleteFromMachine, setProblem() {} };
+    return new SecondCopies(directory, deps);
+  };
+  const earlier = open();
   await earlier.persist(earlier.claim(machine("ssh://b", "b"), [PATH], vi.fn()));
 
-  const deleteOn = vi.fn().mockRejectedValueOnce(new Error("still alive"));
-  const copies = new SecondCopies(directory, deleteOn, vi.fn());
-  const entry = { machine: machine("ssh-ng://nix@b", "b") };
-  const user = { inputs: [PATH], derivation: { outputs: [] } };
-  expect(copies.clearFor(user, { machine: machine("ssh://a", "a") })).toBeUndefined();
-  expect(copies.clearFor({ ...user, inputs: [] }, entry)).toBeUndefined();
-  await expect(copies.clearFor(user, entry)).rejects.toMatchObject({ kind: "refused" });
-  await copies.clearFor({ inputs: [], derivation: { outputs: [{ path: PATH }] } }, entry);
-  expect(copies.clearFor(user, entry)).toBeUndefined();
+  const deleteFromMachine = vi.fn().mockRejectedValueOnce(new Error("still alive"));
+  const { quarantine } = open(deleteFromMachine).deps;
+  const attempt = (inputs, outputs, uri, host) =>
+    withQuarantine(async () => "ran")({
+      quarantine,
+      grant: { entry: { machine: machine(uri, host) } },
+      task: { spec: { inputs, derivation: { outputs } }, context: {}, signal: NEVER },
+    });
+  expect(await attempt([PATH], [], "ssh://a", "a")).toBe("ran");
+  expect(await attempt([], [], "ssh-ng://nix@b", "b")).toBe("ran");
+  await expect(attempt([PATH], [], "ssh-ng://nix@b", "b")).rejects.toMatchObject({
+    kind: "refused",
+  });
+  expect(await attempt([], [{ path: PATH }], "ssh-ng://nix@b", "b")).toBe("ran");
+  expect([deleteFromMachine.mock.calls.length, quarantine.size]).toEqual([2, 0]);
 });

@@ -146,20 +146,6 @@ describe("a build's log", () => {
     expect(await nix.answers(logAtEnd, described(OUT), NO_MORE_PATHS)).toBe("late\nlater\n");
   });
 
-  test("is held back while its reader is busy", async () => {
-    const { nix, store } = await open();
-    const pending = [];
-    const write = (bytes) => new Promise((done) => pending.push({ text: String(bytes), done }));
-    store.build({ ...buildRequest(), log: { write } });
-    nix.stderr.write("one");
-    nix.stderr.write("two");
-    await nix.clock.step();
-    expect(pending.map(({ text }) => text)).toEqual(["one"]);
-    pending[0].done();
-    await nix.clock.step();
-    expect(pending.map(({ text }) => text)).toEqual(["one", "two"]);
-  });
-
   test("is not quoted as the cause of a later failure", async () => {
     const { nix, store } = await open();
     const building = store.build(buildRequest());

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { SessionPool } from "../../src/scheduler/builders/session-pool.ts";
+import { SessionPool } from "../../src/stores/index.ts";
 import { fakeStore } from "../fake-store.ts";
 import { SteppedClock } from "../stepped-clock.ts";
 

@@ -20,7 +20,7 @@ function setUp(settings) {
 /** Returns the function that leaves. */
 function follow({ task }, log = () => {}) {
   const controller = new AbortController();
-  task.follow({ log, report() {} }, controller.signal).catch(() => {});
+  task.follow(controller.signal, { log, report() {} }).catch(() => {});
   return () => controller.abort(new Error("left"));
 }
 

@@ -187,7 +187,6 @@ describe.for(DELIVERIES)("with replies that arrive $delivery", ({ chunkBytes }) 
     const { nix, store } = await open({ chunkBytes });
     await nix.answers(store.collectGarbage(99.5), LAST, [OUT], 120, 0);
     expect(await nix.received()).toEqual(wire(COLLECT, 2, [], 0, 100, 0, 0, 0));
-    expect(await nix.answers(store.allPaths(), LAST, [LIB])).toEqual([LIB]);
   });
 });
 
@@ -197,18 +196,6 @@ test("an import can have the store check signatures", async () => {
   expect(await nix.received()).toEqual(
     wire(ADD, OUT, infoOnWire(infoOf(OUT)), 0, 0, NAR.length, NAR, 0),
   );
-});
-
-test("a build's log is held back while its reader is busy", async () => {
-  const { nix, store } = await open();
-  const pending = [];
-  const write = (bytes) => new Promise((done) => pending.push({ text: String(bytes), done }));
-  store.build({ ...buildRequest(), log: { write } });
-  await nix.says(logLine("one"), logLine("two"));
-  expect(pending.map(({ text }) => text)).toEqual(["one\n"]);
-  pending[0].done();
-  await nix.clock.step();
-  expect(pending.map(({ text }) => text)).toEqual(["one\n", "two\n"]);
 });
 
 describe("faults", () => {

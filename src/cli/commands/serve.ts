@@ -1,5 +1,5 @@
 import { configLoader } from "../../config/index.ts";
-import { Daemon, paceCollections } from "../../daemon/index.ts";
+import { Daemon, log, paceCollections } from "../../daemon/index.ts";
 import { systemClock } from "../../time/index.ts";
 
 interface Options {
@@ -16,8 +16,15 @@ export async function serve({ config, onDemand = false }: Options): Promise<numb
   process
     .on("SIGTERM", stop)
     .on("SIGINT", stop)
-    .on("SIGHUP", () => daemon.reload());
+    .on("SIGHUP", () => daemon.reload())
+    // One forgotten promise must not end every build. Node exits after an exception, as it should.
+    .on("unhandledRejection", (reason) => log("error", "unhandled rejection", describe(reason)))
+    .on("uncaughtExceptionMonitor", (error) => log("error", "crashed", describe(error)));
   await daemon.run();
   // Connections to machines that have gone silent would keep the process waiting.
   process.exit(0);
+}
+
+function describe(error: unknown): object {
+  return { reason: error instanceof Error ? error.stack : String(error) };
 }

@@ -3,7 +3,8 @@ import { locateStore, realPath } from "../../build-hook/index.ts";
 import { nixSettings, ownNix } from "../../daemon/index.ts";
 import { type PathInfo, PublicKey, type StorePath } from "../../nix/index.ts";
 import { loadProvenance, openObjectStore, type PathReport } from "../../publish/index.ts";
-import { ClientStore, closureOf, printable } from "../../scheduler/index.ts";
+import { printable } from "../../scheduler/index.ts";
+import { closureOf, LocalStore } from "../../stores/index.ts";
 import { systemClock } from "../../time/index.ts";
 import { printJson } from "../output.ts";
 import { pathHasher } from "../path-hasher.ts";
@@ -45,7 +46,7 @@ async function verifyPaths(target: StorePath, options: Options): Promise<PathRep
   try {
     const setting = (await nixSettings()).get("store") ?? "auto";
     const layout = locateStore(setting, target, process.env, process.cwd());
-    const store = new ClientStore(ownNix(), layout, systemClock);
+    const store = new LocalStore({ uri: layout.uri, nix: ownNix() }, systemClock);
     const reading = options.recursive
       ? closureOf(store, [target], signal)
       : store.infos([target], signal);

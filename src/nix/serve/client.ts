@@ -33,6 +33,7 @@ export class ServeStore implements Store {
   readonly connection: Connection;
   readonly nixVersion = undefined;
   readonly trusted = undefined;
+  readonly reportsActivities = false;
   canSubstitute = true;
   readonly #minor: number;
   #latestOutputs: PathInfo[] = [];
@@ -152,14 +153,10 @@ export class ServeStore implements Store {
   async #withLog(log: BuildLog, operation: () => Promise<BuildResult>): Promise<BuildResult> {
     const { connection } = this;
     const { stderr } = connection;
-    let written: Promise<void> | void;
     let heard = false;
     const forward = (chunk: Buffer): void => {
       heard = true;
-      written = log.write(chunk);
-      if (!written) return;
-      stderr.pause();
-      void written.then(() => stderr.resume());
+      log.write(chunk);
     };
     stderr.on("data", forward);
     connection.stderrIsLog = true;
@@ -168,11 +165,10 @@ export class ServeStore implements Store {
       const outputs = succeeded(result) ? [...result.outputs.values()].map(({ path }) => path) : [];
       await connection.withoutTimeout(async () => {
         do {
-          await written;
           heard = false;
           this.#latestOutputs = await this.#queryPathInfos(outputs);
           await nextTurn();
-        } while (heard || stderr.isPaused());
+        } while (heard);
       });
       connection.forgetStderr();
       connection.stderrIsLog = false;

@@ -25,7 +25,7 @@ import { exportInOrder, importInOrder } from "../transfer.ts";
 import { WireError } from "../wire/read.ts";
 import { message, str, strings, u64 } from "../wire/write.ts";
 import { REALISATIONS_BY_PATH, WORKER, WorkerOp } from "./protocol.ts";
-import type { WorkerRequest } from "./queries.ts";
+import { collectGarbage, type WorkerRequest } from "./queries.ts";
 import { encodeSetOptions, type NixConfig } from "./set-options.ts";
 import { readStderr } from "./stderr.ts";
 
@@ -44,7 +44,7 @@ export class WorkerStore implements Store {
   readonly nixVersion: string | undefined;
   readonly trusted: boolean | undefined;
   readonly canSubstitute = true;
-  /** Whether `setOptions` has replaced the settings that the store started with. */
+  readonly reportsActivities = true;
   optionsChanged = false;
   readonly #negotiated: Negotiated;
 
@@ -94,12 +94,6 @@ export class WorkerStore implements Store {
     return this.#batch([queryValidPaths(paths, false)], () => this.#readValidPaths());
   }
 
-  async allPaths(): Promise<StorePath[]> {
-    return [
-      ...(await this.#batch([u64(WorkerOp.QueryAllValidPaths)], () => this.#readValidPaths())),
-    ];
-  }
-
   /** Runs one of the operations in queries.ts. It may wait for substituters, so it has no limit. */
   perform<T>({ bytes, data, readResult }: WorkerRequest<T>): Promise<T> {
     const { connection } = this;
@@ -116,23 +110,11 @@ export class WorkerStore implements Store {
 
   /** Deletes paths that nothing keeps alive, until this many bytes are freed or none is left. */
   collectGarbage(bytes: number): Promise<void> {
-    const { connection } = this;
-    const [deleteDead, ignoreLiveness, obsolete] = [u64(2), u64(false), Buffer.alloc(3 * 8)];
-    return this.#batch(
-      [
-        u64(WorkerOp.CollectGarbage),
-        deleteDead,
-        strings([]),
-        ignoreLiveness,
-        u64(Math.ceil(bytes)),
-        obsolete,
-      ],
-      async () => {
-        await connection.withoutTimeout(() => readStderr(connection));
-        await connection.reader.texts(); // the deleted paths
-        await connection.reader.exactly(2 * 8); // bytes freed, and an obsolete field
-      },
-    );
+    return this.perform(collectGarbage({ bytes }));
+  }
+
+  deletePaths(paths: readonly StorePath[]): Promise<void> {
+    return this.perform(collectGarbage({ paths }));
   }
 
   pathInfos(paths: readonly StorePath[]): Promise<PathInfo[]> {
@@ -197,10 +179,6 @@ export class WorkerStore implements Store {
     });
   }
 
-  /**
-   * Builds a derivation whose .drv closure the store holds, with any dependency that it lacks. An
-   * untrusted user may do this.
-   */
   async buildFromStore({ drvPath, log }: BuildRequest): Promise<BuildResult> {
     const { connection } = this;
     if (this.#negotiated.minor < 34) {
@@ -259,7 +237,6 @@ export class WorkerStore implements Store {
     });
   }
 
-  /** See `encodeSetOptions` for what `settings` must hold. */
   setOptions(settings: NixConfig, overrides: NixConfig = {}): Promise<void> {
     this.optionsChanged = true;
     return this.#batch([encodeSetOptions(settings, overrides)], () => readStderr(this.connection));

@@ -83,11 +83,16 @@ export function queryValidDerivers(path: StorePath): WorkerRequest<StorePath[]> 
   return { bytes: message(u64(WorkerOp.QueryValidDerivers), str(path)), readResult: readPaths };
 }
 
-/** Deletes these paths, valid or not. It fails if a root keeps one of them alive. */
-export function deletePaths(paths: readonly StorePath[]): WorkerRequest<void> {
-  const [deleteSpecific, ignoreLiveness] = [u64(3), u64(false)];
+/** Deletes these paths, or any that are dead until that many bytes are freed. */
+export function collectGarbage(
+  what: { paths: readonly StorePath[] } | { bytes: number },
+): WorkerRequest<void> {
+  const [deleteDead, deleteSpecific, ignoreLiveness] = [u64(2), u64(3), u64(false)];
   const [noLimit, obsolete] = [Buffer.alloc(8, 0xff), Buffer.alloc(3 * 8)];
-  const options = [deleteSpecific, strings(paths), ignoreLiveness, noLimit, obsolete];
+  const options =
+    "paths" in what
+      ? [deleteSpecific, strings(what.paths), ignoreLiveness, noLimit, obsolete]
+      : [deleteDead, strings([]), ignoreLiveness, u64(Math.ceil(what.bytes)), obsolete];
   return {
     bytes: message(u64(WorkerOp.CollectGarbage), ...options),
     async readResult(reader) {

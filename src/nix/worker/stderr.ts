@@ -23,7 +23,7 @@ export async function readStderr(
       case Stderr.Next: {
         const text = await reader.bytes();
         // This is the one message of a builder's Nix that belongs in the build log.
-        if (nixSays("keptBuildDirectory", text)) await log.write?.(text);
+        if (nixSays("keptBuildDirectory", text)) log.write?.(text);
         else log.event?.({ action: "msg", level: Verbosity.Warn, msg: text.toString().trimEnd() });
         break;
       }
@@ -47,8 +47,7 @@ export async function readStderr(
         const type = await reader.u64();
         const fields = await readFields(reader);
         const text = fields.find(Buffer.isBuffer);
-        if (text && type === ResultType.BuildLogLine)
-          await log.write?.(Buffer.concat([text, NEWLINE]));
+        if (text && type === ResultType.BuildLogLine) log.write?.(Buffer.concat([text, NEWLINE]));
         else if (text && type === ResultType.SetPhase) log.phase?.(text.toString());
         else log.event?.({ action: "result", id, type, fields: decoded(fields) });
         break;

@@ -1,6 +1,7 @@
 import pLimit from "p-limit";
 import { addIndirectRoot, type PathInfo, type StorePath } from "../../nix/index.ts";
-import type { ClientStore, OutputsHold } from "../../scheduler/index.ts";
+import type { OutputsHold } from "../../scheduler/index.ts";
+import type { LocalStore } from "../../stores/index.ts";
 
 const never = (): AbortSignal => new AbortController().signal;
 /** Each is a Nix process. */
@@ -27,18 +28,11 @@ export interface UploadSource {
 export class StoreReader implements UploadSource {
   readonly #queries = pLimit(1);
   readonly #smallNars = pLimit(SMALL_NAR_SESSIONS);
-  readonly #pinned = new Set<object>();
-  #pinner: ReturnType<ClientStore["sessions"]["borrow"]> | undefined;
 
-  constructor(
-    readonly store: ClientStore,
-    /** A binary cache that serves as a client's store has no collector. */
-    readonly hasCollector: boolean,
-  ) {}
+  constructor(readonly store: LocalStore) {}
 
   infos(paths: readonly StorePath[], signal: AbortSignal): Promise<PathInfo[]> {
-    const { sessions } = this.store;
-    return this.#queries(() => sessions.use(signal, ({ store }) => store.pathInfos(paths)));
+    return this.#queries(() => this.store.use(signal, (store) => store.pathInfos(paths)));
   }
 
   readNar(info: PathInfo, signal: AbortSignal): Promise<Buffer> {
@@ -56,7 +50,8 @@ export class StoreReader implements UploadSource {
   }
 
   async addRoots(links: readonly string[], through?: OutputsHold["sessions"]): Promise<void> {
-    if (!this.hasCollector) return;
+    // A binary cache that serves as a client's store has no collector.
+    if (!this.store.holds.othersCollect) return;
     const add = (sessions: OutputsHold["sessions"]): Promise<void> =>
       sessions.use(never(), async ({ store }) => {
         for (const link of links) await store.perform(addIndirectRoot(link));
@@ -68,26 +63,12 @@ export class StoreReader implements UploadSource {
     this.store.close();
   }
 
-  /** All pins share one session, which ends with the last of them. */
   async pin(paths: readonly StorePath[]): Promise<() => void> {
-    if (!this.hasCollector) return () => {};
-    this.#pinner ??= this.store.sessions.borrow(never());
-    const pinner = this.#pinner;
-    const token = {};
-    this.#pinned.add(token);
-    const release = (): void => {
-      if (!this.#pinned.delete(token) || this.#pinned.size > 0) return;
-      this.#pinner = undefined;
-      pinner.then(({ giveBack }) => giveBack()).catch(() => {});
-    };
-    try {
-      const { store } = (await pinner).session;
-      store.connection.reusable = false;
-      await this.#queries(() => store.pin(paths));
-      return release;
-    } catch (error) {
-      release();
+    const hold = this.store.holds.take();
+    await hold.add(paths).catch((error) => {
+      hold.release();
       throw error;
-    }
+    });
+    return hold.release;
   }
 }

@@ -1,8 +1,8 @@
 import type { NixConfig, Store } from "../../nix/index.ts";
+import { SessionPool } from "../../stores/index.ts";
 import type { Clock } from "../../time/index.ts";
 import { MachineFault } from "./fault.ts";
 import type { Route } from "./route.ts";
-import { SessionPool } from "./session-pool.ts";
 
 /**
  * After this long, edits to keys, ssh's configuration and the builder's settings are looked for

@@ -1,14 +1,13 @@
 import { LRUCache } from "lru-cache";
 import type { Connection, Store, StorePath } from "../../nix/index.ts";
 import { sshFailureOf } from "../../ssh/index.ts";
+import type { LocalNix, SessionScope } from "../../stores/index.ts";
 import type { Clock, Timer } from "../../time/index.ts";
 import { printable } from "../printable.ts";
 import { BuilderAccess } from "./builder-access.ts";
 import { MachineFault } from "./fault.ts";
 import { HEALTHY, type Health, markDown, markUp } from "./health.ts";
-import type { LocalNix } from "./local-nix.ts";
 import { HostConnections, type Route } from "./route.ts";
-import type { SessionScope } from "./session-scope.ts";
 import { UploadSharing } from "./upload-sharing.ts";
 
 /** A quicker failure to connect is cheap to confirm before builds are given up on. */
@@ -34,7 +33,7 @@ export class Builder {
   latestNix: LocalNix;
   readonly #deps: BuilderDeps;
   readonly #host: HostConnections;
-  readonly #accesses = new Map<SessionScope, BuilderAccess>();
+  readonly #accesses = new Map<SessionScope, { access: BuilderAccess; end(): void }>();
   readonly #connections = new Set<Connection>();
   #brokenOffAt: LRUCache<StorePath, number> | undefined;
   #firstSession: Promise<Store> | undefined;
@@ -95,24 +94,26 @@ export class Builder {
 
   accessFor(scope: SessionScope): BuilderAccess {
     const known = this.#accesses.get(scope);
-    if (known) return known;
+    if (known) return known.access;
     const access = new BuilderAccess(
       this.#deps.clock,
       () => this.#deps.newRoute(scope.nix, this.#host),
       (route) => this.#openSession(route),
     );
-    this.#accesses.set(scope, access);
-    if (this.#state !== "listed") access.sessions.close();
-    scope.onClose(() => {
+    const end = (): void => {
+      forget();
       this.#accesses.delete(scope);
       access.sessions.close();
-    });
+    };
+    const forget = scope.onClose(end);
+    this.#accesses.set(scope, { access, end });
+    if (this.#state !== "listed") end();
     return access;
   }
 
   /** Releases what the idle sessions of all clients have pinned. */
   closeIdleSessions(): void {
-    for (const { sessions } of this.#accesses.values()) sessions.closeIdle();
+    for (const { access } of this.#accesses.values()) access.sessions.closeIdle();
   }
 
   /** Notes a build whose session ended without a result. After a dead link, it still runs there. */
@@ -141,7 +142,7 @@ export class Builder {
     else if (this.up) this.#lostAt = wasWorking ? now : undefined;
     const conclusive = probed || (fault.kind === "unreachable" && this.#failsSlowly);
     this.#host.logins.expire();
-    for (const access of this.#accesses.values()) access.reset();
+    for (const { access } of this.#accesses.values()) access.reset();
     this.#setHealth(markDown(this.#health, { reason: printable(fault.message), conclusive }, now));
   }
 
@@ -170,7 +171,8 @@ export class Builder {
   retire(): void {
     this.#state = "retired";
     this.#probeTimer?.cancel();
-    for (const access of this.#accesses.values()) access.sessions.close();
+    // The gateway's scope never closes, and would keep this builder for ever.
+    for (const { end } of this.#accesses.values()) end();
     this.#host.logins.expire();
   }
 

@@ -1,9 +1,9 @@
 import { Readable } from "node:stream";
 import type { Machine } from "../../machines/index.ts";
 import { type Store, storeDirFromEnv, unsignedPath } from "../../nix/index.ts";
+import type { LocalNix } from "../../stores/index.ts";
 import { isDistrust } from "../executor/machine-faults.ts";
 import type { Settings } from "../settings.ts";
-import type { LocalNix } from "./local-nix.ts";
 import { routeTo } from "./route.ts";
 
 export interface Examination {

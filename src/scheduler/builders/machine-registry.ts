@@ -1,4 +1,5 @@
 import type { Machine, MachineList } from "../../machines/index.ts";
+import { type LocalNix, OWN_STORE_SETTINGS, withSettings } from "../../stores/index.ts";
 import { MachineCondition } from "../load/machine-condition.ts";
 import type { MachineEntry, MachineSet } from "../queue/machine-entry.ts";
 import { MachineSlots } from "../queue/machine-slots.ts";
@@ -6,7 +7,6 @@ import type { Settings } from "../settings.ts";
 import type { Supply } from "../supply.ts";
 import { Builder, type BuilderDeps } from "./builder.ts";
 import { drainKey } from "./drains.ts";
-import { type LocalNix, OWN_STORE_SETTINGS, withSettings } from "./local-nix.ts";
 import { MachinesSource } from "./machines-source.ts";
 import {
   type HostConnections,

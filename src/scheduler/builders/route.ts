@@ -13,9 +13,9 @@ import {
   WorkerStore,
 } from "../../nix/index.ts";
 import { type Channel, type CommandRunner, type Environment, LoginCache } from "../../ssh/index.ts";
+import { type LocalNix, openLocalStore, startLocalNix, withSettings } from "../../stores/index.ts";
 import { type Clock, waitAtMost } from "../../time/index.ts";
 import type { Settings } from "../settings.ts";
-import { type LocalNix, openLocalStore, startLocalNix, withSettings } from "./local-nix.ts";
 import { RemoteShell } from "./remote-shell.ts";
 
 const SSH_VARIABLES = /^(PATH|HOME|SSH_AUTH_SOCK|KRB5CCNAME|NIX_SSHOPTS)$/;
@@ -65,6 +65,12 @@ export function routeKey(
   if (address.kind === "ssh" && !isLocalhost(address))
     return JSON.stringify([uri, address, pick(nix.env, SSH_VARIABLES)]);
   return JSON.stringify([uri, supportedFeatures, mandatoryFeatures, nixKey(nix)]);
+}
+
+/** The same for every URI that leads to one store by one host name, whatever the protocol. */
+export function storeKey({ uri, address }: Machine): string {
+  if (address.kind !== "ssh") return uri;
+  return `${address.host}:${address.port ?? 22}${address.remoteStore ?? ""}`;
 }
 
 /** What about a `LocalNix` commonly changes where a route leads. */

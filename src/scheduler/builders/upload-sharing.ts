@@ -1,7 +1,7 @@
 import type { StorePath } from "../../nix/index.ts";
 
 /** What one build sees of the uploads to its machine. */
-export interface Uploader {
+export interface UploadShare {
   /**
    * Waits until no other build is sending any of the paths, and returns those that still have to
    * go. They are this build's to send from then on.
@@ -27,7 +27,7 @@ export class UploadSharing {
   readonly #participants = new Set<Participant>();
 
   /** Join before asking the machine what it lacks, so that no arrival falls between the two. */
-  join(): Uploader {
+  join(): UploadShare {
     const participant: Participant = { arrivals: new Set() };
     this.#participants.add(participant);
     return {
@@ -56,7 +56,7 @@ export class UploadSharing {
   }
 
   /** Keeps others from sending paths that the machine is making itself, until `leave`. */
-  reserve(paths: readonly StorePath[]): Pick<Uploader, "leave"> {
+  reserve(paths: readonly StorePath[]): Pick<UploadShare, "leave"> {
     const participant: Participant = { arrivals: new Set() };
     for (const path of paths) if (!this.#senders.has(path)) this.#senders.set(path, participant);
     return { leave: () => this.#leave(participant) };

@@ -1,18 +1,20 @@
 import type { BuildLog, BuildResult, StorePath } from "../../nix/index.ts";
+import type { PathLocations, Quarantine, Session } from "../../stores/index.ts";
 import type { Builder } from "../builders/builder.ts";
 import type { BuilderAccess, Trust } from "../builders/builder-access.ts";
-import type { Session } from "../builders/session-pool.ts";
 import type { SlotGrant } from "../queue/dispatcher.ts";
-import type { PathIndex } from "../queue/path-index.ts";
 import type { Settings } from "../settings.ts";
+import type { HeldOutputs } from "../task/build-context.ts";
 import type { BuildTask } from "../task/build-task.ts";
-import type { SavedOutputs } from "../task/saved-outputs.ts";
 
 /**
  * Runs one attempt. A build that fails is a result. It throws a `MachineFault`, or a `StoreError`
  * of the builder, when another machine might succeed.
  */
-export type BuildExecutor<A> = (attempt: A) => Promise<BuildResult>;
+export type BuildExecutor<A> = (attempt: A) => Promise<AttemptResult>;
+
+/** A success comes with its outputs, which are still on the builder. */
+export type AttemptResult = BuildResult & { readonly held?: HeldOutputs };
 
 /** One try at a task, on the machine that it has been granted. */
 export interface Attempt {
@@ -20,24 +22,15 @@ export interface Attempt {
   readonly grant: SlotGrant;
   readonly builder: Builder;
   readonly settings: Settings;
-  readonly paths: PathIndex;
+  readonly locations: PathLocations;
   /** All tasks in flight for the same derivation, this one included. */
   sameDerivation(): Iterable<BuildTask>;
   /** Whether another machine could take the task instead. */
   canMove(): boolean;
-  /**
-   * Returns nothing if the task may start on that machine now. Otherwise it is asked again once its
-   * promise has resolved. A `MachineFault` sends the task elsewhere.
-   */
-  readonly beforeAttempt?: (
-    task: BuildTask,
-    entry: SlotGrant["entry"],
-  ) => Promise<unknown> | undefined;
-  /** Called once the sink has the outputs. */
-  readonly onSaved?: (saved: AttemptOutputs) => Promise<void>;
+  readonly quarantine: Quarantine;
+  /** Has `release` called once the outputs are no longer needed, or the attempt has failed. */
+  holdUntilEnd(release: () => unknown): void;
 }
-
-export type AttemptOutputs = Omit<SavedOutputs, "spec" | "inputs" | "spans" | "store">;
 
 /** An attempt that has a session with its builder. */
 export interface SessionAttempt extends Attempt {

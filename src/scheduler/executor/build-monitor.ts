@@ -1,4 +1,4 @@
-import { type BuildLog, type LogEvent, WorkerStore } from "../../nix/index.ts";
+import type { BuildLog, LogEvent } from "../../nix/index.ts";
 import type { Clock, Timer } from "../../time/index.ts";
 import { MachineFault } from "../builders/fault.ts";
 import type { SessionAttempt } from "./attempt.ts";
@@ -39,22 +39,22 @@ export class BuildMonitor implements BuildLog {
     this.#limits = new BuildLimits(spec.limits, {
       clock,
       slackMs: stallMs / 2,
-      reportsStartAndEnd: store instanceof WorkerStore,
+      reportsStartAndEnd: store.reportsActivities,
       // A daemon may not have heard of the limits that the session's own Nix was told.
       builderEnforces: (limit) =>
         limit === "silence"
           ? toldLimits && !this.#holder?.isDaemon
-          : !(store instanceof WorkerStore) && this.#holder?.isDaemon === false,
+          : !store.setOptions && this.#holder?.isDaemon === false,
       stop: (error) => store.connection.close(error),
     });
-    this.#detector = new HangDetector(clock.now(), stallMs / 2, store instanceof WorkerStore);
+    this.#detector = new HangDetector(clock.now(), stallMs / 2, store.reportsActivities);
     this.#activities = new BuilderActivities(progress, spec.drvPath);
     this.#checkAfter(Math.min(FIRST_INSPECTION_MS, this.#intervalMs));
   }
 
-  write(bytes: Buffer): Promise<void> | void {
+  write(bytes: Buffer): void {
     this.#heard(true);
-    return this.#limits.output(bytes, (output) => this.#attempt.task.subscribers.log(output));
+    if (this.#limits.admit(bytes)) this.#attempt.task.subscribers.log(bytes);
   }
 
   phase(name: string): void {

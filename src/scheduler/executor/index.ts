@@ -1,11 +1,10 @@
 import type { Attempt, BuildExecutor } from "./attempt.ts";
 import { runBuilder } from "./run-builder.ts";
-import { withClearance } from "./with-clearance.ts";
-import { withEarlySlotRelease } from "./with-early-slot-release.ts";
 import { withInputUpload } from "./with-input-upload.ts";
 import { withMonitoring } from "./with-monitoring.ts";
-import { withOutputDownload } from "./with-output-download.ts";
+import { withOutputCheck } from "./with-output-check.ts";
 import { withOwnStoreHandling } from "./with-own-store-handling.ts";
+import { withQuarantine } from "./with-quarantine.ts";
 import { withSession } from "./with-session.ts";
 import { withStoreCheck } from "./with-store-check.ts";
 import { withTiming } from "./with-timing.ts";
@@ -14,11 +13,10 @@ import { withTiming } from "./with-timing.ts";
 // and its result from the top down.
 const monitored = withMonitoring(runBuilder);
 const timed = withTiming(monitored);
-const releasingSlot = withEarlySlotRelease(timed);
-const downloading = withOutputDownload(releasingSlot);
-const unlocking = withOwnStoreHandling(downloading);
+const holding = withOutputCheck(timed);
+const unlocking = withOwnStoreHandling(holding);
 const uploading = withInputUpload(unlocking);
 const checked = withStoreCheck(uploading);
 const connected = withSession(checked);
 
-export const executeAttempt: BuildExecutor<Attempt> = withClearance(connected);
+export const executeAttempt: BuildExecutor<Attempt> = withQuarantine(connected);

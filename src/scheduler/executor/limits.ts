@@ -35,7 +35,6 @@ export class BuildLimits {
   #state: "requested" | "started" | "paused" | "ended" = "paused";
   #heardAt = 0;
   #loggedBytes = 0;
-  #heldBack = false;
 
   constructor(options: BuildOptions, deps: LimitDeps) {
     this.#options = options;
@@ -72,23 +71,15 @@ export class BuildLimits {
     this.#silence?.cancel();
   }
 
-  /** Counts output, and passes it to `write` while it is within the limit. */
-  output(bytes: Buffer, write: (bytes: Buffer) => Promise<void> | void): Promise<void> | void {
+  /** Counts output, and says whether it is within the limit. */
+  admit({ length }: Buffer): boolean {
     const { maxLogBytes } = this.#options;
     this.started();
-    this.#loggedBytes += bytes.length;
-    if (maxLogBytes > 0 && this.#loggedBytes > maxLogBytes) {
-      const message = `killed after writing more than ${maxLogBytes} bytes of log output`;
-      return this.#deps.stop(new LimitError("LogLimitExceeded", message));
-    }
-    const written = write(bytes);
-    if (!written) return;
-    // While a slow reader holds the builder back, the silence is not the build's.
-    this.#heldBack = true;
-    return written.then(() => {
-      this.#heldBack = false;
-      this.#heardAt = this.#deps.clock.now();
-    });
+    this.#loggedBytes += length;
+    if (maxLogBytes === 0 || this.#loggedBytes <= maxLogBytes) return true;
+    const message = `killed after writing more than ${maxLogBytes} bytes of log output`;
+    this.#deps.stop(new LimitError("LogLimitExceeded", message));
+    return false;
   }
 
   #setTimers(state: "requested" | "started"): void {
@@ -108,7 +99,7 @@ export class BuildLimits {
   #checkSilence(): void {
     const { clock, slackMs, builderEnforces } = this.#deps;
     const { maxSilentSeconds } = this.#options;
-    if (this.#heldBack || builderEnforces("silence")) this.#heardAt = clock.now();
+    if (builderEnforces("silence")) this.#heardAt = clock.now();
     const leftMs = this.#heardAt + 2000 * maxSilentSeconds + slackMs - clock.now();
     if (leftMs > 0) this.#silence = clock.after(leftMs, () => this.#checkSilence());
     else this.#timeOut(`${maxSilentSeconds} seconds of silence`);

@@ -1,4 +1,4 @@
-import { type BuildResult, WorkerStore } from "../../nix/index.ts";
+import type { BuildResult } from "../../nix/index.ts";
 import type { MonitoredAttempt } from "./attempt.ts";
 import { faultInResult } from "./machine-faults.ts";
 
@@ -10,8 +10,8 @@ export async function runBuilder(attempt: MonitoredAttempt): Promise<BuildResult
   const request = { drvPath, derivation, options: limits, log };
   // An upload of one of these paths would wait on its lock, and look stalled.
   const reservation = builder.uploads.reserve(derivation.outputs.flatMap(({ path }) => path ?? []));
-  const fromFile = buildFrom === "drv-file" && store instanceof WorkerStore;
-  const building = fromFile ? store.buildFromStore(request) : store.build(request);
+  const building =
+    (buildFrom === "drv-file" && store.buildFromStore?.(request)) || store.build(request);
   const result = await building.finally(reservation.leave);
   const fault = faultInResult(result);
   if (fault) throw fault;

@@ -1,7 +1,7 @@
 import { dependenciesFirst, nixSays, type StorePath } from "../../nix/index.ts";
+import { closureOf } from "../../stores/index.ts";
 import type { Trust } from "../builders/builder-access.ts";
 import { MachineFault } from "../builders/fault.ts";
-import { closureOf } from "../stores/closure.ts";
 import type { BuildTask } from "../task/build-task.ts";
 import type { UploadedAttempt } from "./attempt.ts";
 

@@ -1,14 +1,14 @@
 import { Readable } from "node:stream";
 import {
-  dependenciesFirst,
   type PathData,
   type PathInfo,
   type StorePath,
   storeDirOf,
+  totalNarSize,
   unsignedPath,
 } from "../../nix/index.ts";
-import type { Uploader } from "../builders/upload-sharing.ts";
-import { totalNarSize } from "../queue/placement.ts";
+import { copyPaths } from "../../stores/index.ts";
+import type { UploadShare } from "../builders/upload-sharing.ts";
 import type { CopyReport } from "../task/progress-reporter.ts";
 import type { BuildExecutor, SessionAttempt, UploadedAttempt } from "./attempt.ts";
 import { BuilderActivities } from "./builder-activities.ts";
@@ -35,7 +35,7 @@ async function upload(attempt: SessionAttempt, paths: readonly StorePath[]): Pro
   const { task, builder, session, storeProbePath } = attempt;
   const { spec, context, signal } = task;
   const { store } = session;
-  const uploader = builder.uploads.join();
+  const share = builder.uploads.join();
   try {
     let missing = without(paths, (await store.pin(paths)).add(storeProbePath));
     if (spec.substitute && missing.length > 0) {
@@ -43,7 +43,7 @@ async function upload(attempt: SessionAttempt, paths: readonly StorePath[]): Pro
       missing = without(missing, await store.substitute(missing, activities));
     }
     if (missing.length > 0) {
-      const infos = dependenciesFirst(await context.inputs.infos(missing, signal));
+      const infos = await context.inputs.infos(missing, signal);
       // A builder refuses a path only after it has been sent, so a small one finds that out first.
       if (
         attempt.trust === "any-path" &&
@@ -51,26 +51,30 @@ async function upload(attempt: SessionAttempt, paths: readonly StorePath[]): Pro
       ) {
         await store.importPaths(Readable.from([unsignedPath(storeDirOf(spec.drvPath))]));
       }
-      const nars = unsent(attempt, uploader, infos);
-      await store.importPaths(nars, ({ path }) => uploader.arrived(path));
+      const source = {
+        export: (ordered: readonly PathInfo[]) => unsent(attempt, share, ordered),
+        verify: (info: PathInfo) => context.inputs.verify(info, signal),
+      };
+      const onCopied = ({ path }: PathInfo): void => share.arrived(path);
+      await copyPaths(source, store, infos, { signal, onCopied });
     }
     for (const path of paths) session.pinned.add(path);
   } finally {
-    uploader.leave();
+    share.leave();
   }
 }
 
 /** Streams from the task's source those paths that no other build delivers first. */
 async function* unsent(
   { task, builder }: SessionAttempt,
-  uploader: Uploader,
+  share: UploadShare,
   infos: readonly PathInfo[],
 ): AsyncGenerator<PathData> {
   const { context, bytes, progress, signal } = task;
   let report: CopyReport | undefined;
   let passed = 0;
   for (const batch of batches(infos)) {
-    const claimed = await uploader.claim(batch, signal);
+    const claimed = await share.claim(batch, signal);
     passed += batch.length;
     if (claimed.length === 0) continue;
     if (!report) {

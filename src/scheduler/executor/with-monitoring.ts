@@ -1,4 +1,4 @@
-import { succeeded, WorkerStore } from "../../nix/index.ts";
+import { succeeded } from "../../nix/index.ts";
 import type { BuildExecutor, MonitoredAttempt, UploadedAttempt } from "./attempt.ts";
 import { BuildMonitor } from "./build-monitor.ts";
 import { LimitError } from "./limits.ts";
@@ -41,19 +41,19 @@ export function withMonitoring(
 async function sendOptions({ task, access, session }: UploadedAttempt): Promise<boolean> {
   const { store } = session;
   const { keepFailed, maxSilentSeconds } = task.spec.limits;
-  if (!(store instanceof WorkerStore)) return true;
-  const { isRebuild } = task.context;
-  if (!isRebuild && !keepFailed && maxSilentSeconds === 0 && !store.optionsChanged) return true;
-  // A rebuild must not substitute, even if that costs the builder its own `cores`.
-  const own = (await access.nixConfig()) ?? (isRebuild ? { "max-jobs": "1" } : undefined);
+  if (!store.setOptions) return true;
+  const { mustRun } = task.spec;
+  if (!mustRun && !keepFailed && maxSilentSeconds === 0 && !store.optionsChanged) return true;
+  // Such a build must not substitute, even if that costs the builder its own `cores`.
+  const own = (await access.nixConfig()) ?? (mustRun ? { "max-jobs": "1" } : undefined);
   if (!own) return false;
   const silences = [maxSilentSeconds, Number(own["max-silent-time"])].filter((limit) => limit > 0);
   const settings = {
     ...own,
     ...(keepFailed && { "keep-failed": "true" }),
     ...(silences.length > 0 && { "max-silent-time": String(Math.min(...silences)) }),
-    ...(isRebuild && { substitute: "false" }),
+    ...(mustRun && { substitute: "false" }),
   };
-  await store.setOptions(settings, isRebuild ? { "post-build-hook": "", builders: "" } : {});
+  await store.setOptions(settings, mustRun ? { "post-build-hook": "", builders: "" } : {});
   return true;
 }

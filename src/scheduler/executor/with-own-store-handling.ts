@@ -1,4 +1,4 @@
-import { isPinnedIn } from "../builders/store-probe.ts";
+import { isPinnedIn } from "../../stores/index.ts";
 import type { BuildExecutor, UploadedAttempt } from "./attempt.ts";
 
 /**
@@ -23,7 +23,8 @@ export function withOwnStoreHandling(
     }
     const result = await next(attempt);
     const own = attempt.task.context.outputs.locks;
-    if (own && sameStore.get(own.stateDir)) await session.store.connection.end();
+    if (own && sameStore.get(own.stateDir))
+      attempt.holdUntilEnd(() => session.store.connection.end());
     return result;
   };
 }

@@ -1,7 +1,6 @@
 import { StoreError, storeDirOf } from "../../nix/index.ts";
+import { newProbePath, type Session } from "../../stores/index.ts";
 import type { Trust } from "../builders/builder-access.ts";
-import type { Session } from "../builders/session-pool.ts";
-import { newProbePath } from "../builders/store-probe.ts";
 import type { Attempt, BuildExecutor, SessionAttempt } from "./attempt.ts";
 import { faultInError, isDistrust } from "./machine-faults.ts";
 import { distrustFault, lowerTrust } from "./untrusted.ts";
@@ -28,8 +27,11 @@ export function withSession(next: BuildExecutor<SessionAttempt>): BuildExecutor<
       session.storeProbePath ??= newProbePath(storeDirOf(spec.drvPath));
       const { storeProbePath } = session;
       try {
-        return await next({ ...attempt, access, session, storeProbePath, trust });
+        const result = await next({ ...attempt, access, session, storeProbePath, trust });
+        attempt.holdUntilEnd(giveBack);
+        return result;
       } catch (error) {
+        giveBack();
         if (signal.aborted) throw error;
         if (isDistrust(error, builder.uri)) {
           const { address } = grant.entry.machine;
@@ -43,8 +45,6 @@ export function withSession(next: BuildExecutor<SessionAttempt>): BuildExecutor<
           access.sessions.closeIdle();
           mayReuse = false;
         } else throw error;
-      } finally {
-        giveBack();
       }
     }
   };

@@ -3,9 +3,8 @@ import { stat } from "node:fs/promises";
 import { join } from "node:path";
 import { Readable } from "node:stream";
 import { baseNameOf, singleFilePath, storeDirOf } from "../../nix/index.ts";
+import { findPin, type StoreDirectories } from "../../stores/index.ts";
 import { MachineFault } from "../builders/fault.ts";
-import { findPin } from "../builders/store-probe.ts";
-import type { StoreDirectories } from "../task/build-context.ts";
 import type { BuildExecutor, SessionAttempt } from "./attempt.ts";
 
 /** Refuses a builder that is the context's forbidden store, or cannot be told apart from it. */

@@ -1,9 +1,10 @@
 import { mismatchReason } from "../../machines/index.ts";
 import type { Builder } from "../builders/builder.ts";
-import type { BuilderEntry } from "../builders/machine-registry.ts";
+import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import type { Settings } from "../settings.ts";
 import type { PoolOffer } from "../supply.ts";
-import type { PathHolders, Placement } from "./placement.ts";
+import type { MachineChoice, PathHolders } from "./placement.ts";
+import { PostponedBuilds } from "./postponed-builds.ts";
 import {
   type Assignment,
   type BuildGroup,
@@ -25,7 +26,19 @@ export interface Leases {
   acquire(entry: BuilderEntry): Promise<(() => void) | undefined>;
 }
 
-export interface SlotGrant extends Placement<BuilderEntry> {
+/** Why a build in the background is cancelled. */
+export class SlotWantedError extends Error {}
+
+export interface DispatcherDeps {
+  readonly locations: PathHolders;
+  /** Without them, this scheduler has every slot to itself. */
+  readonly leases?: Leases | undefined;
+  settings(): Pick<Settings, "clock" | "reconnectGraceMs">;
+  /** Called when a build has to wait and is not the only one, so that the order matters. */
+  onBacklog?(): void;
+}
+
+export interface SlotGrant extends MachineChoice<BuilderEntry> {
   /** Frees the slot, while the build may go on copying outputs. Further calls do nothing. */
   release(): void;
   /** The build is done with the machine altogether. */
@@ -41,6 +54,8 @@ export interface SlotRequest extends QueuedBuild<BuilderEntry> {
   readonly signal: AbortSignal;
   /** Called if no slot is free, and again whenever the reason changes. */
   onWait(reason: WaitReason): void;
+  /** Called if it runs in the background, and another build waits for its machine. */
+  onWanted(): void;
 }
 
 interface PendingRequest extends SlotRequest {
@@ -57,15 +72,14 @@ type PendingGroup = BuildGroup<BuilderEntry, PendingRequest>;
 export class Dispatcher {
   readonly queue: Queue<BuilderEntry, PendingRequest>;
   pools: readonly PoolOffer[] = [];
-  leases: Leases = { away: false, acquire: async () => () => {} };
-  /** Called when a build has to wait and is not the only one, so that the order matters. */
-  onBacklog: () => void = () => {};
-  readonly #settings: () => Pick<Settings, "clock" | "reconnectGraceMs">;
+  readonly postponed = new PostponedBuilds<BuilderSet>();
+  readonly leases: Leases;
+  readonly #inBackground = new Set<Assignment<BuilderEntry, PendingRequest>>();
   readonly #allDownSince = new WeakMap<PendingGroup, number>();
 
-  constructor(paths: PathHolders, settings: () => Pick<Settings, "clock" | "reconnectGraceMs">) {
-    this.queue = new Queue(paths);
-    this.#settings = settings;
+  constructor(readonly deps: DispatcherDeps) {
+    this.queue = new Queue(deps.locations);
+    this.leases = deps.leases ?? { away: false, acquire: async () => () => {} };
   }
 
   /** Waits for a slot. Returns nothing if every machine that fits is down or must be avoided. */
@@ -96,9 +110,10 @@ export class Dispatcher {
     for (const group of this.queue.groups()) this.#giveUpIfAllDown(group);
   }
 
-  /** The pools whose machines would fit. */
-  poolsFor({ machineSet, needs, avoid }: BuildKind<BuilderEntry>): PoolOffer[] {
-    const pools = machineSet.withPools ? this.pools : [];
+  /** The pools that would launch a machine for it. */
+  poolsFor(kind: BuildKind<BuilderEntry>): PoolOffer[] {
+    const { needs, avoid } = kind;
+    const pools = mayLaunch(kind) ? this.pools : [];
     return pools.filter((pool) => !mismatchReason(pool, needs) && !avoid.includes(pool.name));
   }
 
@@ -107,11 +122,21 @@ export class Dispatcher {
     this.#dispatch();
     if (this.queue.has(request)) this.#giveUpIfAllDown(this.queue.groupFor(request));
     if (this.queue.has(request)) announceWait(request);
-    if (this.queue.size > 1) this.onBacklog();
+    if (this.queue.size > 1) this.deps.onBacklog?.();
   }
 
   #dispatch(): void {
     for (let next = this.queue.assign(); next; next = this.queue.assign()) void this.#lease(next);
+    for (const { build, entry } of this.#inBackground) if (this.#isWanted(entry)) build.onWanted();
+  }
+
+  #isWanted({ slots }: BuilderEntry): boolean {
+    const postponed = this.postponed
+      .kinds(this.deps.settings().clock.now())
+      .map((kind) => this.queue.groupFor({ ...kind, avoid: [] }));
+    return [...this.queue.groups(), ...postponed].some(
+      ({ background, entries }) => !background && entries.some((entry) => entry.slots === slots),
+    );
   }
 
   async #lease(assignment: Assignment<BuilderEntry, PendingRequest>): Promise<void> {
@@ -122,8 +147,10 @@ export class Dispatcher {
       this.queue.undo(assignment);
       return request.signal.aborted ? this.#dispatch() : this.#enqueue(request, "front");
     }
+    if (request.background) this.#inBackground.add(assignment);
     const release = (): void => {
       if (!giveBack) return;
+      this.#inBackground.delete(assignment);
       this.queue.release(assignment);
       giveBack();
       giveBack = undefined;
@@ -142,12 +169,14 @@ export class Dispatcher {
    * that was working a moment ago is tried every few seconds until its time to come back is over.
    */
   #giveUpIfAllDown(group: PendingGroup): void {
-    const listed = group.entries.flatMap(({ pool, builder }) => (pool ? [] : builder));
+    const listed = group.entries.flatMap(({ pool, builder }) =>
+      pool && mayLaunch(group) ? [] : builder,
+    );
     if (listed.some(({ up }) => up) || this.poolsFor(group).some(({ problem }) => !problem)) {
       this.#allDownSince.delete(group);
       return;
     }
-    const { clock, reconnectGraceMs } = this.#settings();
+    const { clock, reconnectGraceMs } = this.deps.settings();
     const now = clock.now();
     const since = this.#allDownSince.get(group) ?? now;
     this.#allDownSince.set(group, since);
@@ -163,6 +192,10 @@ export class Dispatcher {
       else request.settle(undefined);
     }
   }
+}
+
+export function mayLaunch({ machineSet, only, background }: BuildKind<BuilderEntry>): boolean {
+  return machineSet.withPools === true && only === undefined && !background;
 }
 
 function lastFailedBefore({ health }: Builder, time: number): boolean {

@@ -1,5 +1,6 @@
 import { type LoadAndSpeed, preferred as preferredByNix } from "../../machines/index.ts";
 import type { PathInfo, StorePath } from "../../nix/index.ts";
+import { totalNarSize } from "../../nix/index.ts";
 import { formatBytes } from "../printable.ts";
 import { freeSlots, type MachineEntry } from "./machine-entry.ts";
 import { largestMachines, withMostSlots } from "./machine-size.ts";
@@ -23,11 +24,11 @@ export type Input = Pick<PathInfo, "path" | "narSize">;
 
 export interface Preference {
   readonly uri: string;
-  /** As in `Placement`. */
+  /** As in `MachineChoice`. */
   readonly reason: string;
 }
 
-export interface Placement<M> {
+export interface MachineChoice<M> {
   readonly entry: M;
   /** Says for an operator which rule chose the machine. It follows the word "because". */
   readonly reason: string;
@@ -62,10 +63,6 @@ export function largestInputs(inputs: readonly Input[]): Input[] {
   return totalNarSize(largest) < WORTH_AVOIDING_BYTES ? [] : largest;
 }
 
-export function totalNarSize(paths: readonly Pick<PathInfo, "narSize">[]): number {
-  return paths.reduce((sum, { narSize }) => sum + narSize, 0);
-}
-
 export function rate<M extends MachineEntry>(
   entries: readonly M[],
   inputs: readonly Input[],
@@ -87,7 +84,7 @@ export function place<M extends MachineEntry>(
   entries: readonly M[],
   request: PlacementRequest,
   paths: PathHolders,
-): Placement<M> | undefined {
+): MachineChoice<M> | undefined {
   const { killedOn } = request;
   const free = entries.filter((entry) => freeSlots(entry) > 0);
   const usable = leastOverloaded(free);
@@ -111,7 +108,7 @@ function choose<M extends MachineEntry>(
   free: readonly M[],
   { inputs, expectedRun, preferred }: PlacementRequest,
   paths: PathHolders,
-): Placement<M> {
+): MachineChoice<M> {
   const entry = preferred && free.find(({ machine }) => machine.uri === preferred.uri);
   const named = entry && { entry, reason: preferred.reason };
   const listed = free.filter(({ pool }) => pool === undefined);
@@ -143,9 +140,9 @@ function likeliestToHaveMemory<M extends MachineEntry>(free: readonly M[], kille
  */
 function pack<M extends MachineEntry>(
   ratings: readonly Rating<M>[],
-  named: Placement<M> | undefined,
+  named: MachineChoice<M> | undefined,
   run: Interval | undefined,
-): Placement<M> {
+): MachineChoice<M> {
   const aloneMs = ({ slots }: M): number =>
     run ? Math.max(0, run.end - Math.max(run.start, slots.busyUntil)) : 0;
   const order = (a: Rating<M>, b: Rating<M>): number =>
@@ -159,7 +156,10 @@ function pack<M extends MachineEntry>(
 }
 
 /** The Nix manual's choice, unless a machine that lacks clearly less input costs less. */
-function spread<M>(ratings: readonly Rating<M>[], named: Placement<M> | undefined): Placement<M> {
+function spread<M>(
+  ratings: readonly Rating<M>[],
+  named: MachineChoice<M> | undefined,
+): MachineChoice<M> {
   const usual =
     ratings.find(({ entry }) => entry === named?.entry) ??
     ratings.reduce((best, next) => (preferredByNix(next, best) ? next : best));

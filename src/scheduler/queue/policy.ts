@@ -1,6 +1,6 @@
 import type { MachineEntry } from "./machine-entry.ts";
 import { type Candidate, comesFirst } from "./order.ts";
-import { type PathHolders, type Placement, type PlacementRequest, place } from "./placement.ts";
+import { type MachineChoice, type PathHolders, type PlacementRequest, place } from "./placement.ts";
 
 /** Decides which build goes next, and where. Both functions are pure. */
 export interface QueuePolicy {
@@ -11,7 +11,7 @@ export interface QueuePolicy {
     entries: readonly M[],
     request: PlacementRequest,
     paths: PathHolders,
-  ): Placement<M> | undefined;
+  ): MachineChoice<M> | undefined;
 }
 
 export const DEFAULT_POLICY: QueuePolicy = { comesFirst, place };

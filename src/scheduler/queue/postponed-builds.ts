@@ -1,6 +1,6 @@
 import { describeNeeds, type Needs } from "../../machines/index.ts";
 
-interface Postponed<R> {
+export interface PostponedBuild<R> {
   readonly machineSet: R;
   readonly needs: Needs;
   readonly expiresAt: number;
@@ -17,9 +17,9 @@ interface Kind<R> {
  * offered.
  */
 export class PostponedBuilds<R extends { readonly id: number }> {
-  readonly #builds = new Map<string, Postponed<R>>();
+  readonly #builds = new Map<string, PostponedBuild<R>>();
 
-  note(key: string, build: Postponed<R>): void {
+  note(key: string, build: PostponedBuild<R>): void {
     this.#builds.set(key, build);
   }
 

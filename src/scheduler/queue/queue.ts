@@ -2,7 +2,7 @@ import { mismatchReason, type Needs } from "../../machines/index.ts";
 import type { Client } from "./client.ts";
 import { freeSlots, type MachineEntry, type MachineSet, poolOrUri } from "./machine-entry.ts";
 import { type Candidate, rankOf, type Urgency } from "./order.ts";
-import type { PathHolders, Placement, PlacementRequest } from "./placement.ts";
+import type { MachineChoice, PathHolders, PlacementRequest } from "./placement.ts";
 import { DEFAULT_POLICY, type QueuePolicy } from "./policy.ts";
 import { PriorityQueue } from "./priority-queue.ts";
 
@@ -12,6 +12,9 @@ export interface BuildKind<M> {
   readonly needs: Needs;
   /** The URIs and pools that it must stay away from. */
   readonly avoid: readonly string[];
+  /** These two are as in `BuildContext`. */
+  readonly only?: string | undefined;
+  readonly background?: boolean | undefined;
 }
 
 export interface QueuedBuild<M> extends BuildKind<M>, PlacementRequest {
@@ -20,7 +23,7 @@ export interface QueuedBuild<M> extends BuildKind<M>, PlacementRequest {
   readonly urgency?: Urgency;
 }
 
-export interface Assignment<M, B> extends Placement<M> {
+export interface Assignment<M, B> extends MachineChoice<M> {
   readonly build: B;
   readonly expectedEnd?: number | undefined;
 }
@@ -67,6 +70,8 @@ export class BuildGroup<M extends MachineEntry, B extends QueuedBuild<M>> implem
     readonly machineSet: MachineSet<M>,
     readonly needs: Needs,
     readonly avoid: readonly string[],
+    readonly only?: string,
+    readonly background?: boolean,
   ) {}
 
   /** The machines that fit, whether or not they are up or free. */
@@ -83,6 +88,7 @@ export class BuildGroup<M extends MachineEntry, B extends QueuedBuild<M>> implem
   }
 
   #fits(entry: M): boolean {
+    if (this.only !== undefined && entry.machine.uri !== this.only) return false;
     const avoided = this.avoid.includes(poolOrUri(entry)) || this.avoid.includes(entry.machine.uri);
     return !avoided && !mismatchReason(entry.machine, this.needs);
   }
@@ -112,9 +118,17 @@ export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
   }
 
   /** The group that such a build would join. It may be empty. */
-  groupFor({ machineSet, needs, avoid }: BuildKind<M>): BuildGroup<M, B> {
-    const key = JSON.stringify([machineSet.id, needs.system, needs.features.toSorted(), avoid]);
-    return this.#groups.get(key) ?? new BuildGroup(key, machineSet, needs, avoid);
+  groupFor({ machineSet, needs, avoid, only, background }: BuildKind<M>): BuildGroup<M, B> {
+    const { system, features } = needs;
+    const key = JSON.stringify([
+      machineSet.id,
+      system,
+      features.toSorted(),
+      avoid,
+      only,
+      background,
+    ]);
+    return this.#groups.get(key) ?? new BuildGroup(key, machineSet, needs, avoid, only, background);
   }
 
   /** The machine that a build would get now, among those that fit it. */
@@ -158,9 +172,12 @@ export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
 
   /** Takes the next build out of the queue and gives it a slot, if any fits a free one. */
   assign(): Assignment<M, B> | undefined {
-    const candidates = this.groups()
-      .filter(({ entries }) => entries.some((entry) => freeSlots(entry) > 0))
-      .flatMap(({ queues }) => [...queues.values()]);
+    const ready = this.groups().filter(({ entries }) =>
+      entries.some((entry) => freeSlots(entry) > 0),
+    );
+    const foreground = ready.filter(({ background }) => !background);
+    const groups = foreground.length > 0 ? foreground : ready;
+    const candidates = groups.flatMap(({ queues }) => [...queues.values()]);
     if (candidates.length === 0) return undefined;
     const winner = candidates.reduce((best, next) =>
       this.policy.comesFirst(next, best) ? next : best,

@@ -16,8 +16,15 @@ export interface BuildSpec {
   readonly limits: BuildOptions;
   /** Whether builders should try their substituters before inputs are sent. */
   readonly substitute: boolean;
+  /** Whether the builder must run it itself, with no substituter, builder or post-build hook. */
+  readonly mustRun?: boolean;
   /** The name under which it is recorded. */
   readonly client: string;
   /** How it was asked for, which says how much of it is only the client's word. */
   readonly origin?: BuildOrigin;
+}
+
+/** Whether the build would read that path, or take it for its own output. */
+export function touches({ inputs, derivation }: BuildSpec, path: StorePath): boolean {
+  return inputs.includes(path) || derivation.outputs.some((output) => output.path === path);
 }

@@ -22,7 +22,7 @@ export interface TaskOptions {
   readonly announced?: string;
   /** The machine that has just built one of its inputs. It is preferred if it has a free slot. */
   readonly near?: string;
-  /** Gets the whole log, and neither keeps the task alive nor holds its builder back. */
+  /** Gets the whole log, also while nobody subscribes. */
   readonly onLog?: (bytes: Buffer) => void;
   /** How much of the start of the log is kept for those who subscribe late. */
   readonly replayBytes?: number;
@@ -40,6 +40,8 @@ export interface TaskOptions {
   readonly inGraph?: boolean;
   /** As in `Urgency`. */
   readonly bump?: number;
+  /** Keeps it out of the stored logs, the history, the estimates and the "finished" event. */
+  readonly unrecorded?: boolean;
   readonly logs?: LogStorage | undefined;
 }
 
@@ -63,9 +65,11 @@ export class BuildTask {
   estimateMs: number | undefined;
   readonly since: number;
   readonly inGraph: boolean;
+  readonly unrecorded: boolean;
   readonly preferred: Preference | undefined;
   readonly #log: TaskLog | undefined;
   #priority: number | undefined;
+  #followers = 0;
   readonly #clock: Clock;
   readonly #controller = new AbortController();
   #state: TaskState = { phase: "queue" };
@@ -79,6 +83,7 @@ export class BuildTask {
   ) {
     const { announced, onLog, replayBytes = 0, priority, since = clock.now() } = options;
     this.inGraph = options.inGraph ?? false;
+    this.unrecorded = options.unrecorded ?? false;
     this.#clock = clock;
     this.#priority = priority;
     this.since = since;
@@ -90,7 +95,8 @@ export class BuildTask {
     this.preferred = preferenceOf(options);
     this.progress = new ProgressReporter(spec.drvPath, this.subscribers, clock, announced);
     this.spans = [{ phase: "queue", start: clock.now() }];
-    this.#log = options.logs && new TaskLog(options.logs.create(spec.drvPath, this.startedAt));
+    if (options.logs && !this.unrecorded)
+      this.#log = new TaskLog(options.logs.create(spec.drvPath, this.startedAt));
     this.outcome = new Promise((resolve) => {
       this.#resolve = resolve;
     });
@@ -139,15 +145,16 @@ export class BuildTask {
   }
 
   /**
-   * Subscribes until the task ends, and returns its outcome. Aborting `signal` rejects at once,
-   * and cancels the task if no other subscriber is left.
+   * Waits for the outcome, with a subscriber if one is given. Aborting `signal` rejects at once,
+   * and cancels the task if nobody else is waiting.
    */
-  follow(subscriber: BuildSubscriber, signal: AbortSignal): Promise<Outcome> {
-    this.subscribers.add(subscriber);
+  follow(signal: AbortSignal, subscriber?: BuildSubscriber): Promise<Outcome> {
+    if (subscriber) this.subscribers.add(subscriber);
+    this.#followers++;
     return new Promise((resolve, reject) => {
       const leave = (): void => {
-        this.subscribers.delete(subscriber);
-        if (this.subscribers.size === 0) this.cancel(signal.reason);
+        if (subscriber) this.subscribers.delete(subscriber);
+        if (--this.#followers === 0) this.cancel(signal.reason);
         reject(signal.reason);
       };
       if (signal.aborted) return leave();

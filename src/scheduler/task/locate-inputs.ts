@@ -1,7 +1,7 @@
+import type { PathLocations } from "../../stores/index.ts";
 import { type Clock, waitAtMost } from "../../time/index.ts";
 import type { Builder } from "../builders/builder.ts";
 import { faultInError } from "../executor/machine-faults.ts";
-import type { PathIndex } from "../queue/path-index.ts";
 import type { BuildTask } from "./build-task.ts";
 
 const MAX_ASKED = 8;
@@ -11,7 +11,7 @@ const MAX_WAIT_MS = 1000;
 export async function locateInputs(
   { largestInputs, context, signal }: BuildTask,
   free: readonly Builder[],
-  index: PathIndex,
+  index: PathLocations,
   clock: Clock,
 ): Promise<void> {
   const paths = largestInputs.map(({ path }) => path);

@@ -6,11 +6,11 @@ import {
   type PathInfo,
   ResultType,
   type StorePath,
+  totalNarSize,
   Verbosity,
 } from "../../nix/index.ts";
 import type { Clock } from "../../time/index.ts";
 import { printable } from "../printable.ts";
-import { totalNarSize } from "../queue/placement.ts";
 import type { BuildSubscriber } from "./subscribers.ts";
 
 const PROGRESS_INTERVAL_MS = 100;

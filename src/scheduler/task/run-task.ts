@@ -1,5 +1,6 @@
 import type { EventEmitter } from "node:events";
 import type { BuildResult } from "../../nix/index.ts";
+import type { PathLocations, Quarantine } from "../../stores/index.ts";
 import type { MachineFault } from "../builders/fault.ts";
 import type { BuilderEntry } from "../builders/machine-registry.ts";
 import type { SchedulerEvents } from "../events.ts";
@@ -10,9 +11,10 @@ import type { LoadSampler } from "../load/load-sampler.ts";
 import { listReasons, printable } from "../printable.ts";
 import type { Dispatcher, SlotGrant } from "../queue/dispatcher.ts";
 import { freeSlots, poolOrUri, takesBuilds } from "../queue/machine-entry.ts";
-import type { PathIndex } from "../queue/path-index.ts";
 import type { Settings } from "../settings.ts";
+import type { HeldOutputs } from "./build-context.ts";
 import type { BuildTask } from "./build-task.ts";
+import { deliverOutputs } from "./deliver-outputs.ts";
 import { SlotFinder } from "./slot-finder.ts";
 
 /** A machine that answers probes and then fails to connect could keep a build going for ever. */
@@ -23,13 +25,14 @@ const KILLED = "the build was killed, probably for lack of memory";
 export interface TaskDeps {
   readonly dispatcher: Dispatcher;
   readonly execute: BuildExecutor<Attempt>;
-  readonly paths: PathIndex;
+  readonly locations: PathLocations;
+  readonly quarantine: Quarantine;
   readonly events: EventEmitter<SchedulerEvents>;
   readonly settings: Settings;
   readonly killedBuilds: KilledBuilds;
   readonly sampler: LoadSampler;
-  readonly beforeAttempt?: Attempt["beforeAttempt"];
-  readonly onSaved?: Attempt["onSaved"];
+  /** Called once the sink has the outputs. */
+  readonly onSaved?: (outputs: HeldOutputs) => Promise<void>;
   /** All tasks in flight for the same derivation, this one included. */
   sameDerivation(): Iterable<BuildTask>;
 }
@@ -47,7 +50,7 @@ export async function runTask(task: BuildTask, deps: TaskDeps): Promise<BuildRes
     const grant = await finder.next();
     const result = await runAttempt(task, grant, faults, deps);
     if (!result) continue;
-    if (!wasKilled(result) || task.context.isRebuild) return result;
+    if (!wasKilled(result) || task.unrecorded) return result;
 
     const { entry } = grant;
     const retried = faults.recordKill(entry) && finder.canLeave(entry);
@@ -86,15 +89,20 @@ async function runAttempt(
   faults: FaultHistory,
   deps: TaskDeps,
 ): Promise<BuildResult | undefined> {
-  const { settings, paths, sameDerivation, onSaved } = deps;
+  const { settings, locations, quarantine, sameDerivation } = deps;
+  const holds: (() => unknown)[] = [];
   const { entry } = grant;
   const { builder } = entry;
   try {
     task.beginAttempt(entry.machine.uri, grant.reason);
-    for (const { path } of task.largestInputs) paths.note(path, builder.uri, true);
+    for (const { path } of task.largestInputs) locations.note(path, builder.uri, true);
     const canMove = (): boolean => hasAlternative(entry, faults.finder.remaining());
-    const attempt = { task, grant, builder, settings, paths, sameDerivation, canMove, onSaved };
-    const result = await deps.execute({ ...attempt, beforeAttempt: deps.beforeAttempt });
+    const shared = { settings, locations, quarantine, sameDerivation };
+    const holdUntilEnd = (release: () => unknown): unknown => holds.push(release);
+    const attempt = { ...shared, task, grant, builder, canMove, holdUntilEnd };
+    const { held, ...result } = await deps.execute(attempt);
+    if (held) await deliverOutputs(task, held, grant);
+    if (held) await deps.onSaved?.(held);
     builder.resetFailures();
     return result;
   } catch (error) {
@@ -105,6 +113,7 @@ async function runAttempt(
     announceRetry(task, builder.uri, fault, deps);
     return undefined;
   } finally {
+    for (const release of holds) await release();
     grant.finish();
   }
 }

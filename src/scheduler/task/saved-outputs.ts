@@ -1,25 +1,18 @@
-import type { BuildStatus, PathInfo, Realisation, WorkerStore } from "../../nix/index.ts";
-import type { LocalNix } from "../builders/local-nix.ts";
-import type { BuilderEntry } from "../builders/machine-registry.ts";
-import type { SessionPool } from "../builders/session-pool.ts";
+import type { PathInfo, WorkerStore } from "../../nix/index.ts";
+import type { SessionPool, StoreAddress } from "../../stores/index.ts";
+import type { HeldOutputs } from "./build-context.ts";
 import type { Span } from "./build-record.ts";
-import type { BuildSpec } from "./build-spec.ts";
 
-/** A successful build whose outputs have reached a store of this host. */
-export interface SavedOutputs {
-  readonly spec: BuildSpec;
-  /** "Built" only if it really ran. */
-  readonly status: BuildStatus;
-  readonly outputs: ReadonlyMap<string, Realisation>;
-  /** As the builder reported them. The store keeps its own copy of an output that it had before. */
-  readonly infos: readonly PathInfo[];
+/**
+ * A successful build whose outputs have reached a store of this host. `infos` are as the builder
+ * reported them, and the store keeps its own copy of an output that it had before.
+ */
+export interface SavedOutputs extends Omit<HeldOutputs, "export"> {
   /** The input closure. */
   readonly inputs: readonly PathInfo[];
-  readonly entry: BuilderEntry;
-  readonly nixVersion: string | undefined;
   /** The last span, that of the download, has no end yet. */
   readonly spans: readonly Span[];
-  readonly store: { readonly uri: string; readonly nix: LocalNix };
+  readonly store: StoreAddress;
 }
 
 /** Lets a listener act while the build's client still keeps the outputs from the collector. */

@@ -2,9 +2,11 @@ import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import { explainNoMachine } from "../explain.ts";
 import type { Kill } from "../load/killed-builds.ts";
 import type { Dispatcher, SlotGrant, WaitReason } from "../queue/dispatcher.ts";
+import { SlotWantedError } from "../queue/dispatcher.ts";
 import { freeSlots, poolOrUri, takesBuilds } from "../queue/machine-entry.ts";
 import { hasMoreMemory, largestMachines } from "../queue/machine-size.ts";
 import type { BuildKind } from "../queue/queue.ts";
+import { kindOf } from "./build-context.ts";
 import type { BuildTask } from "./build-task.ts";
 
 /** Finds slots for one task. It owns the memory of which machines have failed that task. */
@@ -109,8 +111,8 @@ export class SlotFinder {
   }
 
   #kind(machineSet: BuilderSet, avoided: Iterable<string> = []): BuildKind<BuilderEntry> {
-    const avoid = [...this.refusals.keys(), ...avoided];
-    return { machineSet, needs: this.task.spec.needs, avoid };
+    const { context, spec } = this.task;
+    return kindOf({ ...context, machineSet }, spec.needs, [...this.refusals.keys(), ...avoided]);
   }
 
   #wait(kind: BuildKind<BuilderEntry>, hasFallback: boolean): Promise<SlotGrant | undefined> {
@@ -124,6 +126,7 @@ export class SlotFinder {
       preferred: attempts === 0 ? this.task.preferred : undefined,
       killedOn: this.kill?.machine,
       hasFallback,
+      onWanted: () => this.task.cancel(new SlotWantedError("other builds needed its slot")),
       signal,
       onWait: (reason: WaitReason) => progress.waiting(...this.#describeWait(kind, reason)),
     };

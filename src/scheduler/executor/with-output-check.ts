@@ -11,18 +11,18 @@ import {
   type StorePath,
   storeDirOf,
   succeeded,
+  totalNarSize,
 } from "../../nix/index.ts";
 import { MachineFault } from "../builders/fault.ts";
-import { totalNarSize, WORTH_AVOIDING_BYTES } from "../queue/placement.ts";
+import { WORTH_AVOIDING_BYTES } from "../queue/placement.ts";
 import type { BuildExecutor, UploadedAttempt } from "./attempt.ts";
-import { releaseSlotEarly } from "./with-early-slot-release.ts";
 
 interface Output extends Realisation {
   readonly declared: DerivationOutput;
 }
 
-/** Checks what the builder says of a successful build's outputs, and hands them to the sink. */
-export function withOutputDownload(
+/** Checks what the builder says of a successful build's outputs, and holds them there. */
+export function withOutputCheck(
   next: BuildExecutor<UploadedAttempt>,
 ): BuildExecutor<UploadedAttempt> {
   return async (attempt) => {
@@ -38,7 +38,9 @@ export function withOutputDownload(
     const infos = checkInfos(await store.pathInfos(paths), located);
     for (const { path, narSize } of infos) {
       session.pinned.add(path);
-      if (narSize >= WORTH_AVOIDING_BYTES / 8) attempt.paths.note(path, builder.uri, true);
+      // A rebuild's copy is about to be deleted.
+      if (narSize >= WORTH_AVOIDING_BYTES / 8 && !spec.mustRun)
+        attempt.locations.note(path, builder.uri, true);
     }
 
     const fetch = (missing: readonly PathInfo[]): AsyncIterable<PathData> => {
@@ -48,21 +50,8 @@ export function withOutputDownload(
     };
     const outputs = new Map(located.map(({ declared, ...built }) => [declared.name, built]));
     const { entry } = attempt.grant;
-    const built = {
-      spec,
-      machine: builder.uri,
-      entry,
-      status: result.status,
-      outputs,
-      infos,
-      fetch,
-    };
-    const received = task.context.outputs.receive(built, task.signal);
-    releaseSlotEarly(attempt);
-    await received;
-    const { nixVersion } = store;
-    await attempt.onSaved?.({ status: result.status, outputs, infos, entry, nixVersion });
-    return { ...result, outputs };
+    const facts = { spec, entry, status: result.status, nixVersion: store.nixVersion };
+    return { ...result, outputs, held: { ...facts, outputs, infos, export: fetch } };
   };
 }
 

@@ -1,6 +1,5 @@
 import { LRUCache } from "lru-cache";
-import type { StorePath } from "../../nix/index.ts";
-import type { PathHolders } from "./placement.ts";
+import type { StorePath } from "../nix/index.ts";
 
 /** Counts pairs of a path and a machine. At this size the index takes about 20 MB. */
 const MAX_FACTS = 200_000;
@@ -9,7 +8,7 @@ const MAX_FACTS = 200_000;
  * Remembers which machine is believed to hold which path, and forgets first the paths that were
  * used least recently. It is a hint for placement: a builder may collect a path at any time.
  */
-export class PathIndex implements PathHolders {
+export class PathLocations {
   readonly #holders: LRUCache<StorePath, Map<string, boolean>>;
 
   constructor(maxFacts = MAX_FACTS) {

@@ -1,15 +1,16 @@
 import {
-  dependenciesFirst,
   nixSays,
   type PathInfo,
   StoreError,
   type StorePath,
   type WorkerStore,
 } from "../../nix/index.ts";
+import { copyPaths } from "../../stores/index.ts";
 import { MachineFault } from "../builders/fault.ts";
-import type { BuiltOutputs } from "../task/build-context.ts";
+import type { HeldOutputs } from "../task/build-context.ts";
 
 export interface ImportOptions {
+  readonly signal: AbortSignal;
   /** The names of the outputs to import. By default, all. */
   readonly only?: readonly string[];
   /** Called before the first byte is written, if anything has to be. */
@@ -20,8 +21,8 @@ export interface ImportOptions {
 /** Imports those outputs that the store lacks, with the other outputs that they refer to. */
 export async function importOutputs(
   store: WorkerStore,
-  built: BuiltOutputs,
-  { only, beforeImport, onImported }: ImportOptions,
+  built: HeldOutputs,
+  { signal, only, beforeImport, onImported }: ImportOptions,
 ): Promise<void> {
   const wanted = [...built.outputs].flatMap(([name, { path }]) =>
     only?.includes(name) === false ? [] : path,
@@ -34,10 +35,10 @@ export async function importOutputs(
     if (present.has(stray)) continue;
     throw new MachineFault("corrupt", `${referrer} refers to ${stray}, which nobody asked for`);
   }
-  const missing = dependenciesFirst(needed.filter(({ path }) => !present.has(path)));
+  const missing = needed.filter(({ path }) => !present.has(path));
   if (missing.length === 0) return;
   beforeImport?.();
-  await store.importPaths(built.fetch(missing), onImported).catch((error: Error) => {
+  await copyPaths(built, store, missing, { signal, onCopied: onImported }).catch((error: Error) => {
     const mismatch = error instanceof StoreError && nixSays("importMismatch", error);
     throw mismatch ? new MachineFault("corrupt", error.message) : error;
   });

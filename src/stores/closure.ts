@@ -1,5 +1,5 @@
-import type { PathInfo, StorePath } from "../../nix/index.ts";
-import type { PathSource } from "../task/build-context.ts";
+import type { PathInfo, StorePath } from "../nix/index.ts";
+import type { PathSource } from "./copy-paths.ts";
 
 /** The roots and everything that they refer to, directly or not. */
 export async function closureOf(

@@ -5,8 +5,8 @@ import {
   nixSays,
   ServeStore,
   WorkerStore,
-} from "../../nix/index.ts";
-import { type Channel, type Environment, spawnChannel } from "../../ssh/index.ts";
+} from "../nix/index.ts";
+import { type Channel, type Environment, spawnChannel } from "../ssh/index.ts";
 
 /**
  * How the one who asks for a build runs Nix on this host. The scheduler's own environment has no

@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { readdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
-import { nix32, parseStorePath, type StorePath } from "../../nix/index.ts";
+import { nix32, parseStorePath, type StorePath } from "../nix/index.ts";
 
 // Each session pins a made-up path. Wherever that path turns up is where the session really leads.
 

@@ -1,11 +1,15 @@
-import { nixSays, type Store, type StorePath } from "../../nix/index.ts";
-import { type Clock, type Timer, withRetries } from "../../time/index.ts";
+import { nixSays, type Store, type StorePath } from "../nix/index.ts";
+import { type Clock, type Timer, withRetries } from "../time/index.ts";
 
 // A session keeps all that it has touched from the garbage collector, and keeps the settings that
 // it started with, so none may last long.
 const IDLE_MS = 10_000;
 const MAX_AGE_MS = 60_000;
 const MAX_USES = 500;
+/**
+ * While all sessions are busy, one more may start this often, so no slow user holds up the rest.
+ */
+const GROW_MS = 100;
 
 const RETRY_BUSY_STORE = {
   retries: 8,
@@ -38,16 +42,24 @@ export interface BorrowedSession<S extends Store> {
 
 type SessionFilter<S extends Store> = (session: Session<S>) => boolean;
 
-/** Owns the sessions with one store. It keeps them open between uses, and opens any number. */
+/** Owns the sessions with one store. It keeps them open between uses. */
 export class SessionPool<S extends Store> {
   readonly #clock: Clock;
   readonly #open: () => Promise<S>;
   readonly #idle = new Map<Session<S>, Timer>();
+  /** Those who wait for a session, the earliest first. */
+  readonly #waiting = new Set<() => void>();
+  #growTimer: Timer | undefined;
   #warming: Promise<Session<S>> | undefined;
   #borrowed = 0;
   #closed = false;
 
-  constructor(clock: Clock, open: () => Promise<S>) {
+  /** Past `usualMax` sessions, a borrower first waits for one to come back. */
+  constructor(
+    clock: Clock,
+    open: () => Promise<S>,
+    readonly usualMax = Number.POSITIVE_INFINITY,
+  ) {
     this.#clock = clock;
     this.#open = open;
   }
@@ -71,16 +83,27 @@ export class SessionPool<S extends Store> {
    */
   async borrow(signal: AbortSignal, suits?: SessionFilter<S>): Promise<BorrowedSession<S>> {
     signal.throwIfAborted();
-    const session = this.#takeIdle(suits) ?? (await this.#takeNew(signal));
+    const isFull = this.#borrowed >= this.usualMax && this.#idle.size === 0;
+    if (isFull || this.#waiting.size > 0) await this.#turn();
+    this.#borrowed++;
+    const leave = (): void => {
+      this.#borrowed--;
+      this.#admitNext();
+    };
+    const session =
+      this.#takeIdle(suits) ??
+      (await this.#takeNew(signal).catch((error) => {
+        leave();
+        throw error;
+      }));
     const abort = (): void => session.store.connection.close(signal.reason);
     signal.addEventListener("abort", abort);
     if (signal.aborted) abort();
-    this.#borrowed++;
     const giveBack = (): void => {
       signal.removeEventListener("abort", abort);
-      this.#borrowed--;
       session.uses++;
       this.#keep(session);
+      leave();
     };
     return { session, giveBack };
   }
@@ -108,6 +131,21 @@ export class SessionPool<S extends Store> {
     this.closeIdle();
   }
 
+  #turn(): Promise<void> {
+    this.#growTimer ??= this.#clock.after(GROW_MS, () => this.#admitNext());
+    return new Promise((resolve) => this.#waiting.add(resolve));
+  }
+
+  #admitNext(): void {
+    const [next] = this.#waiting;
+    if (!next) return;
+    this.#waiting.delete(next);
+    this.#growTimer?.cancel();
+    this.#growTimer =
+      this.#waiting.size > 0 ? this.#clock.after(GROW_MS, () => this.#admitNext()) : undefined;
+    next();
+  }
+
   #create(): Promise<Session<S>> {
     return withRetries(this.#clock, RETRY_BUSY_STORE, async () => {
       const openedAt = this.#clock.now();
@@ -130,6 +168,7 @@ export class SessionPool<S extends Store> {
     return new Promise((resolve, reject) => {
       const abort = (): void => reject(signal.reason);
       signal.addEventListener("abort", abort);
+      if (signal.aborted) abort();
       opening
         .then((session) => (signal.aborted ? this.#keep(session) : resolve(session)), reject)
         .finally(() => signal.removeEventListener("abort", abort));

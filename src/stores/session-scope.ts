@@ -5,13 +5,15 @@ import type { LocalNix } from "./local-nix.ts";
  * command that uses the hook has a scope, and the gateway has one for all its clients.
  */
 export class SessionScope {
-  #listeners: (() => void)[] | undefined = [];
+  #listeners: Set<() => void> | undefined = new Set();
 
   constructor(readonly nix: LocalNix) {}
 
-  onClose(listener: () => void): void {
-    if (this.#listeners) this.#listeners.push(listener);
+  /** Returns a function that removes the listener. */
+  onClose(listener: () => void): () => void {
+    if (this.#listeners) this.#listeners.add(listener);
     else queueMicrotask(listener);
+    return () => void this.#listeners?.delete(listener);
   }
 
   close(): void {

@@ -1,0 +1,21 @@
+export { closureOf } from "./closure.ts";
+export { copyPaths, DamagedPathError, type PathSource } from "./copy-paths.ts";
+export type { Hold } from "./holds.ts";
+export {
+  type LocalNix,
+  OWN_STORE_SETTINGS,
+  openLocalStore,
+  startLocalNix,
+  withSettings,
+} from "./local-nix.ts";
+export {
+  isBinaryCache,
+  LocalStore,
+  type StoreAddress,
+  type StoreDirectories,
+} from "./local-store.ts";
+export { PathLocations } from "./path-locations.ts";
+export { Quarantine, type QuarantinedPaths } from "./quarantine.ts";
+export { Session, SessionPool } from "./session-pool.ts";
+export { SessionScope } from "./session-scope.ts";
+export { findPin, isOwnProbePath, isPinnedIn, newProbePath } from "./store-probe.ts";

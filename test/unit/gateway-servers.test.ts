@@ -1,0 +1,114 @@
+import { Readable } from "node:stream";
+import { describe, expect, test, vi } from "vitest";
+import { speakServe } from "../../src/gateway/serve-server.ts";
+import { speakWorker } from "../../src/gateway/worker-server.ts";
+import { WireReader } from "../../src/nix/index.ts";
+import { DELIVERIES, DERIVATION_ON_WIRE, DRV, LIB, OUT, wire } from "./scripted-nix.ts";
+
+const LAST = 0x616c7473;
+const ERROR = 0x63787470;
+const WORKER_GREETING = wire(0x6e697863, 0x123, 0, 0);
+const SERVE_GREETING = wire(0x390c9deb, 0x207);
+const FAILED = { status: "PermanentFailure", message: "exit 1", outputs: new Map() };
+
+/** Has a server read all of `request`, and returns what it has written to each descriptor. */
+async function converse(speak, request, { chunkBytes = request.length, ...more } = {}) {
+  const chunks = [];
+  for (let at = 0; at < request.length; at += Math.min(chunkBytes, request.length))
+    chunks.push(request.subarray(at, at + chunkBytes));
+  const written = { 1: [], 2: [] };
+  const write = (fd, bytes) => written[fd].push(bytes);
+  await speak({
+    reader: new WireReader(Readable.from(chunks)),
+    relay: { write, writeLog: write },
+    send: (...parts) => void written[1].push(...parts),
+    valid: async (paths) => paths.filter((path) => path === LIB),
+    infos: async () => [],
+    discardInput() {},
+    trusted: true,
+    ...more,
+  });
+  return { out: Buffer.concat(written[1]), log: Buffer.concat(written[2]).toString() };
+}
+
+const tail = ({ out }, expected) =>
+  [out.subarray(-expected.length), expected].map((bytes) => bytes.toString("hex"));
+const expectEnd = (conversation, ...values) => {
+  const [actual, expected] = tail(conversation, wire(...values));
+  expect(actual).toBe(expected);
+};
+
+describe.for(DELIVERIES)("with requests that arrive $delivery", ({ chunkBytes }) => {
+  test("the worker server answers each in turn", async () => {
+    const requests = wire(WORKER_GREETING, 1, LIB, 1, OUT, 31, [LIB, OUT], 0, 26, OUT);
+    const conversation = await converse(speakWorker, requests, { chunkBytes });
+    expectEnd(conversation, LAST, 1, LAST, 0, LAST, [LIB], LAST, 0);
+  });
+
+  test("the serve server passes a build's limits on, and its log goes to standard error", async () => {
+    const build = vi.fn(async (_, subscriber) => {
+      subscriber.log(Buffer.from("a line\n"));
+      return FAILED;
+    });
+    const requests = wire(
+      SERVE_GREETING,
+      1,
+      1,
+      0,
+      [LIB, OUT],
+      8,
+      DRV,
+      DERIVATION_ON_WIRE,
+      10,
+      20,
+      30,
+      0,
+      0,
+      1,
+    );
+    const conversation = await converse(speakServe, requests, { chunkBytes, build });
+    expectEnd(conversation, [LIB], 3, "exit 1", 0, 0, 0, 0, []);
+    expect(conversation.log).toBe("a line\n");
+    expect(build.mock.calls[0][0]).toMatchObject({
+      drvPath: DRV,
+      limits: { maxSilentSeconds: 10, timeoutSeconds: 20, maxLogBytes: 30 },
+    });
+  });
+});
+
+test.for([
+  [true, 1],
+  [false, 2],
+])("the worker server tells a client its trust (%s)", async ([trusted, word]) => {
+  expectEnd(await converse(speakWorker, WORKER_GREETING, { trusted }), word, LAST);
+});
+
+test("a worker conversation survives an error in an answer", async () => {
+  const infos = () => Promise.reject(new Error("the \x1b[31mstore\x1b[0m is away"));
+  const conversation = await converse(speakWorker, wire(WORKER_GREETING, 26, OUT, 1, LIB), {
+    infos,
+  });
+  expect(conversation.out.includes(wire(ERROR))).toBe(true);
+  expect(conversation.out.toString()).toContain("drover: the store is away");
+  expectEnd(conversation, LAST, 1);
+});
+
+test.for([
+  ["an operation that is refused", wire(20, 1, LIB), "cannot collect"],
+  ["an unknown operation", wire(999, 1, LIB), "asked for something else"],
+  ["a path that is none", wire(1, "/etc/passwd", 1, LIB), "/etc/passwd"],
+  ["a string past the limit", wire(1, 2 ** 40), "drover: "],
+])("%s ends a worker conversation with the reason", async ([, request, reason]) => {
+  const valid = vi.fn();
+  const { out } = await converse(speakWorker, wire(WORKER_GREETING, request), { valid });
+  expect(out.toString()).toContain(reason);
+  expect(valid).not.toHaveBeenCalled();
+});
+
+test("the serve server names the other protocol for what it cannot do", async () => {
+  await expect(converse(speakServe, wire(SERVE_GREETING, 6))).rejects.toThrow("ssh-ng://");
+});
+
+test.for([speakServe, speakWorker])("a client that is no Nix is refused", async (speak) => {
+  await expect(converse(speak, Buffer.from("GET / HTTP/1.1\r\n"))).rejects.toThrow();
+});
