@@ -4,15 +4,17 @@ import { hostStore } from "../build-hook/index.ts";
 import type { Cluster } from "../cluster/index.ts";
 import type { Config } from "../config/index.ts";
 import { readGatewayKey } from "../config/index.ts";
-import { GatewayServer, GatewayStore } from "../gateway/index.ts";
+import { GatewayServer, type GatewaySettings, GatewayStore, tightest } from "../gateway/index.ts";
 import type { Graphs } from "../graph/index.ts";
 import { type SecretKey, storeDirFromEnv } from "../nix/index.ts";
+import type { Rebuilds } from "../rebuild/index.ts";
 import { type RelayConnection, stateDir } from "../relay/index.ts";
 import type { BuilderSet, FutureBuild, Scheduler } from "../scheduler/index.ts";
 import type { LogStore } from "../state/index.ts";
 import type { LocalNix } from "../stores/index.ts";
 import type { HostNixSettings } from "./host-nix-settings.ts";
 import { ownNix } from "./installed-nix.ts";
+import { log } from "./log.ts";
 import type { Commit, Service } from "./service.ts";
 import type { UploadService } from "./uploads.ts";
 
@@ -28,13 +30,19 @@ const STORE_SETTINGS = {
   "extra-experimental-features": "ca-derivations impure-derivations dynamic-derivations",
 };
 
+const MAX_LOG_LINES = 1000;
+
 interface GatewayComponents {
   readonly config: Config;
   readonly scheduler: Scheduler;
   readonly cluster: Cluster;
   readonly stopping: AbortSignal;
   readonly logs: LogStore;
-  readonly uploads: Pick<UploadService, "substituterSettings">;
+  readonly uploads: Pick<
+    UploadService,
+    "substituters" | "initialiseSubstituters" | "substituterSettings"
+  >;
+  readonly rebuilds: { load(): Promise<Rebuilds> };
   readonly nixSettings: HostNixSettings;
   machineSet(): BuilderSet;
   setProblem(topic: string, problem: string | undefined): void;
@@ -69,6 +77,7 @@ export class GatewayService implements Service {
 
   async serve(relay: RelayConnection): Promise<void> {
     await this.components.nixSettings.load();
+    await this.components.uploads.initialiseSubstituters();
     this.#server ??= this.#open();
     await this.#server.serve(relay);
   }
@@ -84,9 +93,32 @@ export class GatewayService implements Service {
       hostStore: () => hostStore(setting("store") ?? "auto"),
       machineSet: () => components.machineSet(),
       substitute: () => setting("builders-use-substitutes") === "true",
-      settings: () => components.config.gateway,
+      settings: () => this.#settings(),
+      reproduce: async (drvPath, signal, subscriber) => {
+        const stores = [gatewayStoreLocation(components.config)];
+        return (await components.rebuilds.load()).reproduce(drvPath, signal, {
+          stores,
+          subscriber,
+        });
+      },
       hasPublicCache: () => Object.values(components.config.caches).some(({ readUrl }) => readUrl),
     });
+  }
+
+  /** The gateway obeys what a plain host with the same nix.conf would. */
+  #settings(): GatewaySettings {
+    const { config, nixSettings } = this.components;
+    const { gateway } = config;
+    const { values } = nixSettings;
+    return {
+      ...gateway,
+      keepGoing: gateway.keepGoing || values.get("keep-going") === "true",
+      alwaysAllowSubstitutes: values.get("always-allow-substitutes") === "true",
+      logLines: Math.min(Number(values.get("log-lines") ?? 25), MAX_LOG_LINES),
+      limits: tightest(nixSettings.limits, {
+        timeoutSeconds: Math.ceil(gateway.buildTimeout / 1000),
+      }),
+    };
   }
 
   #openStore(): GatewayStore {
@@ -107,11 +139,17 @@ export class GatewayService implements Service {
           "gateway's store",
           reason && `cannot collect the gateway's store: ${reason}`,
         ),
-      hasSubstituters: () =>
-        components.nixSettings.values.get("substitute") !== "false" &&
-        (components.nixSettings.values.get("substituters") !== "" ||
-          "extra-substituters" in components.uploads.substituterSettings()),
+      setProblem: (topic, problem) => components.setProblem(topic, problem),
+      substituters() {
+        const { values } = components.nixSettings;
+        const ofHost = values.get("substituters")?.match(/\S+/g) ?? [];
+        return values.get("substitute") === "false"
+          ? []
+          : [...ofHost, ...components.uploads.substituters()];
+      },
       moreSettings: () => components.uploads.substituterSettings(),
+      onDamage: (path) =>
+        log("error", "dropping a damaged path from the gateway's store", { path }),
       secretKey: () => this.#secretKey,
     });
   }
@@ -120,5 +158,5 @@ export class GatewayService implements Service {
 /** The directory of the gateway's store, which may not exist yet, and how it is opened. */
 export function gatewayStoreLocation({ gateway }: Config): { uri: string; nix: LocalNix } {
   const uri = resolve(gateway.store ?? join(stateDir(), "gateway"));
-  return { uri, nix: { ...ownNix(), settings: STORE_SETTINGS } };
+  return { uri, nix: { ...ownNix(), settings: STORE_SETTINGS, neverBuilds: true } };
 }

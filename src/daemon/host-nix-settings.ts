@@ -1,3 +1,5 @@
+import { limitsOf } from "../gateway/index.ts";
+import type { BuildOptions } from "../nix/index.ts";
 import { backoffMs, type Clock, type Timer } from "../time/index.ts";
 import type { SettingsAnswer } from "./installed-nix.ts";
 
@@ -10,6 +12,7 @@ const ASK_AGAIN = { firstMs: 1000, longestMs: 60_000 };
  */
 export class HostNixSettings {
   #values: ReadonlyMap<string, string> = new Map();
+  #limits = limitsOf({});
   #asking: Promise<void> | undefined;
   #retry: Timer | undefined;
 
@@ -23,6 +26,10 @@ export class HostNixSettings {
   /** The latest that Nix has given. It is empty until `load` has resolved. */
   get values(): ReadonlyMap<string, string> {
     return this.#values;
+  }
+
+  get limits(): BuildOptions {
+    return this.#limits;
   }
 
   /** Waits for the first answer. A scheduler that only serves hooks never needs one. */
@@ -39,6 +46,7 @@ export class HostNixSettings {
   async #askUntilComplete(attempt: number): Promise<void> {
     const answer = await this.ask();
     if ("settings" in answer) this.#values = answer.settings;
+    this.#limits = limitsOf(Object.fromEntries(this.#values));
     this.#retry?.cancel();
     if (answer.kind !== "complete") {
       const again = (): void => void this.#askUntilComplete(attempt + 1);

@@ -84,12 +84,7 @@ export class RebuildService implements Service {
       nix,
       directory: this.#directory,
       settings: () => components.config.rebuilds,
-      limits: () => ({
-        timeoutSeconds: Number(setting("timeout")) || 0,
-        maxSilentSeconds: Number(setting("max-silent-time")) || 0,
-        maxLogBytes: Number(setting("max-build-log-size")) || 0,
-        keepFailed: false,
-      }),
+      limits: () => components.nixSettings.limits,
       machineSet: () => components.machineSet(),
       hostStore: host,
       stores() {

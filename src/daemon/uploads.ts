@@ -58,7 +58,8 @@ export class UploadService implements HookPublishing, Service {
   #opening: Promise<CacheUploader> | undefined;
   /** A store that is forgotten closes its idle sessions by itself. */
   readonly #sources = new LRUCache<string, UploadSource>({ max: MAX_OPEN_STORES });
-  #publicKeys = new Map<string, string>();
+  #initialised: Promise<void> | undefined;
+  #readable: readonly { url: string; key: string }[] = [];
   readonly #onOutputs = (saved: SavedOutputs, hold: OutputsHold): void =>
     this.#uploader?.addBuild(saved, hold);
 
@@ -78,7 +79,11 @@ export class UploadService implements HookPublishing, Service {
       const { events } = this.components.scheduler;
       apply();
       this.#uploader = uploader;
-      this.#publicKeys = new Map(caches.map(({ name, key }) => [name, key.publicKey]));
+      this.#initialised = undefined;
+      this.#readable = caches.flatMap((cache) => {
+        const url = readUrlOf(cache);
+        return url ? { url, key: cache.key.publicKey } : [];
+      });
       events.off("outputs", this.#onOutputs);
       if (caches.length > 0) events.on("outputs", this.#onOutputs);
     };
@@ -135,20 +140,31 @@ export class UploadService implements HookPublishing, Service {
     return names;
   }
 
-  /** The settings with which the gateway's store substitutes from the caches that answer. */
+  /** The caches that the gateway's store substitutes from. */
+  substituters(): string[] {
+    return this.#readable.map(({ url }) => url);
+  }
+
+  /** To be awaited before they are read. Only the first call after a reload takes any time. */
+  initialiseSubstituters(): Promise<void> | undefined {
+    if (!this.#uploader || this.#readable.length === 0) return undefined;
+    this.#initialised ??= waitAtMost(
+      this.components.clock,
+      MAX_SCAN_MS,
+      this.#uploader.initialiseCaches(),
+    );
+    return this.#initialised;
+  }
+
+  /** The settings that it needs for that. */
   substituterSettings(): NixConfig {
-    const readable = Object.entries(this.components.config.caches).flatMap(([name, cache]) => {
-      const url = readUrlOf(cache);
-      const key = this.#publicKeys.get(name);
-      return url && key && !this.#uploader?.isAway(name) ? { url, key } : [];
-    });
+    const readable = this.#readable;
     if (readable.length === 0) return {};
     const ownTimeout = Number(this.components.nixSettings.values.get("connect-timeout"));
     return {
-      // A cache that is away must neither stall the planner nor hide the other substituters.
+      // A cache that is away should be noticed soon, and must not hide the other substituters.
       "connect-timeout": String(ownTimeout || CONNECT_TIMEOUT_SECONDS),
       fallback: "true",
-      "extra-substituters": readable.map(({ url }) => url).join(" "),
       "extra-trusted-public-keys": readable.map(({ key }) => key).join(" "),
       // The planner asks for each path just before it is built, and Nix would remember the miss.
       "narinfo-cache-negative-ttl": "0",

@@ -1,13 +1,17 @@
 import type { GraphSettings } from "../graph/index.ts";
-import type { BuilderSet, LogStorage, Scheduler } from "../scheduler/index.ts";
+import type { BuildOptions, StorePath } from "../nix/index.ts";
+import type { RebuildReport } from "../rebuild/index.ts";
+import type { BuilderSet, BuildSubscriber, LogStorage, Scheduler } from "../scheduler/index.ts";
 import type { StoreDirectories } from "../stores/index.ts";
 import type { GatewayStore } from "./store.ts";
 
-/** docs/reference.md describes these, under `[gateway]`. */
+/** These come from `[gateway]`, and from the settings of this host's Nix. */
 export interface GatewaySettings extends GraphSettings {
   readonly shares: Readonly<Record<string, number>>;
-  /** In milliseconds. Zero for none. */
-  readonly buildTimeout: number;
+  /** The operator's, from `buildTimeout` and from this host's Nix. */
+  readonly limits: BuildOptions;
+  /** Nix's `log-lines`. */
+  readonly logLines: number;
   readonly buildersSubstitute: boolean;
 }
 
@@ -25,4 +29,10 @@ export interface GatewayDeps {
   /** How long an upload may go without a byte moving. */
   stallMs(): number;
   settings(): GatewaySettings;
+  /** Builds a derivation of the gateway's store again, and compares the results. */
+  reproduce(
+    drvPath: StorePath,
+    signal: AbortSignal,
+    subscriber: BuildSubscriber,
+  ): Promise<RebuildReport>;
 }

@@ -1,6 +1,7 @@
 import { Graphs } from "../graph/index.ts";
 import type { RelayConnection } from "../relay/index.ts";
 import { Client, DEFAULT_SHARES, printable } from "../scheduler/index.ts";
+import { UnhashedTargets } from "./client-realisations.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
 import { GatewaySession } from "./gateway-session.ts";
 import { speakServe } from "./serve-server.ts";
@@ -15,12 +16,14 @@ const MAX_CLIENTS = 1000;
 export class GatewayServer {
   readonly graphs: Graphs;
   readonly #builds: SharedBuilds;
+  readonly #unhashed: UnhashedTargets;
   readonly #clients = new Map<string, Client>();
 
   constructor(readonly deps: GatewayDeps) {
     const { store, settings, scheduler } = deps;
     const { durations, clock } = scheduler;
     this.#builds = new SharedBuilds(deps);
+    this.#unhashed = new UnhashedTargets(store);
     this.graphs = new Graphs({ store, builder: this.#builds, durations, clock, settings });
   }
 
@@ -29,7 +32,14 @@ export class GatewayServer {
     try {
       const [, protocol, name = ""] = /^(\w+) (.*)$/s.exec(relay.hello.name) ?? [];
       const { deps, graphs } = this;
-      const session = new GatewaySession(relay, this.#client(name), deps, this.#builds, graphs);
+      const session = new GatewaySession(
+        relay,
+        this.#client(name),
+        deps,
+        this.#builds,
+        graphs,
+        this.#unhashed,
+      );
       deps.store.paths.sessions.warm();
       await (protocol === "serve" ? speakServe(session) : speakWorker(session));
       relay.exit(0);

@@ -1,5 +1,11 @@
 import { once } from "node:events";
-import type { GraphFollower, Graphs, OutputPaths, TargetResult } from "../graph/index.ts";
+import type {
+  GraphFollower,
+  GraphOptions,
+  Graphs,
+  OutputPaths,
+  TargetResult,
+} from "../graph/index.ts";
 import {
   type BuildResult,
   type DerivedPath,
@@ -9,9 +15,15 @@ import {
   type WorkerRequest,
 } from "../nix/index.ts";
 import { type RelayConnection, UNTRUSTED_GATEWAY } from "../relay/index.ts";
-import { type BuildSubscriber, type Client, outcomeOfError } from "../scheduler/index.ts";
+import {
+  type BuildSubscriber,
+  CancelledByOperator,
+  type Client,
+  outcomeOfError,
+} from "../scheduler/index.ts";
 import { closureOf, type Hold, isOwnProbePath } from "../stores/index.ts";
 import { waitAtMost } from "../time/index.ts";
+import { ClientRealisations, type UnhashedTargets } from "./client-realisations.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
 import type { DerivationRequest, SharedBuilds } from "./shared-builds.ts";
 import type { GatewayStore } from "./store.ts";
@@ -31,6 +43,7 @@ export class GatewaySession {
   readonly reader: WireReader;
   readonly store: GatewayStore;
   readonly uploads: Uploads = new Uploads(this);
+  readonly realisations: ClientRealisations = new ClientRealisations(this);
   /** Whether the client's word is taken for the contents of paths. */
   readonly trusted: boolean;
   readonly #hold: Hold;
@@ -43,6 +56,7 @@ export class GatewaySession {
     readonly deps: GatewayDeps,
     readonly builds: SharedBuilds,
     readonly graphs: Graphs,
+    readonly unhashed: UnhashedTargets,
   ) {
     this.reader = new WireReader(relay.input);
     this.store = deps.store;
@@ -87,21 +101,53 @@ export class GatewaySession {
     return this.store.infos(paths, this.relay.gone);
   }
 
-  async closure(paths: readonly StorePath[]): Promise<StorePath[]> {
+  /** With `includeOutputs`, it also has the closures of the valid outputs of each .drv in it. */
+  async closure(paths: readonly StorePath[], includeOutputs = false): Promise<StorePath[]> {
     await this.keep(paths);
-    return (await closureOf(this.store.paths, paths, this.relay.gone)).map(({ path }) => path);
+    const infos = await closureOf(this.store.paths, paths, this.relay.gone);
+    const closure = infos.map(({ path }) => path);
+    if (!includeOutputs) return closure;
+    const outputs = closure
+      .filter((path) => path.endsWith(".drv"))
+      .flatMap((drvPath) =>
+        this.store.readDerivation(drvPath).outputs.flatMap(({ path }) => path ?? []),
+      );
+    return this.closure([...paths, ...(await this.valid(outputs))]);
   }
 
   /** Throws before anything is read if the path is not valid. */
   async narOf(path: StorePath): Promise<AsyncIterable<Buffer>> {
     const [info] = await this.infos([path]);
     if (!info) throw new Error(`path '${path}' is not valid`);
-    return this.store.paths.verifiedNar(info, this.relay.gone);
+    const { paths } = this.store;
+    const chunks = paths.verifiedNar(info, this.relay.gone, paths.clientSessions);
+    // Once a NAR has begun, neither protocol can report an error. A small one is now verified.
+    const first = await chunks.next();
+    return (async function* () {
+      if (!first.done) yield first.value;
+      yield* chunks;
+    })();
   }
 
   /** Passes a request on to the store's own Nix. */
   ask<T>(request: WorkerRequest<T>): Promise<T> {
     return this.store.paths.use(this.relay.gone, (store) => store.perform(request));
+  }
+
+  /**
+   * Like `ask`, for a request that reaches the substituters. A build that follows warns of them.
+   */
+  askSubstituters<T>(request: WorkerRequest<T>): Promise<T> {
+    return this.store.withSubstituters(
+      this.relay.gone,
+      () => {},
+      (store, event) => store.perform(request, { event }),
+    );
+  }
+
+  /** Aborted when the client cancels its build. */
+  get cancelled(): AbortSignal {
+    return this.#hungUp.signal;
   }
 
   requireTrust(action: string): void {
@@ -128,14 +174,22 @@ export class GatewaySession {
     return { ...result, message };
   }
 
-  /** Builds the targets and all that they need. It returns a result for the text of each. */
+  /** Builds the targets and all that they need. It returns what `targetResults` does. */
   async buildGraph(
     targets: readonly DerivedPath[],
     follower: GraphFollower,
+    options: GraphOptions = {},
   ): Promise<Map<string, TargetResult>> {
     await this.keep(targets.map(({ path }) => path));
-    const results = await this.graphs.build(targets, this.client, follower, this.#hungUp.signal);
+    const results = await this.graphs
+      .build(targets, this.client, follower, this.#hungUp.signal, options)
+      .catch((error: Error) => {
+        throw error instanceof CancelledByOperator
+          ? new Error(`the graph ${error.message}`)
+          : error;
+      });
     await this.keep([...results.values()].flatMap(({ outputs }) => [...outputs.values()]));
+    for (const { path, outputs } of targets) if (outputs) this.unhashed.add(path);
     return results;
   }
 

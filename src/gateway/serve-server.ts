@@ -1,11 +1,15 @@
 import {
+  type BuildOptions,
   encodeBuiltOutputs,
   encodeVerdict,
   encodeVersion,
+  type LogEvent,
   LogGuard,
   message,
   type PathInfo,
+  parseDerivedPath,
   readDerivation,
+  readDerivedPaths,
   readGreeting,
   readNar,
   readPath,
@@ -16,11 +20,20 @@ import {
   str,
   strings,
   u64,
+  type WireReader,
 } from "../nix/index.ts";
 import type { BuildSubscriber } from "../scheduler/index.ts";
+import { printable } from "../scheduler/index.ts";
+import { failureAmong, floatingOutputs } from "./build-replies.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 
 const NOTHING = Buffer.alloc(0);
+/** What `nix-store --realise` exits with. */
+const EXIT_CODES: Readonly<Record<string, number>> = {
+  PermanentFailure: 100,
+  DependencyFailed: 100,
+  TimedOut: 101,
+};
 
 /**
  * Speaks as `nix-store --serve --write`. That protocol has no error replies, so an error ends the
@@ -51,9 +64,12 @@ async function perform(session: GatewaySession, command: number, minor: number):
         ...(await session.infos(await readPaths(reader))).map(encodeInfo),
         str(""),
       ]);
-    case ServeCommand.QueryClosure:
-      await reader.bool(); // include outputs
-      return strings(await session.closure(await readPaths(reader)));
+    case ServeCommand.QueryClosure: {
+      const includeOutputs = await reader.bool();
+      return strings(await session.closure(await readPaths(reader), includeOutputs));
+    }
+    case ServeCommand.BuildPaths:
+      return buildPaths(session, minor);
     case ServeCommand.DumpStorePath:
       for await (const chunk of await session.narOf(await readPath(reader)))
         await session.send(chunk);
@@ -67,41 +83,61 @@ async function perform(session: GatewaySession, command: number, minor: number):
       return build(session, minor);
     default:
       throw new Error(
-        "over ssh:// the gateway is only a remote builder and a place to copy paths. " +
+        "over ssh:// the gateway only builds and copies paths. " +
           "For anything else, write ssh-ng:// instead",
       );
   }
 }
 
 async function build(session: GatewaySession, minor: number): Promise<Buffer> {
-  const { reader, relay } = session;
+  const { reader } = session;
   const [drvPath, derivation] = [await readPath(reader), await readDerivation(reader)];
-  const [maxSilentSeconds, timeoutSeconds, maxLogBytes] = [
-    await reader.u64(),
-    await reader.u64(),
-    await reader.u64(),
-  ];
-  await reader.exactly(2 * 8); // repeats, enforce determinism
-  const options = {
-    maxSilentSeconds,
-    timeoutSeconds,
-    maxLogBytes,
-    keepFailed: minor >= 7 && (await reader.bool()),
-  };
+  const request = { drvPath, derivation, limits: await readLimits(reader, minor) };
+  const result = await withLog(session, (log) => session.build(request, log, "plain"));
+  const outputs =
+    minor >= 6 ? encodeBuiltOutputs(floatingOutputs(session, request, result)) : NOTHING;
+  return message(encodeVerdict(result), outputs);
+}
 
-  // Standard error is the client's build log, and the only way to tell it anything.
+async function buildPaths(session: GatewaySession, minor: number): Promise<Buffer> {
+  // In this protocol a .drv alone stands for all its outputs.
+  const targets = (await readDerivedPaths(session.reader)).map((target) =>
+    target.text.endsWith(".drv") && !target.outputs ? parseDerivedPath(`${target.path}!*`) : target,
+  );
+  const limits = await readLimits(session.reader, minor);
+  const failure = await withLog(session, (log) =>
+    session.buildGraph(
+      targets,
+      { report: log.report, progress() {}, subscriber: () => log },
+      { limits },
+    ),
+  ).then(failureAmong, ({ message }: Error) => ({ status: "MiscFailure", message }));
+  if (!failure) return u64(0);
+  return message(
+    u64(EXIT_CODES[failure.status] ?? 1),
+    str(`drover: ${printable(failure.message)}`),
+  );
+}
+
+async function readLimits(reader: WireReader, minor: number): Promise<BuildOptions> {
+  const maxSilentSeconds = await reader.u64();
+  const timeoutSeconds = await reader.u64();
+  const maxLogBytes = await reader.u64();
+  await reader.exactly(2 * 8); // repeats, enforce determinism
+  const keepFailed = minor >= 7 && (await reader.bool());
+  return { maxSilentSeconds, timeoutSeconds, maxLogBytes, keepFailed };
+}
+
+/** Standard error is the client's build log, and the only way to tell it anything. */
+async function withLog<T>(
+  { relay }: GatewaySession,
+  work: (log: BuildSubscriber) => Promise<T>,
+): Promise<T> {
   const guard = new LogGuard();
   const log = (bytes: Buffer): void => void relay.writeLog(2, guard.pass(bytes));
-  const subscriber: BuildSubscriber = {
-    log,
-    report: (event) => void (event.action === "msg" && log(Buffer.from(`${event.msg}\n`))),
-  };
-  const result = await session.build({ drvPath, derivation, limits: options }, subscriber, "plain");
-  relay.write(2, guard.end());
-  return message(
-    encodeVerdict(result),
-    minor >= 6 ? encodeBuiltOutputs(derivation, result) : NOTHING,
-  );
+  const report = (event: LogEvent): void =>
+    void (event.action === "msg" && log(Buffer.from(`${event.msg}\n`)));
+  return work({ log, report }).finally(() => relay.write(2, guard.end()));
 }
 
 function encodeInfo({

@@ -1,5 +1,4 @@
 import type { OutputListener, OutputPaths, StepBuild, StepOptions } from "../graph/index.ts";
-import { realisationId } from "../nix/index.ts";
 import type {
   BuildContext,
   BuildSpec,
@@ -8,6 +7,7 @@ import type {
   Outcome,
   OutputSink,
 } from "../scheduler/index.ts";
+import { realisationsOf } from "../scheduler/index.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
 import { LogTail } from "./log-tail.ts";
 import type { UnsavedOutputs } from "./unsaved-outputs.ts";
@@ -25,7 +25,7 @@ export interface SharedBuildInputs {
 export class SharedBuild implements StepBuild, OutputSink {
   readonly task: BuildTask;
   readonly store: OutputSink["store"];
-  readonly tail = new LogTail();
+  readonly tail: LogTail;
   inputLost = false;
   readonly #deps: GatewayDeps;
   readonly #inputs: SharedBuildInputs;
@@ -41,6 +41,7 @@ export class SharedBuild implements StepBuild, OutputSink {
   ) {
     this.#deps = deps;
     this.#inputs = inputs;
+    this.tail = new LogTail(deps.settings().logLines);
     const { scheduler, store } = deps;
     const forbiddenStore = deps.hostStore();
     const { scope } = store;
@@ -68,15 +69,11 @@ export class SharedBuild implements StepBuild, OutputSink {
 
   receive(built: HeldOutputs, signal: AbortSignal): Promise<void> {
     const { store } = this.#deps;
-    const { derivation } = built.spec;
     const outputs = new Map([...built.outputs].map(([name, { path }]) => [name, path]));
     const saving = this.#inputs.saved.then(() => store.save(built, signal));
     this.#inputs.source.add(built.infos, saving);
     this.#outputs = outputs;
-    for (const { name, path: declared } of derivation.outputs) {
-      const path = outputs.get(name);
-      if (path && !declared) store.realisations.set(realisationId(derivation, name), path);
-    }
+    for (const { id, path } of realisationsOf(built)) store.realisations.set(id, path);
     for (const listener of this.#listeners) listener.built(outputs, built.entry);
     saving.catch(() => {
       this.#outputs = undefined;

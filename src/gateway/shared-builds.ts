@@ -3,7 +3,6 @@ import type { OutputPaths, StepBuilder, StepOptions, StepRequest } from "../grap
 import type { Needs } from "../machines/index.ts";
 import {
   type BasicDerivation,
-  type BuildOptions,
   encodeDerivation,
   isImpure,
   type PathInfo,
@@ -19,19 +18,12 @@ import {
 } from "../scheduler/index.ts";
 import { closureOf } from "../stores/index.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
+import { tightest } from "./limits.ts";
 import { SharedBuild } from "./shared-build.ts";
 import { UnsavedOutputs } from "./unsaved-outputs.ts";
 
-export const NO_LIMITS: BuildOptions = {
-  timeoutSeconds: 0,
-  maxSilentSeconds: 0,
-  maxLogBytes: 0,
-  keepFailed: false,
-};
-
 /** A step of a graph, or one BuildDerivation request. */
 export interface DerivationRequest extends StepRequest {
-  readonly limits?: BuildOptions;
   /** Set once the request of an untrusted client has been checked. */
   readonly untrusted?: boolean;
 }
@@ -70,7 +62,7 @@ export class SharedBuilds implements StepBuilder {
     options: StepOptions | undefined,
     signal: AbortSignal,
   ): Promise<SharedBuild | OutputPaths> {
-    const { drvPath, derivation } = request;
+    const { drvPath, derivation, unresolvedHash } = request;
     const saves: Promise<void>[] = [];
     const infos = (paths: readonly StorePath[]): Promise<PathInfo[]> => {
       saves.push(...this.#paths.savesOf(paths));
@@ -96,13 +88,23 @@ export class SharedBuilds implements StepBuilder {
     // Left to the queue, a made-up system would become a label in the metrics.
     const problem = this.problemWith(needs);
     if (problem) throw new Error(problem);
-    const limits = this.#limited(request.limits ?? NO_LIMITS);
+    const limits = tightest(this.deps.settings().limits, request.limits);
     const substitute = this.deps.substitute() || (!!options && this.#hasCachedInput(closure));
     const single = request.untrusted ? "untrusted-request" : "trusted-request";
     const origin = options ? "graph" : single;
     const build = new SharedBuild(
       this.deps,
-      { drvPath, derivation, inputs, needs, limits, substitute, client: client.name, origin },
+      {
+        drvPath,
+        derivation,
+        unresolvedHash,
+        inputs,
+        needs,
+        limits,
+        substitute,
+        client: client.name,
+        origin,
+      },
       { client, machineSet: this.deps.machineSet() },
       { source: this.#paths, saved: Promise.all(saves) },
       options,
@@ -132,15 +134,6 @@ export class SharedBuilds implements StepBuilder {
   #running(key: string): SharedBuild | undefined {
     const build = this.#builds.get(key);
     return build?.task.signal.aborted ? undefined : build;
-  }
-
-  /** A client can only shorten the operator's limit. */
-  #limited(wanted: BuildOptions): BuildOptions {
-    const operators = Math.ceil(this.deps.settings().buildTimeout / 1000);
-    const timeouts = [wanted.timeoutSeconds, operators].filter(Boolean);
-    const timeoutSeconds = timeouts.length > 0 ? Math.min(...timeouts) : 0;
-    // A kept directory would fill a builder that the client cannot log in to.
-    return { ...wanted, timeoutSeconds, keepFailed: false };
   }
 
   /** An input with somebody else's signature has come from a cache, which builders may have too. */

@@ -111,8 +111,7 @@ export class StoreCollector {
     if (!this.#isFull) return;
     const { store } = this;
     const excess = this.#size - this.options.maxSize() * COLLECT_DOWN_TO;
-    // Idle sessions still pin what they have imported.
-    store.sessions.closeIdle();
+    store.closeIdle();
     await store.holds
       .sparing(() => store.use(FOREVER, (session) => session.collectGarbage(excess)))
       .finally(() => store.forget());
@@ -143,7 +142,7 @@ export class StoreCollector {
     const { store } = this;
     return withRetries(this.options.clock, RETRY_DELETION, async () => {
       const paths = await find();
-      store.sessions.closeIdle();
+      store.closeIdle();
       if (paths.length > 0) await store.use(FOREVER, (session) => session.deletePaths(paths));
     }).finally(() => store.forget());
   }

@@ -1,23 +1,37 @@
-import type { GraphStore } from "../graph/index.ts";
+import type { GraphStore, OutputPaths, Report, StepRequest } from "../graph/index.ts";
 import {
   addToStore,
+  type BuildResult,
   type Derivation,
-  type LogEvent,
+  type DerivedPath,
+  derivationFile,
   type NewContent,
   type NixConfig,
   type PathData,
   type PathInfo,
+  queryMissing,
   type Realisation,
   type SecretKey,
   type StorePath,
   storeDirOf,
+  succeeded,
   type WorkerStore,
 } from "../nix/index.ts";
 import { type HeldOutputs, importOutputs } from "../scheduler/index.ts";
-import { type Hold, type LocalNix, LocalStore, SessionScope } from "../stores/index.ts";
+import {
+  type Hold,
+  type LocalNix,
+  LocalStore,
+  newProbePath,
+  openLocalStore,
+  type Session,
+  SessionScope,
+  withSettings,
+} from "../stores/index.ts";
 import { Realisations } from "./realisations.ts";
 import { type CollectorOptions, StoreCollector } from "./store-collector.ts";
 import { StoreFiles } from "./store-files.ts";
+import { PROBE_LIMIT_MS, Substituters } from "./substituters.ts";
 
 export interface GatewayStoreOptions extends CollectorOptions {
   readonly root: string;
@@ -27,9 +41,12 @@ export interface GatewayStoreOptions extends CollectorOptions {
   readonly nix: LocalNix;
   /** How builders are reached. */
   readonly builderNix: LocalNix;
-  hasSubstituters(): boolean;
+  /** None if substitution is off. */
+  substituters(): readonly string[];
+  setProblem(topic: string, problem: string | undefined): void;
   /** Settings that may change while the store is open. */
   moreSettings(): NixConfig;
+  onDamage(path: StorePath): void;
   secretKey(): SecretKey | undefined;
 }
 
@@ -42,15 +59,28 @@ export class GatewayStore implements GraphStore {
   readonly scope: SessionScope;
   readonly realisations: Realisations;
   readonly #files: StoreFiles;
+  readonly #substituters: Substituters;
   readonly #collector: StoreCollector;
 
   constructor(readonly options: GatewayStoreOptions) {
-    const { root, nix, builderNix, clock, moreSettings } = options;
-    const drop = (path: StorePath): Promise<string> =>
-      this.#collector.drop(path).then(
+    const { root, nix, builderNix, clock, setProblem, substituters: urls } = options;
+    this.#substituters = new Substituters({
+      clock,
+      urls,
+      setProblem,
+      probe: (url) => this.#probe(url),
+    });
+    const moreSettings = (): NixConfig => ({
+      ...options.moreSettings(),
+      substituters: this.#substituters.usable.join(" "),
+    });
+    const drop = (path: StorePath): Promise<string> => {
+      options.onDamage(path);
+      return this.#collector.drop(path).then(
         () => "It has been dropped, so the same command will send or build it again",
         ({ message }: Error) => `It could not be dropped yet, so try again: ${message}`,
       );
+    };
     this.paths = new LocalStore({ uri: root, nix }, clock, { moreSettings, drop });
     this.scope = new SessionScope(builderNix);
     this.realisations = new Realisations(root);
@@ -58,6 +88,10 @@ export class GatewayStore implements GraphStore {
     this.#collector = new StoreCollector(this.paths, this.#files, options, () =>
       this.realisations.prune((path) => this.paths.holds.has(path) || this.#files.has(path)),
     );
+  }
+
+  get hasSubstituters(): boolean {
+    return this.options.substituters().length > 0;
   }
 
   holdUntil(until: AbortSignal): Hold {
@@ -112,14 +146,15 @@ export class GatewayStore implements GraphStore {
       begun.delete(path);
       this.#collector.grew(narSize);
     };
-    return this.#write(begun, signal, (store) =>
+    const write = this.paths.clientSessions.use(signal, ({ store }) =>
       store.importPaths(noted(), onImported, signatures),
     );
+    return this.#cleaningUp(write, begun);
   }
 
   /** Adds a source or a .drv, and holds it as soon as its path is known. */
   add(content: NewContent, hold: Hold["add"], signal: AbortSignal): Promise<PathInfo> {
-    return this.paths.use(signal, async (store) => {
+    return this.paths.clientSessions.use(signal, async ({ store }) => {
       const info = await store.perform(addToStore(content));
       await hold([info.path]);
       this.#collector.grew(info.narSize);
@@ -137,44 +172,124 @@ export class GatewayStore implements GraphStore {
       this.paths.remember(info);
       this.#collector.grew(info.narSize);
     };
-    return this.#write(new Set(infos.map(({ path }) => path)), signal, (store) =>
+    const write = this.paths.use(signal, (store) =>
       importOutputs(store, { ...built, infos }, { signal, onImported }),
+    );
+    return this.#cleaningUp(
+      write,
+      infos.map(({ path }) => path),
     );
   }
 
-  /** The realisation of an output, signed if there is a key. */
-  signed(id: string, path: StorePath): Realisation {
-    const key = this.options.secretKey();
-    return { path, signatures: key ? [key.signRealisation(id, path)] : [] };
+  addDerivation(
+    { drvPath, derivation }: StepRequest,
+    hold: Hold["add"],
+    signal: AbortSignal,
+  ): Promise<StorePath> {
+    return this.add(derivationFile(drvPath, derivation), hold, signal).then(({ path }) => path);
+  }
+
+  /** Adds the gateway's signature, if there is a key. */
+  signed(id: string, { path, signatures }: Realisation): Realisation {
+    const own = this.options.secretKey()?.signRealisation(id, path) ?? [];
+    return { path, signatures: [...new Set(signatures.concat(own))] };
   }
 
   /** A substituter that fails counts as lacking the path. */
   async substitute(
     paths: readonly StorePath[],
     signal: AbortSignal,
-    event?: (event: LogEvent) => void,
+    report: Report = () => {},
   ): Promise<Set<StorePath>> {
-    if (paths.length === 0 || !this.options.hasSubstituters()) return new Set();
-    const fetched = await this.paths
-      .use(signal, (store) => store.substitute(paths, event && { event }))
-      .catch(() => this.paths.validPaths(paths, signal));
+    if (paths.length === 0 || !this.hasSubstituters) return new Set();
+    const fetched = await this.withSubstituters(signal, report, (store, event) =>
+      store.substitute(paths, { event }),
+    ).catch((error: Error) => {
+      this.#noteFailure(error, signal, report);
+      return this.paths.validPaths(paths, signal);
+    });
     // Their references have come too, which only a new measurement would show.
     if (fetched.size > 0) this.#collector.grewByUnknownAmount();
+    await this.#removeUnfinished(paths.filter((path) => !fetched.has(path)));
     return fetched;
   }
 
-  /** If the work fails, those of the paths that are half written are removed before it rejects. */
-  async #write(
-    paths: Set<StorePath>,
+  async willBuild(
+    targets: readonly DerivedPath[],
     signal: AbortSignal,
-    work: (store: WorkerStore) => Promise<void>,
-  ): Promise<void> {
-    try {
-      await this.paths.use(signal, work);
-    } catch (error) {
-      const onDisk = [...paths].filter((path) => this.#files.has(path));
-      if (onDisk.length > 0) await this.#collector.removeUnfinished(onDisk);
+    report: Report,
+  ): Promise<Set<StorePath>> {
+    const query = queryMissing(targets);
+    const missing = await this.withSubstituters(signal, report, (store, event) =>
+      store.perform(query, { event }),
+    ).catch((error: Error) => this.#noteFailure(error, signal, report));
+    return new Set(missing?.willBuild);
+  }
+
+  async substituteOutputs(
+    drvPath: StorePath,
+    names: readonly string[],
+    signal: AbortSignal,
+    report: Report,
+  ): Promise<OutputPaths> {
+    const fetch = async (store: WorkerStore, event: Report): Promise<BuildResult> => {
+      const result = await store.buildFromStore({ drvPath, log: { event } }, names.join());
+      if (!succeeded(result)) throw new Error(result.message);
+      return result;
+    };
+    const result = await this.withSubstituters(signal, report, fetch).catch((error: Error) =>
+      this.#noteFailure(error, signal, report),
+    );
+    this.#collector.grewByUnknownAmount();
+    return new Map([...(result?.outputs ?? [])].map(([name, { path }]) => [name, path]));
+  }
+
+  /** Runs a query for which the store's Nix may ask its substituters. */
+  withSubstituters<T>(
+    signal: AbortSignal,
+    report: Report,
+    query: (store: WorkerStore, report: Report) => Promise<T>,
+  ): Promise<T> {
+    const substituters = this.#substituters;
+    const isCurrent = ({ openedAt }: Session): boolean => openedAt >= substituters.changedAt;
+    return substituters.run(signal, report, (limited, watch) => {
+      const work = ({ store }: Session<WorkerStore>): Promise<T> =>
+        query(store, (event) => {
+          // A Nix that has had trouble with a substituter leaves it out, and says so only once.
+          if (event.action === "msg") {
+            store.connection.reusable = false;
+            // A download that broke off may have been that of a reference.
+            this.#collector.grewByUnknownAmount();
+          }
+          watch(event);
+        });
+      return this.paths.sessions.use(limited, work, isCurrent);
+    });
+  }
+
+  #noteFailure({ message }: Error, signal: AbortSignal, report: Report): undefined {
+    signal.throwIfAborted();
+    this.#substituters.noteFailure(message, report);
+  }
+
+  /** Nix asks, so that it is done with Nix's own credentials, certificates and proxy. */
+  async #probe(url: string): Promise<void> {
+    const { nix, clock, storeDir, moreSettings } = this.options;
+    const once = withSettings(nix, { ...moreSettings(), "download-attempts": "1" });
+    const store = await openLocalStore(once, url, { peer: url, clock, stallMs: PROBE_LIMIT_MS });
+    await store.validPaths([newProbePath(storeDir)]).finally(() => store.connection.close());
+  }
+
+  /** If the write fails, those of the paths that are half written are removed before it rejects. */
+  #cleaningUp(write: Promise<void>, paths: Iterable<StorePath>): Promise<void> {
+    return write.catch(async (error) => {
+      await this.#removeUnfinished([...paths]);
       throw error;
-    }
+    });
+  }
+
+  async #removeUnfinished(paths: readonly StorePath[]): Promise<void> {
+    const onDisk = paths.filter((path) => this.#files.has(path));
+    if (onDisk.length > 0) await this.#collector.removeUnfinished(onDisk);
   }
 }

@@ -1,5 +1,5 @@
 import { checkBuildable } from "../graph/index.ts";
-import { nameOf, unparseDerivation } from "../nix/index.ts";
+import { derivationFile } from "../nix/index.ts";
 import type { DerivationRequest } from "./shared-builds.ts";
 import type { Uploads } from "./uploads.ts";
 
@@ -22,11 +22,6 @@ export async function checkUntrustedRequest(
     );
   }
   checkBuildable(drvPath, derivation);
-  const { path } = await uploads.add({
-    name: nameOf(drvPath),
-    method: "text:sha256",
-    references: derivation.inputs,
-    data: [Buffer.from(unparseDerivation(derivation), "latin1")],
-  });
+  const { path } = await uploads.add(derivationFile(drvPath, derivation));
   return { ...request, drvPath: path, untrusted: true };
 }

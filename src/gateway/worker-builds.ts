@@ -1,22 +1,25 @@
 import type { GraphFollower, StepCounts, TargetResult } from "../graph/index.ts";
 import {
   ActivityType,
-  type BuildOptions,
+  type BuildVerdict,
   type DerivedPath,
   encodeBuiltOutputs,
-  encodeRealisations,
   encodeVerdict,
   type LogEvent,
   list,
   message,
+  type Realisation,
   ResultType,
   str,
-  succeeded,
+  u64,
   Verbosity,
 } from "../nix/index.ts";
-import { type BuildSubscriber, CancelledByOperator, printable } from "../scheduler/index.ts";
+import { type BuildSubscriber, printable } from "../scheduler/index.ts";
+import { failureAmong, floatingOutputs } from "./build-replies.ts";
+import { checkBuilds } from "./check-builds.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 import type { DerivationRequest } from "./shared-builds.ts";
+import type { Dialect, WorkerConversation } from "./worker-conversation.ts";
 import {
   ActivityStream,
   OWN_ACTIVITY,
@@ -26,9 +29,10 @@ import {
 
 /** Runs a BuildDerivation request, and returns its reply. */
 export async function buildDerivation(
-  session: GatewaySession,
-  request: DerivationRequest & { limits: BuildOptions },
+  conversation: WorkerConversation,
+  request: DerivationRequest,
 ): Promise<Buffer> {
+  const { session, dialect } = conversation;
   const stream = new ActivityStream(session.relay);
   const writer = new WorkerLogWriter(stream);
   // A client that joins during the download gets the log too, so the log has its own activity.
@@ -39,7 +43,11 @@ export async function buildDerivation(
   };
   try {
     const result = await session.build(request, subscriber, "with-log-tail");
-    return message(encodeVerdict(result), encodeBuiltOutputs(request.derivation, result));
+    return encodeResult(
+      dialect,
+      result,
+      floatingOutputs(session, request, result, dialect.realisationsByPath),
+    );
   } finally {
     writer.flush();
     stream.stopAll();
@@ -47,38 +55,60 @@ export async function buildDerivation(
 }
 
 /** Runs a BuildPaths request, in which a failed build is an error. */
-export async function buildPaths(session: GatewaySession, targets: DerivedPath[]): Promise<void> {
-  const failed = (await followGraph(session, targets)).filter((result) => !succeeded(result));
-  const [first] = failed;
-  const more = failed.length > 1 ? `\n${failed.length - 1} more targets were not built` : "";
-  if (first) throw new Error(first.message + more);
+export async function buildPaths(
+  { session }: WorkerConversation,
+  targets: DerivedPath[],
+  check = false,
+): Promise<Buffer> {
+  const failure = failureAmong(await followGraph(session, targets, check));
+  if (failure) throw new Error(failure.message);
+  return u64(1);
 }
 
 /** Runs a BuildPathsWithResults request, and returns its reply. */
 export async function buildPathsWithResults(
-  session: GatewaySession,
+  { session, dialect }: WorkerConversation,
   targets: DerivedPath[],
+  check: boolean,
 ): Promise<Buffer> {
-  return list(await followGraph(session, targets), ({ text, status, outputs, ...result }) =>
-    message(
-      str(text),
-      encodeVerdict({ status, message: result.message && `drover: ${printable(result.message)}` }),
-      encodeRealisations([...outputs].map(([id, path]) => [id, session.store.signed(id, path)])),
-    ),
+  const results = await followGraph(session, targets, check);
+  return list(
+    targets.filter(({ text }) => results.has(text)),
+    ({ text }) => {
+      const result = results.get(text) as TargetResult;
+      const outputs = [...result.outputs].map(([id, path]): [string, Realisation] => {
+        const unsigned = { path, signatures: [] };
+        return [id, dialect.realisationsByPath ? unsigned : session.store.signed(id, unsigned)];
+      });
+      const said = result.message && `drover: ${printable(result.message)}`;
+      return message(str(text), encodeResult(dialect, { ...result, message: said }, outputs));
+    },
+  );
+}
+
+function encodeResult(
+  { minor, realisationsByPath }: Dialect,
+  verdict: BuildVerdict,
+  outputs: readonly [string, Realisation][],
+): Buffer {
+  return message(
+    encodeVerdict(verdict, minor >= 37),
+    encodeBuiltOutputs(outputs, realisationsByPath),
   );
 }
 
 async function followGraph(
   session: GatewaySession,
   targets: readonly DerivedPath[],
-): Promise<(TargetResult & { text: string })[]> {
+  check: boolean,
+): Promise<Map<string, TargetResult>> {
   const stream = new ActivityStream(session.relay);
+  const follower = new WorkerFollower(stream);
   stream.report(silentActivity(ActivityType.Builds));
   try {
-    const results = await session.buildGraph(targets, new WorkerFollower(stream));
-    return targets.map(({ text }) => ({ text, ...(results.get(text) as TargetResult) }));
-  } catch (error) {
-    throw error instanceof CancelledByOperator ? new Error(`the graph ${error.message}`) : error;
+    return await (check
+      ? checkBuilds(session, targets, follower)
+      : session.buildGraph(targets, follower));
   } finally {
     stream.stopAll();
   }

@@ -2,9 +2,8 @@ import { Readable } from "node:stream";
 import {
   addSignatures,
   type BuildOptions,
-  type DerivedPath,
-  encodePathInfo,
   encodeRealisation,
+  encodeStoredPathInfo,
   list,
   message,
   type PathData,
@@ -29,24 +28,22 @@ import {
   WireReader,
   WorkerOp,
 } from "../nix/index.ts";
-import { missingPaths, outputMap, realisationOf } from "./derivation-queries.ts";
+import { missingPaths, outputMap } from "./derivation-queries.ts";
 import type { GatewaySession } from "./gateway-session.ts";
+import { limitsOf } from "./limits.ts";
 import { buildDerivation, buildPaths, buildPathsWithResults } from "./worker-builds.ts";
-import { NO_CHECK_OR_REPAIR } from "./worker-refusals.ts";
+import type { WorkerConversation } from "./worker-conversation.ts";
+import { NO_REPAIR } from "./worker-refusals.ts";
 
 const NORMAL_MODE = 0;
+const CHECK_MODE = 2;
+const MAX_SIGNATURES = 100;
+const MAX_REALISATION = 1024 * 1024;
 const MAX_NAME = 4096;
 const OK = u64(1);
 const NOTHING = Buffer.alloc(0);
 
 export type OperationResult = Buffer | AsyncIterable<Buffer>;
-
-/** One conversation in the worker protocol. */
-export interface WorkerConversation {
-  readonly session: GatewaySession;
-  readonly reader: WireReader;
-  limits: BuildOptions;
-}
 
 /**
  * Consumes the whole of a request, and returns the function that answers it. The conversation
@@ -90,14 +87,14 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
     async ([paths, substitute], session) => strings(await session.valid(paths, substitute)),
   ),
   [WorkerOp.QueryPathInfo]: operation(readPath, async (path, session) =>
-    list(await session.infos([path]), encodePathInfo),
+    list(await session.infos([path]), encodeStoredPathInfo),
   ),
   [WorkerOp.QueryPathFromHashPart]: operation(
     (reader) => reader.text(MAX_NAME),
     async (hashPart, session) => str((await session.ask(queryPathFromHashPart(hashPart))) ?? ""),
   ),
   [WorkerOp.QuerySubstitutablePaths]: operation(readPaths, (paths, session) =>
-    session.ask(querySubstitutablePaths(paths)).then(strings),
+    session.askSubstituters(querySubstitutablePaths(paths)).then(strings),
   ),
   [WorkerOp.QueryReferrers]: operation(readPath, (path, session) =>
     session.ask(queryReferrers(path)).then(strings),
@@ -115,21 +112,26 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
       message(str(name), str(path ?? "")),
     ),
   ),
-  [WorkerOp.QueryRealisation]: operation(
-    (reader) => reader.text(MAX_NAME),
-    async (id, session) => {
-      const path = await realisationOf(session, id);
-      return strings(path ? [encodeRealisation(id, session.store.signed(id, path))] : []);
-    },
-  ),
+  [WorkerOp.QueryRealisation]: async ({ reader, session, dialect }) => {
+    const byPath = dialect.realisationsByPath;
+    const id = await (byPath ? readIdByPath(reader) : reader.text(MAX_NAME));
+    return async () => {
+      const found = await session.realisations.find(id);
+      return list(found ? [found] : [], ({ path, signatures }) =>
+        byPath
+          ? message(str(path), strings(signatures))
+          : str(encodeRealisation(id, { path, signatures })),
+      );
+    };
+  },
   [WorkerOp.NarFromPath]: operation(readPath, (path, session) => session.narOf(path)),
 
   [WorkerOp.AddToStore]: streaming(async ({ reader, session }) => {
     const [name, method] = [await reader.text(MAX_NAME), await reader.text(MAX_NAME)];
     const references = await readPaths(reader);
-    if (await reader.bool()) throw new Error(NO_CHECK_OR_REPAIR);
+    if (await reader.bool()) throw new Error(NO_REPAIR);
     const info = await session.uploads.add({ name, method, references, data: reader.frames() });
-    return message(str(info.path), encodePathInfo(info));
+    return message(str(info.path), encodeStoredPathInfo(info));
   }),
   [WorkerOp.AddToStoreNar]: streaming(async (conversation) => {
     const { reader } = conversation;
@@ -162,49 +164,56 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
   [WorkerOp.AddSignatures]: operation(
     async (reader) => [await readPath(reader), await readSignatures(reader)] as const,
     async ([path, signatures], session) => {
-      session.requireTrust("add signatures");
+      const [info] = await session.infos([path]);
+      // A store takes them from anyone, and a path with too many could no longer be read.
+      if (new Set([...(info?.signatures ?? []), ...signatures]).size > MAX_SIGNATURES)
+        throw new Error(`a path can have ${MAX_SIGNATURES} signatures`);
       await session.ask(addSignatures(path, signatures));
       session.store.paths.forget();
       return OK;
     },
   ),
-  [WorkerOp.RegisterDrvOutput]: operation(
-    (reader) => reader.text(),
-    async (json, session) => {
-      session.requireTrust("register the outputs of derivations");
-      const { id, path } = parseRealisation(json, session.store.options.storeDir);
-      session.store.realisations.set(id, path);
-      return NOTHING;
-    },
-  ),
+  [WorkerOp.RegisterDrvOutput]: async ({ reader, session, dialect }) => {
+    const { id, ...realisation } = dialect.realisationsByPath
+      ? {
+          id: await readIdByPath(reader),
+          path: await readPath(reader),
+          signatures: await readSignatures(reader),
+        }
+      : parseRealisation(await reader.text(MAX_REALISATION), session.store.options.storeDir);
+    return () => session.realisations.register(id, realisation).then(() => NOTHING);
+  },
 
-  [WorkerOp.EnsurePath]: operation(readPath, (path, session) =>
-    buildPaths(session, [parseDerivedPath(path)]).then(() => OK),
-  ),
-  [WorkerOp.BuildPaths]: buildOperation((session, targets) =>
-    buildPaths(session, targets).then(() => OK),
-  ),
+  [WorkerOp.EnsurePath]: async (conversation) => {
+    const target = parseDerivedPath(await readPath(conversation.reader));
+    return () => buildPaths(conversation, [target]);
+  },
+  [WorkerOp.BuildPaths]: buildOperation(buildPaths),
   [WorkerOp.BuildPathsWithResults]: buildOperation(buildPathsWithResults),
-  [WorkerOp.BuildDerivation]: async ({ reader, session, limits }) => {
+  [WorkerOp.BuildDerivation]: async (conversation) => {
+    const { reader, limits } = conversation;
     const [drvPath, derivation] = [await readPath(reader), await readDerivation(reader)];
     const mode = await reader.u64();
     return async () => {
-      if (mode !== NORMAL_MODE) throw new Error(NO_CHECK_OR_REPAIR);
-      return buildDerivation(session, { drvPath, derivation, limits });
+      if (mode !== NORMAL_MODE) throw new Error(NO_REPAIR);
+      return buildDerivation(conversation, { drvPath, derivation, limits });
     };
   },
 };
 
-function buildOperation(
-  build: (session: GatewaySession, targets: DerivedPath[]) => Promise<Buffer>,
-): Operation {
-  return operation(
-    async (reader) => [await readDerivedPaths(reader), await reader.u64()] as const,
-    async ([targets, mode], session) => {
-      if (mode !== NORMAL_MODE) throw new Error(NO_CHECK_OR_REPAIR);
-      return build(session, targets);
-    },
-  );
+function buildOperation(build: typeof buildPathsWithResults): Operation {
+  return async (conversation) => {
+    const targets = await readDerivedPaths(conversation.reader);
+    const mode = await conversation.reader.u64();
+    return async () => {
+      if (mode !== NORMAL_MODE && mode !== CHECK_MODE) throw new Error(NO_REPAIR);
+      return build(conversation, targets, mode === CHECK_MODE);
+    };
+  };
+}
+
+async function readIdByPath(reader: WireReader): Promise<string> {
+  return `${await readPath(reader)}!${await reader.text(MAX_NAME)}`;
 }
 
 /** Consumes two flags and a framed stream. */
@@ -212,7 +221,7 @@ async function importFramed(
   { reader, session }: WorkerConversation,
   pathsIn: (framed: WireReader) => AsyncIterable<PathData>,
 ): Promise<Buffer> {
-  if (await reader.bool()) throw new Error(NO_CHECK_OR_REPAIR);
+  if (await reader.bool()) throw new Error(NO_REPAIR);
   await reader.bool(); // do not check signatures: the client's trust decides that
   const framed = new WireReader(Readable.from(reader.frames(), { objectMode: false }));
   await session.uploads.import(pathsIn(framed));
@@ -231,12 +240,5 @@ async function readLimits(reader: WireReader): Promise<BuildOptions> {
       10_000,
     ),
   );
-  const limit = (name: string): number =>
-    Math.max(0, Number.parseInt(overrides.get(name) ?? "", 10) || 0);
-  return {
-    maxSilentSeconds,
-    timeoutSeconds: limit("timeout"),
-    maxLogBytes: limit("max-build-log-size"),
-    keepFailed: false,
-  };
+  return { ...limitsOf(Object.fromEntries(overrides)), maxSilentSeconds };
 }

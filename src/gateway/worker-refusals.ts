@@ -17,9 +17,8 @@ const REFUSALS: Readonly<Record<number, string>> = {
   [WorkerOp.VerifyStore]: `the gateway does not verify its store for clients. ${OPERATOR}`,
 };
 
-export const NO_CHECK_OR_REPAIR =
-  "the gateway does not check or repair paths. Fetch them with " +
-  '"nix copy --from", and use --rebuild, --check or --repair in a local store';
+export const NO_REPAIR =
+  "the gateway does not repair paths for clients. It drops a path when it finds it damaged";
 
 /** Says why the gateway does not perform an operation, and what to do instead. */
 export function refusalOf(op: number): string {

@@ -1,31 +1,30 @@
 import {
   encodeError,
   encodeVersion,
+  REALISATIONS_BY_PATH,
   readGreeting,
   Stderr,
   str,
+  strings,
   u64,
   WORKER,
 } from "../nix/index.ts";
 import { VERSION } from "../relay/index.ts";
 import { printable } from "../scheduler/index.ts";
 import type { GatewaySession } from "./gateway-session.ts";
-import { NO_LIMITS } from "./shared-builds.ts";
-import { OPERATIONS, type OperationResult, type WorkerConversation } from "./worker-operations.ts";
+import type { Dialect, WorkerConversation } from "./worker-conversation.ts";
+import { OPERATIONS, type OperationResult } from "./worker-operations.ts";
 import { refusalOf } from "./worker-refusals.ts";
 
-/** The one version that every Nix and Lix takes, and the first that tells a client its trust. */
-const MINOR = 35;
 const [TRUSTED, NOT_TRUSTED] = [1, 2];
 const LAST = u64(Stderr.Last);
 
 /** Speaks as `nix-daemon --stdio`. */
 export async function speakWorker(session: GatewaySession): Promise<void> {
   const { reader } = session;
-  const conversation: WorkerConversation = { session, reader, limits: NO_LIMITS };
   const sendError = (error: Error): Promise<void> | void =>
     session.send(encodeError(`drover: ${printable(error.message)}`));
-  await greet(session);
+  const conversation: WorkerConversation = { session, reader, dialect: await greet(session) };
   try {
     while (!(await reader.atEnd())) {
       const op = await reader.u64();
@@ -40,10 +39,16 @@ export async function speakWorker(session: GatewaySession): Promise<void> {
   }
 }
 
-async function greet(session: GatewaySession): Promise<void> {
+/**
+ * Offers the newest version and speaks the client's if that is older, as Lix's 1.35 is for good.
+ */
+async function greet(session: GatewaySession): Promise<Dialect> {
   const { reader } = session;
-  await session.send(u64(WORKER.serverMagic), encodeVersion(WORKER.major, MINOR));
-  const minor = await readGreeting(reader, { ...WORKER, magic: WORKER.clientMagic });
+  await session.send(u64(WORKER.serverMagic), encodeVersion(WORKER.major, WORKER.minor));
+  const theirs = await readGreeting(reader, { ...WORKER, magic: WORKER.clientMagic });
+  const minor = Math.min(theirs, WORKER.minor);
+  const features = minor >= 38 ? await reader.texts() : [];
+  if (minor >= 38) await session.send(strings([REALISATIONS_BY_PATH]));
   if (await reader.bool()) await reader.u64(); // CPU affinity
   await reader.u64(); // reserved space
   await session.send(
@@ -51,10 +56,17 @@ async function greet(session: GatewaySession): Promise<void> {
     ...(minor >= 35 ? [u64(session.trusted ? TRUSTED : NOT_TRUSTED)] : []),
     LAST,
   );
+  return { minor, realisationsByPath: features.includes(REALISATIONS_BY_PATH) };
 }
 
 async function sendReply(session: GatewaySession, reply: OperationResult): Promise<void> {
   if (Buffer.isBuffer(reply)) return session.send(LAST, reply);
   await session.send(LAST);
-  for await (const chunk of reply) await session.send(chunk);
+  try {
+    for await (const chunk of reply) await session.send(chunk);
+  } catch (error) {
+    // Nix would take an error in the reply for part of the NAR, but it shows standard error.
+    session.relay.write(2, Buffer.from(`error: drover: ${printable((error as Error).message)}\n`));
+    throw error;
+  }
 }

@@ -22,6 +22,8 @@ export class Followers {
   readonly #followers = new Set<GraphFollower>();
   readonly #tasks = new Set<{ task: BuildTask; by: Map<GraphFollower, BuildSubscriber> }>();
 
+  readonly #said = new Set<string>();
+
   get size(): number {
     return this.#followers.size;
   }
@@ -51,7 +53,9 @@ export class Followers {
     };
   }
 
+  /** A warning about a substituter comes with each query, and is passed on once. */
   report(event: LogEvent): void {
+    if (event.action === "msg" && this.#said.size === this.#said.add(event.msg).size) return;
     for (const follower of this.#followers) follower.report(event);
   }
 

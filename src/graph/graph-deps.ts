@@ -1,11 +1,20 @@
 import type { Needs } from "../machines/index.ts";
-import type { BasicDerivation, Derivation, LogEvent, StorePath } from "../nix/index.ts";
+import type {
+  BasicDerivation,
+  BuildOptions,
+  Derivation,
+  DerivedPath,
+  LogEvent,
+  StorePath,
+} from "../nix/index.ts";
 import type { BuilderEntry, BuildTask, Client, Outcome, Reservation } from "../scheduler/index.ts";
 import type { Hold } from "../stores/index.ts";
 import type { Clock } from "../time/index.ts";
 
 /** Paths by output name. */
 export type OutputPaths = ReadonlyMap<string, StorePath>;
+
+export type Report = (event: LogEvent) => void;
 
 /** The store that holds a graph's .drv files, and receives its outputs. */
 export interface GraphStore {
@@ -16,8 +25,25 @@ export interface GraphStore {
   substitute(
     paths: readonly StorePath[],
     signal: AbortSignal,
-    report?: (event: LogEvent) => void,
+    report?: Report,
   ): Promise<Set<StorePath>>;
+  /** Whether any substituter is configured. */
+  readonly hasSubstituters: boolean;
+  /** The derivations that a dry run of Nix would build for these targets. */
+  willBuild(
+    targets: readonly DerivedPath[],
+    signal: AbortSignal,
+    report: Report,
+  ): Promise<Set<StorePath>>;
+  /** Fetches floating outputs by the substituters' realisations. It returns all or none of them. */
+  substituteOutputs(
+    drvPath: StorePath,
+    names: readonly string[],
+    signal: AbortSignal,
+    report: Report,
+  ): Promise<OutputPaths>;
+  /** Adds a resolved derivation, whose inputs must be valid. */
+  addDerivation(request: StepRequest, hold: Hold["add"], signal: AbortSignal): Promise<StorePath>;
   /** The hold is released when `until` is aborted. */
   holdUntil(until: AbortSignal): Hold;
   /** Where floating and deferred outputs ended up, by `<.drv path or hash modulo>!<output>`. */
@@ -31,6 +57,10 @@ export interface GraphStore {
 export interface StepRequest {
   readonly drvPath: StorePath;
   readonly derivation: BasicDerivation;
+  /** The client's, which can only tighten the operator's. */
+  readonly limits?: BuildOptions | undefined;
+  /** As in `BuildSpec`. */
+  readonly unresolvedHash?: string | undefined;
 }
 
 export interface StepOptions {
@@ -87,6 +117,14 @@ export interface GraphSettings {
   /** How long a graph goes on after its last client has left, in milliseconds. */
   readonly gracePeriod: number;
   readonly maxSteps: number;
+  /** Nix's `always-allow-substitutes`. */
+  readonly alwaysAllowSubstitutes: boolean;
+}
+
+/** What a client may choose for its own graph. */
+export interface GraphOptions {
+  readonly keepGoing?: boolean | undefined;
+  readonly limits?: BuildOptions | undefined;
 }
 
 export interface GraphDeps {

@@ -3,7 +3,7 @@ import { buildName, type Client } from "../scheduler/index.ts";
 import type { Timer } from "../time/index.ts";
 import { Followers, type GraphFollower, type StepCounts } from "./followers.ts";
 import type { FutureStep } from "./future-steps.ts";
-import type { GraphDeps } from "./graph-deps.ts";
+import type { GraphDeps, GraphOptions } from "./graph-deps.ts";
 import { planGraph } from "./planner.ts";
 import { measurePaths } from "./step.ts";
 import { StepRunner } from "./step-runner.ts";
@@ -42,6 +42,7 @@ export class Graph {
     readonly targets: readonly DerivedPath[],
     readonly client: Client,
     readonly deps: GraphDeps,
+    readonly options: GraphOptions,
   ) {
     this.#startedAt = deps.clock.now();
     const ticker = deps.clock.every(PROGRESS_MS, () => this.#reportProgress());
@@ -110,16 +111,26 @@ export class Graph {
     const { deps, client, targets } = this;
     const { store, durations } = deps;
     const { signal } = this.#controller;
-    const { keepGoing, maxSteps } = deps.settings();
+    const settings = deps.settings();
     const followers = this.#followers;
     const hold = store.holdUntil(signal).add;
     const report = followers.report.bind(followers);
     const loaded = durations.load();
-    const plan = await planGraph(targets, { store, maxSteps, signal, hold, report });
+    const plan = await planGraph(targets, { ...settings, store, signal, hold, report });
     // The order of a single step does not matter, so it need not wait for the history.
     if (plan.steps.length > 1) await loaded;
     measurePaths(plan.steps, ({ drvPath, needs }) => durations.estimateMs(drvPath, needs.system));
-    const context = { client, followers, startedAt: this.#startedAt, keepGoing, signal, hold };
+    const { keepGoing = settings.keepGoing, limits } = this.options;
+    const context = {
+      client,
+      followers,
+      startedAt: this.#startedAt,
+      keepGoing,
+      limits,
+      signal,
+      hold,
+      report,
+    };
     this.#runner = new StepRunner(plan, deps, context);
     this.#reportProgress();
     await this.#runner.run();

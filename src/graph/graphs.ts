@@ -4,7 +4,7 @@ import type { Client } from "../scheduler/index.ts";
 import type { GraphFollower } from "./followers.ts";
 import type { FutureStep } from "./future-steps.ts";
 import { Graph, type GraphStatus } from "./graph.ts";
-import type { GraphDeps } from "./graph-deps.ts";
+import type { GraphDeps, GraphOptions } from "./graph-deps.ts";
 import type { TargetResult } from "./target-results.ts";
 
 /** Owns the live graphs. A client that repeats a request joins the graph that it started. */
@@ -18,19 +18,24 @@ export class Graphs {
     return this.#graphs.size;
   }
 
-  /** Returns a result for the text of each target. */
+  /** Returns what `targetResults` does. */
   build(
     targets: readonly DerivedPath[],
     client: Client,
     follower: GraphFollower,
     signal: AbortSignal,
+    options: GraphOptions = {},
   ): Promise<Map<string, TargetResult>> {
-    const request = [client.name, ...targets.map(({ text }) => text).sort()].join("\n");
+    const request = [
+      client.name,
+      JSON.stringify(options),
+      ...targets.map(({ text }) => text).sort(),
+    ].join("\n");
     const key = createHash("sha256").update(request).digest("hex");
     const live = this.#graphs.get(key);
     if (live && !live.ended) return live.follow(follower, signal);
 
-    const graph = new Graph(this.#nextId++, targets, client, this.deps);
+    const graph = new Graph(this.#nextId++, targets, client, this.deps, options);
     const forget = (): unknown => this.#graphs.get(key) === graph && this.#graphs.delete(key);
     this.#graphs.set(key, graph);
     graph.results.then(forget, forget);

@@ -1,10 +1,13 @@
+export { DerivationHashes } from "./derivation-hashes.ts";
 export type { GraphFollower, StepCounts } from "./followers.ts";
 export type { Graph, GraphStatus } from "./graph.ts";
 export type {
+  GraphOptions,
   GraphSettings,
   GraphStore,
   OutputListener,
   OutputPaths,
+  Report,
   StepBuild,
   StepBuilder,
   StepOptions,

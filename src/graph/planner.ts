@@ -8,7 +8,8 @@ import {
   type StorePath,
 } from "../nix/index.ts";
 import { needsOf } from "../scheduler/index.ts";
-import type { GraphStore } from "./graph-deps.ts";
+import { DerivationHashes } from "./derivation-hashes.ts";
+import type { GraphStore, OutputPaths } from "./graph-deps.ts";
 import { missingDerivation, readBuildable, unsupported } from "./read-buildable.ts";
 import { Step } from "./step.ts";
 
@@ -24,6 +25,9 @@ export interface PlanNode {
   /** Whether the outputs are floating or deferred. */
   readonly floating: boolean;
   readonly allowsSubstitutes: boolean;
+  /** For a floating one, the hash in the ids of its realisations. */
+  hash?: string;
+  substituted?: boolean;
   /** Absent if the store has all the outputs that are wanted of it. */
   step?: Step;
 }
@@ -36,6 +40,7 @@ export interface Plan {
 export interface PlanContext {
   readonly store: GraphStore;
   readonly maxSteps: number;
+  readonly alwaysAllowSubstitutes: boolean;
   readonly signal: AbortSignal;
   hold(paths: readonly StorePath[]): Promise<void>;
   report(event: LogEvent): void;
@@ -47,12 +52,31 @@ interface Want {
   readonly by?: Step;
 }
 
+interface Visit {
+  readonly want: Want;
+  readonly node: PlanNode;
+  readonly paths: readonly (StorePath | undefined)[];
+}
+
+/** Notes where floating outputs are, under both ids by which Nix may ask for them. */
+export function recordOutputs(
+  node: PlanNode,
+  outputs: OutputPaths,
+  { realisations }: GraphStore,
+): void {
+  for (const [name, path] of outputs) {
+    node.outputs.set(name, path);
+    for (const derivation of [node.drvPath, node.hash])
+      realisations.set(`${derivation}!${name}`, path);
+  }
+}
+
 /**
  * Walks from the targets towards their inputs, and stops at outputs that the store has or can
  * substitute. What is left are the steps. Every path that they need is held from then on.
  */
 export function planGraph(targets: readonly DerivedPath[], context: PlanContext): Promise<Plan> {
-  return new Planner(context).plan(targets);
+  return new Planner(targets, context).plan();
 }
 
 class Planner {
@@ -64,10 +88,19 @@ class Planner {
   readonly #sources = new Map<StorePath, Step | undefined>();
   readonly #needs = new Map<string, Needs>();
 
-  constructor(readonly context: PlanContext) {}
+  readonly #fetched = new Set<StorePath>();
+  readonly #hashes: DerivationHashes;
+  #willBuild: Promise<Set<StorePath>> | undefined;
 
-  async plan(targets: readonly DerivedPath[]): Promise<Plan> {
-    for (const { path, outputs, dynamic } of targets) {
+  constructor(
+    readonly targets: readonly DerivedPath[],
+    readonly context: PlanContext,
+  ) {
+    this.#hashes = new DerivationHashes(context.store);
+  }
+
+  async plan(): Promise<Plan> {
+    for (const { path, outputs, dynamic } of this.targets) {
       if (dynamic) throw unsupported("dynamic", path);
       if (outputs) this.#wants.push({ drvPath: path, outputs });
       else this.#sources.set(path, undefined);
@@ -95,10 +128,12 @@ class Planner {
 
   async #visit(wants: readonly Want[]): Promise<void> {
     const parsed = new Map<PlanNode, Derivation>();
-    const visits = wants.map((want) => {
+    const visits: Visit[] = [];
+    for (const want of wants) {
       const node = this.#nodes.get(want.drvPath) ?? this.#read(want.drvPath, parsed);
-      return { want, node, paths: wantedPaths(node, want) };
-    });
+      if (node.floating && !node.hash) await this.#findRealisations(node);
+      visits.push({ want, node, paths: wantedPaths(node, want) });
+    }
     const known = (node: PlanNode): StorePath[] =>
       [...node.outputs.values()].filter((path) => path !== undefined);
     await this.context.hold([...parsed.keys()].flatMap(known));
@@ -112,10 +147,37 @@ class Planner {
     );
 
     for (const { want, node, paths } of visits) {
-      if (!node.step && paths.every((path) => path && this.#valid.has(path))) continue;
+      if (!node.step && paths.every((path) => path && this.#valid.has(path))) {
+        if (paths.some((path) => path && this.#fetched.has(path))) node.substituted = true;
+        continue;
+      }
+      if (node.floating && !node.step && (await this.#substituteFloating(node, want))) continue;
       const step = node.step ?? this.#addStep(node, parsed.get(node));
       want.by?.dependOn(step);
     }
+  }
+
+  /** Clients and `--builders` requests register outputs by hash, and not by the .drv's path. */
+  async #findRealisations(node: PlanNode): Promise<void> {
+    const { realisations } = this.context.store;
+    node.hash = await this.#hashes.of(node.drvPath);
+    for (const [name, path] of node.outputs)
+      if (!path) node.outputs.set(name, realisations.get(`${node.hash}!${name}`));
+  }
+
+  /** Asking about one derivation would walk all its inputs, so Nix is asked once for the graph. */
+  async #substituteFloating(node: PlanNode, { outputs: wanted }: Want): Promise<boolean> {
+    const { store, signal, report, hold } = this.context;
+    if (!node.allowsSubstitutes || !store.hasSubstituters) return false;
+    this.#willBuild ??= store.willBuild(this.targets, signal, report);
+    if ((await this.#willBuild).has(node.drvPath)) return false;
+    const names = wanted === "all" ? [...node.outputs.keys()] : wanted;
+    const outputs = await store.substituteOutputs(node.drvPath, names, signal, report);
+    await hold([...outputs.values()]);
+    recordOutputs(node, outputs, store);
+    for (const path of outputs.values()) this.#valid.add(path);
+    node.substituted = outputs.size > 0;
+    return node.substituted;
   }
 
   #read(path: StorePath, parsed: Map<PlanNode, Derivation>): PlanNode {
@@ -130,7 +192,7 @@ class Planner {
       drvPath,
       outputs: new Map(outputs),
       floating: derivation.outputs.some((output) => !output.path),
-      allowsSubstitutes: allowsSubstitutes(derivation),
+      allowsSubstitutes: this.context.alwaysAllowSubstitutes || allowsSubstitutes(derivation),
     };
     this.#nodes.set(drvPath, node);
     parsed.set(node, derivation);
@@ -146,6 +208,8 @@ class Planner {
     }
     const derivation = parsed ?? store.readDerivation(node.drvPath);
     const step = new Step(node.drvPath, this.#sharedNeeds(derivation));
+    // Its resolved form may be in a cache, and the store can ask only once it has the inputs.
+    step.waitsForSavedInputs = node.floating && node.allowsSubstitutes && store.hasSubstituters;
     node.step = step;
     this.#steps.push(step);
     for (const path of derivation.inputs) {
@@ -178,7 +242,10 @@ class Planner {
       [...new Set(some)].filter((path) => !this.#valid.has(path));
     for (const path of await store.validPaths(lacking(paths), signal)) this.#valid.add(path);
     const fetched = await store.substitute(lacking(substitutable), signal, report);
-    for (const path of fetched) this.#valid.add(path);
+    for (const path of fetched) {
+      this.#valid.add(path);
+      this.#fetched.add(path);
+    }
   }
 
   /** The store checks a .drv's output paths when it accepts it, so only valid ones are read. */

@@ -12,7 +12,8 @@ export function stepRequest(drvPath: StorePath, { nodes }: Plan, store: GraphSto
   };
   const { inputDerivations, dynamic: _, ...basic } = derivation;
   const floating = [drvPath, ...inputDerivations.keys()].some((path) => nodes.get(path)?.floating);
-  if (floating) return resolveDerivation(drvPath, derivation, pathOf);
+  const unresolvedHash = nodes.get(drvPath)?.hash;
+  if (floating) return { ...resolveDerivation(drvPath, derivation, pathOf), unresolvedHash };
   const built = [...inputDerivations].flatMap(([input, outputs]) =>
     outputs.map((name) => pathOf(input, name)),
   );

@@ -1,10 +1,19 @@
 import type { Needs } from "../machines/index.ts";
-import { type BuildStatus, type StorePath, Verbosity } from "../nix/index.ts";
+import {
+  type BuildStatus,
+  type BuildTimes,
+  parseDerivedPath,
+  realisationId,
+  type StorePath,
+  Verbosity,
+  withoutLogTail,
+} from "../nix/index.ts";
 import type { BuilderEntry, BuildTask, Client } from "../scheduler/index.ts";
 import type { Followers, StepCounts } from "./followers.ts";
 import { type FutureStep, futureSteps } from "./future-steps.ts";
-import type { GraphDeps, OutputPaths, StepBuild } from "./graph-deps.ts";
+import type { GraphDeps, OutputPaths, Report, StepBuild, StepRequest } from "./graph-deps.ts";
 import type { Plan } from "./planner.ts";
+import { recordOutputs } from "./planner.ts";
 import type { Step } from "./step.ts";
 import { StepQueue } from "./step-queue.ts";
 import { stepRequest } from "./step-request.ts";
@@ -21,7 +30,9 @@ export interface RunContext {
   readonly followers: Followers;
   readonly startedAt: number;
   readonly keepGoing: boolean;
+  readonly limits: StepRequest["limits"];
   readonly signal: AbortSignal;
+  readonly report: Report;
   hold(paths: readonly StorePath[]): Promise<void>;
 }
 
@@ -41,6 +52,8 @@ export class StepRunner {
   readonly queue: StepQueue;
   /** The steps whose own builds failed, the earliest first. */
   readonly failures = new Map<Step, StepFailure>();
+  /** Of the steps that have run. */
+  readonly times = new Map<Step, BuildTimes>();
   readonly #active = new Map<Step, ActiveStep>();
   #stopping = false;
   #wake: () => void = () => {};
@@ -126,7 +139,7 @@ export class StepRunner {
   /** Resolves once the scheduler has the step. `entry` has just built one of its inputs. */
   async #start(step: Step, entry?: BuilderEntry): Promise<void> {
     const { builder, store } = this.deps;
-    const { client, startedAt: since } = this.context;
+    const { client, startedAt: since, limits } = this.context;
     const active: ActiveStep = { controller: new AbortController() };
     const { signal } = active.controller;
     const hasUnsavedInputs = step.unsavedInputs > 0;
@@ -136,12 +149,12 @@ export class StepRunner {
     const options = { reservation, near, priority, since, bump: step.bump, inGraph: true } as const;
     this.#active.set(step, active);
     try {
-      const request = stepRequest(step.drvPath, this.plan, store);
+      const request = { ...stepRequest(step.drvPath, this.plan, store), limits };
       const paths = request.derivation.outputs.flatMap(({ path }) => path ?? []);
       await this.context.hold(paths);
-      // The paths of a deferred derivation were not known when the graph was planned.
       const node = this.plan.nodes.get(step.drvPath);
-      if (node?.floating && node.allowsSubstitutes) await store.substitute(paths, signal);
+      const tryCaches = node?.floating && node.allowsSubstitutes && store.hasSubstituters;
+      if (tryCaches) await this.#substituteResolved(request, paths, signal);
       const started = await builder.startStep(request, client, options, signal);
       if ("task" in started) return void this.#follow(step, started, active);
       this.#noteOutputs(step, started);
@@ -170,6 +183,7 @@ export class StepRunner {
     });
     const outcome = await ended;
     unwatch();
+    if (outcome?.times) this.times.set(step, outcome.times);
     if (outcome?.result === "built") this.queue.markDone(step);
     else if (build.inputLost) this.queue.markInputLost(step);
     else if (outcome) this.#fail(step, { ...outcome, message: build.describe(outcome) });
@@ -187,10 +201,29 @@ export class StepRunner {
     const node = this.plan.nodes.get(drvPath);
     if (!node?.floating) return;
     this.context.hold([...outputs.values()]).catch(() => {});
-    for (const [name, path] of outputs) {
-      node.outputs.set(name, path);
-      this.deps.store.realisations.set(`${drvPath}!${name}`, path);
-    }
+    recordOutputs(node, outputs, this.deps.store);
+  }
+
+  /**
+   * What a cache has under the resolved derivation could not be known when the graph was planned.
+   */
+  async #substituteResolved(
+    request: StepRequest,
+    paths: readonly StorePath[],
+    signal: AbortSignal,
+  ): Promise<void> {
+    const { store } = this.deps;
+    const { hold, report } = this.context;
+    if (paths.length > 0) return void (await store.substitute(paths, signal, report));
+    const drvPath = await store.addDerivation(request, hold, signal);
+    const willBuild = await store.willBuild([parseDerivedPath(`${drvPath}!*`)], signal, report);
+    if (willBuild.has(drvPath)) return;
+    const names = request.derivation.outputs.map(({ name }) => name);
+    const outputs = await store.substituteOutputs(drvPath, names, signal, report);
+    await hold([...outputs.values()]);
+    for (const [name, path] of outputs)
+      for (const id of [`${drvPath}!${name}`, realisationId(request.derivation, name)])
+        store.realisations.set(id, path);
   }
 
   #fail(step: Step, failure: StepFailure): void {
@@ -200,8 +233,9 @@ export class StepRunner {
     // Outputs that exist already are still saved.
     if (!this.context.keepGoing) this.#stop(({ state }) => state !== "built");
     else if (!this.queue.finished) {
-      const msg = `error: drover: ${failure.message}`;
-      this.context.followers.report({ action: "msg", level: Verbosity.Error, msg });
+      // The log follows in the results.
+      const msg = `error: drover: ${withoutLogTail(failure.message)}`;
+      this.context.report({ action: "msg", level: Verbosity.Error, msg });
     }
   }
 

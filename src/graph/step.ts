@@ -16,7 +16,7 @@ export class Step {
   /** How many of the steps that it depends on have never been built, and how many are not done. */
   unbuiltInputs = 0;
   unsavedInputs = 0;
-  /** Set once a machine has been lost with one of its inputs. */
+  /** Whether it needs its inputs in the store first, as after a machine was lost with one. */
   waitsForSavedInputs = false;
   everBuilt = false;
   durationMs = 0;

@@ -1,5 +1,4 @@
-import type { BuildStatus, DerivedPath, StorePath } from "../nix/index.ts";
-import { DerivationHashes } from "./derivation-hashes.ts";
+import type { BuildVerdict, DerivedPath, StorePath } from "../nix/index.ts";
 import type { PlanNode } from "./planner.ts";
 import type { Step } from "./step.ts";
 import type { StepFailure, StepRunner } from "./step-runner.ts";
@@ -7,58 +6,70 @@ import type { StepFailure, StepRunner } from "./step-runner.ts";
 /** Stands in the id of an output whose path the client knows. The client only parses it. */
 const NO_HASH = `sha256:${"0".repeat(64)}`;
 
-export interface TargetResult {
-  readonly status: BuildStatus;
-  readonly message: string;
+export interface TargetResult extends BuildVerdict {
   /** Each wanted output, by the id of its realisation. */
   readonly outputs: ReadonlyMap<string, StorePath>;
 }
 
-/** What became of each target, by its text, once the runner has stopped. */
-export async function targetResults(
+/**
+ * What became of each target, by its text, once the runner has stopped. As in Nix, a target that
+ * was only stopped because of another's failure has no result, and unless the graph keeps going,
+ * nor has one that would only repeat it. Each failed step's log is quoted once.
+ */
+export function targetResults(
   targets: readonly DerivedPath[],
   runner: StepRunner,
-): Promise<Map<string, TargetResult>> {
-  const { store } = runner.deps;
-  const hashes = new DerivationHashes(store);
+): Map<string, TargetResult> {
+  const nodeOf = ({ path, outputs }: DerivedPath): PlanNode | undefined =>
+    outputs && runner.plan.nodes.get(path);
+  const named = new Set(targets.map((target) => nodeOf(target)?.step));
+  const unquoted = [...runner.failures].flatMap(([step, failure]) =>
+    named.has(step) ? [] : failure,
+  );
   const results = new Map<string, TargetResult>();
-  for (const { text, path, outputs: wanted } of targets) {
-    const node = wanted && runner.plan.nodes.get(path);
-    const outputs = new Map<string, StorePath>();
-    if (node?.step && node.step.state !== "done") {
-      results.set(text, { ...failureOf(node.step, runner), outputs });
-      continue;
+  for (const target of targets) {
+    const node = nodeOf(target);
+    const step = node?.step;
+    const times = step && runner.times.get(step);
+    if (step?.state === "failed") {
+      const saysMore = runner.context.keepGoing || runner.failures.has(step) || unquoted.length > 0;
+      if (!saysMore) continue;
+      const { status, message } =
+        runner.failures.get(step) ?? dependencyFailure(step, runner, unquoted.splice(0));
+      results.set(target.text, { status, message, times, outputs: new Map() });
+    } else if (!step || step.state === "done") {
+      const status = step ? "Built" : node?.substituted ? "Substituted" : "AlreadyValid";
+      results.set(target.text, {
+        status,
+        message: "",
+        times,
+        outputs: wantedOutputs(node, target),
+      });
     }
-    const hash = node?.floating ? await hashes.of(path) : NO_HASH;
-    for (const [name, built] of node && wanted ? wantedOutputs(node, wanted) : []) {
-      outputs.set(`${hash}!${name}`, built);
-      if (node?.floating) store.realisations.set(`${hash}!${name}`, built);
-    }
-    results.set(text, { status: node?.step ? "Built" : "AlreadyValid", message: "", outputs });
   }
   return results;
 }
 
-function wantedOutputs(node: PlanNode, wanted: "all" | readonly string[]): [string, StorePath][] {
-  return [...node.outputs].flatMap(([name, path]) =>
-    path && (wanted === "all" || wanted.includes(name)) ? [[name, path]] : [],
-  );
+function wantedOutputs(
+  node: PlanNode | undefined,
+  { outputs: wanted = [] }: DerivedPath,
+): Map<string, StorePath> {
+  const outputs = new Map<string, StorePath>();
+  for (const [name, path] of node?.outputs ?? [])
+    if (path && (wanted === "all" || wanted.includes(name)))
+      outputs.set(`${node?.hash ?? NO_HASH}!${name}`, path);
+  return outputs;
 }
 
-/** A target that was only stopped gets the first failure too, since Nix may show no other. */
-function failureOf(step: Step, { failures, queue }: StepRunner): StepFailure {
-  const own = failures.get(step);
-  if (own) return own;
-  const cause = queue.causes.get(step);
-  const [first] = failures.values();
-  const reason = (cause ? failures.get(cause) : first)?.message;
-  return cause
-    ? {
-        status: "DependencyFailed",
-        message: `cannot build '${step.drvPath}', because a dependency failed: ${reason}`,
-      }
-    : {
-        status: "MiscFailure",
-        message: `'${step.drvPath}' was stopped, because another step failed: ${reason}`,
-      };
+function dependencyFailure(
+  step: Step,
+  { failures, queue }: StepRunner,
+  quoted: readonly StepFailure[],
+): StepFailure {
+  const cause = queue.causes.get(step) as Step;
+  const own = failures.get(cause) as StepFailure;
+  const reason = quoted.includes(own) ? own.message : `'${cause.drvPath}'`;
+  const others = quoted.flatMap((failure) => (failure === own ? [] : `\n${failure.message}`));
+  const message = `cannot build '${step.drvPath}', because a dependency failed: ${reason}`;
+  return { status: "DependencyFailed", message: message + others.join("") };
 }

@@ -1,9 +1,11 @@
-import * as z from "zod";
-import type { BasicDerivation } from "./derivation.ts";
-import { realisationId } from "./derivation-hash.ts";
-import { baseNameOf, parseStorePath, type StorePath } from "./store-path.ts";
-import { WireError, type WireReader } from "./wire/read.ts";
-import { list, message, str, u64 } from "./wire/write.ts";
+import {
+  encodeRealisation,
+  parseRealisation,
+  type Realisation,
+  splitRealisationId,
+} from "./realisation.ts";
+import type { WireReader } from "./wire/read.ts";
+import { list, message, str, strings, u64 } from "./wire/write.ts";
 
 /** Nix's build statuses; the index is the number on the wire. */
 const BUILD_STATUSES = [
@@ -26,10 +28,12 @@ const BUILD_STATUSES = [
 
 export type BuildStatus = (typeof BUILD_STATUSES)[number];
 
-/** Where one output of a derivation ended up. */
-export interface Realisation {
-  readonly path: StorePath;
-  readonly signatures: readonly string[];
+/** As the builder reports them. Times are in seconds since 1970, and 0 if nothing was built. */
+export interface BuildTimes {
+  readonly startedAt: number;
+  readonly stoppedAt: number;
+  /** User and system time in microseconds, where the builder measures them. */
+  readonly cpu?: readonly (number | undefined)[];
 }
 
 export interface BuildResult {
@@ -37,31 +41,29 @@ export interface BuildResult {
   readonly message: string;
   /** By output name. Old builders leave it empty. */
   readonly outputs: ReadonlyMap<string, Realisation>;
+  readonly times?: BuildTimes | undefined;
 }
 
-export const MAX_OUTPUTS = 1024;
+export type BuildVerdict = Omit<BuildResult, "outputs">;
 
-const realisationJson = z.object({
-  id: z.string().default(""),
-  outPath: z.string(),
-  signatures: z.array(z.string()).default([]),
-});
+export const MAX_OUTPUTS = 1024;
 
 export function succeeded({ status }: Pick<BuildResult, "status">): boolean {
   return ["Built", "Substituted", "AlreadyValid", "ResolvesToAlreadyValid"].includes(status);
 }
 
-/** Consumes the status and the message. */
-export async function readVerdict(reader: WireReader): Promise<Omit<BuildResult, "outputs">> {
-  return {
-    status: BUILD_STATUSES[await reader.u64()] ?? "MiscFailure",
-    message: await reader.text(),
-  };
-}
-
-/** Consumes times built, non-determinism, start time and stop time. */
-export async function skipBuildTimes(reader: WireReader): Promise<void> {
-  await reader.exactly(4 * 8);
+/** Consumes all of a result that comes before its outputs. */
+export async function readVerdict(reader: WireReader, withCpu = false): Promise<BuildVerdict> {
+  const status = BUILD_STATUSES[await reader.u64()] ?? "MiscFailure";
+  const text = await reader.text();
+  await reader.exactly(2 * 8); // times built, non-determinism
+  const number = async (): Promise<number> => Number(BigInt.asUintN(53, await reader.bigU64()));
+  const optional = async (): Promise<number | undefined> =>
+    (await reader.bool()) ? number() : undefined;
+  const startedAt = await number();
+  const stoppedAt = await number();
+  const cpu = withCpu ? [await optional(), await optional()] : undefined;
+  return { status, message: text, times: { startedAt, stoppedAt, cpu } };
 }
 
 /** Consumes a map from `sha256:<hex>!<output>` to a realisation in JSON. */
@@ -77,35 +79,30 @@ export async function readBuiltOutputs(
   return new Map(await reader.list(readEntry, MAX_OUTPUTS));
 }
 
-export function parseRealisation(json: string, storeDir: string): Realisation & { id: string } {
-  try {
-    const { id, outPath, signatures } = realisationJson.parse(JSON.parse(json));
-    return { id, path: parseStorePath(`${storeDir}/${outPath}`), signatures };
-  } catch {
-    throw new WireError("malformed realisation");
-  }
-}
-
-/** The status, the message, and times that are left at zero. */
-export function encodeVerdict({ status, message: text }: Omit<BuildResult, "outputs">): Buffer {
-  return message(u64(BUILD_STATUSES.indexOf(status)), str(text), Buffer.alloc(4 * 8));
-}
-
-/** Only floating outputs are listed. A client knows where the others are. */
-export function encodeBuiltOutputs(derivation: BasicDerivation, { outputs }: BuildResult): Buffer {
-  const floating = [...outputs].filter(([name]) =>
-    derivation.outputs.some((output) => output.name === name && !output.path),
-  );
-  return encodeRealisations(
-    floating.map(([name, built]) => [realisationId(derivation, name), built]),
+/** The inverse of `readVerdict`. */
+export function encodeVerdict(
+  { status, message: text, times }: BuildVerdict,
+  withCpu = false,
+): Buffer {
+  const { startedAt = 0, stoppedAt = 0, cpu = [] } = times ?? {};
+  const numbers = [startedAt > 0, status === "NotDeterministic", startedAt, stoppedAt];
+  const optional = (time: number | undefined): number[] => (time === undefined ? [0] : [1, time]);
+  const cpuTimes = withCpu ? [cpu[0], cpu[1]].flatMap(optional) : [];
+  return message(
+    u64(BUILD_STATUSES.indexOf(status)),
+    str(text),
+    ...[...numbers, ...cpuTimes].map(u64),
   );
 }
 
-/** The built outputs of a build result, each under its id. */
-export function encodeRealisations(entries: readonly (readonly [string, Realisation])[]): Buffer {
-  return list(entries, ([id, built]) => message(str(id), str(encodeRealisation(id, built))));
-}
-
-export function encodeRealisation(id: string, { path, signatures }: Realisation): string {
-  return JSON.stringify({ id, outPath: baseNameOf(path), signatures, dependentRealisations: {} });
+/** The inverse of `readBuiltOutputs`. With `byPath`, each is under its output's name alone. */
+export function encodeBuiltOutputs(
+  outputs: readonly (readonly [string, Realisation])[],
+  byPath = false,
+): Buffer {
+  return list(outputs, ([id, built]) =>
+    byPath
+      ? message(str(splitRealisationId(id).output), str(built.path), strings(built.signatures))
+      : message(str(id), str(encodeRealisation(id, built))),
+  );
 }

@@ -3,12 +3,10 @@ export { allowsSubstitutes, attributeOf } from "./attributes.ts";
 export {
   type BuildResult,
   type BuildStatus,
+  type BuildTimes,
+  type BuildVerdict,
   encodeBuiltOutputs,
-  encodeRealisation,
-  encodeRealisations,
   encodeVerdict,
-  parseRealisation,
-  type Realisation,
   succeeded,
 } from "./build-result.ts";
 export { Connection, type ConnectionOptions, StoreError } from "./connection.ts";
@@ -41,6 +39,7 @@ export { narDigest } from "./nar-hash.ts";
 export {
   dependenciesFirst,
   encodePathInfo,
+  encodeStoredPathInfo,
   type PathData,
   type PathInfo,
   readPathInfo,
@@ -48,6 +47,13 @@ export {
   totalNarSize,
 } from "./path-info.ts";
 export { PublicKey } from "./public-key.ts";
+export {
+  encodeRealisation,
+  parseRealisation,
+  type Realisation,
+  realisationKey,
+  splitRealisationId,
+} from "./realisation.ts";
 export { SecretKey } from "./secret-key.ts";
 export { ServeStore } from "./serve/client.ts";
 export { SERVE, ServeCommand } from "./serve/protocol.ts";
@@ -68,11 +74,12 @@ export {
 export { WireError, WireReader } from "./wire/read.ts";
 export { list, message, str, strings, u64 } from "./wire/write.ts";
 export { WorkerStore } from "./worker/client.ts";
-export { Stderr, WORKER, WorkerOp } from "./worker/protocol.ts";
+export { REALISATIONS_BY_PATH, Stderr, WORKER, WorkerOp } from "./worker/protocol.ts";
 export {
   addIndirectRoot,
   addSignatures,
   addToStore,
+  derivationFile,
   type MissingPaths,
   type NewContent,
   queryMissing,

@@ -28,6 +28,8 @@ const MESSAGES = {
   logTail: /last \d+ log lines:/i,
   waitingForLock: /waiting for lock/,
   keptBuildDirectory: /keeping build directory/,
+  /** The start of a warning or an error, which a store prints whatever its verbosity. */
+  warningOrError: /^\s*(warning|error):/,
   otherProtocol: /protocol mismatch/,
   readOnly: /importing paths is not allowed/,
   /** The host has no address but 127.0.0.1, as during its boot. */

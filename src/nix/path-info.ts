@@ -17,6 +17,8 @@ export interface PathInfo {
   readonly signatures: readonly string[];
   /** The content address, or the empty string. */
   readonly ca: string;
+  /** When its store registered it, in seconds since 1970, where the protocol tells. */
+  readonly registeredAt?: number;
 }
 
 /** A path's info with its NAR, which must be read to its end before the next one. */
@@ -48,7 +50,7 @@ export async function readPathInfo(reader: WireReader, path: StorePath): Promise
   const deriver = await readOptionalPath(reader);
   const narHash = await readNarHash(reader);
   const references = await readPaths(reader);
-  await reader.u64(); // registration time
+  const registeredAt = await reader.u64();
   const narSize = await reader.u64(MAX_NAR_SIZE);
   await reader.bool(); // ultimate
   const signatures = await readSignatures(reader);
@@ -59,6 +61,7 @@ export async function readPathInfo(reader: WireReader, path: StorePath): Promise
     narSize,
     references,
     signatures,
+    registeredAt,
     ca: await readContentAddress(reader),
   };
 }
@@ -68,11 +71,16 @@ export async function readPathInfo(reader: WireReader, path: StorePath): Promise
  * trusted".
  */
 export function encodePathInfo(info: PathInfo): Buffer {
+  return encodeStoredPathInfo({ ...info, registeredAt: 0 });
+}
+
+/** For the answer to a query. */
+export function encodeStoredPathInfo(info: PathInfo): Buffer {
   return message(
     str(info.deriver ?? ""),
     str(info.narHash),
     strings(info.references),
-    u64(0),
+    u64(info.registeredAt ?? 0),
     u64(info.narSize),
     u64(false),
     strings(info.signatures),

@@ -1,6 +1,7 @@
 import { createPrivateKey, createPublicKey, type KeyObject, sign } from "node:crypto";
 import type { PathInfo } from "./path-info.ts";
-import { baseNameOf, nix32, type StorePath } from "./store-path.ts";
+import { realisationFingerprint } from "./realisation.ts";
+import { nix32, type StorePath } from "./store-path.ts";
 
 /** What comes before the seed of an Ed25519 key in PKCS #8. */
 const PKCS8_PREFIX = Buffer.from("302e020100300506032b657004220420", "hex");
@@ -38,7 +39,7 @@ export class SecretKey {
   }
 
   signRealisation(id: string, path: StorePath): string {
-    return this.#sign(JSON.stringify({ dependentRealisations: {}, id, outPath: baseNameOf(path) }));
+    return this.#sign(realisationFingerprint(id, path));
   }
 
   /** The bytes must begin in a way that no path's or realisation's fingerprint can. */

@@ -1,6 +1,6 @@
 import type { BuildOptions, StorePath } from "../nix/index.ts";
 import type { BuilderSet, Scheduler } from "../scheduler/index.ts";
-import type { LocalNix, Quarantine, StoreAddress, StoreDirectories } from "../stores/index.ts";
+import type { LocalNix, LocalStoreAddress, Quarantine, StoreDirectories } from "../stores/index.ts";
 
 /** What rebuilds need of the process that they run in. */
 export interface RebuildDeps {
@@ -17,7 +17,7 @@ export interface RebuildDeps {
   limits(): BuildOptions;
   machineSet(): BuilderSet;
   /** The stores in which a named derivation is looked for, in order. */
-  stores(): StoreAddress[];
+  stores(): LocalStoreAddress[];
   hostStore(): StoreDirectories;
   /** The machine of the derivation's latest successful build. */
   builtOn(drvPath: StorePath): Promise<string | undefined>;

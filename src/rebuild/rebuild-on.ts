@@ -1,6 +1,7 @@
 import { type StorePath, storeDirOf } from "../nix/index.ts";
 import {
   type BuilderEntry,
+  type BuildSubscriber,
   type Client,
   type HeldOutputs,
   SlotWantedError,
@@ -16,6 +17,8 @@ import { Inconclusive, UnsuitableMachine } from "./report.ts";
 import type { SecondCopies, SecondCopy } from "./second-copies.ts";
 import type { Subject } from "./subject.ts";
 
+/** After this long, a sample leaves its turn to another machine or another sample. */
+const MAX_SAMPLE_WAIT_MS = 10_000;
 const IN_USE = "another build is using the outputs there";
 
 export interface RebuildRun {
@@ -25,11 +28,15 @@ export interface RebuildRun {
   readonly keptResults: KeptResults;
   readonly subject: Subject;
   readonly sampled: boolean;
+  readonly subscriber: BuildSubscriber | undefined;
   readonly signal: AbortSignal;
 }
 
 /** An ordinary build needed the machine. The same rebuild may succeed later. */
 export class Preempted extends UnsuitableMachine {}
+
+/** A sample has found no idle slot there, and has not started. */
+export class StayedBusy extends Preempted {}
 
 /**
  * Builds the subject on one machine, compares, and deletes the second copy. No ordinary build can
@@ -171,9 +178,14 @@ async function build(
   };
   signal.throwIfAborted();
   const task = scheduler.submit(subject.spec, context, { unrecorded: true });
-  task.follow(signal).catch(() => {});
+  task.follow(signal, run.subscriber).catch(() => {});
+  const timer = scheduler.clock.after(MAX_SAMPLE_WAIT_MS, () => {
+    if (run.sampled && task.state.phase === "queue") task.cancel(new StayedBusy("it is busy"));
+  });
   // The copy can be deleted only after the task has let go of it.
   const { result, message } = await task.outcome;
+  timer.cancel();
+  if (task.signal.reason instanceof StayedBusy) throw task.signal.reason;
   if (task.signal.reason instanceof SlotWantedError)
     throw new Preempted(task.signal.reason.message);
   if (comparison) return comparison;

@@ -1,13 +1,19 @@
 import { parseStorePath, type StorePath } from "../nix/index.ts";
-import { Client, printable, type SavedOutputs, storeKey } from "../scheduler/index.ts";
-import { type Hold, LocalStore, type StoreAddress } from "../stores/index.ts";
+import {
+  type BuildSubscriber,
+  Client,
+  printable,
+  type SavedOutputs,
+  storeKey,
+} from "../scheduler/index.ts";
+import { type Hold, LocalStore, type LocalStoreAddress } from "../stores/index.ts";
 import { type Clock, withRetries } from "../time/index.ts";
 import { compareInfos, differs, narHashOf } from "./compare-outputs.ts";
 import { deleteOnBuilder } from "./delete-paths.ts";
 import { KeptResults } from "./kept-results.ts";
 import { otherMachines } from "./machine-choice.ts";
 import type { RebuildDeps } from "./rebuild-deps.ts";
-import { Preempted, rebuildOn } from "./rebuild-on.ts";
+import { Preempted, rebuildOn, StayedBusy } from "./rebuild-on.ts";
 import { Inconclusive, type RebuildReport, UnsuitableMachine } from "./report.ts";
 import { type SampledBuild, Sampler } from "./sampler.ts";
 import { SecondCopies, type SecondCopy } from "./second-copies.ts";
@@ -16,11 +22,19 @@ import { VerdictHistory } from "./verdict-history.ts";
 
 const LEFTOVER_RETRY_MS = 60_000;
 const DELETE_LIMIT_MS = 5 * 60_000;
+/** A long rebuild that keeps being cancelled wastes a machine's time. */
+const MAX_TRIES = 3;
 const MAX_REASON_CHARS = 2000;
 /** A session that was just closed keeps its pins until its process has gone. */
 const RETRY_DELETION = { retries: 4, firstMs: 100, longestMs: 1000 };
 
 type Findings = { -readonly [Key in keyof RebuildReport]: RebuildReport[Key] };
+
+interface ReproduceOptions {
+  /** Where to look for the derivation. By default, in this host's store and the gateway's. */
+  readonly stores?: readonly LocalStoreAddress[];
+  readonly subscriber?: BuildSubscriber;
+}
 
 /** Owns the rebuilds of one scheduler, both those asked for and those sampled. */
 export class Rebuilds {
@@ -49,9 +63,10 @@ export class Rebuilds {
       deleteFromMachine: (copy) => this.#delete(copy),
     });
     this.#sampler = new Sampler({
+      clock,
       random: deps.random,
       share: () => deps.settings().share,
-      rebuild: (sample, mayRetry) => this.#rebuildSample(sample, mayRetry),
+      rebuild: (sample) => this.#rebuildSample(sample),
     });
     clock.every(LEFTOVER_RETRY_MS, () => {
       for (const copy of this.#copies.leftovers) void this.#copies.delete(copy);
@@ -75,7 +90,11 @@ export class Rebuilds {
   }
 
   /** Throws if no store has that .drv. Any other obstacle is an inconclusive verdict. */
-  async reproduce(name: string, cancelled: AbortSignal): Promise<RebuildReport> {
+  async reproduce(
+    name: string,
+    cancelled: AbortSignal,
+    options: ReproduceOptions = {},
+  ): Promise<RebuildReport> {
     const drvPath = parseStorePath(name);
     if (!drvPath.endsWith(".drv"))
       throw new Error(
@@ -84,7 +103,7 @@ export class Rebuilds {
     const signal = AbortSignal.any([cancelled, this.#deps.stopping]);
     const findings = this.#begin(drvPath, false);
     try {
-      const failure = await this.#reproduce(findings, drvPath, signal);
+      const failure = await this.#reproduce(findings, drvPath, signal, options);
       signal.throwIfAborted();
       return await this.#record(findings, failure);
     } finally {
@@ -97,11 +116,12 @@ export class Rebuilds {
     findings: Findings,
     drvPath: StorePath,
     signal: AbortSignal,
+    { stores = this.#deps.stores(), subscriber }: ReproduceOptions,
   ): Promise<Error | undefined> {
     const deps = this.#deps;
     let failure: Error | undefined;
     let unreadable = "";
-    for (const store of deps.stores()) {
+    for (const store of stores) {
       let stage = "looking" as "looking" | "loading" | "rebuilding";
       try {
         await this.#withStore(store, async (source, hold) => {
@@ -113,7 +133,7 @@ export class Rebuilds {
           const subject = await loadSubject(request, source, hold, signal);
           stage = "rebuilding";
           findings.firstMachine = (await deps.builtOn(drvPath)) ?? null;
-          await this.#compare(subject, findings, signal);
+          await this.#compare(subject, findings, signal, subscriber);
         });
         if (stage === "rebuilding") return undefined;
       } catch (error) {
@@ -126,7 +146,7 @@ export class Rebuilds {
     throw new Error(`neither this host's store nor the gateway's has ${drvPath}${unreadable}`);
   }
 
-  async #rebuildSample(sample: SampledBuild, mayRetry: boolean): Promise<boolean> {
+  async #rebuildSample(sample: SampledBuild): Promise<boolean> {
     const signal = this.#deps.stopping;
     if (signal.aborted) return true;
     const { spec, store, infos } = sample;
@@ -142,14 +162,20 @@ export class Rebuilds {
       () => undefined,
       (error: Error) => error,
     );
-    const again = mayRetry && failure instanceof Preempted;
+    const again =
+      failure instanceof StayedBusy || (failure instanceof Preempted && ++sample.tries < MAX_TRIES);
     if (!again && !signal.aborted) await this.#record(findings, failure);
     this.#running--;
     return !again;
   }
 
   /** Tries one machine after another. It fills in `findings`, or throws the reason why not. */
-  async #compare(subject: Subject, findings: Findings, signal: AbortSignal): Promise<void> {
+  async #compare(
+    subject: Subject,
+    findings: Findings,
+    signal: AbortSignal,
+    subscriber?: BuildSubscriber,
+  ): Promise<void> {
     const deps = this.#deps;
     const { sampled, firstMachine } = findings;
     findings.outputs = [...subject.outputs].map(([name, info]) => compareInfos(name, info));
@@ -162,10 +188,11 @@ export class Rebuilds {
       deps,
       subject,
       sampled,
+      subscriber,
       signal: AbortSignal.any([signal, this.#alone.signal]),
     };
     const reasons: string[] = [];
-    let preempted = false;
+    let Failure = Inconclusive;
     for (const entry of otherMachines(entries, subject.spec.needs, firstMachine ?? undefined)) {
       findings.secondMachine = entry.machine.uri;
       try {
@@ -178,16 +205,17 @@ export class Rebuilds {
       } catch (error) {
         if (!(error instanceof UnsuitableMachine)) throw error;
         findings.secondMachine = null;
-        preempted ||= error instanceof Preempted;
+        if (error instanceof StayedBusy) Failure = StayedBusy;
+        else if (error instanceof Preempted && Failure !== StayedBusy) Failure = Preempted;
         reasons.push(`${entry.machine.uri}: ${error.message}`);
       }
     }
     const reason = `no other machine can rebuild it. ${reasons.join("; ")}`;
-    throw preempted ? new Preempted(reason) : new Inconclusive(reason);
+    throw new Failure(reason);
   }
 
   async #withStore(
-    address: StoreAddress,
+    address: LocalStoreAddress,
     work: (source: LocalStore, hold: Hold) => Promise<void>,
   ): Promise<void> {
     const source = new LocalStore(address, this.#clock);

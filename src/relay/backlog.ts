@@ -4,8 +4,11 @@ import { join } from "node:path";
 import { stateDir } from "./paths.ts";
 
 const MAX_IN_MEMORY = 1024 * 1024;
+/** For all connections together. */
 const MAX_ON_DISK = 1024 * 1024 * 1024;
 const READ_BYTES = 256 * 1024;
+
+let onDisk = 0;
 
 interface FileRange {
   start: number;
@@ -50,6 +53,7 @@ export class Backlog {
 
   clear(): void {
     if (this.#file) closeSync(this.#file.fd);
+    onDisk -= this.#file?.size ?? 0;
     this.#file = undefined;
     this.#parts = [];
     this.#inMemory = 0;
@@ -59,9 +63,10 @@ export class Backlog {
     try {
       this.#file ??= { fd: openNamelessFile(), size: 0 };
       const { fd, size: start } = this.#file;
-      if (start > MAX_ON_DISK || writeSync(fd, bytes, 0, bytes.length, start) < bytes.length)
+      if (onDisk > MAX_ON_DISK || writeSync(fd, bytes, 0, bytes.length, start) < bytes.length)
         return false;
       this.#file.size += bytes.length;
+      onDisk += bytes.length;
       const last = this.#parts.at(-1);
       if (last && !Buffer.isBuffer(last)) last.end = this.#file.size;
       else this.#parts.push({ start, end: this.#file.size });

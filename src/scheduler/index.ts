@@ -49,7 +49,7 @@ export { type BuildSpec, touches } from "./task/build-spec.ts";
 export type { BuildTask } from "./task/build-task.ts";
 export { importOutputs } from "./task/import-outputs.ts";
 export { needsOf } from "./task/needs.ts";
-export type { OutputsHold, SavedOutputs } from "./task/saved-outputs.ts";
+export { type OutputsHold, realisationsOf, type SavedOutputs } from "./task/saved-outputs.ts";
 export type { BuildSubscriber } from "./task/subscribers.ts";
 export type { LogStorage } from "./task/task-log.ts";
 export type { WhyReport } from "./why.ts";

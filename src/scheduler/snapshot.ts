@@ -163,8 +163,8 @@ function queueStatus(
     kinds.set(describeNeeds(needs), kind);
     return kind;
   };
-  for (const { spec, span } of tasks) {
-    if (span.phase !== "queue") continue;
+  for (const { spec, span, context } of tasks) {
+    if (span.phase !== "queue" || context.background) continue;
     const kind = kindOf(spec.needs);
     kind.queued++;
     kind.oldestWaitSeconds = Math.max(kind.oldestWaitSeconds, (now - span.start) / 1000);

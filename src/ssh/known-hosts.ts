@@ -1,15 +1,15 @@
 import { createHmac } from "node:crypto";
-import type { PublicKey } from "./public-key.ts";
+import type { SshPublicKey } from "./public-key.ts";
 
 interface KnownKeys {
-  readonly keys: readonly PublicKey[];
+  readonly keys: readonly SshPublicKey[];
   /** Whether a `@revoked` or `@cert-authority` line applies to the host. */
   readonly marked: boolean;
 }
 
 /** Looks a host up in the text of known_hosts files. Off port 22, `name` is `[host]:port`. */
 export function knownKeys(text: string, name: string): KnownKeys {
-  const keys: PublicKey[] = [];
+  const keys: SshPublicKey[] = [];
   let marked = false;
   for (const line of text.split("\n")) {
     const [, marker, hosts, type, blob] =

@@ -11,7 +11,7 @@ export {
 export {
   isBinaryCache,
   LocalStore,
-  type StoreAddress,
+  type LocalStoreAddress,
   type StoreDirectories,
 } from "./local-store.ts";
 export { PathLocations } from "./path-locations.ts";

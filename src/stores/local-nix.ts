@@ -18,12 +18,15 @@ export interface LocalNix {
   readonly env: Environment;
   /** All the settings of the Nix that runs the hook. Empty where the configuration files decide. */
   readonly settings: NixConfig;
+  /** Whether its processes may only substitute. */
+  readonly neverBuilds?: boolean;
 }
 
 /**
  * A Nix process of ours runs one build at a time, as in Nix's own hook, and must not pass it on.
  */
 const HELPER_SETTINGS = { "max-jobs": "1", builders: "" };
+const NO_BUILDS = { "max-jobs": "0", builders: "", "build-hook": "" };
 
 /**
  * For a process on the asking Nix's own store. That Nix runs the hook and keeps the log, and
@@ -68,7 +71,7 @@ function invocation(
   nix: LocalNix,
   store: string,
 ): { settings: NixConfig; flags: string[]; env: Environment } {
-  const { settings } = withSettings(nix, HELPER_SETTINGS);
+  const { settings } = withSettings(nix, nix.neverBuilds ? NO_BUILDS : HELPER_SETTINGS);
   // Any user can read a command line, so it carries only what nix.conf's syntax cannot.
   const entries = Object.entries(settings);
   const needsFlag = ([, value]: [string, string]): boolean => /[#\n]/.test(value);

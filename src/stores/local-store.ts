@@ -31,7 +31,7 @@ const MAX_CACHED_INFOS = 20_000;
 const USUAL_MAX_SESSIONS = 16;
 
 /** A store of this host, and the Nix that opens it. */
-export interface StoreAddress {
+export interface LocalStoreAddress {
   readonly uri: string;
   readonly nix: LocalNix;
 }
@@ -58,10 +58,12 @@ export function isBinaryCache(uri: string): boolean {
  * A store on this host: that of a Nix command that uses the hook, or the gateway's. It owns the Nix
  * processes through which we reach that store, and our holds on it.
  */
-export class LocalStore implements PathSource, StoreAddress {
+export class LocalStore implements PathSource, LocalStoreAddress {
   readonly uri: string;
   readonly nix: LocalNix;
   readonly sessions: SessionPool<WorkerStore>;
+  /** For streams that go at a client's pace, so that slow clients cannot take every session. */
+  readonly clientSessions: SessionPool<WorkerStore>;
   readonly holds: Holds;
   readonly #exportSessions: SessionPool<WorkerStore> | SessionPool<Store>;
   readonly #infos = new LRUCache<StorePath, PathInfo>({
@@ -72,7 +74,7 @@ export class LocalStore implements PathSource, StoreAddress {
   readonly #inTurn = pLimit(1);
 
   constructor(
-    { uri, nix }: StoreAddress,
+    { uri, nix }: LocalStoreAddress,
     clock: Clock,
     readonly own?: OwnStoreOptions,
   ) {
@@ -82,6 +84,7 @@ export class LocalStore implements PathSource, StoreAddress {
     const open = (): Promise<WorkerStore> =>
       openLocalStore(withSettings(this.nix, own?.moreSettings() ?? {}), uri, options);
     this.sessions = new SessionPool(clock, open, USUAL_MAX_SESSIONS);
+    this.clientSessions = new SessionPool(clock, open, USUAL_MAX_SESSIONS);
     this.holds = new Holds(this.sessions, !own && !isBinaryCache(uri));
     this.#exportSessions = isBinaryCache(uri)
       ? new SessionPool<Store>(clock, () => serveLocalStore(this.nix, uri, options))
@@ -102,8 +105,12 @@ export class LocalStore implements PathSource, StoreAddress {
     return this.use(signal, (store) => store.validPaths(paths));
   }
 
-  async *export(infos: readonly PathInfo[], signal: AbortSignal): AsyncGenerator<PathData> {
-    const { session, giveBack } = await this.#exportSessions.borrow(signal);
+  async *export(
+    infos: readonly PathInfo[],
+    signal: AbortSignal,
+    sessions = this.#exportSessions,
+  ): AsyncGenerator<PathData> {
+    const { session, giveBack } = await sessions.borrow(signal);
     try {
       yield* session.store.exportPaths(infos);
     } finally {
@@ -112,11 +119,15 @@ export class LocalStore implements PathSource, StoreAddress {
   }
 
   /** Streams one NAR. Its last chunk is passed on only if the whole has the hash on record. */
-  async *verifiedNar(info: PathInfo, signal: AbortSignal): AsyncGenerator<Buffer> {
+  async *verifiedNar(
+    info: PathInfo,
+    signal: AbortSignal,
+    sessions = this.#exportSessions,
+  ): AsyncGenerator<Buffer> {
     const hash = createHash("sha256");
     let last: Buffer | undefined;
     try {
-      for await (const { nar } of this.export([info], signal))
+      for await (const { nar } of this.export([info], signal, sessions))
         for await (const chunk of nar) {
           if (last) yield last;
           hash.update(chunk);
@@ -145,7 +156,14 @@ export class LocalStore implements PathSource, StoreAddress {
     this.#infos.clear();
   }
 
+  /** Idle sessions still pin what they have touched. */
+  closeIdle(): void {
+    this.sessions.closeIdle();
+    this.clientSessions.closeIdle();
+  }
+
   close(): void {
+    this.clientSessions.close();
     this.sessions.close();
     this.#exportSessions.close();
   }

@@ -85,6 +85,8 @@ export class SessionPool<S extends Store> {
     signal.throwIfAborted();
     const isFull = this.#borrowed >= this.usualMax && this.#idle.size === 0;
     if (isFull || this.#waiting.size > 0) await this.#turn();
+    if (signal.aborted) this.#admitNext();
+    signal.throwIfAborted();
     this.#borrowed++;
     const leave = (): void => {
       this.#borrowed--;

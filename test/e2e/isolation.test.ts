@@ -135,3 +135,12 @@ test("200 connections to the gateway share a few Nix processes", async ({ lab })
   );
   expect(daemons.length).toBeLessThanOrEqual(40);
 });
+
+test("a zeroed path that a client fetches is named", async ({ lab }) => {
+  const { build, view, laptop, storeOf } = await remoteStore(lab);
+  const path = await build(`job "base" "echo contents > $out"`).out();
+  fs.writeFileSync(view.real(path), Buffer.alloc("contents\n".length));
+  const copy = await laptop.run("nix", ["copy", "--no-check-sigs", "--from", storeOf("ci"), path])
+    .done;
+  expect(copy.stderr).toContain(`${path} is damaged`);
+});

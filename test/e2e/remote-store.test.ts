@@ -66,7 +66,7 @@ describe.each(NIXES)("$label as a client of the remote store", ({ test }) => {
     const chain = ["--impure", "--expr", lab.expression("chain 2", "s")];
     const dryRun = () => laptop.run("nix", ["build", "--dry-run", ...chain, ...flags("ci")]).ok();
     const dry = await dryRun();
-    expect(dry.stderr).toMatch(/will be built:\n.*link-1\.drv/);
+    expect(dry.stderr).toMatch(/don't know how to build these paths:\n.*link-1\.drv/);
     expect(view.list(/-link-/)).toEqual([]);
 
     const json = (await nix("build", "--no-link", "--json", ...chain).ok()).stdout;
@@ -130,7 +130,7 @@ describe.each(NIXES)("$label as a client of the remote store", ({ test }) => {
         laptop.run("nix", ["copy", "--from", storeOf("ci"), `${out}-absent`]),
         /is not in the gateway's store/,
       ],
-      [build("chain 1", { salt: "s", args: ["--rebuild"] }), /in a local store/],
+      [build("chain 1", { salt: "s", args: ["--rebuild"] }), /only one machine can build/],
       [
         build(`jobWith { __impure = true; } "x" "echo > $out"`, { args: impure }),
         /impure derivations.*--builders/,

@@ -57,6 +57,9 @@ export function fakeGraphStore(graph = {}) {
     /** What the substituters have, and what they were asked for. */
     cache: new Set(),
     asked: [],
+    hasSubstituters: true,
+    willBuild: async () => ({ has: () => true }),
+    addDerivation: async ({ drvPath }) => drvPath,
     realisations: new Map(),
     options: { secretKey: () => ({ name: "farm" }) },
     add: (name, more) => valid.set(pathOf(name), infoOf(pathOf(name), more)),
@@ -195,7 +198,6 @@ export function fakeGateway(graph = {}, overrides = {}) {
     keepGoing: false,
     gracePeriod: 1000,
     maxSteps: 100,
-    buildTimeout: 0,
     buildersSubstitute: true,
     ...overrides,
   };

@@ -106,9 +106,65 @@ test.for([
 });
 
 test("the serve server names the other protocol for what it cannot do", async () => {
-  await expect(converse(speakServe, wire(SERVE_GREETING, 6))).rejects.toThrow("ssh-ng://");
+  await expect(converse(speakServe, wire(SERVE_GREETING, 5))).rejects.toThrow("ssh-ng://");
 });
 
 test.for([speakServe, speakWorker])("a client that is no Nix is refused", async (speak) => {
   await expect(converse(speak, Buffer.from("GET / HTTP/1.1\r\n"))).rejects.toThrow();
+});
+
+describe("the greeting", () => {
+  const FEATURE = "realisation-with-path-not-hash";
+  const NIX_2_35 = wire(0x6e697863, 0x126, [FEATURE, "another"], 0, 0);
+  const times = { startedAt: 7, stoppedAt: 9, cpu: [5, undefined] };
+  const id = `sha256:${"0".repeat(64)}!out`;
+  const session = {
+    store: { signed: (_, realisation) => realisation },
+    buildGraph: async () =>
+      new Map([
+        [`${DRV}!out`, { status: "Built", message: "", times, outputs: new Map([[id, OUT]]) }],
+      ]),
+  };
+  const BUILD = wire(46, [`${DRV}!out`], 0);
+
+  test("offers 1.38, and leaves Lix with the layouts of 1.35", async () => {
+    const conversation = await converse(speakWorker, wire(WORKER_GREETING, BUILD), session);
+    expect(conversation.out.subarray(0, 16)).toEqual(wire(0x6478696f, 0x126));
+    expect(conversation.out.includes(FEATURE)).toBe(false);
+    expect(conversation.out.includes(wire(`${DRV}!out`, 0, "", 1, 0, 7, 9, 1, id))).toBe(true);
+  });
+
+  test("gives Nix 2.35 the CPU times, and outputs by name", async () => {
+    const conversation = await converse(speakWorker, wire(NIX_2_35, BUILD), session);
+    expect(conversation.out.subarray(16).indexOf(wire([FEATURE]))).toBe(0);
+    expectEnd(conversation, LAST, 1, `${DRV}!out`, 0, "", 1, 0, 7, 9, 1, 5, 0, 1, "out", OUT, []);
+  });
+
+  test("lets Nix 2.35 register and ask for realisations by the .drv's path", async () => {
+    const known = new Map();
+    const realisations = {
+      register: async (key, value) => known.set(key, value),
+      find: async (key) => known.get(key),
+    };
+    const requests = wire(NIX_2_35, 42, DRV, "out", OUT, ["a:b"], 43, DRV, "out", 43, DRV, "dev");
+    expectEnd(
+      await converse(speakWorker, requests, { realisations }),
+      LAST,
+      LAST,
+      1,
+      OUT,
+      ["a:b"],
+      LAST,
+      0,
+    );
+    expect([...known.keys()]).toEqual([`${DRV}!out`]);
+  });
+});
+
+test("over the serve protocol, a .drv stands for its outputs, and a failure has Nix's exit code", async () => {
+  const buildGraph = vi.fn(async () => new Map([[DRV, FAILED]]));
+  const request = wire(SERVE_GREETING, 6, [DRV], 0, 20, 0, 0, 0, 0);
+  expectEnd(await converse(speakServe, request, { buildGraph }), 100, "drover: exit 1");
+  const [targets, , { limits }] = buildGraph.mock.calls[0];
+  expect([targets[0].outputs, limits.timeoutSeconds]).toEqual(["all", 20]);
 });

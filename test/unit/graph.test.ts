@@ -36,7 +36,7 @@ function setUp(graph, overrides, history = {}) {
   return { ...gateway, graphs, request, leftOver };
 }
 
-const statuses = ({ results }) => results.map(({ status }) => status);
+const statuses = ({ results }) => results.map((result) => result?.status ?? "stopped");
 
 test("a dependent starts beside its unsaved input, and the result waits for both saves", async () => {
   const { request, step, started, leftOver } = setUp(PAIR);
@@ -117,12 +117,12 @@ test("a floating input is resolved to its path, and is not built a second time",
   expect(statuses(await request(["top", "base"]))).toEqual(["AlreadyValid", "AlreadyValid"]);
 });
 
-test("a failure fails its dependents with its log, and stops the other builds", async () => {
+test("a failure is given once, with its log, and stops the other builds", async () => {
   const { request, step, leftOver } = setUp({ ...PAIR, other: {} });
   const client = await request(["base", "top", "other"]);
   await step("base").fail("no such header\n");
-  expect(statuses(client)).toEqual(["PermanentFailure", "DependencyFailed", "MiscFailure"]);
-  for (const { message } of client.results) expect(message).toMatch(/base\.drv.*> no such header/s);
+  expect(statuses(client)).toEqual(["PermanentFailure", "stopped", "stopped"]);
+  expect(client.results[0].message).toMatch(/base\.drv.*> no such header/s);
   expect([step("other").task.signal.aborted, leftOver()]).toEqual([true, [0, 0, 0]]);
 });
 
@@ -191,7 +191,7 @@ test("a step that two graphs share outlives the one that started it", async () =
   const ann = await request(["top", "bad"], "ann");
   const bob = await request(["base"], "bob");
   await step("bad").fail();
-  expect(statuses(ann)).toEqual(["MiscFailure", "PermanentFailure"]);
+  expect(statuses(ann)).toEqual(["stopped", "PermanentFailure"]);
   await step("base").succeed();
   expect([statuses(bob), started(), leftOver()]).toEqual([["Built"], ["base", "bad"], [0, 0, 0]]);
 });
@@ -211,7 +211,7 @@ test("a failed graph does not wait for a lost output to be built again", async (
   await step("good").built();
   await step("good").machineLost();
   await step("bad").fail();
-  expect(statuses(client)).toEqual(["MiscFailure", "PermanentFailure"]);
+  expect(statuses(client)).toEqual(["stopped", "PermanentFailure"]);
 });
 
 test("a deferred output is tried at the substituters once its path is known", async () => {
@@ -221,4 +221,15 @@ test("a deferred output is tried at the substituters once its path is known", as
   await request(["top"]);
   await step("base").succeed("made");
   expect(store.asked).toEqual([step("top").task.spec.derivation.outputs[0].path]);
+});
+
+test("with keepGoing each failed step's log is quoted once, whichever targets need it", async () => {
+  const graph = { a: {}, b: {}, one: { uses: ["a", "b"] }, two: { uses: ["a", "b"] } };
+  const { request, step } = setUp(graph, { keepGoing: true });
+  const client = await request(["one", "two"]);
+  await step("a").fail("log of a\n");
+  await step("b").fail("log of b\n");
+  expect(statuses(client)).toEqual(["DependencyFailed", "DependencyFailed"]);
+  const said = [...client.messages, ...client.results.map(({ message }) => message)].join();
+  expect(said.match(/log of ./g)).toEqual(["log of a", "log of b"]);
 });

@@ -113,11 +113,12 @@ test("the history of verdicts is bounded, and survives a line that was cut short
   expect(reopened.latest(9)).toEqual([report(8), report(7)]);
 });
 
-test("a sample is drawn from real builds, and is tried three times", async () => {
-  const draws = [0.04, 0.05];
-  const rebuild = vi.fn(async (_, mayRetry) => !mayRetry);
+test("a sample is drawn from real builds, and one that finds no slot goes last and is dropped after an hour", async () => {
+  const clock = new SteppedClock();
+  const draws = [0.04, 0.05, 0];
+  const rebuild = vi.fn(async ({ spec }) => spec.drvPath === "later");
   const random = () => draws.shift();
-  const sampler = new Sampler({ share: () => 0.05, random, rebuild });
+  const sampler = new Sampler({ clock, share: () => 0.05, random, rebuild });
   const offer = (drvPath, status, hash = "") => {
     const spec = { drvPath, derivation: { outputs: [{ path: PATH, hash }] } };
     sampler.offer({ spec, status, entry: { machine: { uri: "ssh://a" } } });
@@ -126,8 +127,16 @@ test("a sample is drawn from real builds, and is tried three times", async () =>
   offer("fixed", "Built", "00");
   offer("drawn", "Built");
   offer("not drawn", "Built");
-  await new SteppedClock().step();
-  expect(rebuild.mock.calls.map(([{ spec }]) => spec.drvPath)).toEqual(Array(3).fill("drawn"));
+  offer("later", "Built");
+  await clock.step(2000);
+  expect(rebuild.mock.calls.map(([{ spec }]) => spec.drvPath)).toEqual([
+    "drawn",
+    "later",
+    "drawn",
+    "drawn",
+  ]);
+  await clock.step(3_600_000);
+  expect(clock.pending).toBe(0);
 });
 
 test("a copy that cannot be deleted sends builds elsewhere, by any URI and after a restart", async () => {

@@ -1,6 +1,8 @@
 import { expect, test, vi } from "vitest";
-import { NO_LIMITS } from "../../src/gateway/shared-builds.ts";
+import { limitsOf } from "../../src/gateway/index.ts";
 import { derivation, drvOf, fakeGateway, NEVER, pathOf, settle } from "./fake-gateway.ts";
+
+const NO_LIMITS = limitsOf({});
 
 function setUp(settings) {
   const gateway = fakeGateway({}, settings);
@@ -137,7 +139,9 @@ test.each([
   [60_000, 99, 60],
 ])("an operator's %i ms and a client's %i s make %i s", async (buildTimeout, wanted, expected) => {
   const limits = { ...NO_LIMITS, timeoutSeconds: wanted, keepFailed: true };
-  const { task } = await setUp({ buildTimeout }).start("x", { limits });
+  const { task } = await setUp({ limits: { timeoutSeconds: buildTimeout / 1000 } }).start("x", {
+    limits,
+  });
   expect(task.spec.limits).toEqual({ ...NO_LIMITS, timeoutSeconds: expected });
 });
 

@@ -177,6 +177,8 @@ const refuse = (status) => {
   throw new CacheRefusal(`refused with ${status}`, status);
 };
 
+const isAway = (uploader) => uploader.reports(0)[0].problem !== undefined;
+
 test("the cache's closure is whole at every moment, whatever fails and whenever it is killed", () =>
   fc.assert(
     fc.asyncProperty(
@@ -238,20 +240,16 @@ test("a cache that is away for hours costs few requests, and gets everything aft
   expect(report.uploads).toMatchObject([{ state: "retrying", reason: "refused with 503" }]);
   expect(rig.requests).toBeLessThan(800);
   expect(rig.logged).toHaveLength(1);
-  expect([uploader.busy, uploader.pending, uploader.isAway("team")]).toEqual([false, true, true]);
+  expect([uploader.busy, uploader.pending, isAway(uploader)]).toEqual([false, true, true]);
   expect(rig.held.sort()).toEqual(paths.sort());
   rig.fault = () => {};
   await rig.drained(uploader);
   expect(uploader.reports(0)).toMatchObject([{ problem: undefined, totals: { uploaded: 200 } }]);
 });
 
-test("a cache is seen to go and to come back while nothing is uploaded", async () => {
+test("an empty cache is set up before anything is uploaded, for those who read it", async () => {
   const rig = new Rig();
-  const uploader = await rig.uploader();
-  rig.fault = () => refuse(503);
-  await rig.until(() => uploader.isAway("team"));
-  rig.fault = () => {};
-  await rig.until(() => !uploader.isAway("team"));
+  await (await rig.uploader()).initialiseCaches();
   expect([...rig.objects.keys()]).toEqual(["nix-cache-info"]);
 });
 

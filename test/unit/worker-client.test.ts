@@ -81,7 +81,7 @@ describe.for(DELIVERIES)("with replies that arrive $delivery", ({ chunkBytes }) 
     const { nix, store } = await open({ chunkBytes });
     expect(
       await nix.answers(store.pathInfos([LIB, OUT]), LAST, 0, LAST, 1, infoOnWire(infoOf(OUT))),
-    ).toEqual([infoOf(OUT)]);
+    ).toMatchObject([infoOf(OUT)]);
     expect(await nix.received()).toEqual(wire(PATH_INFO, LIB, PATH_INFO, OUT));
   });
 
@@ -125,7 +125,7 @@ describe.for(DELIVERIES)("with replies that arrive $delivery", ({ chunkBytes }) 
       LAST,
       BUILT,
     );
-    expect(result).toEqual({ status: "Built", message: "", outputs: OUTPUTS });
+    expect(result).toMatchObject({ status: "Built", message: "", outputs: OUTPUTS });
     expect(await nix.received()).toEqual(wire(BUILD, DRV, DERIVATION_ON_WIRE, 0));
     expect(request.log).toMatchObject({
       text: "größe\n",

@@ -1,11 +1,5 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
-import {
-  type BuildResult,
-  readBuiltOutputs,
-  readVerdict,
-  skipBuildTimes,
-  succeeded,
-} from "../build-result.ts";
+import { type BuildResult, readBuiltOutputs, readVerdict, succeeded } from "../build-result.ts";
 import type { Connection } from "../connection.ts";
 import { encodeDerivation } from "../derivation.ts";
 import { encodeVersion, readGreeting } from "../greeting.ts";
@@ -137,7 +131,6 @@ export class ServeStore implements Store {
         ),
       );
       const verdict = await connection.withoutTimeout(() => readVerdict(reader));
-      await skipBuildTimes(reader);
       return {
         ...verdict,
         outputs: this.#minor >= 6 ? await readBuiltOutputs(reader, storeDirOf(drvPath)) : new Map(),

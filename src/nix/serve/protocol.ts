@@ -12,6 +12,7 @@ export const ServeCommand = {
   QueryValidPaths: 1,
   QueryPathInfos: 2,
   DumpStorePath: 3,
+  BuildPaths: 6,
   QueryClosure: 7,
   BuildDerivation: 8,
   AddToStoreNar: 9,

@@ -1,13 +1,4 @@
-import {
-  type BuildResult,
-  encodeRealisation,
-  MAX_OUTPUTS,
-  parseRealisation,
-  type Realisation,
-  readBuiltOutputs,
-  readVerdict,
-  skipBuildTimes,
-} from "../build-result.ts";
+import { type BuildResult, MAX_OUTPUTS, readBuiltOutputs, readVerdict } from "../build-result.ts";
 import { type Connection, StoreError } from "../connection.ts";
 import { type BasicDerivation, encodeDerivation } from "../derivation.ts";
 import { realisationId } from "../derivation-hash.ts";
@@ -19,6 +10,7 @@ import {
   readPathInfo,
   readSignatures,
 } from "../path-info.ts";
+import { encodeRealisation, parseRealisation, type Realisation } from "../realisation.ts";
 import type { BuildLog, BuildRequest, Store } from "../store.ts";
 import { readPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
 import { exportInOrder, importInOrder } from "../transfer.ts";
@@ -95,14 +87,14 @@ export class WorkerStore implements Store {
   }
 
   /** Runs one of the operations in queries.ts. It may wait for substituters, so it has no limit. */
-  perform<T>({ bytes, data, readResult }: WorkerRequest<T>): Promise<T> {
+  perform<T>({ bytes, data, readResult }: WorkerRequest<T>, log?: Partial<BuildLog>): Promise<T> {
     const { connection } = this;
     return this.#batch([bytes], async () => {
       if (data) {
         for await (const chunk of data) await connection.send(u64(chunk.length), chunk);
         connection.post(u64(0));
       }
-      await connection.withoutTimeout(() => readStderr(connection));
+      await connection.withoutTimeout(() => readStderr(connection, log));
       connection.settled();
       return readResult(connection.reader);
     });
@@ -179,7 +171,10 @@ export class WorkerStore implements Store {
     });
   }
 
-  async buildFromStore({ drvPath, log }: BuildRequest): Promise<BuildResult> {
+  async buildFromStore(
+    { drvPath, log }: { drvPath: StorePath; log: Partial<BuildLog> },
+    outputs = "*",
+  ): Promise<BuildResult> {
     const { connection } = this;
     if (this.#negotiated.minor < 34) {
       throw new StoreError(
@@ -190,7 +185,7 @@ export class WorkerStore implements Store {
     }
     const request = message(
       u64(WorkerOp.BuildPathsWithResults),
-      strings([`${drvPath}!*`]),
+      strings([`${drvPath}!${outputs}`]),
       NORMAL_MODE,
     );
     return this.#batch([request], async () => {
@@ -244,10 +239,7 @@ export class WorkerStore implements Store {
 
   async #readResult(storeDir: string): Promise<BuildResult> {
     const { reader } = this.connection;
-    const verdict = await readVerdict(reader);
-    await skipBuildTimes(reader);
-    if (this.#negotiated.minor >= 37)
-      for (const _ of ["user", "system"]) if (await reader.bool()) await reader.bigU64();
+    const verdict = await readVerdict(reader, this.#negotiated.minor >= 37);
     if (!this.#negotiated.realisationsByPath)
       return { ...verdict, outputs: await readBuiltOutputs(reader, storeDir) };
     const readOutput = async (): Promise<[string, Realisation]> => [

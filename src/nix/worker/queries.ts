@@ -1,6 +1,8 @@
+import type { BasicDerivation } from "../derivation.ts";
+import { unparseDerivation } from "../derivation-hash.ts";
 import type { DerivedPath } from "../derived-path.ts";
 import { type PathInfo, readPathInfo } from "../path-info.ts";
-import { readOptionalPath, readPath, readPaths, type StorePath } from "../store-path.ts";
+import { nameOf, readOptionalPath, readPath, readPaths, type StorePath } from "../store-path.ts";
 import type { WireReader } from "../wire/read.ts";
 import { message, str, strings, u64 } from "../wire/write.ts";
 import { WorkerOp } from "./protocol.ts";
@@ -29,6 +31,12 @@ export interface NewContent {
   readonly method: string;
   readonly references: readonly StorePath[];
   readonly data: AsyncIterable<Buffer> | Iterable<Buffer>;
+}
+
+/** The .drv of a derivation without input derivations. Only the name of `drvPath` is used. */
+export function derivationFile(drvPath: StorePath, derivation: BasicDerivation): NewContent {
+  const data = [Buffer.from(unparseDerivation(derivation), "latin1")];
+  return { name: nameOf(drvPath), method: "text:sha256", references: derivation.inputs, data };
 }
 
 export function addToStore(content: NewContent): WorkerRequest<PathInfo> {

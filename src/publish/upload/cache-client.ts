@@ -50,11 +50,6 @@ export class CacheClient {
     return this.#request((store) => store.put(key, body, contentType, this.signal));
   }
 
-  /** Brings `outage` up to date in the background, unless it is known to be. */
-  refresh(): void {
-    this.#probed().catch(() => {});
-  }
-
   /** Spares work whose result could not be sent. */
   throwIfPaused(): void {
     this.signal.throwIfAborted();

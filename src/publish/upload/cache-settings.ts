@@ -4,7 +4,7 @@ import type { SecretKey } from "../../nix/index.ts";
 export interface CacheSettings {
   readonly name: string;
   readonly url: string;
-  readonly key: Pick<SecretKey, "signPath">;
+  readonly key: Pick<SecretKey, "signPath" | "signRealisation">;
   readonly tokenFile?: string | undefined;
   readonly compression: "auto" | "zstd" | "gzip" | "none";
   /** How many requests of one kind may be under way. */

@@ -1,5 +1,5 @@
 import { setMaxListeners } from "node:events";
-import { type StorePath, storeDirOf } from "../../nix/index.ts";
+import { encodeRealisation, realisationKey, type StorePath, storeDirOf } from "../../nix/index.ts";
 import { CacheClient } from "./cache-client.ts";
 import type { CacheSettings } from "./cache-settings.ts";
 import { ClosureUploader } from "./closure-uploader.ts";
@@ -50,16 +50,29 @@ export class CacheTarget {
   }
 
   /** Returns those of the job's paths that its store no longer has. */
-  async send({ paths, drvPath, store }: UploadJob): Promise<StorePath[]> {
+  async send({ paths, drvPath, store, realisations = [] }: UploadJob): Promise<StorePath[]> {
     await this.client.ready(storeDirOf(paths[0] as StorePath));
     const source = this.deps.sourceAt(store);
     const infos = await source.infos(paths, this.client.signal);
     // `nix log` finds the log of a path by its deriver.
     const roots = infos.map((info) => ({ ...info, deriver: info.deriver ?? drvPath }));
     await this.#closures.upload(source, roots);
-    if (drvPath && roots.length > 0) await this.#sender.sendLog(drvPath, this.deps.readLog);
     const found = new Set(infos.map(({ path }) => path));
+    for (const { id, path } of realisations)
+      if (found.has(path)) await this.#sendRealisation(id, path);
+    if (drvPath && roots.length > 0) await this.#sender.sendLog(drvPath, this.deps.readLog);
     return paths.filter((path) => !found.has(path));
+  }
+
+  /** It goes after its path, so that a reader who finds it can fetch that. The first one stays. */
+  async #sendRealisation(id: string, path: StorePath): Promise<void> {
+    const key = realisationKey(id);
+    const json = encodeRealisation(id, {
+      path,
+      signatures: [this.settings.key.signRealisation(id, path)],
+    });
+    if (!(await this.client.has(key)))
+      await this.client.put(key, Buffer.from(json), "application/json");
   }
 
   close(): void {

@@ -1,6 +1,8 @@
 import { join } from "node:path";
 import type { StorePath } from "../../nix/index.ts";
+import { storeDirFromEnv } from "../../nix/index.ts";
 import type { OutputsHold, SavedOutputs } from "../../scheduler/index.ts";
+import { realisationsOf } from "../../scheduler/index.ts";
 import { type Timer, waitAtMost } from "../../time/index.ts";
 import type { CacheSettings } from "./cache-settings.ts";
 import { CacheTarget } from "./cache-target.ts";
@@ -71,11 +73,10 @@ export class CacheUploader {
     );
   }
 
-  /** Whether the cache has failed its last probe. Asking starts a new one, if one is due. */
-  isAway(name: string): boolean {
-    const client = this.#workers.get(name)?.target.client;
-    client?.refresh();
-    return client?.outage !== undefined;
+  /** Gives each empty cache its nix-cache-info, without which Nix takes it for broken. */
+  async initialiseCaches(): Promise<void> {
+    const clients = [...this.#workers.values()].map(({ target }) => target.client);
+    await Promise.allSettled(clients.map((client) => client.ready(storeDirFromEnv())));
   }
 
   /** Queues a build's outputs, and has them rooted before its client lets go of them. */
@@ -83,7 +84,15 @@ export class CacheUploader {
     const { drvPath, client } = saved.spec;
     const paths = importedOutputs(saved);
     if (paths.length === 0) return;
-    const job = { paths, drvPath, store: sourceAddressOf(saved.store), ...this.#stamp() };
+    const realisations = realisationsOf(saved).filter(({ path }) => paths.includes(path));
+    const store = sourceAddressOf(saved.store);
+    const job = {
+      paths,
+      drvPath,
+      store,
+      ...(realisations.length > 0 && { realisations }),
+      ...this.#stamp(),
+    };
     const adding = this.cachesOf(client).map((name) =>
       this.#workers.get(name)?.add(job, hold.sessions),
     );

@@ -11,6 +11,7 @@ const jobSchema = z.object({
   version: z.literal(1),
   paths: z.array(storePath).min(1),
   drvPath: storePath.optional(),
+  realisations: z.array(z.object({ id: z.string(), path: storePath })).optional(),
   queuedAt: z.number(),
   pid: z.int(),
   store: z.object({ uri: z.string(), daemon: z.string(), env: z.record(z.string(), z.string()) }),
@@ -28,6 +29,8 @@ export interface UploadJob {
   readonly paths: readonly StorePath[];
   /** The derivation whose log goes with them. */
   readonly drvPath?: StorePath | undefined;
+  /** Absent in jobs of earlier releases, and for outputs whose paths Nix can compute. */
+  readonly realisations?: readonly { readonly id: string; readonly path: StorePath }[] | undefined;
   readonly queuedAt: number;
   /** The process that queued it. */
   readonly pid: number;

@@ -15,6 +15,7 @@ import {
 } from "../../nix/index.ts";
 import { MachineFault } from "../builders/fault.ts";
 import { WORTH_AVOIDING_BYTES } from "../queue/placement.ts";
+import { releaseForDownload } from "../task/deliver-outputs.ts";
 import type { BuildExecutor, UploadedAttempt } from "./attempt.ts";
 
 interface Output extends Realisation {
@@ -31,6 +32,8 @@ export function withOutputCheck(
     const { task, builder, session } = attempt;
     const { spec, bytes, progress } = task;
     const { store } = session;
+    // No dependent of a hook's build can take the slot over, so it is not kept for a round trip.
+    if (spec.origin === "hook") releaseForDownload(attempt.grant);
     const located = spec.derivation.outputs.map((output) => locate(output, result, spec.drvPath));
     const paths = located.map(({ path }) => path);
     // Building has pinned only the paths that were known beforehand.

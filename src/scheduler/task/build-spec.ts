@@ -8,6 +8,8 @@ export type BuildOrigin = "hook" | "trusted-request" | "untrusted-request" | "gr
 export interface BuildSpec {
   readonly drvPath: StorePath;
   readonly derivation: BasicDerivation;
+  /** For a resolved derivation, the `sha256:` hash under which Nix knows the original's outputs. */
+  readonly unresolvedHash?: string | undefined;
   /** The whole closure that the build can see. */
   readonly inputs: readonly StorePath[];
   /** The names of the outputs that the client lacks. By default, all. */
