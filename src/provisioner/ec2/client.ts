@@ -1,4 +1,4 @@
-import type { EC2 } from "@aws-sdk/client-ec2";
+import type * as Sdk from "@aws-sdk/client-ec2";
 import { CloudError } from "../cloud.ts";
 import type { Ec2Settings } from "../pool.ts";
 import { toCloudError } from "./errors.ts";
@@ -9,33 +9,47 @@ const CALL_TIMEOUT_MS = 15_000;
 
 export type Ec2Account = Pick<Ec2Settings, "region" | "profile">;
 
-export type Ec2Call<T> = (ec2: EC2, options: { abortSignal: AbortSignal }) => Promise<T>;
+/** The name of a call in EC2's API and in IAM policies, such as "DescribeSubnets". */
+export type Ec2Action = ActionOf<keyof typeof Sdk>;
+type ActionOf<Export> = Export extends `${infer Action}Command` ? Exclude<Action, "$"> : never;
+type Command<A extends Ec2Action> = InstanceType<(typeof Sdk)[`${A}Command`]>;
+export type Ec2Request<A extends Ec2Action> = Command<A>["input"];
+export type Ec2Reply<A extends Ec2Action> = Awaited<
+  ReturnType<ReturnType<Command<A>["resolveMiddleware"]>>
+>["output"];
 
-/** Makes one call with a time limit. Every failure is a `CloudError`. */
-export type Ec2Client = <T>(call: Ec2Call<T>) => Promise<T>;
+/** Makes one call. Every failure is a `CloudError`. */
+export type Ec2Client = <A extends Ec2Action>(
+  action: A,
+  request: Ec2Request<A>,
+) => Promise<Ec2Reply<A>>;
 
 /**
  * Credentials and the endpoint come from the SDK's usual places. The SDK costs 80 MB, so it is
- * loaded by the first call.
+ * loaded by the first call. Each call has a time limit, unless `signal` takes its place.
  */
-export function ec2Client({ region, profile }: Ec2Account): Ec2Client {
-  let client: Promise<EC2> | undefined;
-  return async (call) => {
+export function ec2Client({ region, profile }: Ec2Account, signal?: AbortSignal): Ec2Client {
+  let client: ReturnType<typeof connect> | undefined;
+  return async (action, request) => {
     client ??= connect(region, profile);
     try {
-      return await call(await client, { abortSignal: AbortSignal.timeout(CALL_TIMEOUT_MS) });
+      const { sdk, api } = await client;
+      // The compiler cannot see that the command, the request and the reply belong to one action.
+      const Command = sdk[`${action}Command`] as new (request: unknown) => unknown;
+      const abortSignal = signal ?? AbortSignal.timeout(CALL_TIMEOUT_MS);
+      return await api.send(new Command(request) as never, { abortSignal });
     } catch (error) {
       throw toCloudError(error as Error);
     }
   };
 }
 
-async function connect(region: string, profile: string | undefined): Promise<EC2> {
+async function connect(region: string, profile: string | undefined) {
   // The notice would land in the middle of a structured log.
   process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= "true";
-  const { EC2 } = await import("@aws-sdk/client-ec2");
+  const sdk = await import("@aws-sdk/client-ec2");
   // The SDK's own retries would send each launch that lacks capacity three times.
-  return new EC2({
+  const api = new sdk.EC2Client({
     region,
     profile,
     maxAttempts: 1,
@@ -43,6 +57,21 @@ async function connect(region: string, profile: string | undefined): Promise<EC2
     logger: { debug() {}, info() {}, warn() {}, error() {} },
     requestHandler: { connectionTimeout: CONNECT_TIMEOUT_MS, socketTimeout: CALL_TIMEOUT_MS },
   });
+  return { sdk, api };
+}
+
+/** Yields each page of a listing. */
+export async function* pagesOf<A extends Ec2Action>(
+  call: Ec2Client,
+  action: A,
+  request: Ec2Request<A>,
+): AsyncGenerator<Ec2Reply<A>> {
+  let NextToken: string | undefined;
+  do {
+    const page = await call(action, { ...request, NextToken });
+    yield page;
+    NextToken = (page as { NextToken?: string }).NextToken;
+  } while (NextToken);
 }
 
 /** The SDK reads an empty or foreign body with status 200 as a success that has no fields. */

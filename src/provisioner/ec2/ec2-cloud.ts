@@ -1,4 +1,4 @@
-import type { Instance as Ec2Instance, RunInstancesRequest } from "@aws-sdk/client-ec2";
+import type * as Sdk from "@aws-sdk/client-ec2";
 import type { Clock } from "../../time/index.ts";
 import {
   type Cloud,
@@ -11,11 +11,10 @@ import {
 } from "../cloud.ts";
 import type { Pool } from "../pool.ts";
 import { batched } from "./batches.ts";
-import { type Ec2Account, type Ec2Client, ec2Client, present } from "./client.ts";
+import { type Ec2Account, type Ec2Client, ec2Client, pagesOf, present } from "./client.ts";
 import { expiryWarning } from "./image.ts";
 import { launchRequest, Tag } from "./launch-request.ts";
 import { LaunchSourceCache } from "./launch-source-cache.ts";
-import { describeSpotPrices, describeZones } from "./spot-prices.ts";
 import { SpotWarnings } from "./spot-warnings.ts";
 
 /** EC2 accepts a launch whose key it may not use, and ends the instance with one of these. */
@@ -40,15 +39,12 @@ export class Ec2Cloud implements Cloud {
 
   async list(fleet: string): Promise<Instance[]> {
     const Filters = [{ Name: `tag:${Tag.Fleet}`, Values: [fleet.replace(/[*?\\]/g, "\\$&")] }];
-    const found: Ec2Instance[] = [];
-    let NextToken: string | undefined;
-    do {
-      const page = await this.#call((api, options) =>
-        api.describeInstances({ Filters, MaxResults: 1000, NextToken }, options),
-      );
+    const found: Sdk.Instance[] = [];
+    for await (const page of pagesOf(this.#call, "DescribeInstances", {
+      Filters,
+      MaxResults: 1000,
+    }))
       found.push(...present(page.Reservations).flatMap(({ Instances = [] }) => Instances));
-      NextToken = page.NextToken;
-    } while (NextToken);
     // Whatever is returned from here may be terminated, so the filter alone is not relied on.
     const ours = found.filter((instance) => tagOf(instance, Tag.Fleet) === fleet);
     const warnings = this.#spotWarnings.get(fleet) ?? new SpotWarnings(this.#call);
@@ -78,8 +74,8 @@ export class Ec2Cloud implements Cloud {
   }
 
   async launch({ request }: LaunchOrder): Promise<Instance> {
-    const input = request as unknown as RunInstancesRequest;
-    const { Instances } = await this.#call((api, options) => api.runInstances(input, options));
+    const input = request as unknown as Sdk.RunInstancesRequest;
+    const { Instances } = await this.#call("RunInstances", input);
     return readInstance(
       { ...present(Instances?.[0]), Tags: input.TagSpecifications?.[0]?.Tags },
       false,
@@ -88,32 +84,47 @@ export class Ec2Cloud implements Cloud {
   }
 
   readonly terminate = batched(async (InstanceIds) => {
-    const reply = await this.#call((api, options) =>
-      api.terminateInstances({ InstanceIds }, options),
-    );
+    const reply = await this.#call("TerminateInstances", { InstanceIds });
     present(reply.TerminatingInstances);
   });
 
-  readonly stop = batched((InstanceIds) =>
-    this.#call((api, options) => api.stopInstances({ InstanceIds }, options)),
-  );
+  readonly stop = batched((InstanceIds) => this.#call("StopInstances", { InstanceIds }));
 
   async start(id: string): Promise<void> {
-    await this.#call((api, options) => api.startInstances({ InstanceIds: [id] }, options));
+    await this.#call("StartInstances", { InstanceIds: [id] });
   }
 
-  spotPrices(types: readonly string[]): Promise<SpotPrice[]> {
-    return describeSpotPrices(this.#call, types, this.clock.now());
+  async spotPrices(types: readonly string[]): Promise<SpotPrice[]> {
+    // The history includes the last change before its start, which is the price in force.
+    const request = {
+      InstanceTypes: [...types] as Sdk._InstanceType[],
+      ProductDescriptions: ["Linux/UNIX"],
+      StartTime: new Date(this.clock.now()),
+    };
+    const changes: Sdk.SpotPrice[] = [];
+    for await (const page of pagesOf(this.#call, "DescribeSpotPriceHistory", request))
+      changes.push(...present(page.SpotPriceHistory));
+
+    changes.sort((a, b) => Number(a.Timestamp) - Number(b.Timestamp));
+    const latest = new Map<string, SpotPrice>();
+    for (const { InstanceType: type, AvailabilityZone: zone, SpotPrice: text } of changes) {
+      const price = Number(text);
+      if (type && zone && price > 0) latest.set(`${type} ${zone}`, { type, zone, price });
+    }
+    return [...latest.values()];
   }
 
-  zonesOf(subnets: readonly string[]): Promise<Map<string, string>> {
-    return describeZones(this.#call, subnets);
+  async zonesOf(ids: readonly string[]): Promise<Map<string, string>> {
+    // Asked for by id, one subnet that is gone would fail the whole call.
+    const Filters = [{ Name: "subnet-id", Values: [...ids] }];
+    const subnets = present((await this.#call("DescribeSubnets", { Filters })).Subnets);
+    return new Map(subnets.map((each) => [present(each.SubnetId), present(each.AvailabilityZone)]));
   }
 
   /** Only Nitro instances have the latest output. On others it lags by minutes. */
   async consoleOutput(InstanceId: string): Promise<string> {
     const get = (Latest?: true): Promise<{ Output?: string }> =>
-      this.#call((api, options) => api.getConsoleOutput({ InstanceId, Latest }, options));
+      this.#call("GetConsoleOutput", { InstanceId, Latest });
     const { Output = "" } = await get(true).catch((error) =>
       classOf(error) === "config" ? get() : Promise.reject(error),
     );
@@ -121,13 +132,11 @@ export class Ec2Cloud implements Cloud {
   }
 
   async hideUserData(InstanceId: string): Promise<void> {
-    await this.#call((api, options) =>
-      api.modifyInstanceMetadataOptions({ InstanceId, HttpEndpoint: "disabled" }, options),
-    );
+    await this.#call("ModifyInstanceMetadataOptions", { InstanceId, HttpEndpoint: "disabled" });
   }
 }
 
-function readInstance(instance: Ec2Instance, reclaimed: boolean, now: number): Instance {
+function readInstance(instance: Sdk.Instance, reclaimed: boolean, now: number): Instance {
   const id = present(instance.InstanceId);
   const { Code, Message } = instance.StateReason ?? {};
   const reason =
@@ -156,17 +165,17 @@ function readInstance(instance: Ec2Instance, reclaimed: boolean, now: number): I
 }
 
 /** EC2 gives the time only in a text such as "User initiated (2026-03-01 14:39:15 GMT)". */
-function endOf({ State, StateTransitionReason = "" }: Ec2Instance): number | undefined {
+function endOf({ State, StateTransitionReason = "" }: Sdk.Instance): number | undefined {
   if (State?.Name === "pending" || State?.Name === "running") return undefined;
   const [, day, time] = /\((\S+) (\S+) (?:GMT|UTC)\)/.exec(StateTransitionReason) ?? [];
   return Date.parse(`${day}T${time}Z`) || undefined;
 }
 
-function metadataOf({ MetadataOptions }: Ec2Instance): Instance["metadata"] {
+function metadataOf({ MetadataOptions }: Sdk.Instance): Instance["metadata"] {
   if (MetadataOptions?.HttpEndpoint !== "disabled") return MetadataOptions?.HttpEndpoint;
   return MetadataOptions.State === "pending" ? "disabling" : "disabled";
 }
 
-function tagOf({ Tags = [] }: Ec2Instance, key: string): string | undefined {
+function tagOf({ Tags = [] }: Sdk.Instance, key: string): string | undefined {
   return Tags.find(({ Key }) => Key === key)?.Value;
 }

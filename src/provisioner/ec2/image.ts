@@ -30,7 +30,7 @@ export async function findImage(
   fromTemplate: string | undefined,
 ): Promise<FoundImage> {
   const newest = async (query: DescribeImagesRequest): Promise<Image | undefined> =>
-    present((await call((api, options) => api.describeImages(query, options))).Images)
+    present((await call("DescribeImages", query)).Images)
       .filter(({ State = "available" }) => State === "available")
       .sort((a, b) => (b.CreationDate ?? "").localeCompare(a.CreationDate ?? ""))[0];
   const search = async (owner: string, name: string, architecture: string): Promise<FoundImage> => {

@@ -36,9 +36,10 @@ export async function readTemplate(call: Ec2Client, { ec2 }: Pool): Promise<Laun
   if (!ec2.launchTemplate) return {};
   const { Version, ...template } = templateOf(ec2.launchTemplate);
   try {
-    const reply = await call((api, options) =>
-      api.describeLaunchTemplateVersions({ ...template, Versions: [Version] }, options),
-    );
+    const reply = await call("DescribeLaunchTemplateVersions", {
+      ...template,
+      Versions: [Version],
+    });
     const version = present(reply.LaunchTemplateVersions?.[0]);
     present(version.LaunchTemplateData);
     return version;

@@ -36,15 +36,9 @@ export class SpotWarnings {
     this.#polledAt = now;
     for (let start = 0; start < requests.length; start += MAX_FILTER_VALUES) {
       // Asked for by id, one request that EC2 does not show yet would fail the whole call.
-      const Filters = [
-        {
-          Name: "spot-instance-request-id",
-          Values: requests.slice(start, start + MAX_FILTER_VALUES),
-        },
-      ];
-      const reply = await this.call((api, options) =>
-        api.describeSpotInstanceRequests({ Filters }, options),
-      ).catch(() => undefined);
+      const Values = requests.slice(start, start + MAX_FILTER_VALUES);
+      const query = { Filters: [{ Name: "spot-instance-request-id", Values }] };
+      const reply = await this.call("DescribeSpotInstanceRequests", query).catch(() => undefined);
       for (const { InstanceId, Status } of reply?.SpotInstanceRequests ?? [])
         if (RECLAIMED.test(Status?.Code ?? "")) this.#warned.add(InstanceId);
     }

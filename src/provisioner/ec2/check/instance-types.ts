@@ -1,6 +1,5 @@
 import type { _InstanceType, InstanceTypeInfo, Subnet } from "@aws-sdk/client-ec2";
 import type { Placement } from "../../cloud.ts";
-import { present } from "../client.ts";
 import type { LaunchSource } from "../launch-request.ts";
 import type { PoolProbe } from "./pool-probe.ts";
 
@@ -30,10 +29,8 @@ async function isUsable(
 ): Promise<boolean> {
   const image = source?.image;
   const { region, instanceStorage } = probe.pool.ec2;
-  const InstanceTypes = [type as _InstanceType];
-  const found = await probe.lookUp("DescribeInstanceTypes", async (api, options) =>
-    present((await api.describeInstanceTypes({ InstanceTypes }, options)).InstanceTypes),
-  );
+  const query = { InstanceTypes: [type as _InstanceType] };
+  const found = await probe.lookUp("DescribeInstanceTypes", query, (reply) => reply.InstanceTypes);
   if (!found) return true;
   const [info] = found;
   if (!info) {
@@ -99,17 +96,10 @@ async function zonesOffering(
   probe: PoolProbe,
   type: string,
 ): Promise<Set<string | undefined> | undefined> {
-  const Filters = [{ Name: "instance-type", Values: [type] }];
-  const offerings = await probe.lookUp("DescribeInstanceTypeOfferings", async (api, options) => {
-    const zones: (string | undefined)[] = [];
-    let NextToken: string | undefined;
-    do {
-      const query = { LocationType: "availability-zone", Filters, NextToken } as const;
-      const page = await api.describeInstanceTypeOfferings(query, options);
-      zones.push(...present(page.InstanceTypeOfferings).map(({ Location }) => Location));
-      NextToken = page.NextToken;
-    } while (NextToken);
-    return zones;
-  });
-  return offerings && new Set(offerings);
+  const offerings = await probe.lookUp(
+    "DescribeInstanceTypeOfferings",
+    { LocationType: "availability-zone", Filters: [{ Name: "instance-type", Values: [type] }] },
+    (reply) => reply.InstanceTypeOfferings,
+  );
+  return offerings && new Set(offerings.map(({ Location }) => Location));
 }

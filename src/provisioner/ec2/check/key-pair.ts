@@ -1,7 +1,6 @@
 import { readFileSync } from "node:fs";
 import { publicKeyOf } from "../../../ssh/index.ts";
 import { sshKeyProblem } from "../../ssh-key-problem.ts";
-import { present } from "../client.ts";
 import type { LaunchSource } from "../launch-request.ts";
 import type { PoolProbe } from "./pool-probe.ts";
 
@@ -14,9 +13,7 @@ export async function checkKeyPair(
   const name = ec2.keyName ?? source?.template?.KeyName;
   if (!name) return;
   const query = { KeyNames: [name], IncludePublicKey: true };
-  const found = await probe.lookUp("DescribeKeyPairs", async (api, options) =>
-    present((await api.describeKeyPairs(query, options)).KeyPairs),
-  );
+  const found = await probe.lookUp("DescribeKeyPairs", query, (reply) => reply.KeyPairs);
   if (!found) return;
   const [pair] = found;
   const importKey = `give the output of "ssh-keygen -y -f ${sshKey}" to aws ec2 import-key-pair`;

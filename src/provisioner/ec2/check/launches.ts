@@ -44,8 +44,8 @@ export async function tryLaunches(
       break;
     }
     let launched: string | undefined;
-    const error = await probe.dryRun(async (api, options) => {
-      launched = present((await api.runInstances(request, options)).Instances?.[0]).InstanceId;
+    const error = await probe.dryRun(async () => {
+      launched = present((await probe.call("RunInstances", request)).Instances?.[0]).InstanceId;
     });
     if (launched) {
       await undoLaunch(probe, launched);
@@ -109,11 +109,9 @@ function remedyFor(error: unknown, { ec2 }: Pool): string {
 }
 
 async function undoLaunch(probe: PoolProbe, id: string): Promise<void> {
-  const outcome = await probe
-    .call((api, options) => api.terminateInstances({ InstanceIds: [id] }, options))
-    .then(
-      () => "It has been terminated.",
-      (error) => `Terminate it yourself, since Drover could not (${reasonOf(error)}).`,
-    );
+  const outcome = await probe.call("TerminateInstances", { InstanceIds: [id] }).then(
+    () => "It has been terminated.",
+    (error) => `Terminate it yourself, since Drover could not (${reasonOf(error)}).`,
+  );
   probe.warnings.add(`the endpoint ignores dry runs, and launched ${id}. ${outcome}`);
 }

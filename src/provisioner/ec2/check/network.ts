@@ -1,5 +1,4 @@
 import type { IpPermission, SecurityGroup, Subnet } from "@aws-sdk/client-ec2";
-import { present } from "../client.ts";
 import type { LaunchSource } from "../launch-request.ts";
 import { canAskForPublicAddress, primaryInterface } from "../network.ts";
 import type { PoolProbe } from "./pool-probe.ts";
@@ -25,9 +24,15 @@ export async function checkNetwork(
     !(ec2.launchTemplate && !template) &&
     !primary?.NetworkInterfaceId &&
     !template?.SecurityGroups?.length;
+  const findSubnet = (id: string) =>
+    probe.lookUp("DescribeSubnets", { SubnetIds: [id] }, (reply) => reply.Subnets);
+  const findGroup = (id: string) =>
+    probe.lookUp("DescribeSecurityGroups", { GroupIds: [id] }, (reply) => reply.SecurityGroups);
   const [subnets, groups] = await Promise.all([
-    subnetIds.length === 0 && usesDefaults ? defaultSubnets(probe) : findSubnets(probe, subnetIds),
-    findGroups(probe, groupIds),
+    subnetIds.length === 0 && usesDefaults
+      ? defaultSubnets(probe)
+      : findEach(probe, "subnets", subnetIds, findSubnet),
+    findEach(probe, "securityGroups", groupIds, findGroup),
   ]);
   if (groupIds.length > 0) {
     checkVpc(probe, subnets ?? [], groups ?? []);
@@ -49,31 +54,10 @@ function checkPublicAddresses({ problems }: PoolProbe, subnets: readonly Subnet[
 
 async function defaultSubnets(probe: PoolProbe): Promise<Subnet[] | undefined> {
   const Filters = [{ Name: "default-for-az", Values: ["true"] }];
-  const subnets = await probe.lookUp("DescribeSubnets", async (api, options) =>
-    present((await api.describeSubnets({ Filters }, options)).Subnets),
-  );
+  const subnets = await probe.lookUp("DescribeSubnets", { Filters }, (reply) => reply.Subnets);
   if (subnets?.length === 0)
     probe.problems.add(`${probe.pool.ec2.region} has no default subnet. Set ec2.subnets.`);
   return subnets;
-}
-
-function findSubnets(probe: PoolProbe, ids: readonly string[]): Promise<Subnet[] | undefined> {
-  return findEach(probe, "subnets", ids, (id) =>
-    probe.lookUp("DescribeSubnets", async (api, options) =>
-      present((await api.describeSubnets({ SubnetIds: [id] }, options)).Subnets),
-    ),
-  );
-}
-
-function findGroups(
-  probe: PoolProbe,
-  ids: readonly string[],
-): Promise<SecurityGroup[] | undefined> {
-  return findEach(probe, "securityGroups", ids, (id) =>
-    probe.lookUp("DescribeSecurityGroups", async (api, options) =>
-      present((await api.describeSecurityGroups({ GroupIds: [id] }, options)).SecurityGroups),
-    ),
-  );
 }
 
 /** Asks for each id by itself, since one unknown id would fail the call for all. */
@@ -118,8 +102,10 @@ async function checkDefaultGroup(probe: PoolProbe, vpc: string | undefined): Pro
     { Name: "group-name", Values: ["default"] },
     { Name: "vpc-id", Values: [vpc] },
   ];
-  const groups = await probe.lookUp("DescribeSecurityGroups", async (api, options) =>
-    present((await api.describeSecurityGroups({ Filters }, options)).SecurityGroups),
+  const groups = await probe.lookUp(
+    "DescribeSecurityGroups",
+    { Filters },
+    (reply) => reply.SecurityGroups,
   );
   const { sshPort } = probe.pool;
   const admitsAddresses = ({ IpRanges, Ipv6Ranges, PrefixListIds }: IpPermission): boolean =>

@@ -1,44 +1,34 @@
 import { classOf, PolicyDeniedError } from "../../cloud.ts";
+import { usesPrices } from "../../costs/prices.ts";
 import type { Pool } from "../../pool.ts";
-import { type Ec2Call, present } from "../client.ts";
+import { type Ec2Action, pagesOf, present } from "../client.ts";
 import { codeOf } from "../errors.ts";
 import { Tag } from "../launch-request.ts";
 import type { PoolProbe } from "./pool-probe.ts";
 
 /** A well-formed id that no instance has. */
 const NO_INSTANCE = "i-00000000";
-const DryRun = true;
 
-interface Permission {
-  readonly action: string;
-  readonly needed: boolean;
-  /** Completes "which is needed …". */
-  readonly purpose: string;
-  readonly request: Ec2Call<unknown>;
-}
+/** `purpose` completes "which is needed …". */
+type Permission = [action: Ec2Action, needed: boolean, purpose: string, request?: object];
 
 /** Lists the fleet as the provisioner does, and returns the id of one running instance, if any. */
 export async function listFleet(probe: PoolProbe, fleet: string): Promise<string | undefined> {
-  const Filters = [{ Name: `tag:${Tag.Fleet}`, Values: [fleet] }];
-  let NextToken: string | undefined;
-  do {
-    const page = await probe.call((api, options) =>
-      api.describeInstances({ Filters, MaxResults: 1000, NextToken }, options),
-    );
+  const query = { Filters: [{ Name: `tag:${Tag.Fleet}`, Values: [fleet] }], MaxResults: 1000 };
+  for await (const page of pagesOf(probe.call, "DescribeInstances", query)) {
     const running = present(page.Reservations)
       .flatMap(({ Instances = [] }) => Instances)
       .filter(({ Tags }) => Tags?.some(({ Key, Value }) => Key === Tag.Fleet && Value === fleet))
       .find(({ State }) => State?.Name === "running");
     if (running) return running.InstanceId;
-    NextToken = page.NextToken;
-  } while (NextToken);
+  }
   return undefined;
 }
 
 /** Tries the look-ups that the provisioner makes because of the pool's settings. */
 export async function checkReadPermissions(probe: PoolProbe): Promise<void> {
-  for (const { action, purpose, request, needed } of readPermissions(probe.pool)) {
-    const error = needed && (await probe.dryRun(request));
+  for (const [action, needed, purpose] of readPermissions(probe.pool)) {
+    const error = needed && (await probe.dryRun(() => probe.call(action, { DryRun: true })));
     if (error instanceof PolicyDeniedError) {
       probe.deniedLookUps.delete(`ec2:${action}`);
       probe.denied(action, purpose);
@@ -55,9 +45,10 @@ export async function checkInstancePermissions(
   instanceId: string | undefined,
 ): Promise<void> {
   const unconfirmed: string[] = [];
-  for (const permission of instancePermissions(probe.pool, instanceId ?? NO_INSTANCE)) {
-    const { action, purpose, request, needed } = permission;
-    const error = needed && (await probe.dryRun(request));
+  const permissions = instancePermissions(probe.pool, instanceId ?? NO_INSTANCE);
+  for (const [action, needed, purpose, request] of permissions) {
+    const error =
+      needed && (await probe.dryRun(() => probe.call(action, { ...request, DryRun: true })));
     if (!error || classOf(error) === "wrong-state") continue;
     const isDenial = error instanceof PolicyDeniedError;
     if (isDenial && instanceId) probe.denied(action, purpose);
@@ -72,68 +63,27 @@ export async function checkInstancePermissions(
     );
 }
 
-function readPermissions({ ec2, maxDailyCost }: Pool): Permission[] {
-  const needsSpotPrices =
-    ec2.spot &&
-    (ec2.spotOrder === "price" || Object.keys(ec2.prices).length > 0 || maxDailyCost !== undefined);
+function readPermissions(pool: Pool): Permission[] {
+  const needsSpotPrices = pool.ec2.spot && (usesPrices(pool) || pool.maxDailyCost !== undefined);
   return [
-    {
-      action: "DescribeSpotInstanceRequests",
-      needed: ec2.spot,
-      purpose: "to learn of spot interruptions",
-      request: (api, options) => api.describeSpotInstanceRequests({ DryRun }, options),
-    },
-    {
-      action: "DescribeSpotPriceHistory",
-      needed: needsSpotPrices,
-      purpose: "for spot prices",
-      request: (api, options) => api.describeSpotPriceHistory({ DryRun }, options),
-    },
-    {
-      action: "DescribeSubnets",
-      needed: needsSpotPrices,
-      purpose: "for the spot price in each subnet's zone",
-      request: (api, options) => api.describeSubnets({ DryRun }, options),
-    },
+    ["DescribeSpotInstanceRequests", pool.ec2.spot, "to learn of spot interruptions"],
+    ["DescribeSpotPriceHistory", needsSpotPrices, "for spot prices"],
+    ["DescribeSubnets", needsSpotPrices, "for the spot price in each subnet's zone"],
   ];
 }
 
 function instancePermissions({ ec2, stopOnIdle }: Pool, InstanceId: string): Permission[] {
   const InstanceIds = [InstanceId];
   return [
-    {
-      action: "TerminateInstances",
-      needed: true,
-      purpose: "to remove idle instances",
-      request: (api, options) => api.terminateInstances({ DryRun, InstanceIds }, options),
-    },
-    {
-      action: "GetConsoleOutput",
-      needed: ec2.hostKey === "console",
-      purpose: "to read host keys",
-      request: (api, options) => api.getConsoleOutput({ DryRun, InstanceId }, options),
-    },
-    {
-      action: "StopInstances",
-      needed: stopOnIdle,
-      purpose: "for stopOnIdle",
-      request: (api, options) => api.stopInstances({ DryRun, InstanceIds }, options),
-    },
-    {
-      action: "StartInstances",
-      needed: stopOnIdle,
-      purpose: "for stopOnIdle",
-      request: (api, options) => api.startInstances({ DryRun, InstanceIds }, options),
-    },
-    {
-      action: "ModifyInstanceMetadataOptions",
-      needed: ec2.hostKey === "user-data" && !stopOnIdle && !ec2.instanceProfile,
-      purpose: "to hide the host key in the user data from builds",
-      request: (api, options) =>
-        api.modifyInstanceMetadataOptions(
-          { DryRun, InstanceId, HttpEndpoint: "disabled" },
-          options,
-        ),
-    },
+    ["TerminateInstances", true, "to remove idle instances", { InstanceIds }],
+    ["GetConsoleOutput", ec2.hostKey === "console", "to read host keys", { InstanceId }],
+    ["StopInstances", stopOnIdle, "for stopOnIdle", { InstanceIds }],
+    ["StartInstances", stopOnIdle, "for stopOnIdle", { InstanceIds }],
+    [
+      "ModifyInstanceMetadataOptions",
+      ec2.hostKey === "user-data" && !stopOnIdle && !ec2.instanceProfile,
+      "to hide the host key in the user data from builds",
+      { InstanceId, HttpEndpoint: "disabled" },
+    ],
   ];
 }

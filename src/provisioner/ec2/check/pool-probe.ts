@@ -1,7 +1,15 @@
 import { type Clock, withRetries } from "../../../time/index.ts";
 import { classOf, PolicyDeniedError } from "../../cloud.ts";
 import type { Pool } from "../../pool.ts";
-import { type Ec2Call, type Ec2Client, ec2Client } from "../client.ts";
+import {
+  type Ec2Action,
+  type Ec2Client,
+  type Ec2Reply,
+  type Ec2Request,
+  ec2Client,
+  pagesOf,
+  present,
+} from "../client.ts";
 import { codeOf } from "../errors.ts";
 
 /** EC2 takes five launches at once and then two a second. */
@@ -19,26 +27,33 @@ export class PoolProbe {
   constructor(
     readonly pool: Pool,
     readonly clock: Clock,
-    readonly signal: AbortSignal,
+    signal: AbortSignal,
   ) {
-    this.#client = ec2Client(pool.ec2);
+    this.#client = ec2Client(pool.ec2, signal);
   }
 
   /** Repeats a call that is throttled. */
-  readonly call: Ec2Client = (request) =>
+  readonly call: Ec2Client = (action, request) =>
     withRetries(
       this.clock,
       { ...THROTTLE_RETRIES, isTransient: (error) => classOf(error) === "throttled" },
-      () => this.#client((api) => request(api, { abortSignal: this.signal })),
+      () => this.#client(action, request),
     );
 
   /**
-   * Returns what a look-up found. The list is empty if EC2 knows no such resource. If the look-up
-   * fails, that is noted and nothing is returned.
+   * Returns the list that `pick` takes from the reply's pages. It is empty if EC2 knows no such
+   * resource. If the look-up fails, that is noted and nothing is returned.
    */
-  async lookUp<T>(action: string, request: Ec2Call<T[]>): Promise<T[] | undefined> {
+  async lookUp<A extends Ec2Action, T>(
+    action: A,
+    request: Ec2Request<A>,
+    pick: (reply: Ec2Reply<A>) => T[] | undefined,
+  ): Promise<T[] | undefined> {
     try {
-      return await this.call(request);
+      const found: T[] = [];
+      for await (const page of pagesOf(this.call, action, request))
+        found.push(...present(pick(page)));
+      return found;
     } catch (error) {
       if (NO_SUCH_RESOURCE.test(codeOf(error))) return [];
       if (error instanceof PolicyDeniedError) this.deniedLookUps.add(`ec2:${action}`);
@@ -47,10 +62,10 @@ export class PoolProbe {
     }
   }
 
-  /** Returns the error that the real call would end with, if any. `request` must set `DryRun`. */
-  async dryRun(request: Ec2Call<unknown>): Promise<unknown> {
+  /** Returns the error that the real call would end with, if any. `call` must set `DryRun`. */
+  async dryRun(call: () => Promise<unknown>): Promise<unknown> {
     try {
-      await this.call(request);
+      await call();
       return undefined;
     } catch (error) {
       return codeOf(error) === "DryRunOperation" ? undefined : error;

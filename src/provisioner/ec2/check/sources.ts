@@ -1,6 +1,5 @@
 import type { Image } from "@aws-sdk/client-ec2";
 import { classOf, PolicyDeniedError } from "../../cloud.ts";
-import { present } from "../client.ts";
 import { expiryWarning, findImage, NATIVE_SYSTEMS } from "../image.ts";
 import type { LaunchSource } from "../launch-request.ts";
 import { launchSourceOf, readTemplate } from "../launch-source-cache.ts";
@@ -43,9 +42,8 @@ export async function checkLaunchSource(probe: PoolProbe): Promise<LaunchSource 
 export async function checkSnapshot(probe: PoolProbe): Promise<void> {
   const { storeSnapshot: id, region } = probe.pool.ec2;
   if (!id) return;
-  const found = await probe.lookUp("DescribeSnapshots", async (api, options) =>
-    present((await api.describeSnapshots({ SnapshotIds: [id] }, options)).Snapshots),
-  );
+  const query = { SnapshotIds: [id] };
+  const found = await probe.lookUp("DescribeSnapshots", query, (reply) => reply.Snapshots);
   if (!found) return;
   const [snapshot] = found;
   if (!snapshot)
