@@ -1,8 +1,7 @@
-import type { ClientCost, HistoryEntry, HistoryFilter } from "./history.ts";
+import type { ClientCost, History, HistoryEntry, HistoryFilter } from "./history.ts";
 
-// The `builds` table, in SQL that SQLite and PostgreSQL both take.
-
-export type Value = string | number | null;
+export type Row = Record<string, unknown>;
+type Value = string | number | null;
 
 export interface Statement {
   readonly text: string;
@@ -15,7 +14,37 @@ const COLUMNS = `drv_path, system, client, machine, attempts, result, message, f
 /** Versions that lack these columns can go on using the table, so they are no new version. */
 export const ADDED_COLUMNS = { cost: "float8", details: "text" } as const;
 
-export function insertBuilds(entries: readonly HistoryEntry[]): Statement {
+/** The `builds` table, in SQL that SQLite and PostgreSQL both take. */
+export class SqlHistory implements History {
+  constructor(
+    /** The dialect's function for the position of one text in another. */
+    readonly find: "instr" | "strpos",
+    /** Runs the statements in order, and returns the last one's rows. */
+    readonly run: (statements: readonly Statement[], writes: boolean) => Promise<Row[]>,
+  ) {}
+
+  async append(entries: readonly HistoryEntry[], keep: number): Promise<void> {
+    const text = "delete from builds where id <= (select max(id) from builds) - $1";
+    await this.run([insertBuilds(entries), { text, values: [keep] }], true);
+  }
+
+  async search(filter: HistoryFilter): Promise<HistoryEntry[]> {
+    return (await this.run([selectBuilds(filter, this.find)], false)).map(readBuild);
+  }
+
+  async costsByClient(since: number): Promise<ClientCost[]> {
+    const text = `select client, count(*) as builds, sum(cost) as total from builds
+      where cost is not null and finished_at >= $1 group by client order by total desc, client`;
+    const rows = await this.run([{ text, values: [since] }], false);
+    return rows.map(({ client, builds, total }) => ({
+      client: String(client),
+      builds: Number(builds),
+      cost: Number(total),
+    }));
+  }
+}
+
+function insertBuilds(entries: readonly HistoryEntry[]): Statement {
   const values: Value[] = [];
   const rows = entries.map(({ seconds, cost = null, details, ...entry }) => {
     const { drvPath, system, client, machine, attempts, result, message, finishedAt } = entry;
@@ -28,18 +57,8 @@ export function insertBuilds(entries: readonly HistoryEntry[]): Statement {
   return { text, values };
 }
 
-export function trimBuilds(keep: number): Statement {
-  return {
-    text: "delete from builds where id <= (select max(id) from builds) - $1",
-    values: [keep],
-  };
-}
-
-/**
- * `find` is the dialect's function for the position of one text in another. LIKE would give "%" and
- * "_" a meaning.
- */
-export function selectBuilds(filter: HistoryFilter, find: "instr" | "strpos"): Statement {
+/** It uses `find`, since LIKE would give "%" and "_" a meaning. */
+function selectBuilds(filter: HistoryFilter, find: SqlHistory["find"]): Statement {
   const values: Value[] = [];
   const name = `substr(drv_path, ${find}(drv_path, '-') + 1)`;
   const subject = filter.name?.includes("/") ? "drv_path" : name;
@@ -65,7 +84,7 @@ export function selectBuilds(filter: HistoryFilter, find: "instr" | "strpos"): S
   };
 }
 
-export function readBuild(row: Record<string, unknown>): HistoryEntry {
+function readBuild(row: Row): HistoryEntry {
   const seconds = (phase: string): number => Number(row[`${phase}_seconds`]);
   return {
     drvPath: String(row.drv_path),
@@ -85,16 +104,4 @@ export function readBuild(row: Record<string, unknown>): HistoryEntry {
     cost: row.cost === null ? null : Number(row.cost),
     ...(typeof row.details === "string" && { details: JSON.parse(row.details) }),
   };
-}
-
-export function selectClientCosts(since: number): Statement {
-  return {
-    text: `select client, count(*) as builds, sum(cost) as total from builds
-      where cost is not null and finished_at >= $1 group by client order by total desc, client`,
-    values: [since],
-  };
-}
-
-export function readClientCost(row: Record<string, unknown>): ClientCost {
-  return { client: String(row.client), builds: Number(row.builds), cost: Number(row.total) };
 }

@@ -3,55 +3,24 @@ import { createRequire } from "node:module";
 import { extname } from "node:path";
 import { Worker } from "node:worker_threads";
 import pLimit from "p-limit";
-import type { ClientCost, History, HistoryEntry, HistoryFilter } from "../history.ts";
-import {
-  insertBuilds,
-  readBuild,
-  readClientCost,
-  selectBuilds,
-  selectClientCosts,
-  trimBuilds,
-} from "../history-sql.ts";
+import { type Row, SqlHistory } from "../history-sql.ts";
 import type { Task, TaskResult } from "./sqlite-worker.ts";
 
 /**
  * Owns the worker thread that runs SQLite, whose calls block on the disk. The file is open only
  * during a task.
  */
-export class SqliteHistory implements History {
+export class SqliteHistory extends SqlHistory {
   #worker: Worker | undefined;
   readonly #oneAtATime = pLimit(1);
 
-  constructor(readonly path: string) {}
-
-  async append(entries: readonly HistoryEntry[], keep: number): Promise<void> {
-    await this.#enqueue({
-      path: this.path,
-      statements: [insertBuilds(entries), trimBuilds(keep)],
-      writes: true,
-    });
+  constructor(path: string) {
+    super("instr", (statements, writes) =>
+      this.#oneAtATime(() => this.#perform({ path, statements, writes })),
+    );
   }
 
-  async search(filter: HistoryFilter): Promise<HistoryEntry[]> {
-    return (
-      await this.#enqueue({
-        path: this.path,
-        statements: [selectBuilds(filter, "instr")],
-        writes: false,
-      })
-    ).map(readBuild);
-  }
-
-  async costsByClient(since: number): Promise<ClientCost[]> {
-    const task = { path: this.path, statements: [selectClientCosts(since)], writes: false };
-    return (await this.#enqueue(task)).map(readClientCost);
-  }
-
-  #enqueue(task: Task): Promise<Record<string, unknown>[]> {
-    return this.#oneAtATime(() => this.#perform(task));
-  }
-
-  async #perform(task: Task): Promise<Record<string, unknown>[]> {
+  async #perform(task: Task): Promise<Row[]> {
     this.#worker ??= startWorker().on("error", () => {
       this.#worker = undefined;
     });

@@ -3,7 +3,7 @@ import { dirname } from "node:path";
 import { setFlagsFromString } from "node:v8";
 import { parentPort } from "node:worker_threads";
 import { systemClock } from "../../time/index.ts";
-import { ADDED_COLUMNS, type Statement } from "../history-sql.ts";
+import { ADDED_COLUMNS, type Row, type Statement } from "../history-sql.ts";
 
 // Optimising SQLite's WebAssembly would cost 40 MB and a sixth of a second, for one small write a
 // second. With a flag set, Node compiles its own modules from source, so this thread starts first.
@@ -36,9 +36,9 @@ export interface Task {
   readonly writes: boolean;
 }
 
-export type TaskResult = { readonly rows: Record<string, unknown>[] } | { readonly error: string };
+export type TaskResult = { readonly rows: Row[] } | { readonly error: string };
 
-function perform({ path, statements, writes }: Task): Record<string, unknown>[] {
+function perform({ path, statements, writes }: Task): Row[] {
   if (!writes && !existsSync(path)) return [];
   mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
   awaitLock(`${path}.lock`);
@@ -69,11 +69,9 @@ function perform({ path, statements, writes }: Task): Record<string, unknown>[] 
 
 /** Uses the system's clock, since the file system stamps the lock with that time. */
 function awaitLock(lock: string): void {
-  for (
-    let held = statSync(lock, { throwIfNoEntry: false });
-    held;
-    held = statSync(lock, { throwIfNoEntry: false })
-  ) {
+  for (;;) {
+    const held = statSync(lock, { throwIfNoEntry: false });
+    if (!held) return;
     if (Math.abs(systemClock.now() - held.mtimeMs) > STALE_LOCK_MS)
       rmSync(lock, { recursive: true, force: true });
     else Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);

@@ -5,8 +5,8 @@ import { createGunzip } from "node:zlib";
 import { LRUCache } from "lru-cache";
 import { DirectoryLimit } from "./directory-limit.ts";
 import { listBlocks, readBlock } from "./gzip-blocks.ts";
+import { LogBuffer } from "./log-buffer.ts";
 import { type LogRange, type LogSlice, sliceOf } from "./log-slice.ts";
-import { RunningLog } from "./running-log.ts";
 import { isWrittenByOtherProcess, UnfinishedFile } from "./unfinished-file.ts";
 
 /** The name carries the format's version. Format 1 is one file of gzip blocks per derivation. */
@@ -30,6 +30,13 @@ export interface LogWriter {
   discard(): void;
 }
 
+/** The log of a build that has not ended. Its start is in a file, and its end in memory. */
+interface RunningLog {
+  readonly baseName: string;
+  readonly file: UnfinishedFile;
+  readonly buffer: LogBuffer;
+}
+
 const DISCARDING_WRITER: LogWriter = { write: () => {}, end: async () => {}, discard: () => {} };
 
 /**
@@ -41,8 +48,8 @@ export class LogStore {
   readonly #limit: DirectoryLimit;
   /** Logs that have ended but are not yet in place, by base name. */
   readonly #ending = new Map<string, Promise<void>>();
-  /** With the base name of each, in the order in which they began. */
-  readonly #running = new Map<RunningLog, string>();
+  /** In the order in which they began. */
+  readonly #running = new Set<RunningLog>();
   /** The names of the files of logs that are running or ending. */
   readonly #unfinished = new Set<string>();
   /** The blocks of the files that were read last. Whoever pages through a log needs them again. */
@@ -67,8 +74,8 @@ export class LogStore {
     if (!this.#keeps(baseName)) return DISCARDING_WRITER;
     const file = new UnfinishedFile(this.#directory, this.#limit, startedAt);
     const maxBytes = Math.min(MAX_LOG_BYTES, Math.floor(this.maxSize() * MAX_LOG_SHARE));
-    const log = new RunningLog(file, maxBytes);
-    this.#running.set(log, baseName);
+    const log = { baseName, file, buffer: new LogBuffer(maxBytes, (part) => file.append(part)) };
+    this.#running.add(log);
     this.#unfinished.add(basename(file.path));
     return {
       write: (bytes) => {
@@ -98,10 +105,12 @@ export class LogStore {
    */
   async slice(drvPath: string, startedAt: number, range: LogRange): Promise<LogSlice | undefined> {
     const baseName = basename(drvPath);
-    for (const [log, name] of this.#running) {
-      if (name !== baseName || log.file.startedAt !== startedAt) continue;
+    for (const log of this.#running) {
+      if (log.baseName !== baseName || log.file.startedAt !== startedAt) continue;
       try {
-        return await log.slice(range);
+        const { start, bytes } = log.buffer.pending;
+        const extents = [...log.file.extents, { start, length: bytes.length, read: () => bytes }];
+        return { ...(await sliceOf(extents, range)), finished: false, startedAt };
       } catch (error) {
         // Its file is renamed when it ends.
         if (this.#running.has(log)) throw error;

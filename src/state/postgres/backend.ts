@@ -1,16 +1,8 @@
 import type { Clock, Timer } from "../../time/index.ts";
 import type { Backend, ClusterSession, SessionListener } from "../backend.ts";
-import type { History } from "../history.ts";
-import {
-  insertBuilds,
-  readBuild,
-  readClientCost,
-  selectBuilds,
-  selectClientCosts,
-  trimBuilds,
-} from "../history-sql.ts";
+import { type Row, SqlHistory } from "../history-sql.ts";
 import { PostgresSession } from "./cluster-session.ts";
-import { documentsIn, PostgresConnection, type Row } from "./connection.ts";
+import { documentsIn, PostgresConnection } from "./connection.ts";
 
 /** An idle connection is closed after this time, well before the server would end it. */
 const IDLE_MS = 5000;
@@ -21,20 +13,11 @@ const IDLE_MS = 5000;
  */
 export class PostgresBackend implements Backend {
   readonly documents = documentsIn((text, values) => this.#query(text, values));
-  readonly history: History = {
-    append: async (entries, keep) => {
-      for (const { text, values } of [insertBuilds(entries), trimBuilds(keep)])
-        await this.#query(text, values);
-    },
-    search: async (filter) => {
-      const { text, values } = selectBuilds(filter, "strpos");
-      return (await this.#query(text, values)).map(readBuild);
-    },
-    costsByClient: async (since) => {
-      const { text, values } = selectClientCosts(since);
-      return (await this.#query(text, values)).map(readClientCost);
-    },
-  };
+  readonly history = new SqlHistory("strpos", async (statements) => {
+    let rows: Row[] = [];
+    for (const { text, values } of statements) rows = await this.#query(text, values);
+    return rows;
+  });
   readonly #url: string;
   #connection: Promise<PostgresConnection> | undefined;
   #idleTimer: Timer | undefined;

@@ -1,6 +1,7 @@
 import pLimit from "p-limit";
 import type { Client } from "pg";
 import type { Documents } from "../documents.ts";
+import type { Row } from "../history-sql.ts";
 import { connectToPrimary, reasonOf } from "./connect.ts";
 import { migrate } from "./schema.ts";
 
@@ -9,8 +10,6 @@ import { migrate } from "./schema.ts";
  * vanished scheduler.
  */
 const SESSION_TIMEOUT_MS = 10_000;
-
-export type Row = Record<string, unknown>;
 
 /** Owns one connection, and runs one query at a time on it. Any failure ends the connection. */
 export class PostgresConnection {
