@@ -1,12 +1,15 @@
 import type { Registry } from "prom-client";
 import type { GraphStatus } from "../graph/index.ts";
+import type { PoolReport } from "../provisioner/index.ts";
+import type { CacheReport } from "../publish/index.ts";
 import type { Readings } from "../scheduler/index.ts";
-import { promClient } from "./prom-client.ts";
+import { promClient, seriesIn } from "./prom-client.ts";
 import { redact, type Status } from "./status.ts";
-import { addUploadSeries } from "./upload-series.ts";
 
 const INSTANCE_STATES = ["launching", "booting", "ready", "draining", "stopped", "terminating"];
 const STEP_STATES = ["waiting", "running", "done", "failed"] as const;
+const UPLOAD_RESULTS = ["uploaded", "present", "upstream", "lost"] as const;
+const COST_USES = ["boot", "building", "idle"] as const;
 
 const OVERLOAD_CAUSES = ["cpu", "memory", "disk"] as const;
 const PRESSURE_LEVELS = ["normal", "warning", "critical"];
@@ -36,27 +39,17 @@ type Labels = Record<string, string>;
 /** Made afresh for each scrape, so that whatever is gone leaves no series behind. */
 export function gaugesOf(status: Status): Registry {
   const { version, machines, queue, clients, graphs, pools } = status;
-  const prom = promClient();
-  const registry = new prom.Registry();
-  const gauge = (name: string, help: string, samples: [Labels, number][]): void => {
-    const metric = new prom.Gauge({
-      name: `drover_${name}`,
-      help,
-      labelNames: Object.keys(samples[0]?.[0] ?? {}),
-      registers: samples.length > 0 ? [registry] : [],
-    });
-    for (const [labels, value] of samples) metric.set(labels, value);
-  };
+  const registry = new (promClient().Registry)();
+  const { gauge } = seriesIn(registry);
   const each =
     <T>(items: readonly T[], labels: (item: T) => Labels) =>
-    (name: string, help: string, value: (item: T) => number | boolean): void =>
-      gauge(
-        name,
-        help,
-        items.map((item) => [labels(item), Number(value(item))]),
-      );
+    (name: string, help: string, value: (item: T) => number | boolean): void => {
+      if (items[0] === undefined) return;
+      const metric = gauge(name, help, ...Object.keys(labels(items[0])));
+      for (const item of items) metric.set(labels(item), Number(value(item)));
+    };
 
-  gauge("build_info", "The version of Drover.", [[{ version }, 1]]);
+  gauge("build_info", "The version of Drover.", "version").set({ version }, 1);
 
   const systems = new Set([...machines, ...pools].flatMap((source) => source.systems));
   const empty = [...systems].map((system) => ({
@@ -146,7 +139,41 @@ export function gaugesOf(status: Status): Registry {
     ({ pool, state }) => pool.instances.filter((instance) => instance.state === state).length,
   );
   addUploadSeries(registry, status.caches ?? []);
+  addCostSeries(registry, pools);
   return registry;
+}
+
+function addUploadSeries(registry: Registry, caches: readonly CacheReport[]): void {
+  const { counter, gauge } = seriesIn(registry);
+  const waiting = gauge("cache_waiting_uploads", "Builds whose upload is not done.", "cache");
+  const oldest = gauge("cache_oldest_upload_seconds", "The age of the oldest of those.", "cache");
+  const paths = counter("cache_paths", "Paths by their fate.", "cache", "result");
+  const bytes = counter("cache_sent_bytes", "Compressed bytes of NARs.", "cache");
+  const failures = counter("cache_failures", "Attempts at an upload that failed.", "cache");
+  for (const { name: cache, totals, ...report } of caches) {
+    waiting.set({ cache }, report.waiting);
+    oldest.set({ cache }, report.oldestSeconds);
+    for (const result of UPLOAD_RESULTS) paths.inc({ cache, result }, totals[result]);
+    bytes.inc({ cache }, totals.bytes);
+    failures.inc({ cache }, totals.failures);
+  }
+}
+
+/** A pool that uses no prices has none. */
+function addCostSeries(registry: Registry, pools: readonly PoolReport[]): void {
+  const { gauge } = seriesIn(registry);
+  const spent = gauge("pool_cost_today_dollars", "Estimated cost since 00:00 UTC.", "pool", "use");
+  const budget = gauge("pool_budget_dollars", "The pool's maxDailyCost.", "pool");
+  const reached = gauge("pool_budget_reached", "1 while a budget stops launches.", "pool");
+  for (const { name: pool, costToday } of pools) {
+    if (!costToday) continue;
+    for (const use of COST_USES) spent.set({ pool, use }, costToday[use]);
+    if (costToday.maxDailyCost !== undefined) budget.set({ pool }, costToday.maxDailyCost);
+    reached.set({ pool }, Number(costToday.budgetReached));
+  }
+  const shared = pools.find(({ costToday }) => costToday)?.costToday?.sharedMaxDailyCost;
+  if (shared !== undefined)
+    gauge("budget_dollars", "The maxDailyCost of all pools together.").set(shared);
 }
 
 function machineLabels({ uri, pool = "" }: Status["machines"][number]): Labels {

@@ -8,7 +8,6 @@ import type { ProvisionerEvents } from "../provisioner/index.ts";
 import type { SchedulerEvents } from "../scheduler/index.ts";
 import { type AccessSettings, refuseHost, refuseLogs } from "./access.ts";
 import { type BuildSource, buildRoute, graphRoute, historyRoute } from "./build-routes.ts";
-import { costGaugesOf } from "./cost-series.ts";
 import { gaugesOf } from "./gauges.ts";
 import { buildLog, cacheInfo, LOG_PREFIX, type LogSource, logExcerpt } from "./log-routes.ts";
 import { statusPage } from "./page.ts";
@@ -79,7 +78,7 @@ export function httpServer(sources: HttpSources): Server {
         keepPools(now.pools.map(({ name }) => name));
         return {
           type: counters.contentType,
-          body: await Registry.merge([counters, gaugesOf(now), costGaugesOf(now.pools)]).metrics(),
+          body: await Registry.merge([counters, gaugesOf(now)]).metrics(),
         };
       }
       default:

@@ -1,8 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import { unescape as unescapeName } from "node:querystring";
-import type { Readable } from "node:stream";
 import { storeDirFromEnv } from "../nix/index.ts";
-import type { LogRange, LogSlice } from "../state/index.ts";
+import type { LogSlice, LogStore } from "../state/index.ts";
 import { plainExcerpt, printableLog } from "./printable-log.ts";
 import type { Query } from "./query.ts";
 import { type HttpReply, NOT_FOUND } from "./reply.ts";
@@ -11,10 +10,7 @@ export const LOG_PREFIX = "/log/";
 /** A browser lays out this much text without a noticeable pause. */
 const EXCERPT_BYTES = 128 * 1024;
 
-export interface LogSource {
-  read(baseName: string): Promise<Readable | undefined>;
-  slice(drvPath: string, startedAt: number, range: LogRange): Promise<LogSlice | undefined>;
-}
+export type LogSource = Pick<LogStore, "read" | "slice">;
 
 /** What `/log.json` gives. `start` and `end` are offsets in bytes. */
 export interface LogExcerpt extends Omit<LogSlice, "bytes"> {

@@ -1,8 +1,8 @@
 import type { EventEmitter } from "node:events";
-import type { Counter, Histogram, Registry } from "prom-client";
+import type { Counter, Registry } from "prom-client";
 import type { ProvisionerEvents } from "../provisioner/index.ts";
 import type { SchedulerEvents } from "../scheduler/index.ts";
-import { promClient } from "./prom-client.ts";
+import { seriesIn } from "./prom-client.ts";
 
 // Every value of a label is listed, so that each series starts at zero and its first increase is
 // seen.
@@ -45,65 +45,30 @@ const ERROR_CLASSES: ZeroCounts<NonNullable<ProvisionerEvents["failure"][0]["kin
 const PHASE_BUCKETS = [0.01, 0.05, 0.25, 1, 5, 15, 60, 300, 900, 3600, 14_400];
 const BOOT_BUCKETS = [5, 15, 30, 45, 60, 90, 120, 180, 300, 600];
 
-function counter(
-  registry: Registry,
-  name: string,
-  help: string,
-  label?: string,
-  values: object = {},
-): Counter {
-  const metric = new (promClient().Counter)({
-    name: `drover_${name}_total`,
-    help,
-    labelNames: label ? [label] : [],
-    registers: [registry],
-  });
-  for (const value of Object.keys(values)) metric.labels(value).inc(0);
-  return metric;
+function startAtZero(counter: Counter, counts: object): void {
+  for (const value of Object.keys(counts)) counter.labels(value).inc(0);
 }
 
 /** Counters and histograms of builds. */
 export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEvents>): void {
-  const builds = counter(registry, "builds", "Finished builds.", "result", RESULTS);
-  const byClient = counter(registry, "client_builds", "Finished builds of each client.", "client", {
-    local: 0,
-  });
-  const retries = counter(
-    registry,
-    "retries",
-    "Attempts that a machine's fault ended.",
-    "cause",
-    CAUSES,
-  );
-  const copied = counter(
-    registry,
-    "copied_bytes",
-    "NAR bytes copied for finished builds.",
-    "direction",
-    {
-      upload: 0,
-      download: 0,
-    },
-  );
-  const spared = counter(
-    registry,
-    "spared_bytes",
-    "NAR bytes of inputs that did not have to be sent.",
-  );
-  const rebuilds = counter(registry, "rebuilds", "Verdicts of rebuilds.", "verdict", VERDICTS);
-  const histogram = (phase: string, help: string): Histogram =>
-    new (promClient().Histogram)({
-      name: `drover_${phase}_duration_seconds`,
-      help,
-      buckets: PHASE_BUCKETS,
-      registers: [registry],
-    });
+  const { counter, histogram } = seriesIn(registry);
+  const builds = counter("builds", "Finished builds.", "result");
+  const byClient = counter("client_builds", "Finished builds of each client.", "client");
+  const retries = counter("retries", "Attempts that a machine's fault ended.", "cause");
+  const copied = counter("copied_bytes", "NAR bytes copied for finished builds.", "direction");
+  const spared = counter("spared_bytes", "NAR bytes of inputs that did not have to be sent.");
+  const rebuilds = counter("rebuilds", "Verdicts of rebuilds.", "verdict");
   const phases = {
-    queue: histogram("queue", "Waits for a slot."),
-    upload: histogram("upload", "Connecting, and sending inputs."),
-    build: histogram("build", "Running the builder."),
-    download: histogram("download", "Fetching outputs."),
+    queue: histogram("queue_duration_seconds", "Waits for a slot.", PHASE_BUCKETS),
+    upload: histogram("upload_duration_seconds", "Connecting, and sending inputs.", PHASE_BUCKETS),
+    build: histogram("build_duration_seconds", "Running the builder.", PHASE_BUCKETS),
+    download: histogram("download_duration_seconds", "Fetching outputs.", PHASE_BUCKETS),
   };
+  startAtZero(builds, RESULTS);
+  startAtZero(byClient, { local: 0 });
+  startAtZero(retries, CAUSES);
+  startAtZero(copied, { upload: 0, download: 0 });
+  startAtZero(rebuilds, VERDICTS);
 
   events.on("rebuilt", ({ verdict }) => rebuilds.inc({ verdict }));
   events.on("retried", ({ cause }) => retries.inc({ cause }));
@@ -126,21 +91,12 @@ export function countInstances(
   registry: Registry,
   events: EventEmitter<ProvisionerEvents>,
 ): (pools: readonly string[]) => void {
-  const errors = counter(registry, "ec2_errors", "Failed calls to EC2.", "class", ERROR_CLASSES);
-  const billed = counter(
-    registry,
-    "instance_seconds",
-    "Time that instances have been running.",
-    "pool",
-  );
+  const { counter, histogram } = seriesIn(registry);
+  const errors = counter("ec2_errors", "Failed calls to EC2.", "class");
+  const billed = counter("instance_seconds", "Time that instances have been running.", "pool");
   const help = "From the launch or start of an instance until it is ready.";
-  const boots = new (promClient().Histogram)({
-    name: "drover_instance_boot_duration_seconds",
-    help,
-    labelNames: ["pool"],
-    buckets: BOOT_BUCKETS,
-    registers: [registry],
-  });
+  const boots = histogram("instance_boot_duration_seconds", help, BOOT_BUCKETS, "pool");
+  startAtZero(errors, ERROR_CLASSES);
   const known = new Set<string>();
   const addPool = (pool: string): string => {
     if (!known.has(pool)) boots.zero({ pool });
