@@ -1,6 +1,6 @@
 import { readRequiredTextFile } from "../machines/index.ts";
-import { readFileSetting } from "./file-setting.ts";
 import type { Config } from "./schema.ts";
+import { readFileSetting } from "./secret-files.ts";
 
 const QUOTED = /[^\S\n]*(?<quote>["'`])(?<quoted>[\s\S]*?)\k<quote>/.source;
 const ASSIGNMENT = String.raw`(?:export )?(?<name>\w+)[^\S\n]*=(?:${QUOTED})?(?<rest>.*)`;

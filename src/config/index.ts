@@ -1,7 +1,6 @@
 export { readUrlOf } from "./caches.ts";
 export { prepareEnvironmentFile } from "./environment-file.ts";
 export { configLoader, loadConfig } from "./load.ts";
-export { readLogToken } from "./log-token.ts";
 export { type Config, schedulerSettings } from "./schema.ts";
-export { readCacheKey, readGatewayKey, readProvenanceKey } from "./secret-key.ts";
+export { readCacheKey, readGatewayKey, readLogToken, readProvenanceKey } from "./secret-files.ts";
 export { parseDuration } from "./values.ts";

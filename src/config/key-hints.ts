@@ -1,5 +1,5 @@
-import { distance } from "fastest-levenshtein";
 import * as z from "zod";
+import { spellingDistance } from "../machines/index.ts";
 import { configSchema } from "./schema.ts";
 
 /** The part of a JSON schema that says which keys there are. */
@@ -24,18 +24,19 @@ interface KnownKey {
 export function unknownKeyHint(where: readonly string[], key: string): string {
   const here = Object.keys(outlineAt(where).properties ?? {});
   const everywhere = knownKeys(where);
-  const [nearest = ""] = [...here, ...everywhere.map(({ name }) => name)].sort(
-    (a, b) => difference(key, a) - difference(key, b),
-  );
+  const difference = (name: string): number => spellingDistance(key, name);
+  const nearestOf = (names: string[]): string =>
+    names.toSorted((a, b) => difference(a) - difference(b))[0] ?? "";
+  const nearest = nearestOf([...here, ...everywhere.map(({ name }) => name)]);
+  const nearestHere = nearestOf(here);
   // A guess in another table needs better evidence than one in the same table.
-  const [nearestHere = ""] = [...here].sort((a, b) => difference(key, a) - difference(key, b));
-  if (!here.includes(nearest) && difference(key, nearest) <= key.length / 5) {
+  if (!here.includes(nearest) && difference(nearest) <= key.length / 5) {
     const place = placeOf(nearest, everywhere);
-    return difference(key, nearest) === 0
+    return difference(nearest) === 0
       ? `"${nearest}" ${place}.`
       : `Did you mean "${nearest}"? It ${place}.`;
   }
-  if (difference(key, nearestHere) <= key.length / 2) return `Did you mean "${nearestHere}"?`;
+  if (difference(nearestHere) <= key.length / 2) return `Did you mean "${nearestHere}"?`;
   return `The keys here are ${here.join(", ")}.`;
 }
 
@@ -59,12 +60,6 @@ function placeOf(key: string, known: readonly KnownKey[]): string {
     table ? `in ${table}` : "at the top of the file, before the first table",
   );
   return `belongs ${places.join(" or ")}`;
-}
-
-/** Case, dashes and underscores do not count, so `max_jobs` is no different from `maxJobs`. */
-function difference(a: string, b: string): number {
-  const letters = (text: string): string => text.toLowerCase().replace(/[-_]/g, "");
-  return distance(letters(a), letters(b));
 }
 
 function rootOutline(): Outline {

@@ -33,7 +33,7 @@ export function splitColumns(entry: string): Columns {
   return entry.split(/\s+/).map((column) => (/^[-–—]$/.test(column) ? undefined : column));
 }
 
-export function columnLabel(column: number): string {
+function columnLabel(column: number): string {
   const name = COLUMN_NAMES[column - 1];
   return name ? `column ${column} (${name})` : `column ${column}`;
 }

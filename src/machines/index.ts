@@ -1,3 +1,5 @@
+export { isKeyBlob } from "./key-warnings.ts";
+export { spellingDistance } from "./known-names.ts";
 export {
   type Capabilities,
   describeNeeds,

@@ -42,7 +42,7 @@ export function looksLikeHostKey(word: string): boolean {
 }
 
 /** An SSH public key is two or more fields, each with a 32-bit length in front. */
-function isKeyBlob(bytes: Buffer): boolean {
+export function isKeyBlob(bytes: Buffer): boolean {
   let offset = 0;
   let fields = 0;
   for (; offset + 4 <= bytes.length; fields++) offset += 4 + bytes.readUInt32BE(offset);

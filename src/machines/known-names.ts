@@ -15,6 +15,8 @@ const KERNEL = anyOf(
   /redox|genode|wasi(?:p\d)?|ghcjs|mmixware|uefi|none/,
 );
 const SYSTEM = new RegExp(`^(?:builtin|(?:${PROCESSOR.source})-(?:${KERNEL.source}))$`);
+const PROCESSOR_ALIASES = { x86_64: /x86.?64|amd64|x64/, aarch64: /arm64|aarch64/ };
+const KERNEL_ALIASES = { darwin: /darwin|mac|osx/, linux: /linux|nixos/ };
 
 const COMMON_SYSTEMS = [
   "x86_64-linux",
@@ -80,16 +82,9 @@ export function isKnownSystem(name: string): boolean {
 /** Finds Nix's name for a system that is misspelt, or spelt as Docker, Go or a compiler would. */
 export function intendedSystem(name: string): string | undefined {
   const lower = name.toLowerCase();
-  const processor = /x86.?64|amd64|x64/.test(lower)
-    ? "x86_64"
-    : /arm64|aarch64/.test(lower)
-      ? "aarch64"
-      : undefined;
-  const kernel = /darwin|mac|osx/.test(lower)
-    ? "darwin"
-    : /linux|nixos/.test(lower)
-      ? "linux"
-      : undefined;
+  const [processor, kernel] = [PROCESSOR_ALIASES, KERNEL_ALIASES].map(
+    (aliases) => Object.entries(aliases).find(([, pattern]) => pattern.test(lower))?.[0],
+  );
   return processor && kernel ? `${processor}-${kernel}` : intendedName(name, COMMON_SYSTEMS);
 }
 
@@ -98,10 +93,15 @@ export function intendedSystem(name: string): string | undefined {
  * punctuation.
  */
 export function intendedName(name: string, known: readonly string[]): string | undefined {
-  const letters = (text: string): string => text.toLowerCase().replace(/[-_]/g, "");
   const nearest = closest(name.toLowerCase(), [...known]);
   const allowed = nearest.length < 6 ? 0 : nearest.length < 9 ? 1 : 2;
-  return distance(letters(name), letters(nearest)) <= allowed ? nearest : undefined;
+  return spellingDistance(name, nearest) <= allowed ? nearest : undefined;
+}
+
+/** Case, dashes and underscores do not count, so `max_jobs` is no different from `maxJobs`. */
+export function spellingDistance(a: string, b: string): number {
+  const letters = (text: string): string => text.toLowerCase().replace(/[-_]/g, "");
+  return distance(letters(a), letters(b));
 }
 
 export function didYouMean(name: string | undefined): string {

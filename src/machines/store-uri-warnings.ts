@@ -2,23 +2,18 @@ import { unescape as percentDecode } from "node:querystring";
 import { quoted } from "./columns.ts";
 import { hostKeyWarning, sshKeyWarning } from "./key-warnings.ts";
 import { didYouMean, intendedName, STORE_PARAMETERS } from "./known-names.ts";
-import { BadUriError, parseStoreUri, type StoreAddress } from "./store-address.ts";
+import { parseStoreUri, type StoreAddress } from "./store-address.ts";
 
 /** The values of these parameters are themselves URIs or commands, which may hold a "?". */
 const NESTING_PARAMETERS = ["remote-store", "remote-program", "lower-store"];
+const VALUE_WARNINGS: Record<string, (value: string) => string | undefined> = {
+  "ssh-key": sshKeyWarning,
+  "base64-ssh-public-host-key": hostKeyWarning,
+};
 
-/**
- * Says why a store URI is probably not what its author meant. A URI that cannot be read at all gets
- * no warning.
- */
+/** Says why a store URI that `parseStoreUri` accepts is probably not what its author meant. */
 export function storeUriWarning(uri: string): string | undefined {
-  let kind: StoreAddress["kind"];
-  try {
-    kind = parseStoreUri(uri).address.kind;
-  } catch (error) {
-    if (error instanceof BadUriError) return undefined;
-    throw error;
-  }
+  const { kind } = parseStoreUri(uri).address;
   const [, location = "", query = ""] = /^([^?]*)\??(.*)$/s.exec(uri) ?? [];
   if (kind === "local" && location.includes("/") && !/^(\/|[a-z-]+:\/\/)/.test(location)) {
     return (
@@ -45,12 +40,6 @@ function parameterWarning(pair: string, kind: StoreAddress["kind"]): string | un
     return `whose parameter "${name}" has no value, and is ignored. Write "${name}=…".`;
   if (value.includes("?") && !NESTING_PARAMETERS.includes(name))
     return `whose second "?" becomes part of "${name}". Join parameters with "&".`;
-  const check =
-    name === "ssh-key"
-      ? sshKeyWarning
-      : name === "base64-ssh-public-host-key"
-        ? hostKeyWarning
-        : undefined;
-  const reason = value && check?.(percentDecode(value));
+  const reason = value && VALUE_WARNINGS[name]?.(percentDecode(value));
   return reason ? `where "${name}" is ${quoted(percentDecode(value))}, ${reason}` : undefined;
 }

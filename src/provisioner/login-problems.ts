@@ -1,3 +1,4 @@
+import { isKeyBlob } from "../machines/index.ts";
 import type { Clock } from "../time/index.ts";
 import type { Pool } from "./pool.ts";
 import { sshKeyProblem } from "./ssh-key-problem.ts";
@@ -30,18 +31,11 @@ export class LoginProblems {
   }
 }
 
-/**
- * A public key is a series of fields, each preceded by its length. One that was cut short matches
- * no host.
- */
+/** A public key that was cut short matches no host. */
 export function hostKeyProblem({ ec2: { hostKey } }: Pool): string | undefined {
   if (hostKey === "console" || hostKey === "user-data") return undefined;
   const [, encoded = ""] = Buffer.from(hostKey, "base64").toString().split(/\s+/);
-  const blob = Buffer.from(encoded, "base64");
-  let end = 0;
-  let fields = 0;
-  for (; end + 4 <= blob.length; fields++) end += 4 + blob.readUInt32BE(end);
-  if (end === blob.length && fields >= 2) return undefined;
+  if (isKeyBlob(Buffer.from(encoded, "base64"))) return undefined;
   return (
     "ec2.hostKey is not a whole public key. Use the output of: " +
     "base64 -w0 ssh_host_ed25519_key.pub"
