@@ -105,10 +105,8 @@ export class Fleet implements LifecycleContext {
   }
 
   spotPrices({ name, ec2 }: Pool): SpotPrices {
-    const onFailure = (error: Error): void => {
-      const failure = { reason: error.message, pool: name, kind: classOf(error) };
-      this.events.emit("failure", { operation: "reading spot prices", ...failure });
-    };
+    const onFailure = (error: Error): void =>
+      this.#reportCloudFailure("reading spot prices", name, error);
     const prices =
       this.#spotPrices.get(name) ??
       new SpotPrices(ec2, this.cloud(ec2.region), () => this.now(), onFailure);
@@ -151,12 +149,12 @@ export class Fleet implements LifecycleContext {
   move(member: PoolMember, stage: Stage, reason?: string): void {
     if (member.stage.name === "gone") return;
     enterStage(member, stage, this.now());
-    this.events.emit("stage", {
-      pool: member.pool,
-      instance: member.instance?.id,
-      stage: stage.name,
-      reason,
-    });
+    this.announce(member, reason);
+  }
+
+  /** Tells the listeners which stage a member is now in. */
+  announce({ pool, instance, stage }: PoolMember, reason: string | undefined): void {
+    this.events.emit("stage", { pool, instance: instance?.id, stage: stage.name, reason });
   }
 
   async commit(): Promise<void> {
@@ -219,6 +217,10 @@ export class Fleet implements LifecycleContext {
     }
   }
 
+  #reportCloudFailure(operation: string, pool: string, error: Error): void {
+    this.events.emit("failure", { operation, reason: error.message, pool, kind: classOf(error) });
+  }
+
   #callIfDue(member: PoolMember, call: Call | undefined): void {
     if (call && !member.calling && this.now() >= (member.nextCallAt ?? 0))
       void this.#call(member, call);
@@ -278,16 +280,11 @@ export class Fleet implements LifecycleContext {
         );
         if (alive.length >= pool.maxMachines) return;
         this.state.members.push(member);
-        this.events.emit("stage", { pool: name, instance: undefined, stage: "launching", reason });
+        this.announce(member, reason);
       }
     } catch (error) {
       launchBackoff.failedToPrepare(classOf(error), (error as Error).message, this.now());
-      this.events.emit("failure", {
-        operation: "preparing a launch",
-        reason: (error as Error).message,
-        pool: name,
-        kind: classOf(error),
-      });
+      this.#reportCloudFailure("preparing a launch", name, error as Error);
     } finally {
       this.#preparing.delete(name);
     }

@@ -156,9 +156,8 @@ export class Provisioner {
     return this.#fleet.deps.costs?.today(pool);
   }
 
-  plan(observation: Observation | undefined = this.#freshObservation()?.observation): PoolPlan[] {
+  plan(observation = this.observation): PoolPlan[] {
     const fleet = this.#fleet;
-    const launchBackoff = fleet.launchBackoff.bind(fleet);
     return plan({
       // Once a budget is reached, no machine is kept merely to be ready.
       pools: this.#pools.map((pool) =>
@@ -166,7 +165,7 @@ export class Provisioner {
       ),
       members: this.members,
       observation,
-      launchBackoff,
+      launchBackoff: (pool) => fleet.launchBackoff(pool),
       launchProblem: (pool) => this.launchProblem(pool),
       bootMs: (pool) => this.#bootTimes.of(pool),
       now: fleet.now(),
@@ -253,12 +252,7 @@ export class Provisioner {
         const listing = await fleet.cloud(region).list(fleet.state.fleet);
         for (const adopted of applyListing(fleet, fleet.state.members, region, listing, at)) {
           fleet.takeOver(adopted);
-          fleet.events.emit("stage", {
-            pool: adopted.pool,
-            instance: adopted.instance?.id,
-            stage: adopted.stage.name,
-            reason: "adopted",
-          });
+          fleet.announce(adopted, "adopted");
         }
       },
     );

@@ -1,20 +1,14 @@
 import type { Demand, PoolOffer } from "../scheduler/index.ts";
 import type { PoolCostToday } from "./costs/costs.ts";
-import type { Forecast } from "./forecast/forecast.ts";
-import type { ScalingAction } from "./plan.ts";
+import type { PoolPlan, ScalingAction } from "./plan.ts";
 import type { Pool } from "./pool.ts";
 import { addressOf, type PoolMember } from "./pool-member.ts";
 import type { Provisioner } from "./provisioner.ts";
 import { UNUSED } from "./workload.ts";
 
-export interface PoolReport {
-  readonly name: string;
+export interface PoolReport extends Omit<PoolPlan, "steps"> {
   readonly systems: readonly string[];
   readonly maxMachines: number;
-  readonly waiting: number;
-  readonly running: number;
-  readonly wanted: number;
-  readonly forecast?: Forecast | undefined;
   /** Why it cannot launch. */
   readonly problem: string | undefined;
   /** What will keep it from launching, unless someone acts. */

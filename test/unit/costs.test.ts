@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { describe, expect, test, vi } from "vitest";
 import { parseConfig } from "../../src/config/load.ts";
 import { Costs } from "../../src/provisioner/costs/costs.ts";
-import { CostLedger, totalOf } from "../../src/provisioner/costs/ledger.ts";
+import { CostLedger, totalsOf } from "../../src/provisioner/costs/ledger.ts";
 import { LaunchBackoff } from "../../src/provisioner/launch-backoff.ts";
 import { poolWith } from "../ec2/simulation.ts";
 import { SteppedClock } from "../stepped-clock.ts";
@@ -30,7 +30,7 @@ const reading = (clock, launchedAt, { state = "running", load = 0, endedAt } = {
   load,
 });
 
-const total = ({ ledger }) => ledger.days.reduce((sum, day) => sum + totalOf(day), 0);
+const total = ({ ledger }) => totalsOf(ledger.days).cost;
 
 describe("an instance's cost", () => {
   test("is its time at its price, wherever the scheduler is killed", async () => {

@@ -2,7 +2,7 @@ import type { Documents } from "../../state/index.ts";
 import type { Clock } from "../../time/index.ts";
 import type { Pool } from "../pool.ts";
 import { RetryingTask } from "../retrying-task.ts";
-import { CostLedger, type Spending, totalOf } from "./ledger.ts";
+import { CostLedger, type Spending } from "./ledger.ts";
 import { applyReading, isBehind, type Reading, removeMeter } from "./metering.ts";
 import { type CostSettings, formatDollars, hasBudget, usesPrices } from "./prices.ts";
 
@@ -112,7 +112,7 @@ export class Costs {
       if (budget === undefined) return undefined;
       // If EC2 does not say what became of an instance, it is assumed to be running still.
       const assumed = this.isCatchingUp(pool) ? 0 : ledger.unchargedToday(now, name);
-      if (totalOf(ledger.chargedToday(now, name)) + assumed < budget) return undefined;
+      if (ledger.chargedToday(now, name).cost + assumed < budget) return undefined;
       const limit = `maxDailyCost of ${formatDollars(budget)}`;
       return `${who} ${limit}, so nothing is launched before 00:00 UTC`;
     };

@@ -20,7 +20,7 @@ const poolDaySchema = spendingSchema.extend({
   seconds: z.number(),
   unpricedSeconds: z.number(),
 });
-export type PoolDay = z.infer<typeof poolDaySchema>;
+type PoolDay = z.infer<typeof poolDaySchema>;
 
 const meterSchema = z.object({
   instance: z.string(),
@@ -50,8 +50,14 @@ export function dayOf(time: number): string {
   return new Date(time).toISOString().slice(0, 10);
 }
 
-export function totalOf({ boot, building, idle }: Spending): number {
-  return boot + building + idle;
+export type Totals = Omit<PoolDay, "day" | "pool"> & { readonly cost: number };
+
+export function totalsOf(rows: readonly PoolDay[]): Totals {
+  const sum = (key: Exclude<keyof Totals, "cost">): number =>
+    rows.reduce((total, row) => total + row[key], 0);
+  const spending = { boot: sum("boot"), building: sum("building"), idle: sum("idle") };
+  const cost = spending.boot + spending.building + spending.idle;
+  return { cost, ...spending, seconds: sum("seconds"), unpricedSeconds: sum("unpricedSeconds") };
 }
 
 /**
@@ -109,16 +115,10 @@ export class CostLedger {
   }
 
   /** What has been charged on the day of `now`, to one pool or to all. */
-  chargedToday(now: number, pool?: string): Spending {
+  chargedToday(now: number, pool?: string): Totals {
     const today = dayOf(now);
-    const sum = { boot: 0, building: 0, idle: 0 };
-    for (const row of this.#days) {
-      if (row.day !== today || (pool !== undefined && row.pool !== pool)) continue;
-      sum.boot += row.boot;
-      sum.building += row.building;
-      sum.idle += row.idle;
-    }
-    return sum;
+    const rows = this.#days.filter((row) => row.day === today);
+    return totalsOf(pool === undefined ? rows : rows.filter((row) => row.pool === pool));
   }
 
   /** What is still to be charged today, if every instance whose meter is on has kept running. */

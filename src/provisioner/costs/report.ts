@@ -1,14 +1,7 @@
 import type { ClientCost } from "../../state/index.ts";
-import { type CostLedger, dayOf, type PoolDay, type Spending, totalOf } from "./ledger.ts";
+import { type CostLedger, dayOf, type Totals, totalsOf } from "./ledger.ts";
 import { isBehind } from "./metering.ts";
 import { type CostSettings, usesPrices } from "./prices.ts";
-
-interface Totals extends Spending {
-  readonly cost: number;
-  /** Instance time, and the part of it for which no price was known. */
-  readonly seconds: number;
-  readonly unpricedSeconds: number;
-}
 
 interface Budget {
   readonly today: number;
@@ -45,13 +38,13 @@ export function reportCosts(
     firstDay,
     total: {
       ...totalsOf(rows),
-      today: totalOf(ledger.chargedToday(now)),
+      today: ledger.chargedToday(now).cost,
       maxDailyCost: settings.maxDailyCost,
     },
     pools: [...names].map((name) => ({
       name,
       ...totalsOf(rows.filter(({ pool }) => pool === name)),
-      today: totalOf(ledger.chargedToday(now, name)),
+      today: ledger.chargedToday(now, name).cost,
       maxDailyCost: settings.pools.find((pool) => pool.name === name)?.maxDailyCost,
     })),
     days: [...new Set(rows.map(({ day }) => day))]
@@ -62,17 +55,5 @@ export function reportCosts(
     unconfirmed: [...ledger.meters.values()]
       .filter((meter) => isBehind(meter, now))
       .map(({ instance, until }) => ({ instance, until })),
-  };
-}
-
-function totalsOf(rows: readonly PoolDay[]): Totals {
-  const sum = (key: Exclude<keyof Totals, "cost">): number =>
-    rows.reduce((total, row) => total + row[key], 0);
-  const spending = { boot: sum("boot"), building: sum("building"), idle: sum("idle") };
-  return {
-    cost: totalOf(spending),
-    ...spending,
-    seconds: sum("seconds"),
-    unpricedSeconds: sum("unpricedSeconds"),
   };
 }
