@@ -13,7 +13,7 @@ import { SYSTEMD_UNIT } from "./setup/systemd.ts";
 /** A busy farm may keep the build waiting for a slot, and a pool's boot time is added to this. */
 const TIMEOUT_MS = 5 * 60_000;
 
-type Way = "hook" | "daemon-hook" | "gateway";
+type Way = HookCaller | "gateway";
 
 /** What came of one trivial build. */
 export interface BuildCheck {
@@ -25,8 +25,7 @@ export interface BuildCheck {
 }
 
 export interface BuildCheckPlan {
-  readonly hookCallers: readonly HookCaller[];
-  readonly gateway: boolean;
+  readonly ways: readonly Way[];
   /** The value of `--builders`. */
   readonly builders: string | undefined;
   /** Those that have passed their check. */
@@ -53,12 +52,8 @@ export async function serviceProblem(gateway: boolean): Promise<string | undefin
 
 /** Has Nix build one derivation by each way in. */
 export async function checkBuilds(plan: BuildCheckPlan): Promise<BuildCheck[]> {
-  const ways: Way[] = [
-    ...plan.hookCallers.map((caller) => (caller === "own" ? "hook" : "daemon-hook")),
-    ...(plan.gateway ? (["gateway"] as const) : []),
-  ];
   const checks: BuildCheck[] = [];
-  for (const way of ways) checks.push(await checkBuild(way, plan));
+  for (const way of plan.ways) checks.push(await checkBuild(way, plan));
   return checks;
 }
 

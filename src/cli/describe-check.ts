@@ -30,25 +30,26 @@ export function describeCheck(report: CheckReport, isHookNeeded: boolean): strin
       ok ? [] : `The build through ${WAYS[way]} failed: ${error}`,
     ),
   ];
-  return [
-    ...tableIfAny(
+  const sections = [
+    table(
       ["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED", "VIA"],
       machines.map(({ uri, ok, reachable, hostKey, nixVersion, trusted, via }) => [
         ...[uri, result(ok), yesNo(reachable)],
         ...[hostKey, nixVersion, yesNo(trusted), via],
       ]),
     ),
-    ...tableIfAny(
+    table(
       ["CACHE", "RESULT", "URL"],
       caches.map(({ name, url, ok }) => [name, result(ok), url]),
     ),
-    ...tableIfAny(
+    table(
       ["BUILD THROUGH", "RESULT", "MACHINE"],
       builds.map(({ way, ok, machine }) => [WAYS[way], result(ok), machine]),
     ),
     ...[...problems, ...troubles].map(printable),
     describeHook(hook, isHookNeeded),
-  ].join("\n\n");
+  ];
+  return sections.filter(Boolean).join("\n\n");
 }
 
 function describeHook({ nixVersion, inUse, relay, advice }: HookCheck, isNeeded: boolean): string {
@@ -58,10 +59,6 @@ function describeHook({ nixVersion, inUse, relay, advice }: HookCheck, isNeeded:
   const usage = inUse ? paint("green", "uses") : paint("yellow", "does not use");
   const kind = relay === "native" ? "the fast, native one" : "the slower TypeScript one";
   return [`${nix} ${usage} the hook. The relay is ${kind}.`, ...advice.map(printable)].join("\n  ");
-}
-
-function tableIfAny(heading: string[], rows: (string | undefined)[][]): string[] {
-  return rows.length > 0 ? [table([heading, ...rows])] : [];
 }
 
 function result(ok: boolean): string {

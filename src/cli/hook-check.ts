@@ -22,7 +22,7 @@ export interface HookCheck {
 }
 
 /** Whose builds call the hook: this user's own Nix, or nix-daemon where that Nix bypasses it. */
-export type HookCaller = "own" | "daemon";
+export type HookCaller = "hook" | "daemon-hook";
 
 type Relay = "native" | "node";
 
@@ -47,23 +47,17 @@ export async function checkHook(
   const obstacle = version
     ? whyNoHook(version)
     : "No Nix is on the PATH. Note that sudo resets the PATH";
+  const unused = { path: HOOK, nixVersion: version?.text, inUse: false, relay: expectedRelay() };
   if (!version || obstacle)
-    return {
-      path: HOOK,
-      nixVersion: version?.text,
-      inUse: false,
-      relay: expectedRelay(),
-      advice: isNeeded || !version ? [`${obstacle}.`] : [],
-      callers: [],
-    };
+    return { ...unused, advice: isNeeded || !version ? [`${obstacle}.`] : [], callers: [] };
 
   const access = daemonAccess(settings);
   const own = await probeHook(ownClient());
   const daemon = access.kind === "bypassed" ? await probeHook(daemonClient()) : undefined;
   const answer = [own, daemon].find((probe) => probe?.kind === "answered");
-  const relay = answer?.relay ?? expectedRelay();
+  const relay = answer?.relay ?? unused.relay;
 
-  const report = { path: HOOK, nixVersion: version.text, inUse: answer !== undefined, relay };
+  const report = { ...unused, inUse: answer !== undefined, relay };
   const isAbsent = [own, daemon].every((probe) => !probe || probe.kind === "other-hook");
   if (isAbsent && !isNeeded && !namesHook(settings)) return { ...report, advice: [], callers: [] };
 
@@ -80,8 +74,8 @@ export async function checkHook(
       : undefined,
     relay === "node" ? relayAdvice() : undefined,
   ].filter((line) => line !== undefined);
-  const probes = { own, daemon };
-  const callers = (["own", "daemon"] as const).filter(
+  const probes = { hook: own, "daemon-hook": daemon };
+  const callers = (["hook", "daemon-hook"] as const).filter(
     (caller) => probes[caller]?.kind === "answered" || probes[caller]?.kind === "error",
   );
   return { ...report, advice, callers };

@@ -25,21 +25,14 @@ export async function inspectDerivation(
   try {
     const file = existsSync(name) ? realpathSync(name) : undefined;
     const drvPath = parseStorePath(`${storeDirFromEnv()}/${basename(file ?? name)}`);
-    const layout = locateStore(
-      settings.get("store") ?? "auto",
-      drvPath,
-      process.env,
-      process.cwd(),
-    );
+    const setting = settings.get("store") ?? "auto";
+    const layout = locateStore(setting, drvPath, process.env, process.cwd());
     const read = (path: StorePath): Derivation =>
       parseDerivation(readFileSync(realPath(layout, path)));
     const derivation = file ? parseDerivation(readFileSync(file)) : read(drvPath);
     // The answer is of use without them, as when the file is in another store.
-    const inputs = await builtInputs(
-      derivation,
-      read,
-      new LocalStore({ uri: layout.uri, nix: ownNix() }, systemClock),
-    ).catch(() => []);
+    const source = new LocalStore({ uri: layout.uri, nix: ownNix() }, systemClock);
+    const inputs = await builtInputs(derivation, read, source).catch(() => []);
     return { needs: needsOf(derivation), inputs };
   } catch (error) {
     throw new Error(`cannot read ${name} as a .drv file: ${(error as Error).message}`);

@@ -17,10 +17,9 @@ export interface MachineCheck extends Examination {
   readonly advice: string | undefined;
 }
 
-type Diagnosis = Pick<MachineCheck, "reachable" | "hostKey" | "advice">;
+type Diagnosis = Partial<Pick<MachineCheck, "reachable" | "hostKey" | "advice">>;
 
 const HOST_KEY_COMMAND = "base64 -w0 /etc/ssh/ssh_host_ed25519_key.pub";
-const NOT_TRIED = { reachable: undefined, hostKey: undefined };
 const LOGGED_IN = { reachable: true, hostKey: "verified" } as const;
 
 /** Turns the outcome of a connection into facts and a remedy that fits this kind of builder. */
@@ -28,18 +27,13 @@ export function judgeMachine({ uri, address }: Machine, examination: Examination
   const { via, nixVersion, trusted, error, cause } = examination;
   const ssh = via === "a local process" ? undefined : sshAddress(address);
   const serve = sshAddress(address)?.protocol === "serve";
-  const arrived: Omit<Diagnosis, "advice"> = ssh
-    ? LOGGED_IN
-    : { reachable: true, hostKey: undefined };
-  let diagnosis: Diagnosis = {
-    ...arrived,
-    advice: trusted === false ? trustAdvice(ssh, serve) : undefined,
-  };
+  const arrived = ssh ? LOGGED_IN : { reachable: true };
+  let diagnosis: Diagnosis = arrived;
   if (error) {
     const advice = nixAdvice(cause, sshAddress(address), ssh !== undefined);
     diagnosis =
       advice || !ssh ? { ...arrived, advice: advice ?? localAdvice(uri) } : diagnoseSsh(cause, ssh);
-  }
+  } else if (trusted === false) diagnosis = { ...arrived, advice: trustAdvice(ssh, serve) };
   const ok = !error && !(trusted === false && serve);
   const { reachable, hostKey, advice } = diagnosis;
   return { uri, ok, reachable, hostKey, via, nixVersion, trusted, error, advice };
@@ -104,28 +98,22 @@ function nixAdvice(
 function diagnoseSsh(cause: unknown, address: SshAddress): Diagnosis {
   const failure = sshFailureOf(cause);
   if (failure === "not-installed")
-    return { ...NOT_TRIED, advice: "Install OpenSSH's client on this host. This login needs it." };
+    return { advice: "Install OpenSSH's client on this host. This login needs it." };
   if (failure === "configuration")
-    return {
-      ...NOT_TRIED,
-      advice: "Mend this user's SSH configuration on this host, or NIX_SSHOPTS.",
-    };
+    return { advice: "Mend this user's SSH configuration on this host, or NIX_SSHOPTS." };
   if (failure === "malformed-host-key")
-    return {
-      ...NOT_TRIED,
-      advice: `Put what this prints on the builder in column 8: ${HOST_KEY_COMMAND}`,
-    };
+    return { advice: `Put what this prints on the builder in column 8: ${HOST_KEY_COMMAND}` };
   if (failure === "unknown-host") {
     const advice =
       "Check the spelling of the host. An alias must be in the SSH configuration of the " +
       "user who logs in.";
-    return { reachable: false, hostKey: undefined, advice };
+    return { reachable: false, advice };
   }
   if (failure === "unreachable") {
     const advice =
       "Check that the host is up, that sshd listens on that port, and that no firewall is " +
       "in the way.";
-    return { reachable: false, hostKey: undefined, advice };
+    return { reachable: false, advice };
   }
   if (failure === "host-key") {
     const advice = address.hostKey
@@ -138,7 +126,7 @@ function diagnoseSsh(cause: unknown, address: SshAddress): Diagnosis {
   if (failure === "dropped") {
     const advice =
       "Something answers on that port, but not with SSH. Check the port, and sshd's log there.";
-    return { reachable: true, hostKey: undefined, advice };
+    return { reachable: true, advice };
   }
   if (failure === "authentication") return { ...LOGGED_IN, advice: sshKeyAdvice(address.sshKey) };
   // ssh itself exits with 255, so any other code is that of the command.
@@ -150,10 +138,7 @@ function diagnoseSsh(cause: unknown, address: SshAddress): Diagnosis {
       "nix-store --version";
     return { ...LOGGED_IN, advice };
   }
-  return {
-    ...NOT_TRIED,
-    advice: `To see how far the login gets, run: ${sshCommand(address)} -v true`,
-  };
+  return { advice: `To see how far the login gets, run: ${sshCommand(address)} -v true` };
 }
 
 function causeOfType<E>(error: unknown, type: new (...args: never[]) => E): E | undefined {

@@ -28,12 +28,12 @@ const program = new Command("drover")
   .showHelpAfterError("Try --help.")
   .exitOverride(({ exitCode }) => process.exit(exitCode === 0 ? 0 : USAGE_ERROR));
 
-/** A command's code is loaded only when it runs. Its function returns the exit code. */
+/** A command's code is loaded only when it runs. Its function may return an exit code. */
 function command<A extends unknown[]>(
   usage: string,
   description: string,
   examples: string[],
-  load: () => Promise<(...args: A) => number | Promise<number>>,
+  load: () => Promise<(...args: A) => void | Promise<void> | Promise<number>>,
 ): Command {
   return program
     .command(usage)
@@ -44,7 +44,7 @@ function command<A extends unknown[]>(
     )
     .action(async (...args) => {
       const run = await load();
-      process.exitCode = await run(...(args as A));
+      process.exitCode = (await run(...(args as A))) ?? 0;
     });
 }
 
@@ -255,7 +255,7 @@ command(
   ],
   async () =>
     (caller: GatewayCaller, { args }: Command) =>
-      relayGateway(caller, args).then(() => 0),
+      relayGateway(caller, args),
 )
   .requiredOption("--client <name>", "whose builds these are")
   .option("--untrusted", "take only graphs, sources and signed paths from this client")

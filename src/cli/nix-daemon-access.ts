@@ -1,4 +1,4 @@
-import { accessSync, constants, statSync } from "node:fs";
+import { accessSync, constants, existsSync, statSync } from "node:fs";
 
 /** How this user's Nix stands to the nix-daemon of this host. */
 export type DaemonAccess =
@@ -26,20 +26,12 @@ export function daemonAccess(settings: ReadonlyMap<string, string>): DaemonAcces
     /^unix:\/\/(.+)/.exec(store)?.[1] ??
     NIX_DAEMON_SOCKET_PATH ??
     `${NIX_STATE_DIR}/daemon-socket/socket`;
-  const owner = ownerOf(socket);
-  if (owner === undefined) return { kind: "none" };
+  if (!existsSync(socket)) return { kind: "none" };
   if (store === "local" || (store === "auto" && isWritable(NIX_STATE_DIR)))
     return { kind: "bypassed" };
+  const owner = statSync(socket).uid;
   const used = store === "auto" || store === "daemon" || store.startsWith("unix://");
   return used ? { kind: "used", otherUser: owner !== process.geteuid?.() } : { kind: "none" };
-}
-
-function ownerOf(path: string): number | undefined {
-  try {
-    return statSync(path).uid;
-  } catch {
-    return undefined;
-  }
 }
 
 function isWritable(path: string): boolean {

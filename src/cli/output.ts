@@ -2,6 +2,12 @@ import { styleText } from "node:util";
 import type { MachineList } from "../machines/index.ts";
 import { printable } from "../scheduler/index.ts";
 
+/** The flags `--config` and `--json`, which most commands take. */
+export interface CommonOptions {
+  readonly config?: string;
+  readonly json?: boolean;
+}
+
 type Style = "red" | "green" | "yellow" | "bold" | "gray";
 
 /** Colours follow from the words, so no text from outside can carry one. */
@@ -18,12 +24,13 @@ export function paint(style: Style | undefined, text: string): string {
     : text;
 }
 
-/** Lays rows out in columns. The first row is the heading. */
-export function table(rows: readonly (readonly (string | number | undefined)[])[]): string {
-  const cells = rows.map((row) =>
+/** Lays rows out in columns. Without any rows the text is empty. */
+export function table(headings: string[], rows: (string | number | undefined)[][]): string {
+  if (rows.length === 0) return "";
+  const cells = [headings, ...rows].map((row) =>
     row.map((cell) => printable(String(cell ?? "")).replace(/\s+/g, " ") || "-"),
   );
-  const widths = (cells[0] ?? []).map((_, column) =>
+  const widths = headings.map((_, column) =>
     cells.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0),
   );
   const show = (cell: string, column: number, heading: boolean): string =>

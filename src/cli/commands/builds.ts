@@ -2,14 +2,14 @@ import { formatDollars } from "../../provisioner/index.ts";
 import { buildName, PHASES, shortReason } from "../../scheduler/index.ts";
 import type { HistoryFilter } from "../../state/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
-import { formatSeconds, printJson, table } from "../output.ts";
+import { type CommonOptions, formatSeconds, printJson, table } from "../output.ts";
 
-type Options = Omit<HistoryFilter, "name"> & { readonly config?: string; readonly json?: boolean };
+type Options = Omit<HistoryFilter, "name"> & CommonOptions;
 
 export async function builds(
   name: string | undefined,
   { config, json, ...filter }: Options,
-): Promise<number> {
+): Promise<void> {
   const entries = await queryOnlineOrOffline("builds", { ...filter, name }, config);
   const hasCosts = entries.some(({ cost }) => typeof cost === "number");
   const rows = entries.map(
@@ -38,6 +38,5 @@ export async function builds(
   ];
   if (json)
     printJson({ builds: entries.map((entry) => ({ name: buildName(entry.drvPath), ...entry })) });
-  else console.log(rows.length > 0 ? table([headings, ...rows]) : "No builds match.");
-  return 0;
+  else console.log(table(headings, rows) || "No builds match.");
 }

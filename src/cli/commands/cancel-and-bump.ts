@@ -9,22 +9,20 @@ interface Options {
   readonly json?: boolean;
 }
 
-export async function cancel(build: string, { reason, json }: Options): Promise<number> {
+export async function cancel(build: string, { reason, json }: Options): Promise<void> {
   const builds = await ask("cancel", { build: buildArgument(build), user: userName(), reason });
   report(builds, json, ({ state }) => {
     if (state === "cancelled") return "was cancelled";
     return state === "built" || state === "failed" ? `had just ${state}` : "is being cancelled";
   });
-  return 0;
 }
 
-export async function bump(build: string, { json }: Options): Promise<number> {
+export async function bump(build: string, { json }: Options): Promise<void> {
   report(await ask("bump", buildArgument(build)), json, ({ kind, state }) => {
     if (kind === "graph") return "gets free slots before all others";
     if (state === "waiting") return "goes first, and so do the steps that it waits for";
     return state === "queue" ? "gets the next free slot that fits it" : "is running already";
   });
-  return 0;
 }
 
 function report(

@@ -19,16 +19,14 @@ import { describeCheck } from "../describe-check.ts";
 import { offersGateway } from "../gateway-use.ts";
 import { checkHook } from "../hook-check.ts";
 import { judgeMachine, type MachineCheck } from "../machine-check.ts";
-import { printJson } from "../output.ts";
+import { type CommonOptions, printJson } from "../output.ts";
 
 const AT_ONCE = 32;
 const NO_WAY_IN = "Nothing was built, because Nix does not use the hook and no gateway is set up.";
 
-interface Options {
+interface Options extends CommonOptions {
   readonly build?: boolean;
   readonly builders?: string;
-  readonly config?: string;
-  readonly json?: boolean;
 }
 
 export async function check(options: Options): Promise<number> {
@@ -44,15 +42,14 @@ export async function check(options: Options): Promise<number> {
 
   const machines = await checkMachines(list.machines, config);
   const isHookNeeded = !gateway && !config.hydra;
-  const { callers: hookCallers, ...hook } = await checkHook(settings, isHookNeeded);
+  const { callers, ...hook } = await checkHook(settings, isHookNeeded);
   const pools = await checkPools(config, systemClock);
   const warnings = [...list.warnings, ...pools.warnings];
   for (const warning of warnings) console.error(`drover: warning: ${printable(warning)}`);
   const caches = await checkCaches(config, storeDirFromEnv());
   const builds = options.build
     ? await checkBuilds({
-        hookCallers,
-        gateway,
+        ways: gateway ? [...callers, "gateway"] : callers,
         builders: options.builders,
         machines: list.machines.filter((_, index) => machines[index]?.ok),
         pools: config.pools,

@@ -4,9 +4,8 @@ import { quote } from "shlex";
 const SHELLS = { bash, zsh, fish };
 
 /** Prints a script that is made from the commands' own definitions. */
-export function completions(shell: keyof typeof SHELLS, _: object, { parent }: Command): number {
+export function completions(shell: keyof typeof SHELLS, _: object, { parent }: Command): void {
   console.log(SHELLS[shell](parent?.commands ?? []));
-  return 0;
 }
 
 function optionsOf(command: Command): Option[] {

@@ -1,31 +1,28 @@
 import { type CostReport, formatDollars } from "../../provisioner/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
-import { formatSeconds, printJson, table } from "../output.ts";
+import { type CommonOptions, formatSeconds, printJson, table } from "../output.ts";
 
-interface Options {
+interface Options extends CommonOptions {
   readonly since?: number;
-  readonly config?: string;
-  readonly json?: boolean;
 }
 
 const HEADINGS = ["TIME", "COST", "BUILDING", "BOOT", "IDLE"];
 
-export async function costs({ since, config, json }: Options): Promise<number> {
+export async function costs({ since, config, json }: Options): Promise<void> {
   const report = await queryOnlineOrOffline("costs", { since }, config);
   if (json) printJson(report);
   else console.log(describe(report));
-  return 0;
 }
 
 function describe(report: CostReport): string {
   if (report.pools.length === 0)
     return "No costs are recorded. To estimate them, give a pool ec2.prices.";
+  const days = report.days.map((day) => [day.day, ...amounts(day)]);
   return [
     `Estimated cost of instances since ${report.firstDay} 00:00 UTC`,
     poolTable(report),
-    report.days.length > 1 &&
-      table([["DAY", ...HEADINGS], ...report.days.map((day) => [day.day, ...amounts(day)])]),
+    days.length > 1 && table(["DAY", ...HEADINGS], days),
     report.clients.length > 0 && clientTable(report),
     printable(caveats(report).join("\n")),
   ]
@@ -42,7 +39,7 @@ function poolTable({ pools, total }: CostReport): string {
       : `${formatDollars(pool.today)} of ${formatDollars(pool.maxDailyCost)}` +
         (pool.today >= pool.maxDailyCost ? ", reached" : ""),
   ]);
-  return table([["POOL", ...HEADINGS, "TODAY"], ...rows]);
+  return table(["POOL", ...HEADINGS, "TODAY"], rows);
 }
 
 function amounts({ seconds, ...of }: Omit<CostReport["days"][number], "day">): string[] {
@@ -51,11 +48,11 @@ function amounts({ seconds, ...of }: Omit<CostReport["days"][number], "day">): s
 
 function clientTable({ clients, total }: CostReport): string {
   const rest = clients.reduce((left, { cost }) => left - cost, total.cost);
-  return table([
-    ["CLIENT", "BUILDS", "COST"],
+  const rows = [
     ...clients.map(({ client, builds, cost }) => [client, builds, formatDollars(cost)]),
     ["(boot, idle and other)", "", formatDollars(Math.max(0, rest))],
-  ]);
+  ];
+  return table(["CLIENT", "BUILDS", "COST"], rows);
 }
 
 function caveats({ pools, poolsWithoutPrices, unconfirmed }: CostReport): string[] {

@@ -1,13 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { printable } from "../../scheduler/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
-import { printJson } from "../output.ts";
+import { type CommonOptions, printJson } from "../output.ts";
 
 const POLL_MS = 500;
 
-interface Options {
-  readonly config?: string;
-  readonly json?: boolean;
+interface Options extends CommonOptions {
   readonly force?: boolean;
   readonly wait?: boolean;
 }
@@ -15,30 +13,21 @@ interface Options {
 export async function drain(
   machine: string,
   { config, json, force = false, wait }: Options,
-): Promise<number> {
+): Promise<void> {
   const uris = await queryOnlineOrOffline("drain", { machine, drained: true, force }, config);
   // Twice in a row, since one scheduler hears of another's builds with a delay.
   for (let idle = 0; wait && idle < 2; await sleep(POLL_MS))
     idle = (await queryOnlineOrOffline("busy", uris, config)) ? 0 : idle + 1;
-  return report(uris, true, json);
+  report(uris, true, json);
 }
 
-export async function resume(machine: string, { config, json }: Options): Promise<number> {
-  return report(
-    await queryOnlineOrOffline("drain", { machine, drained: false, force: false }, config),
-    false,
-    json,
-  );
+export async function resume(machine: string, { config, json }: Options): Promise<void> {
+  const change = { machine, drained: false, force: false };
+  report(await queryOnlineOrOffline("drain", change, config), false, json);
 }
 
-function report(uris: readonly string[], drained: boolean, json: boolean | undefined): number {
+function report(uris: readonly string[], drained: boolean, json: boolean | undefined): void {
+  const effect = drained ? "gets no new builds until it is resumed" : "takes builds again";
   if (json) printJson({ machines: uris.map((uri) => ({ uri, drained })) });
-  else
-    for (const uri of uris)
-      console.log(
-        printable(
-          `${uri} ${drained ? "gets no new builds until it is resumed" : "takes builds again"}.`,
-        ),
-      );
-  return 0;
+  else for (const uri of uris) console.log(printable(`${uri} ${effect}.`));
 }

@@ -10,18 +10,16 @@ import { type LogSlice, LogStore, omissionNotice } from "../../state/index.ts";
 import { systemClock } from "../../time/index.ts";
 import { buildArgument } from "../build-argument.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
-import { printJson } from "../output.ts";
+import { type CommonOptions, printJson } from "../output.ts";
 
 const POLL_MS = 200;
 const SLICE_BYTES = 2 * 1024 ** 2;
 
-interface Options {
+interface Options extends CommonOptions {
   readonly follow?: boolean;
-  readonly config?: string;
-  readonly json?: boolean;
 }
 
-export async function log(argument: string, options: Options): Promise<number> {
+export async function log(argument: string, options: Options): Promise<void> {
   const build = buildArgument(argument);
   const details = await findBuild(build, options);
   if (!details && !build.includes("/"))
@@ -31,7 +29,6 @@ export async function log(argument: string, options: Options): Promise<number> {
   const text = printableLog(readLog(drvPath, details, options));
   if (options.json) printJson({ drvPath, ...details, log: await textOf(text) });
   else await pipeline(text, process.stdout, { end: false });
-  return 0;
 }
 
 /** To follow a step of a graph, it first waits until the scheduler has that step. */

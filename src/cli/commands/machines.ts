@@ -2,12 +2,10 @@ import { loadConfig } from "../../config/index.ts";
 import { nixBuilders, nixSettings, readBuilders } from "../../daemon/index.ts";
 import { sshAddress } from "../../machines/index.ts";
 import { printable } from "../../scheduler/index.ts";
-import { printJson, printListMessages, table } from "../output.ts";
+import { type CommonOptions, printJson, printListMessages, table } from "../output.ts";
 
-interface Options {
+interface Options extends CommonOptions {
   readonly builders?: string;
-  readonly config?: string;
-  readonly json?: boolean;
 }
 
 export async function machines(options: Options): Promise<number> {
@@ -21,19 +19,16 @@ export async function machines(options: Options): Promise<number> {
   const rows = list.machines.map((machine) => [
     machine.uri,
     machine.systems.join(","),
-    String(machine.maxJobs),
-    String(machine.speedFactor),
+    machine.maxJobs,
+    machine.speedFactor,
     machine.supportedFeatures.join(","),
     machine.mandatoryFeatures.join(","),
   ]);
 
+  const headings = ["MACHINE", "SYSTEMS", "JOBS", "SPEED", "SUPPORTED", "MANDATORY"];
   if (options.json)
     printJson({ machines: records, warnings: list.warnings.map((message) => ({ message })) });
-  else if (rows.length === 0) console.log(printable(`No machines in ${JSON.stringify(spec)}.`));
-  else
-    console.log(
-      table([["MACHINE", "SYSTEMS", "JOBS", "SPEED", "SUPPORTED", "MANDATORY"], ...rows]),
-    );
+  else console.log(table(headings, rows) || printable(`No machines in ${JSON.stringify(spec)}.`));
   printListMessages(list);
   return list.problems.length > 0 ? 1 : 0;
 }

@@ -1,38 +1,25 @@
 import { localSystem, nixSettings } from "../../daemon/index.ts";
 import type { PoolReport } from "../../provisioner/index.ts";
-import { printable } from "../../scheduler/index.ts";
+import { type Demand, printable } from "../../scheduler/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
-import { printJson } from "../output.ts";
+import { type CommonOptions, printJson } from "../output.ts";
 
-interface Options {
-  readonly config?: string;
+interface Options extends CommonOptions {
   readonly queued?: number;
   readonly system?: string;
   readonly feature?: string[];
-  readonly json?: boolean;
 }
 
-export async function plan({
-  config,
-  queued,
-  system,
-  feature: features = [],
-  json,
-}: Options): Promise<number> {
-  const supposed = queued
-    ? [
-        {
-          needs: { system: system ?? localSystem(await nixSettings()), features },
-          count: queued,
-          poolsOnly: true,
-          avoid: [],
-        },
-      ]
-    : [];
+export async function plan(options: Options): Promise<void> {
+  const { config, queued, feature: features = [], json } = options;
+  const supposed: Demand[] = [];
+  if (queued) {
+    const system = options.system ?? localSystem(await nixSettings());
+    supposed.push({ needs: { system, features }, count: queued, poolsOnly: true, avoid: [] });
+  }
   const pools = await queryOnlineOrOffline("plan", supposed, config);
   if (json) printJson({ pools });
   else console.log(printable(pools.map(describe).join("\n\n") || "No pools are configured."));
-  return 0;
 }
 
 function describe({

@@ -1,7 +1,7 @@
 import { queryOnlineOrOffline } from "../offline-query.ts";
 import { storePathArgument } from "../store-path-argument.ts";
 
-export async function provenance(argument: string, options: { config?: string }): Promise<number> {
+export async function provenance(argument: string, options: { config?: string }): Promise<void> {
   const path = storePathArgument(argument);
   const { envelope } = await queryOnlineOrOffline("provenance", path, options.config);
   if (envelope === undefined) {
@@ -11,5 +11,4 @@ export async function provenance(argument: string, options: { config?: string })
     );
   }
   process.stdout.write(envelope);
-  return 0;
 }

@@ -5,7 +5,7 @@ import { storeDirFromEnv } from "../../nix/index.ts";
 import type { OutputComparison, RebuildReport, Verdict } from "../../rebuild/index.ts";
 import { buildName, printable } from "../../scheduler/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
-import { printJson, table } from "../output.ts";
+import { type CommonOptions, printJson, table } from "../output.ts";
 
 /** 1 is an error, 2 bad usage and 3 a missing scheduler. */
 const EXIT_CODES: Record<Verdict, number> = { same: 0, different: 4, inconclusive: 5 };
@@ -24,11 +24,7 @@ export async function reproduce(drv: string, { json }: { json?: boolean }): Prom
   return EXIT_CODES[report.verdict];
 }
 
-export async function rebuilds(options: {
-  limit: number;
-  config?: string;
-  json?: boolean;
-}): Promise<number> {
+export async function rebuilds(options: CommonOptions & { limit: number }): Promise<void> {
   const reports = await queryOnlineOrOffline("rebuilds", options.limit, options.config);
   const rows = reports.map((report) => [
     new Date(report.finishedAt).toLocaleString("sv"),
@@ -40,8 +36,7 @@ export async function rebuilds(options: {
   ]);
   if (options.json) printJson({ rebuilds: reports });
   else if (rows.length === 0) console.log("Nothing has been rebuilt.");
-  else console.log(table([["FINISHED", "BUILD", "VERDICT", "FIRST", "SECOND", "NOTE"], ...rows]));
-  return 0;
+  else console.log(table(["FINISHED", "BUILD", "VERDICT", "FIRST", "SECOND", "NOTE"], rows));
 }
 
 function describe(report: RebuildReport): string[] {

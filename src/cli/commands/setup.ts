@@ -8,7 +8,7 @@ import { moduleSteps } from "../setup/nix-module.ts";
 import type { SetupStep } from "../setup/step.ts";
 import { systemdSteps } from "../setup/systemd.ts";
 
-export function setup({ json }: { json?: boolean }): number {
+export function setup({ json }: { json?: boolean }): void {
   const version = nixVersion();
   const host = hostKind(process.platform);
   const installed = installation();
@@ -23,7 +23,6 @@ export function setup({ json }: { json?: boolean }): number {
     );
     console.log([intro, ...blocks].join("\n\n"));
   }
-  return 0;
 }
 
 /** Throws if no lines could make this Nix use this Drover. */

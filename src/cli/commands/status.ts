@@ -5,7 +5,7 @@ import { describeNeeds } from "../../machines/index.ts";
 import type { Status } from "../../metrics/index.ts";
 import { socketPath } from "../../relay/index.ts";
 import { describeOverloads, formatBytes, printable } from "../../scheduler/index.ts";
-import { formatSeconds, paint, printJson, table } from "../output.ts";
+import { type CommonOptions, formatSeconds, paint, printJson, table } from "../output.ts";
 import { readingColumns } from "../reading-columns.ts";
 
 const WATCH_MS = 1000;
@@ -16,10 +16,7 @@ const NOT_RUNNING = 3;
 export async function status({
   watch,
   json,
-}: {
-  watch?: boolean;
-  json?: boolean;
-}): Promise<number> {
+}: CommonOptions & { watch?: boolean }): Promise<number> {
   const absent =
     rootsSchedulerHint() ??
     `No scheduler is running at ${socketPath()}. The next build starts one, and so does ` +
@@ -37,29 +34,20 @@ export async function status({
 
 function show(text: string, watch: boolean | undefined): void {
   const { isTTY, rows } = process.stdout;
-  if (watch && isTTY) console.clear();
-  console.log(
-    watch && isTTY
-      ? text
-          .split("\n")
-          .slice(0, (rows || Number.POSITIVE_INFINITY) - 1)
-          .join("\n")
-      : text + (watch ? "\n" : ""),
-  );
+  if (watch && isTTY) {
+    const fitting = text.split("\n").slice(0, (rows || Number.POSITIVE_INFINITY) - 1);
+    console.clear();
+    console.log(fitting.join("\n"));
+  } else console.log(watch ? `${text}\n` : text);
 }
 
 function describe(report: Status): string {
   const { machines, graphs, builds, queue, clients, pools, problems, time } = report;
   const running = builds.filter(({ phase }) => phase !== "queue");
   const columns = readingColumns(machines);
-  const section = (
-    headings: string[],
-    rows: (string | number | undefined)[][],
-    otherwise?: string,
-  ): string[] => (rows.length > 0 ? [table([headings, ...rows])] : otherwise ? [otherwise] : []);
-  return [
+  const sections = [
     ...problems.map(({ message }) => paint("red", printable(message))),
-    ...section(
+    table(
       ["MACHINE", "STATE", "SLOTS", "SYSTEMS", ...columns.headings, "NOTE"],
       machines.map(({ uri, state, load, slots, systems, reason, readings, overloads }) => [
         uri,
@@ -69,13 +57,12 @@ function describe(report: Status): string {
         ...columns.cells(readings),
         reason ?? describeOverloads(overloads),
       ]),
-      "No machines are known yet.",
-    ),
-    ...section(
+    ) || "No machines are known yet.",
+    table(
       ["GRAPH", "CLIENT", "STATE", "FOR", "DONE", "RUNNING", "FAILED", "LONGEST PATH", "NOTE"],
       graphs.map((graph) => graphRow(graph, time)),
     ),
-    ...section(
+    table(
       ["BUILD", "MACHINE", "CLIENT", "PHASE", "FOR", "COPIED"],
       running.map(({ name, machine, client, phase, since, progress }) => [
         name,
@@ -85,9 +72,8 @@ function describe(report: Status): string {
         formatSeconds((time - since) / 1000),
         progress ? `${formatBytes(progress.done)} of ${formatBytes(progress.total)}` : "",
       ]),
-      "Nothing is running.",
-    ),
-    ...section(
+    ) || "Nothing is running.",
+    table(
       ["WAITING FOR", "QUEUED", "POSTPONED", "LONGEST"],
       queue.map((kind) => [
         describeNeeds(kind),
@@ -95,16 +81,15 @@ function describe(report: Status): string {
         kind.postponed,
         formatSeconds(kind.oldestWaitSeconds),
       ]),
-      "Nothing is waiting.",
-    ),
-    ...section(["QUEUED BUILD", "CLIENT", "FOR", "NOTE"], queuedRows(report)),
-    ...section(
+    ) || "Nothing is waiting.",
+    table(["QUEUED BUILD", "CLIENT", "FOR", "NOTE"], queuedRows(report)),
+    table(
       ["CLIENT", "SHARES", "QUEUED", "RUNNING"],
       clients.some(({ name }) => name !== "local")
         ? clients.map((client) => [client.name, client.shares, client.queued, client.running])
         : [],
     ),
-    ...section(
+    table(
       ["POOL", "HAS", "WANTS", "MAX", "NOTE"],
       pools.map(({ name, instances, wanted, maxMachines, problem }) => [
         name,
@@ -114,7 +99,7 @@ function describe(report: Status): string {
         problem,
       ]),
     ),
-    ...section(
+    table(
       ["INSTANCE", "POOL", "STATE", "FOR", "TYPE", "NOTE"],
       pools.flatMap(({ name, instances }) =>
         instances.map(({ id, state, since, type, note }) => [
@@ -127,7 +112,8 @@ function describe(report: Status): string {
         ]),
       ),
     ),
-  ].join("\n\n");
+  ];
+  return sections.filter(Boolean).join("\n\n");
 }
 
 /** Bumped builds come first, and then the oldest. */

@@ -9,15 +9,13 @@ import { type CacheReport, loadUploads } from "../../publish/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { systemClock } from "../../time/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
-import { formatSeconds, printJson, table } from "../output.ts";
+import { type CommonOptions, formatSeconds, printJson, table } from "../output.ts";
 
 const POLL_MS = 200;
 const MAX_ROWS = 20;
 const MAX_LINKS = 40;
 
-interface Options {
-  readonly config?: string;
-  readonly json?: boolean;
+interface Options extends CommonOptions {
   readonly wait?: boolean;
 }
 
@@ -137,14 +135,14 @@ function printReports(caches: readonly CacheReport[]): void {
     waiting > 0 ? formatSeconds(oldestSeconds) : undefined,
     totals.uploaded,
   ]);
-  console.log(table([["CACHE", "URL", "WAITING", "OLDEST", "UPLOADED"], ...summary]));
+  console.log(table(["CACHE", "URL", "WAITING", "OLDEST", "UPLOADED"], summary));
   const rows = caches.flatMap(({ name, uploads: listed }) =>
     listed.slice(0, MAX_ROWS).map(({ paths, state, reason }) => {
       const more = paths.length > 1 ? ` and ${paths.length - 1} more` : "";
       return [name, `${paths[0] ?? ""}${more}`, state, reason];
     }),
   );
-  if (rows.length > 0) console.log(`\n${table([["CACHE", "PATH", "STATE", "WHY"], ...rows])}`);
+  if (rows.length > 0) console.log(`\n${table(["CACHE", "PATH", "STATE", "WHY"], rows)}`);
   const unlisted = caches.reduce((sum, { waiting }) => sum + waiting, 0) - rows.length;
   if (unlisted > 0) console.log(`and ${unlisted} more`);
   for (const { name, problem, uploads: listed } of caches) {

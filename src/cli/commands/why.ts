@@ -4,15 +4,13 @@ import { describeNeeds } from "../../machines/index.ts";
 import { describeOverloads, formatBytes, printable } from "../../scheduler/index.ts";
 import { inspectDerivation } from "../inspect-derivation.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
-import { printJson, printListMessages, table } from "../output.ts";
+import { type CommonOptions, printJson, printListMessages, table } from "../output.ts";
 import { readingColumns } from "../reading-columns.ts";
 
-interface Options {
+interface Options extends CommonOptions {
   readonly system?: string;
   readonly feature?: string[];
   readonly builders?: string;
-  readonly config?: string;
-  readonly json?: boolean;
 }
 
 export async function why(
@@ -53,10 +51,8 @@ export async function why(
       reason,
     ]),
   ];
-  const answers =
-    rows.length > 0
-      ? table([["MACHINE", "FITS", "LOAD/SPEED", "LACKS", ...columns.headings, "WHY NOT"], ...rows])
-      : "There are no machines and no pools.";
+  const headings = ["MACHINE", "FITS", "LOAD/SPEED", "LACKS", ...columns.headings, "WHY NOT"];
+  const answers = table(headings, rows) || "There are no machines and no pools.";
   if (json) printJson(report);
   else console.log(`${printable(`A build for ${describeNeeds(needs)}:`)}\n\n${answers}`);
   return [...report.machines, ...report.pools].some(({ fits }) => fits) ? 0 : 1;
