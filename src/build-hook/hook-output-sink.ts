@@ -13,17 +13,15 @@ import type { StoreLayout } from "./store-layout.ts";
 /** Puts outputs into the store of a Nix process that is waiting for its hook. */
 export class HookOutputSink implements OutputSink {
   readonly locks: OutputSink["locks"];
-  readonly store: LocalStore;
-  readonly #layout: StoreLayout;
-  readonly #nixPid: number;
   readonly #unlocked = new WeakSet<BuildSpec>();
   /** Sessions whose temporary roots no longer count. */
   readonly #rootless = new WeakSet<Session>();
 
-  constructor(store: LocalStore, layout: StoreLayout, nixPid: number) {
-    this.store = store;
-    this.#layout = layout;
-    this.#nixPid = nixPid;
+  constructor(
+    readonly store: LocalStore,
+    readonly layout: StoreLayout,
+    readonly nixPid: number,
+  ) {
     this.locks = { stateDir: layout.stateDir, release: (spec) => this.#unlock(spec) };
   }
 
@@ -36,7 +34,7 @@ export class HookOutputSink implements OutputSink {
     const floating = built.spec.derivation.outputs.some(({ path }) => !path);
     const work = async (session: Session<WorkerStore>): Promise<void> => {
       await this.#import(session.store, built, floating, signal);
-      if (!this.#layout.isLocal || this.#rootless.has(session)) return;
+      if (!this.layout.isLocal || this.#rootless.has(session)) return;
       const removed = !floating && (await this.#removeRoots(session, built.spec));
       if (!removed) await session.store.connection.end();
     };
@@ -67,13 +65,13 @@ export class HookOutputSink implements OutputSink {
     // A second time, the lock files would be somebody else's.
     if (this.#unlocked.has(spec)) return;
     this.#unlocked.add(spec);
-    releaseOutputLocks(this.#layout, this.#nixPid, spec);
+    releaseOutputLocks(this.layout, this.nixPid, spec);
   }
 
   async #removeRoots(session: Session<WorkerStore>, { drvPath }: BuildSpec): Promise<boolean> {
     const probePath = newProbePath(storeDirOf(drvPath));
     await session.store.pin([probePath]);
-    const pin = await findPin(this.#layout.stateDir, probePath);
+    const pin = await findPin(this.layout.stateDir, probePath);
     if (typeof pin !== "object") return false;
     await rm(pin.file, { force: true });
     this.#rootless.add(session);

@@ -11,14 +11,11 @@ const NIX_READ_BYTES = 4096;
 
 /** Everything that one hook says to Nix. */
 export class HookWriter implements BuildSubscriber {
-  readonly #relay: RelayConnection;
   readonly #guard = new LogGuard();
   #unflushedBytes = 0;
   #toldOfGap = false;
 
-  constructor(relay: RelayConnection) {
-    this.#relay = relay;
-  }
+  constructor(readonly relay: RelayConnection) {}
 
   reply(reply: Exclude<OfferReply, "accept">): void {
     this.#say(`# ${reply}`);
@@ -47,7 +44,7 @@ export class HookWriter implements BuildSubscriber {
     this.#writeLog(rest);
     this.#flushLog();
     if (errorText) this.message(Verbosity.Error, errorText);
-    this.#relay.exit(code);
+    this.relay.exit(code);
   }
 
   /**
@@ -62,7 +59,7 @@ export class HookWriter implements BuildSubscriber {
 
   #writeLog(bytes: Buffer): void {
     this.#unflushedBytes += bytes.length;
-    if (this.#relay.writeLog(BUILD_LOG, bytes) || this.#toldOfGap) return;
+    if (this.relay.writeLog(BUILD_LOG, bytes) || this.#toldOfGap) return;
     this.#toldOfGap = true;
     this.message(
       Verbosity.Warn,
@@ -79,6 +76,6 @@ export class HookWriter implements BuildSubscriber {
   }
 
   #say(line: string): void {
-    this.#relay.write(REPLIES, Buffer.from(`${line}\n`));
+    this.relay.write(REPLIES, Buffer.from(`${line}\n`));
   }
 }

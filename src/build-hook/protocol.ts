@@ -1,5 +1,5 @@
 import type { Needs } from "../machines/index.ts";
-import { readPath, readPaths, type StorePath, WireError, type WireReader } from "../nix/index.ts";
+import { readPath, type StorePath, WireError, type WireReader } from "../nix/index.ts";
 
 export interface Offer {
   readonly drvPath: StorePath;
@@ -19,18 +19,8 @@ export async function readSettings(reader: WireReader): Promise<Map<string, stri
 
 export async function readOffer(reader: WireReader): Promise<Offer> {
   if ((await reader.text()) !== "try") throw new WireError("expected an offer from Nix");
-  const [amWilling, system, drvPath] = [
-    await reader.bool(),
-    await reader.text(),
-    await readPath(reader),
-  ];
+  const amWilling = await reader.bool();
+  const system = await reader.text();
+  const drvPath = await readPath(reader);
   return { drvPath, amWilling, needs: { system, features: await reader.texts() } };
-}
-
-/** Consumes what follows an `accept`. */
-export async function readInputs(
-  reader: WireReader,
-): Promise<{ inputs: StorePath[]; wantedOutputs: string[] }> {
-  const inputs = await readPaths(reader);
-  return { inputs, wantedOutputs: await reader.texts() };
 }

@@ -1,8 +1,14 @@
 import { readFileSync } from "node:fs";
-import { parseDerivation, readSingleFile, type StorePath, type WireReader } from "../nix/index.ts";
+import {
+  parseDerivation,
+  readPaths,
+  readSingleFile,
+  type StorePath,
+  type WireReader,
+} from "../nix/index.ts";
 import type { BuildSpec } from "../scheduler/index.ts";
 import type { NixProcess } from "./nix-process.ts";
-import { type Offer, readInputs } from "./protocol.ts";
+import type { Offer } from "./protocol.ts";
 import { realPath } from "./store-layout.ts";
 
 /** Consumes what Nix sends after an `accept`, and reads the .drv of the offer. */
@@ -12,7 +18,8 @@ export async function readSpec(
   { drvPath, needs }: Offer,
   signal: AbortSignal,
 ): Promise<BuildSpec> {
-  const { inputs, wantedOutputs } = await readInputs(reader);
+  const inputs = await readPaths(reader);
+  const wantedOutputs = await reader.texts();
   const file = readFromDisk(nix, drvPath) ?? (await readFromStore(nix, drvPath, signal));
   const { inputDerivations, ...basic } = parseDerivation(file);
   // Without input derivations its own sources stay, since they are part of the identity of a

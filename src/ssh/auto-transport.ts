@@ -18,23 +18,16 @@ interface Clients {
  */
 export class AutoTransport implements Transport {
   client = "SSH";
-  readonly #destination: Destination;
-  readonly #options: SshOptions;
-  readonly #config: Promise<SshConfig | undefined> | undefined;
   #clients: Promise<Clients> | undefined;
   #latest: Transport | undefined;
   #ssh2Refused = false;
 
   /** `config` spares asking ssh for its configuration, if the caller has done that already. */
   constructor(
-    destination: Destination,
-    options: SshOptions,
-    config?: Promise<SshConfig | undefined>,
-  ) {
-    this.#destination = destination;
-    this.#options = options;
-    this.#config = config;
-  }
+    readonly destination: Destination,
+    readonly options: SshOptions,
+    readonly config?: Promise<SshConfig | undefined>,
+  ) {}
 
   get hasLogin(): boolean {
     return this.#latest?.hasLogin ?? false;
@@ -67,14 +60,14 @@ export class AutoTransport implements Transport {
   }
 
   async #chooseClients(): Promise<Clients> {
-    const config = await (this.#config ?? readSshConfig(this.#destination, this.#options));
+    const config = await (this.config ?? readSshConfig(this.destination, this.options));
     const login = config
-      ? await resolveLogin(this.#destination, config, this.#options.env)
+      ? await resolveLogin(this.destination, config, this.options.env)
       : "ssh -G failed";
-    const openSsh = new OpenSshTransport(this.#destination, config, this.#options);
+    const openSsh = new OpenSshTransport(this.destination, config, this.options);
     this.client = typeof login === "string" ? `OpenSSH, because ${login}` : "ssh2";
     return typeof login === "string"
       ? { openSsh }
-      : { openSsh, ssh2: new Ssh2Transport(login, this.#options) };
+      : { openSsh, ssh2: new Ssh2Transport(login, this.options) };
   }
 }

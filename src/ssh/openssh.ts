@@ -27,29 +27,27 @@ const MASTER_IDLE_SECONDS = 300;
  */
 export class OpenSshTransport implements Transport {
   readonly client = "OpenSSH";
-  readonly #destination: Destination;
-  readonly #config: SshConfig | undefined;
-  readonly #options: SshOptions;
   readonly #limiter: LoginLimiter;
   readonly #channels = new Set<Channel>();
   #controlPath: string | undefined;
 
-  constructor(destination: Destination, config: SshConfig | undefined, options: SshOptions) {
-    this.#destination = destination;
-    this.#config = config;
-    this.#options = options;
+  constructor(
+    readonly destination: Destination,
+    readonly config: SshConfig | undefined,
+    readonly options: SshOptions,
+  ) {
     this.#limiter = new LoginLimiter(options.clock);
   }
 
   /** The control master may be ours or the user's. */
   get hasLogin(): boolean {
-    const path = this.#controlPath ?? this.#config?.values.get("controlpath")?.[0];
+    const path = this.#controlPath ?? this.config?.values.get("controlpath")?.[0];
     return path !== undefined && existsSync(path);
   }
 
   run<T>(command: string, greet: (channel: Channel) => Promise<T>): Promise<T> {
     return this.#limiter.run(async () => {
-      const { hostKey } = this.#destination;
+      const { hostKey } = this.destination;
       const pinFile = hostKey === undefined ? undefined : writeKnownHosts(hostKey);
       try {
         const channel = this.#start([...this.#arguments(pinFile), "--", command]);
@@ -63,20 +61,20 @@ export class OpenSshTransport implements Transport {
   close(): void {
     for (const channel of this.#channels) channel.close();
     if (!this.#controlPath || !existsSync(this.#controlPath)) return;
-    const args = ["-O", "exit", "-S", this.#controlPath, "--", this.#destination.host];
-    spawn("ssh", args, { env: this.#options.env, cwd: "/", stdio: "ignore", detached: true })
+    const args = ["-O", "exit", "-S", this.#controlPath, "--", this.destination.host];
+    spawn("ssh", args, { env: this.options.env, cwd: "/", stdio: "ignore", detached: true })
       .on("error", () => {})
       .unref();
   }
 
   #explain(error: Error, channel: Channel): Error {
-    if (this.#config?.sshMissing) return new SshError("not-installed", error.message);
+    if (this.config?.sshMissing) return new SshError("not-installed", error.message);
     const failure = channel.exitCode() === 255 && failureInOpenSshOutput(error.message);
     return failure ? new SshError(failure, error.message) : error;
   }
 
   #start(args: readonly string[]): Channel {
-    const config = this.#config;
+    const config = this.config;
     const channel = {
       ...spawnChannel("ssh", args, this.#environment(), { kill: !servesOtherSessions(config) }),
       statedTimeoutMs: statedTimeoutMs(config),
@@ -89,7 +87,7 @@ export class OpenSshTransport implements Transport {
 
   /** The process has no terminal either, so nothing can prompt. */
   #environment(): Environment {
-    const { env } = this.#options;
+    const { env } = this.options;
     const shell = this.#localCommand ? "/bin/sh" : env.SHELL;
     return {
       SSH_ASKPASS_REQUIRE: "never",
@@ -101,7 +99,7 @@ export class OpenSshTransport implements Transport {
   }
 
   get #localCommand(): string | undefined {
-    return this.#config?.values.get("localcommand")?.[0];
+    return this.config?.values.get("localcommand")?.[0];
   }
 
   /**
@@ -124,16 +122,16 @@ export class OpenSshTransport implements Transport {
       "UpdateHostKeys=no",
     ];
     return [
-      ...[destinationName(this.#destination), "-x", "-T"],
+      ...[destinationName(this.destination), "-x", "-T"],
       ...asFlags(pinFile ? [...needed, ...pinned] : needed),
-      ...nixSshOptions(this.#options.env),
-      ...asFlags([...defaultOptions(this.#config, this.#options), ...this.#multiplexing()]),
-      ...destinationFlags(this.#destination),
+      ...nixSshOptions(this.options.env),
+      ...asFlags([...defaultOptions(this.config, this.options), ...this.#multiplexing()]),
+      ...destinationFlags(this.destination),
     ];
   }
 
   #multiplexing(): string[] {
-    if (!mayMultiplex(this.#config)) return [];
+    if (!mayMultiplex(this.config)) return [];
     this.#controlPath ??= privatePath();
     return [
       "ControlMaster=auto",
