@@ -1,6 +1,7 @@
 // usage: npm run bench [-- NAME...]. RUNS sets the number of runs, CONTENDERS="drover local" leaves
 // the others out. SCALE=0.1 shrinks the benchmarks of the farm as a store and of caches, to check
 // that they work.
+
 import { cpus } from "node:os";
 import { Lab } from "../test/farm/lab.ts";
 import { farClient } from "./far-client.ts";
@@ -18,6 +19,7 @@ import { randomGraphs } from "./random-graphs.ts";
 import { cluster, gateway } from "./sharing.ts";
 import { bulk, burst, chain, latency, mixed, parallel } from "./speed.ts";
 import { spine } from "./spine.ts";
+import { trim } from "./trim.ts";
 
 const BENCHMARKS = {
   chain,
@@ -44,6 +46,7 @@ const BENCHMARKS = {
   publishChain,
   publishSmall,
   publishLarge,
+  trim,
   pageMachines,
   largeLog,
 };

@@ -38,6 +38,8 @@ in
             config.programs.ssh.package
             pkgs.bash
             pkgs.zstd
+            # For unshare and mount, by which a post-build hook sees the gateway's outputs.
+            pkgs.util-linux
           ];
           # As for nix-daemon, since the scheduler runs Nix too.
           environment = config.nix.envVars or { } // config.networking.proxy.envVars;

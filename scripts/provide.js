@@ -51,6 +51,9 @@ const PACKAGES = {
     ...NATIVE_RELAY,
     ...POSTGRES,
     pgbouncer: () => onPath("pgbouncer"),
+    "nginx-light": () => onPath("nginx"),
+    "libnginx-mod-http-dav-ext": () =>
+      existsSync("/usr/lib/nginx/modules/ngx_http_dav_ext_module.so"),
     openssl: () => onPath("openssl"),
     strace: () => onPath("strace"),
     git: () => onPath("git"),

@@ -81,7 +81,7 @@ resource "aws_iam_policy" "scheduler" {
       {
         Sid      = "WriteCache"
         Effect   = "Allow"
-        Action   = ["s3:GetObject", "s3:PutObject", "s3:AbortMultipartUpload"]
+        Action   = concat(["s3:GetObject", "s3:PutObject", "s3:AbortMultipartUpload"], var.cache_trim ? ["s3:DeleteObject"] : [])
         Resource = "${aws_s3_bucket.cache.arn}/*"
       },
       {

@@ -173,6 +173,12 @@ variable "cache_key_file" {
   default     = "/etc/drover/cache.sec"
 }
 
+variable "cache_trim" {
+  description = "Whether the scheduler may delete from the cache, as drover trim does."
+  type        = bool
+  default     = false
+}
+
 variable "cache_public" {
   description = "Whether anyone may read the cache, with its build logs."
   type        = bool

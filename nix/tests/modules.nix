@@ -161,6 +161,7 @@ let
           "openssh"
           "bash"
           "zstd"
+          "util-linux"
         ] == [ ]
         &&
           map lib.getName service.reloadTriggers == [

@@ -235,6 +235,7 @@ command(
   async () => (await import("./commands/uploads.ts")).uploads,
 )
   .option("--wait", "return only when nothing is waiting; upload if no scheduler is running")
+  .option("--timeout <duration>", "with --wait, give up after this long, and exit 1", duration)
   .option(...CONFIG_OPTION)
   .option(...JSON_OPTION)
   .command("add <path...>")
@@ -245,6 +246,42 @@ command(
   .action(async (paths: string[], options: object, self: Command) => {
     process.exitCode = await (await import("./commands/uploads.ts")).add(paths, options, self);
   });
+
+command(
+  "pin [name] [path...]",
+  "keep closures in the gateway's store and in the caches, or list the pins",
+  ["pin release-1.2 ./result", "pin"],
+  async () => (await import("./commands/pin.ts")).pin,
+)
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command(
+  "unpin <name>",
+  "drop a pin",
+  ["unpin release-1.2"],
+  async () => (await import("./commands/pin.ts")).unpin,
+).option(...JSON_OPTION);
+
+command(
+  "trim <cache>",
+  "delete from a cache what no pin reaches, and nothing recent",
+  ["trim team --older-than 90d --dry-run"],
+  async () => (await import("./commands/trim.ts")).trim,
+)
+  .requiredOption(
+    "--older-than <duration>",
+    "keep what was uploaded or needed since then",
+    duration,
+  )
+  .addOption(
+    new Option("--nar-grace <duration>", "keep a NAR this long after its narinfo")
+      .argParser(duration)
+      .default(duration("30d"), "30d"),
+  )
+  .option("--dry-run", "delete nothing, and say what would go")
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
 
 command(
   "gateway",
@@ -272,6 +309,12 @@ command(
 function wholeNumber(text: string): number {
   if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError("Expected a whole number.");
   return Number(text);
+}
+
+function duration(text: string): number {
+  const ms = parseDuration(text);
+  if (ms === undefined) throw new InvalidArgumentError("Expected a duration such as 10m or 90d.");
+  return ms;
 }
 
 function pointInTime(text: string): number {

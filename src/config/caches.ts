@@ -1,7 +1,8 @@
 import * as z from "zod";
 import { CLIENT_NAME } from "../gateway/index.ts";
 import { parseCacheUrl } from "../publish/index.ts";
-import { absolutePath } from "./values.ts";
+import { cron } from "./pools.ts";
+import { absolutePath, duration } from "./values.ts";
 
 const cacheUrl = z.string().superRefine((url, context) => {
   try {
@@ -23,7 +24,7 @@ const clientName = z
 
 const cacheKeys = z.strictObject({
   url: cacheUrl,
-  secretKeyFile: absolutePath,
+  secretKeyFile: absolutePath.optional(),
   tokenFile: absolutePath.optional(),
   compression: z.enum(["auto", "zstd", "gzip", "none"]).default("auto"),
   parallel: z.int().min(1).max(512).default(64),
@@ -31,9 +32,16 @@ const cacheKeys = z.strictObject({
   clients: z.array(clientName).optional(),
   readUrl: readUrl.optional(),
   substitute: z.boolean().optional(),
+  trim: z
+    .strictObject({ schedule: cron, olderThan: duration, narGrace: duration.prefault("30d") })
+    .optional(),
 });
 
 const cacheSchema = cacheKeys
+  .refine(({ url, secretKeyFile }) => secretKeyFile || /[?&]secret-keys?=[^&]/.test(url), {
+    path: ["secretKeyFile"],
+    message: "it is missing, and the url has no secret-key",
+  })
   .refine(({ url, tokenFile }) => !tokenFile || url.startsWith("http"), {
     path: ["tokenFile"],
     message: "only an http:// or https:// cache takes a token",

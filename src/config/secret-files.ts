@@ -1,6 +1,8 @@
 // Secrets are read apart from the configuration, which commands of other users read too.
+
 import { parseToken, readRequiredTextFile } from "../machines/index.ts";
 import { SecretKey } from "../nix/index.ts";
+import { cacheParameters } from "../publish/index.ts";
 import type { CacheConfig } from "./caches.ts";
 import type { Config } from "./schema.ts";
 
@@ -28,8 +30,13 @@ export function readProvenanceKey({ provenance }: Config): SecretKey | undefined
   );
 }
 
-export function readCacheKey(name: string, { secretKeyFile }: CacheConfig): SecretKey {
-  return readFileSetting(`caches.${name}.secretKeyFile`, secretKeyFile, readKey);
+/** A cache's paths are signed with each of these. */
+export function readCacheKeys(name: string, { secretKeyFile, url }: CacheConfig): SecretKey[] {
+  const own = secretKeyFile
+    ? [readFileSetting(`caches.${name}.secretKeyFile`, secretKeyFile, readKey)]
+    : [];
+  const inUrl = cacheParameters(url).secretKeyFiles;
+  return [...own, ...inUrl.map((file) => readFileSetting(`caches.${name}.url`, file, readKey))];
 }
 
 export function readLogToken({ logs: { tokenFile: file } }: Config): string | undefined {

@@ -33,11 +33,13 @@ import { historyEntry } from "./history-entry.ts";
 import { HostNixSettings } from "./host-nix-settings.ts";
 import { askNixSettings, localSystem, nixBuilders, ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
+import { Pins } from "./pins.ts";
 import { ProvenanceService } from "./provenance.ts";
 import { Provisioning, poolsOf } from "./provisioning.ts";
 import { RebuildService } from "./rebuilds.ts";
 import type { Commit, Service } from "./service.ts";
 import { storedDurations } from "./stored-durations.ts";
+import { TrimService } from "./trims.ts";
 import { UploadService } from "./uploads.ts";
 
 /**
@@ -58,6 +60,7 @@ export class Components {
   readonly provenance: ProvenanceService = new ProvenanceService(this);
   readonly rebuilds: RebuildService = new RebuildService(this);
   readonly uploads: UploadService = new UploadService(this);
+  readonly pins: Pins = new Pins(this);
   /** In the order in which they are committed and closed. */
   readonly services: readonly Service[];
   readonly #stop = new AbortController();
@@ -138,7 +141,15 @@ export class Components {
     });
     const { gateway, provisioning, rebuilds, uploads, provenance } = this;
     const core = { prepare: this.#prepare.bind(this), close: this.#close.bind(this) };
-    this.services = [core, gateway, provisioning, rebuilds, uploads, provenance];
+    this.services = [
+      core,
+      gateway,
+      provisioning,
+      rebuilds,
+      uploads,
+      provenance,
+      new TrimService(this),
+    ];
   }
 
   get config(): Config {

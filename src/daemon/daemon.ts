@@ -163,8 +163,8 @@ export class Daemon {
       shareSocket();
     }
     commit();
-    for (const service of services) await service.start?.();
     await nixSettings.reload();
+    for (const service of services) await service.start?.();
     await cluster.role.loadDrains();
   }
 

@@ -40,7 +40,7 @@ interface GatewayComponents {
   readonly logs: LogStore;
   readonly uploads: Pick<
     UploadService,
-    "substituters" | "initialiseSubstituters" | "substituterSettings"
+    "readableCaches" | "prepareForGateway" | "substituterSettings" | "addGiven"
   >;
   readonly rebuilds: { load(): Promise<Rebuilds> };
   readonly nixSettings: HostNixSettings;
@@ -76,10 +76,18 @@ export class GatewayService implements Service {
   }
 
   async serve(relay: RelayConnection): Promise<void> {
+    await (await this.#opened()).serve(relay);
+  }
+
+  async store(): Promise<GatewayStore> {
+    return (await this.#opened()).deps.store;
+  }
+
+  async #opened(): Promise<GatewayServer> {
     await this.components.nixSettings.load();
-    await this.components.uploads.initialiseSubstituters();
+    await this.components.uploads.prepareForGateway();
     this.#server ??= this.#open();
-    await this.#server.serve(relay);
+    return this.#server;
   }
 
   #open(): GatewayServer {
@@ -89,6 +97,7 @@ export class GatewayService implements Service {
       scheduler: components.scheduler,
       store: this.#openStore(),
       logs: components.logs,
+      publish: (given, store) => components.uploads.addGiven(given, store),
       stallMs: () => components.config.stallTimeout,
       hostStore: () => hostStore(setting("store") ?? "auto"),
       machineSet: () => components.machineSet(),
@@ -145,8 +154,9 @@ export class GatewayService implements Service {
         const ofHost = values.get("substituters")?.match(/\S+/g) ?? [];
         return values.get("substitute") === "false"
           ? []
-          : [...ofHost, ...components.uploads.substituters()];
+          : [...ofHost, ...components.uploads.readableCaches.map(({ url }) => url)];
       },
+      ownCaches: () => components.uploads.readableCaches,
       moreSettings: () => components.uploads.substituterSettings(),
       onDamage: (path) =>
         log("error", "dropping a damaged path from the gateway's store", { path }),

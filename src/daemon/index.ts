@@ -17,3 +17,4 @@ export { log } from "./log.ts";
 export { paceCollections } from "./memory.ts";
 export { type Requests, requestsOf } from "./requests.ts";
 export { startProblems } from "./start-problems.ts";
+export { trim } from "./trims.ts";

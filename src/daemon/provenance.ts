@@ -8,7 +8,7 @@ import {
   loadProvenance,
 } from "../publish/index.ts";
 import { stateDir, VERSION } from "../relay/index.ts";
-import type { SavedOutputs, Scheduler } from "../scheduler/index.ts";
+import type { OutputsHold, SavedOutputs, Scheduler } from "../scheduler/index.ts";
 import type { Clock } from "../time/index.ts";
 import type { Commit, Service } from "./service.ts";
 
@@ -23,7 +23,7 @@ export interface ProvenanceDeps {
 /** Owns the scheduler's `Attestor`, which is loaded when it is first needed, and its listener. */
 export class ProvenanceService implements AttestationSource, Service {
   #attestor: Promise<Attestor> | undefined;
-  #listener: ((saved: SavedOutputs) => void) | undefined;
+  #listener: ((saved: SavedOutputs, hold: OutputsHold) => void) | undefined;
 
   constructor(readonly deps: ProvenanceDeps) {}
 
@@ -41,10 +41,12 @@ export class ProvenanceService implements AttestationSource, Service {
     const builderId =
       config.provenance?.builderId ?? `urn:drover:builder:${encodeURIComponent(key.name)}`;
     const signer = { key, builderId, version: VERSION };
-    this.#listener = (saved) => {
-      this.#load().then(
-        (attestor) => attestor.record(saved, signer),
-        (error: Error) => this.#setProblem(error.message),
+    this.#listener = (saved, hold) => {
+      const recorded = this.#load().then((attestor) => attestor.record(saved, signer));
+      hold.waitFor(
+        recorded.catch(({ message }: Error) =>
+          this.#setProblem(`${saved.spec.drvPath}: ${message}`),
+        ),
       );
     };
     // It comes before the uploader's listener, so a build is recorded before it is asked about.

@@ -20,10 +20,10 @@ import {
 import { localUser } from "../scheduler/index.ts";
 import type { Documents } from "../state/index.ts";
 import type { Clock, Timer } from "../time/index.ts";
+import { CRON_OPTIONS } from "./cron-options.ts";
 import type { Commit, Service } from "./service.ts";
 
 const TICK_MS = 100;
-const SILENT = { info() {}, warn() {}, error() {}, debug() {} };
 
 /**
  * Pools are sized either for Drover's queue or for Hydra's. Each set has a fleet tag and a journal
@@ -135,8 +135,7 @@ export class Provisioning implements Service {
       for (const provisioner of this.provisioners.values()) provisioner.reconcile();
     };
     void this.#task?.destroy();
-    // In local time, the hour that repeats in autumn would be skipped.
-    this.#task = schedule(this.#config.reconcile, reconcile, { timezone: "UTC", logger: SILENT });
+    this.#task = schedule(this.#config.reconcile, reconcile, CRON_OPTIONS);
   }
 
   /** The instances of a region that has lost its pools are drained with the credentials it had. */

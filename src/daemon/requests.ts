@@ -17,10 +17,11 @@ import {
   type Input,
   type WhyReport,
 } from "../scheduler/index.ts";
-import type { HistoryEntry, HistoryFilter, LogRange, LogSlice } from "../state/index.ts";
+import type { HistoryEntry, HistoryFilter, LogRange, LogSlice, Pin } from "../state/index.ts";
 import type { AffectedBuild, CancelRequest } from "./build-control.ts";
 import type { Components } from "./components.ts";
 import { ownNix } from "./installed-nix.ts";
+import type { PinRequest } from "./pins.ts";
 import type { AddRequest } from "./uploads.ts";
 
 export interface LogRequest {
@@ -64,6 +65,9 @@ export interface Requests {
   uploads(options: { retry: boolean }): Promise<CacheReport[]>;
   /** Returns the caches that the paths are queued for. */
   addUploads(request: AddRequest): Promise<readonly string[]>;
+  pins(nothing: null): Promise<Pin[]>;
+  pin(request: PinRequest): Promise<Pin & { caches: string[] }>;
+  unpin(name: string): Promise<{ name: string }>;
   /** Returns the URIs that `machine` stands for. */
   drain(change: { machine: string; drained: boolean; force: boolean }): Promise<string[]>;
   /** `gone` is aborted when the command has left. */
@@ -123,6 +127,12 @@ export function requestsOf(components: Components, describe?: () => SchedulerPro
     uploads: ({ retry }) => components.uploads.reports(retry),
 
     addUploads: (request) => components.uploads.add(request),
+
+    pins: () => components.pins.files.all(),
+
+    pin: (request) => components.pins.pin(request),
+
+    unpin: (name) => components.pins.unpin(name).then(() => ({ name })),
 
     async drain({ machine, drained, force }) {
       const uris = await resolveMachine(components, machine, force);

@@ -1,8 +1,10 @@
 import { existsSync } from "node:fs";
+import { join } from "node:path";
 import { LRUCache } from "lru-cache";
 import type { HookPublishing } from "../build-hook/index.ts";
-import { type Config, readCacheKey, readUrlOf } from "../config/index.ts";
-import { baseNameOf, type NixConfig, type StorePath } from "../nix/index.ts";
+import { type Config, readCacheKeys, readUrlOf } from "../config/index.ts";
+import type { GivenOutputs } from "../gateway/index.ts";
+import { baseNameOf, type NixConfig, type SecretKey, type StorePath } from "../nix/index.ts";
 import {
   type AttestationSource,
   type CacheReport,
@@ -14,8 +16,9 @@ import {
 } from "../publish/index.ts";
 import { stateDir } from "../relay/index.ts";
 import type { OutputsHold, SavedOutputs, Scheduler } from "../scheduler/index.ts";
+import { withoutPasswords } from "../scheduler/index.ts";
 import type { LogStore } from "../state/index.ts";
-import { LocalStore } from "../stores/index.ts";
+import { LocalStore, type LocalStoreAddress } from "../stores/index.ts";
 import { type Clock, waitAtMost } from "../time/index.ts";
 import type { HostNixSettings } from "./host-nix-settings.ts";
 import { ownNix } from "./installed-nix.ts";
@@ -58,35 +61,79 @@ export class UploadService implements HookPublishing, Service {
   #opening: Promise<CacheUploader> | undefined;
   /** A store that is forgotten closes its idle sessions by itself. */
   readonly #sources = new LRUCache<string, UploadSource>({ max: MAX_OPEN_STORES });
-  #initialised: Promise<void> | undefined;
-  #readable: readonly { url: string; key: string }[] = [];
+  /** Those that the gateway's store substitutes from. */
+  #readable: readonly { url: string; keys: readonly SecretKey[] }[] = [];
+  #preparedForGateway: Promise<void> | undefined;
+  #sourceAddressOf: ((store: LocalStoreAddress) => SourceAddress) | undefined;
   readonly #onOutputs = (saved: SavedOutputs, hold: OutputsHold): void =>
     this.#uploader?.addBuild(saved, hold);
 
   constructor(readonly components: UploadComponents) {}
 
+  get readableCaches(): readonly { url: string; keys: readonly SecretKey[] }[] {
+    return this.#readable;
+  }
+
   async prepare(config: Config): Promise<Commit> {
     const caches = Object.entries(config.caches).map(([name, cache]) => ({
       ...cache,
       name,
-      key: readCacheKey(name, cache),
+      keys: readCacheKeys(name, cache),
     }));
-    if (caches.length === 0 && !this.#opening) return () => {};
-    this.#opening ??= this.#open();
-    const uploader = await this.#opening;
-    const apply = uploader.prepare(caches);
+    const uploader = caches.length > 0 || this.#opening ? await this.#opened() : undefined;
+    const apply = uploader?.prepare(caches);
     return () => {
-      const { events } = this.components.scheduler;
-      apply();
-      this.#uploader = uploader;
-      this.#initialised = undefined;
+      apply?.();
       this.#readable = caches.flatMap((cache) => {
         const url = readUrlOf(cache);
-        return url ? { url, key: cache.key.publicKey } : [];
+        return url ? { url, keys: cache.keys } : [];
       });
-      events.off("outputs", this.#onOutputs);
-      if (caches.length > 0) events.on("outputs", this.#onOutputs);
+      if (uploader) this.#use(uploader);
     };
+  }
+
+  /** An earlier scheduler may have left builds for the post-build hook. */
+  async start(): Promise<void> {
+    // Nix's settings have just been read again.
+    this.#preparedForGateway = undefined;
+    if (!existsSync(join(stateDir(), "uploads-v1/nix.post-build-hook"))) return;
+    await this.components.nixSettings.load();
+    await this.prepareForGateway();
+  }
+
+  /**
+   * Takes up this host's post-build hook, and sets up empty caches that the gateway will read. Only
+   * the first call after a reload takes any time.
+   */
+  prepareForGateway(): Promise<void> {
+    const { clock, nixSettings } = this.components;
+    const prepare = async (): Promise<void> => {
+      const hook = nixSettings.values.get("post-build-hook") || undefined;
+      if (hook) this.#use(await this.#opened());
+      this.#uploader?.setPostBuildHook(hook);
+      if (this.#uploader && this.#readable.length > 0)
+        await waitAtMost(clock, MAX_SCAN_MS, this.#uploader.initialiseCaches());
+    };
+    this.#preparedForGateway ??= prepare();
+    return this.#preparedForGateway;
+  }
+
+  async addGiven(given: GivenOutputs, store: LocalStore): Promise<void> {
+    const address = this.#sourceAddressOf?.(store);
+    if (address) await this.#uploader?.addGiven({ ...given, store: address }, store.sessions);
+  }
+
+  /** Queues a pin, or without paths its end, for the caches that take the client's builds. */
+  async addPin(
+    pin: string,
+    paths: readonly StorePath[],
+    store: LocalStore,
+    client: string,
+  ): Promise<string[]> {
+    const caches = this.#uploader?.cachesOf(client) ?? [];
+    const address = this.#sourceAddressOf?.(store);
+    if (address) await this.#uploader?.addPaths(paths, address, caches, { pin, client });
+    return caches;
   }
 
   /** Whether a scheduler that has had no build for `idleMs` should stay for its uploads. */
@@ -111,52 +158,36 @@ export class UploadService implements HookPublishing, Service {
   }
 
   /** With `retry`, uploads that have failed are tried again now. */
-  async reports(retry: boolean): Promise<CacheReport[]> {
+  async reports(retry: boolean, client?: string): Promise<CacheReport[]> {
     const { config, clock } = this.components;
     const { abandonedReports, storedReport } = await loadUploads();
     const uploader = this.#uploader;
     if (uploader) await waitAtMost(clock, MAX_SCAN_MS, uploader.maintain());
     if (retry) uploader?.retryNow();
+    if (client) return uploader?.reports(LISTED, client) ?? [];
     const stored = Object.entries(uploader ? {} : config.caches).map(([name, { url }]) =>
-      storedReport(stateDir(), { name, url }, clock.now(), LISTED),
+      storedReport(stateDir(), { name, url: withoutPasswords(url) }, clock.now(), LISTED),
     );
-    return [
-      ...(uploader?.reports(LISTED) ?? (await Promise.all(stored))),
-      ...(await abandonedReports(stateDir(), Object.keys(config.caches), clock.now(), LISTED)),
-    ];
+    const current = uploader?.reports(LISTED) ?? (await Promise.all(stored));
+    const names = current.map(({ name }) => name);
+    return [...current, ...(await abandonedReports(stateDir(), names, clock.now(), LISTED))];
   }
 
   /** Returns the names of the caches that the paths are queued for. */
-  async add({ paths, store, caches }: AddRequest): Promise<readonly string[]> {
+  async add({ paths, store, caches }: AddRequest, client = "local"): Promise<readonly string[]> {
     const known = Object.keys(this.components.config.caches);
     if (!this.#uploader || known.length === 0)
       throw new Error("no cache is configured. Add a [caches.NAME] table");
-    const names = caches ?? this.#uploader.cachesOf("local");
+    const names = caches ?? this.#uploader.cachesOf(client);
     const choices = `Give --cache with one of ${known.join(", ")}`;
     const unknown = names.find((name) => !known.includes(name));
     if (unknown !== undefined) throw new Error(`there is no cache "${unknown}". ${choices}`);
     if (names.length === 0) throw new Error(`every cache is limited to other clients. ${choices}`);
-    await this.#uploader.addPaths(paths, store, names);
+    await this.#uploader.addPaths(paths, store, names, { client });
     return names;
   }
 
-  /** The caches that the gateway's store substitutes from. */
-  substituters(): string[] {
-    return this.#readable.map(({ url }) => url);
-  }
-
-  /** To be awaited before they are read. Only the first call after a reload takes any time. */
-  initialiseSubstituters(): Promise<void> | undefined {
-    if (!this.#uploader || this.#readable.length === 0) return undefined;
-    this.#initialised ??= waitAtMost(
-      this.components.clock,
-      MAX_SCAN_MS,
-      this.#uploader.initialiseCaches(),
-    );
-    return this.#initialised;
-  }
-
-  /** The settings that it needs for that. */
+  /** The settings that the gateway's store needs in order to read them. */
   substituterSettings(): NixConfig {
     const readable = this.#readable;
     if (readable.length === 0) return {};
@@ -165,7 +196,9 @@ export class UploadService implements HookPublishing, Service {
       // A cache that is away should be noticed soon, and must not hide the other substituters.
       "connect-timeout": String(ownTimeout || CONNECT_TIMEOUT_SECONDS),
       fallback: "true",
-      "extra-trusted-public-keys": readable.map(({ key }) => key).join(" "),
+      "extra-trusted-public-keys": readable
+        .flatMap(({ keys }) => keys.map(({ publicKey }) => publicKey))
+        .join(" "),
       // The planner asks for each path just before it is built, and Nix would remember the miss.
       "narinfo-cache-negative-ttl": "0",
     };
@@ -190,10 +223,16 @@ export class UploadService implements HookPublishing, Service {
     return left;
   }
 
+  #opened(): Promise<CacheUploader> {
+    this.#opening ??= this.#open();
+    return this.#opening;
+  }
+
   async #open(): Promise<CacheUploader> {
     const { components } = this;
     const { clock } = components;
-    const { CacheUploader, StoreReader, openObjectStore } = await loadUploads();
+    const { CacheUploader, StoreReader, openObjectStore, sourceAddressOf } = await loadUploads();
+    this.#sourceAddressOf = sourceAddressOf;
     const sources = this.#sources;
     const sourceAt = (address: SourceAddress): UploadSource => {
       const key = JSON.stringify(address);
@@ -205,19 +244,20 @@ export class UploadService implements HookPublishing, Service {
       clock,
       stateDir: stateDir(),
       sourceAt,
-      openCache: openObjectStore,
-      readLog: (drvPath) => this.#readLog(drvPath),
+      async openCache(url, options) {
+        const { nixSettings } = components;
+        if (!url.startsWith("file:")) await nixSettings.load();
+        return openObjectStore(url, { ...options, nixSettings: nixSettings.values });
+      },
+      readLog: (drvPath) => components.logs.read(baseNameOf(drvPath)),
       attestationsOf: (path, narHash) => components.provenance.attestationsOf(path, narHash),
       log: (...entry) => this.log(...entry),
     });
   }
 
-  /** A log is complete only when its task has ended, which is just after it was queued. */
-  async #readLog(drvPath: StorePath): Promise<AsyncIterable<Buffer> | undefined> {
-    const { scheduler, logs } = this.components;
-    for (const { spec, state, outcome } of [...scheduler.tasks])
-      if (spec.drvPath === drvPath && state.phase === "download") await outcome;
-    return logs.read(baseNameOf(drvPath));
+  #use(uploader: CacheUploader): void {
+    this.#uploader = uploader;
+    this.components.scheduler.events.off("outputs", this.#onOutputs).on("outputs", this.#onOutputs);
   }
 }
 

@@ -2,7 +2,7 @@ import type { GraphSettings } from "../graph/index.ts";
 import type { BuildOptions, StorePath } from "../nix/index.ts";
 import type { RebuildReport } from "../rebuild/index.ts";
 import type { BuilderSet, BuildSubscriber, LogStorage, Scheduler } from "../scheduler/index.ts";
-import type { StoreDirectories } from "../stores/index.ts";
+import type { LocalStore, StoreDirectories } from "../stores/index.ts";
 import type { GatewayStore } from "./store.ts";
 
 /** These come from `[gateway]`, and from the settings of this host's Nix. */
@@ -13,6 +13,12 @@ export interface GatewaySettings extends GraphSettings {
   /** Nix's `log-lines`. */
   readonly logLines: number;
   readonly buildersSubstitute: boolean;
+}
+
+export interface GivenOutputs {
+  readonly paths: readonly StorePath[];
+  readonly realisations: readonly { readonly id: string; readonly path: StorePath }[];
+  readonly client: string;
 }
 
 export interface GatewayDeps {
@@ -26,6 +32,8 @@ export interface GatewayDeps {
   substitute(): boolean;
   /** Whether outputs go to a cache that builders can read. */
   hasPublicCache?(): boolean;
+  /** Resolves once they are queued for the caches. It never rejects. */
+  publish?(given: GivenOutputs, store: LocalStore): Promise<void>;
   /** How long an upload may go without a byte moving. */
   stallMs(): number;
   settings(): GatewaySettings;

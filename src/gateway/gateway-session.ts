@@ -6,6 +6,7 @@ import type {
   OutputPaths,
   TargetResult,
 } from "../graph/index.ts";
+import { NO_HASH } from "../graph/index.ts";
 import {
   type BuildResult,
   type DerivedPath,
@@ -101,6 +102,19 @@ export class GatewaySession {
     return this.store.infos(paths, this.relay.gone);
   }
 
+  /** Like `infos`, with the paths that only the farm's own caches still have. */
+  async servedInfos(paths: readonly StorePath[]): Promise<PathInfo[]> {
+    const infos = await this.infos(paths);
+    const stored = new Set(infos.map(({ path }) => path));
+    for (const path of paths) {
+      const cached = stored.has(path)
+        ? undefined
+        : await this.store.ownCaches.find(path, this.relay.gone);
+      if (cached) infos.push(cached.info);
+    }
+    return infos;
+  }
+
   /** With `includeOutputs`, it also has the closures of the valid outputs of each .drv in it. */
   async closure(paths: readonly StorePath[], includeOutputs = false): Promise<StorePath[]> {
     await this.keep(paths);
@@ -117,10 +131,14 @@ export class GatewaySession {
 
   /** Throws before anything is read if the path is not valid. */
   async narOf(path: StorePath): Promise<AsyncIterable<Buffer>> {
+    const { paths, ownCaches } = this.store;
+    const { gone } = this.relay;
     const [info] = await this.infos([path]);
-    if (!info) throw new Error(`path '${path}' is not valid`);
-    const { paths } = this.store;
-    const chunks = paths.verifiedNar(info, this.relay.gone, paths.clientSessions);
+    const cached = info ? undefined : await ownCaches.find(path, gone);
+    const chunks = info
+      ? paths.verifiedNar(info, gone, paths.clientSessions)
+      : cached?.store.verifiedNar(cached.info, gone);
+    if (!chunks) throw new Error(`path '${path}' is not valid`);
     // Once a NAR has begun, neither protocol can report an error. A small one is now verified.
     const first = await chunks.next();
     return (async function* () {
@@ -169,7 +187,7 @@ export class GatewaySession {
     const result = await this.#follow(request, subscriber, style).catch((error: Error) =>
       this.#hungUp.signal.aborted ? Promise.reject(error) : outcomeOfError(error, false),
     );
-    await this.keep([...result.outputs.values()].map(({ path }) => path));
+    await this.#give([...result.outputs.values()].map(({ path }) => path));
     const message = result.message && `drover: build of '${sent.drvPath}' ${result.message}`;
     return { ...result, message };
   }
@@ -188,9 +206,25 @@ export class GatewaySession {
           ? new Error(`the graph ${error.message}`)
           : error;
       });
-    await this.keep([...results.values()].flatMap(({ outputs }) => [...outputs.values()]));
+    const outputs = [...results.values()].flatMap((result) => [...result.outputs]);
+    const realisations = outputs.flatMap(([id, path]) =>
+      id.startsWith(NO_HASH) ? [] : { id, path },
+    );
+    await this.#give(
+      outputs.map(([, path]) => path),
+      realisations,
+    );
     for (const { path, outputs } of targets) if (outputs) this.unhashed.add(path);
     return results;
+  }
+
+  /** Every output that a client is given goes to the caches, whoever built it and whenever. */
+  async #give(
+    paths: readonly StorePath[],
+    realisations: readonly { id: string; path: StorePath }[] = [],
+  ): Promise<void> {
+    await this.keep(paths);
+    await this.deps.publish?.({ paths, realisations, client: this.client.name }, this.store.paths);
   }
 
   async #follow(

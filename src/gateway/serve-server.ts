@@ -61,7 +61,7 @@ async function perform(session: GatewaySession, command: number, minor: number):
     }
     case ServeCommand.QueryPathInfos:
       return Buffer.concat([
-        ...(await session.infos(await readPaths(reader))).map(encodeInfo),
+        ...(await session.servedInfos(await readPaths(reader))).map(encodeInfo),
         str(""),
       ]);
     case ServeCommand.QueryClosure: {

@@ -1,6 +1,6 @@
 import { queryReferrers, type StorePath, totalNarSize } from "../nix/index.ts";
 import type { LocalStore } from "../stores/index.ts";
-import { backoffMs, type Clock, type Timer, withRetries } from "../time/index.ts";
+import { BackgroundWriter, backoffMs, type Clock, type Timer, withRetries } from "../time/index.ts";
 import type { StoreFiles } from "./store-files.ts";
 
 /** Collecting goes below the limit, so that it does not start again with the next import. */
@@ -23,6 +23,12 @@ export interface CollectorOptions {
   onProblem(reason: string | undefined): void;
 }
 
+interface SizedPath {
+  readonly path: StorePath;
+  readonly narSize: number;
+  readonly usedAt: number;
+}
+
 /** Keeps the gateway's store within its size, and removes what is damaged or half written. */
 export class StoreCollector {
   /** The sum of NAR sizes, as far as it is known. */
@@ -32,13 +38,27 @@ export class StoreCollector {
   #failures = 0;
   #pauseMs = PAUSE.firstMs;
   #remeasuring: Timer | undefined;
+  readonly #used = new Set<StorePath>();
+  readonly #useWriter: BackgroundWriter;
 
   constructor(
     readonly store: LocalStore,
-    readonly files: Pick<StoreFiles, "batches">,
+    readonly files: Pick<StoreFiles, "batches" | "usedAt" | "touch">,
     readonly options: CollectorOptions,
     readonly afterCollection: () => Promise<void>,
-  ) {}
+  ) {
+    this.#useWriter = new BackgroundWriter(
+      options.clock,
+      () => this.#recordUse(),
+      () => {},
+    );
+  }
+
+  /** What was used least recently goes first. */
+  used(paths: Iterable<StorePath>): void {
+    for (const path of paths) this.#used.add(path);
+    this.#useWriter.schedule(PAUSE.firstMs);
+  }
 
   /** Counts bytes that were added, and collects if they take the store past its limit. */
   grew(bytes: number): void {
@@ -106,44 +126,87 @@ export class StoreCollector {
     else clock.after(this.#pauseMs, resume);
   }
 
+  /**
+   * Nix's collector takes paths in no particular order, so all but the oldest are held meanwhile.
+   * Newer paths may refer to those, so each further round offers it twice as many.
+   */
   async #collectIfFull(): Promise<void> {
-    await this.#measure();
+    await this.#useWriter.flush();
+    let sized = await this.#measure();
     if (!this.#isFull) return;
-    const { store } = this;
-    const excess = this.#size - this.options.maxSize() * COLLECT_DOWN_TO;
-    store.closeIdle();
-    await store.holds
-      .sparing(() => store.use(FOREVER, (session) => session.collectGarbage(excess)))
-      .finally(() => store.forget());
-    await this.#measure();
+    const excess = (): number => this.#size - this.options.maxSize() * COLLECT_DOWN_TO;
+    for (let offered = excess(); excess() > 0; offered *= 2) {
+      const spared = allButOldest(sized, offered);
+      await this.#collect(excess(), spared);
+      sized = await this.#measure();
+      if (spared.length === 0) break;
+    }
     await this.afterCollection();
+  }
+
+  async #collect(bytes: number, spared: readonly StorePath[]): Promise<void> {
+    const { store } = this;
+    const hold = store.holds.take();
+    await store.renewSessions();
+    try {
+      await hold.add(spared);
+      await store.holds.sparing(() =>
+        store.use(FOREVER, (session) => session.collectGarbage(bytes)),
+      );
+    } finally {
+      hold.release();
+      store.forget();
+    }
+  }
+
+  async #recordUse(): Promise<void> {
+    for (const path of this.#used) {
+      this.#used.delete(path);
+      await this.files.touch(path);
+    }
   }
 
   /**
    * What arrives meanwhile may be counted twice, which only brings the next measurement forward.
    * It also removes what an earlier scheduler was writing when it was killed.
    */
-  async #measure(): Promise<void> {
+  async #measure(): Promise<SizedPath[]> {
+    const sized: SizedPath[] = [];
     const before = this.#size;
     let size = 0;
     this.#isMeasured = true;
     for await (const paths of this.files.batches()) {
       const infos = await this.store.use(FOREVER, (store) => store.pathInfos(paths));
       size += totalNarSize(infos);
+      for (const { path, narSize } of infos)
+        sized.push({ path, narSize, usedAt: this.files.usedAt(path) });
       const valid = new Set(infos.map(({ path }) => path));
       // Nix refuses to delete a path that is still being written.
       for (const path of paths.filter((each) => !valid.has(each) && !this.store.holds.has(each)))
         await this.store.use(FOREVER, (store) => store.deletePaths([path])).catch(() => {});
     }
     this.#size += size - before;
+    return sized;
   }
 
   #delete(find: () => Promise<StorePath[]>): Promise<void> {
     const { store } = this;
     return withRetries(this.options.clock, RETRY_DELETION, async () => {
       const paths = await find();
-      store.closeIdle();
+      await store.renewSessions();
       if (paths.length > 0) await store.use(FOREVER, (session) => session.deletePaths(paths));
     }).finally(() => store.forget());
   }
+}
+
+/** Leaves out the paths that were used least recently, until that many bytes are left out. */
+function allButOldest(paths: SizedPath[], bytes: number): StorePath[] {
+  let left = bytes;
+  return paths
+    .sort((a, b) => a.usedAt - b.usedAt)
+    .flatMap(({ path, narSize }) => {
+      const isSpared = left <= 0;
+      left -= narSize;
+      return isSpared ? path : [];
+    });
 }

@@ -4,10 +4,15 @@ import {
   existsSync,
   fstatSync,
   lstatSync,
+  mkdirSync,
   openSync,
+  readdirSync,
   readFileSync,
+  rmdirSync,
+  rmSync,
+  symlinkSync,
 } from "node:fs";
-import { opendir } from "node:fs/promises";
+import { lutimes, opendir } from "node:fs/promises";
 import { baseNameOf, type Derivation, parseDerivation, type StorePath } from "../nix/index.ts";
 
 const BATCH_SIZE = 2000;
@@ -38,6 +43,27 @@ export class StoreFiles {
   /** A path that is not on the disk is not valid. One that is there may be half written. */
   has(path: StorePath): boolean {
     return lstatSync(this.#real(path), { throwIfNoEntry: false }) !== undefined;
+  }
+
+  /** The time of a path's last status change stands for its last use. Nix takes no notice of it. */
+  usedAt(path: StorePath): number {
+    return lstatSync(this.#real(path), { throwIfNoEntry: false })?.ctimeMs ?? 0;
+  }
+
+  /** Sets the times that Nix gives every file, which changes only that one. */
+  async touch(path: StorePath): Promise<void> {
+    if (this.has(path)) await lutimes(this.#real(path), 1, 1).catch(() => {});
+  }
+
+  /** Makes these paths the roots of that name, in place of the earlier ones. */
+  setRoots(name: string, paths: readonly StorePath[]): void {
+    const directory = `${this.root}/nix/var/nix/gcroots/drover-pins/${name}`;
+    mkdirSync(directory, { recursive: true });
+    const old = new Set(readdirSync(directory));
+    for (const path of new Set(paths))
+      if (!old.delete(baseNameOf(path))) symlinkSync(path, `${directory}/${baseNameOf(path)}`);
+    for (const link of old) rmSync(`${directory}/${link}`);
+    if (paths.length === 0) rmdirSync(directory);
   }
 
   readDerivation(drvPath: StorePath): Derivation {

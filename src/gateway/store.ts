@@ -11,7 +11,6 @@ import {
   type PathInfo,
   queryMissing,
   type Realisation,
-  type SecretKey,
   type StorePath,
   storeDirOf,
   succeeded,
@@ -28,26 +27,22 @@ import {
   SessionScope,
   withSettings,
 } from "../stores/index.ts";
+import { OwnCaches, type OwnCachesOptions } from "./own-caches.ts";
 import { Realisations } from "./realisations.ts";
 import { type CollectorOptions, StoreCollector } from "./store-collector.ts";
 import { StoreFiles } from "./store-files.ts";
 import { PROBE_LIMIT_MS, Substituters } from "./substituters.ts";
 
-export interface GatewayStoreOptions extends CollectorOptions {
+export interface GatewayStoreOptions extends CollectorOptions, OwnCachesOptions {
   readonly root: string;
   /** The directory in the names of store paths, usually `/nix/store`. */
   readonly storeDir: string;
-  /** How this store is opened. */
-  readonly nix: LocalNix;
   /** How builders are reached. */
   readonly builderNix: LocalNix;
   /** None if substitution is off. */
   substituters(): readonly string[];
   setProblem(topic: string, problem: string | undefined): void;
-  /** Settings that may change while the store is open. */
-  moreSettings(): NixConfig;
   onDamage(path: StorePath): void;
-  secretKey(): SecretKey | undefined;
 }
 
 /**
@@ -58,6 +53,7 @@ export class GatewayStore implements GraphStore {
   readonly paths: LocalStore;
   readonly scope: SessionScope;
   readonly realisations: Realisations;
+  readonly ownCaches: OwnCaches;
   readonly #files: StoreFiles;
   readonly #substituters: Substituters;
   readonly #collector: StoreCollector;
@@ -82,6 +78,7 @@ export class GatewayStore implements GraphStore {
       );
     };
     this.paths = new LocalStore({ uri: root, nix }, clock, { moreSettings, drop });
+    this.ownCaches = new OwnCaches(options, this.#substituters);
     this.scope = new SessionScope(builderNix);
     this.realisations = new Realisations(root);
     this.#files = new StoreFiles(root, options.storeDir);
@@ -98,13 +95,19 @@ export class GatewayStore implements GraphStore {
     const hold = this.paths.holds.take();
     const release = (): void => {
       hold.release();
+      this.#collector.used(hold.paths);
       this.#collector.grew(0);
     };
     if (until.aborted) release();
     until.addEventListener("abort", release);
     // Nix would refuse to pin a path of another store, which would fail everyone's holds.
     const isOwn = (path: StorePath): boolean => storeDirOf(path) === this.options.storeDir;
-    return { add: (paths) => hold.add(paths.filter(isOwn)), release };
+    return { paths: hold.paths, add: (paths) => hold.add(paths.filter(isOwn)), release };
+  }
+
+  /** Keeps valid paths, which the caller holds, until the same name is given others. */
+  setRoots(name: string, paths: readonly StorePath[]): void {
+    this.#files.setRoots(name, paths);
   }
 
   readDerivation(drvPath: StorePath): Derivation {

@@ -1,7 +1,7 @@
 import { stripVTControlCharacters } from "node:util";
 import type { Report } from "../graph/index.ts";
 import { nixSays, Verbosity } from "../nix/index.ts";
-import { printable } from "../scheduler/index.ts";
+import { printable, withoutPasswords } from "../scheduler/index.ts";
 import type { Clock, Timer } from "../time/index.ts";
 
 /** Nix would wait many minutes for a cache that accepts a connection and never answers. */
@@ -134,11 +134,6 @@ function isTrouble(message: string): boolean {
 
 function warn(report: Report, problem: string): void {
   report({ action: "msg", level: Verbosity.Warn, msg: `warning: drover: ${problem}` });
-}
-
-/** A substituter's URL may hold a password. */
-function withoutPasswords(text: string): string {
-  return text.replace(/(:\/\/)[^/\s@]*:[^/\s@]*@/g, "$1");
 }
 
 function brief(message: string): string {

@@ -87,7 +87,7 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
     async ([paths, substitute], session) => strings(await session.valid(paths, substitute)),
   ),
   [WorkerOp.QueryPathInfo]: operation(readPath, async (path, session) =>
-    list(await session.infos([path]), encodeStoredPathInfo),
+    list(await session.servedInfos([path]), encodeStoredPathInfo),
   ),
   [WorkerOp.QueryPathFromHashPart]: operation(
     (reader) => reader.text(MAX_NAME),

@@ -18,4 +18,4 @@ export { Graphs } from "./graphs.ts";
 export { checkBuildable, missingDerivation, readBuildable } from "./read-buildable.ts";
 export type { Step } from "./step.ts";
 export type { StepRunner } from "./step-runner.ts";
-export type { TargetResult } from "./target-results.ts";
+export { NO_HASH, type TargetResult } from "./target-results.ts";

@@ -4,7 +4,7 @@ import type { Step } from "./step.ts";
 import type { StepFailure, StepRunner } from "./step-runner.ts";
 
 /** Stands in the id of an output whose path the client knows. The client only parses it. */
-const NO_HASH = `sha256:${"0".repeat(64)}`;
+export const NO_HASH = `sha256:${"0".repeat(64)}`;
 
 export interface TargetResult extends BuildVerdict {
   /** Each wanted output, by the id of its realisation. */

@@ -1,9 +1,17 @@
-export { type CacheLocation, CacheUrlError, parseCacheUrl } from "./cache/cache-url.ts";
+export { CACHE_INFO, CACHE_INFO_TYPE, ensureCacheInfo, readCacheInfo } from "./cache/cache-info.ts";
+export {
+  type CacheLocation,
+  CacheUrlError,
+  cacheParameters,
+  parseCacheUrl,
+} from "./cache/cache-url.ts";
 export { CacheRefusal, type ObjectBody, type ObjectStore } from "./cache/object-store.ts";
 export { openObjectStore } from "./cache/open-object-store.ts";
+export { MIN_AGE_MS } from "./cache/records.ts";
 export type { Attestation, AttestationSource } from "./provenance/attestation.ts";
 export type { Attestor } from "./provenance/attestor.ts";
 export type { PathHasher, PathReport } from "./provenance/verify.ts";
+export type { TrimOptions, TrimReport } from "./trim/index.ts";
 
 /** Only those who sign or check provenance load its code. */
 export function loadProvenance(): Promise<typeof import("./provenance/index.ts")> {
@@ -18,4 +26,8 @@ export type { CacheReport } from "./upload/upload-report.ts";
 /** Those who have no cache do not pay for loading the uploader. */
 export function loadUploads(): Promise<typeof import("./upload/index.ts")> {
   return import("./upload/index.ts");
+}
+
+export function loadTrim(): Promise<typeof import("./trim/index.ts")> {
+  return import("./trim/index.ts");
 }

@@ -12,7 +12,7 @@ export { KilledBuilds } from "./load/killed-builds.ts";
 export { describeOverloads } from "./load/machine-condition.ts";
 export type { Readings } from "./load/readings.ts";
 export type { FutureBuild, Outlook, OutlookBuild } from "./outlook.ts";
-export { formatBytes, printable } from "./printable.ts";
+export { formatBytes, printable, withoutPasswords } from "./printable.ts";
 export { Client, DEFAULT_SHARES } from "./queue/client.ts";
 export type { Leases } from "./queue/dispatcher.ts";
 export { SlotWantedError } from "./queue/dispatcher.ts";

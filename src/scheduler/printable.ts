@@ -28,3 +28,10 @@ export function listReasons(lines: readonly string[]): string {
       : lines;
   return shown.map((line) => `\n  ${line}`).join("");
 }
+
+/** Takes the user and the password out of each URL in the text. */
+export function withoutPasswords(text: string): string {
+  return text.replace(/(:\/\/)[^/\s]*@/g, (match, start) =>
+    match.slice(3).includes(":") ? start : match,
+  );
+}

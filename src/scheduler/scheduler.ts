@@ -341,14 +341,19 @@ export class Scheduler {
     return runTask(task, { ...shared, settings, execute: executeAttempt, sameDerivation, onSaved });
   }
 
-  #announcer({ spans, context }: BuildTask, inputs: readonly PathInfo[]): TaskDeps["onSaved"] {
+  #announcer(task: BuildTask, inputs: readonly PathInfo[]): TaskDeps["onSaved"] {
+    const { spans, context } = task;
     return async ({ export: _, ...outputs }) => {
       const { store } = context.outputs;
       if (!store) return;
       const { uri, nix, sessions } = store;
       const pending: Promise<unknown>[] = [];
       const saved = { ...outputs, inputs, spans, store: { uri, nix } };
-      this.events.emit("outputs", saved, { sessions, waitFor: (work) => void pending.push(work) });
+      this.events.emit("outputs", saved, {
+        sessions,
+        storeLog: () => task.endLog({ status: outputs.status, result: "built" }),
+        waitFor: (work) => void pending.push(work),
+      });
       await Promise.allSettled(pending);
     };
   }

@@ -1,3 +1,4 @@
+export { awsFilesVersion } from "./aws-files.ts";
 export type { Backend, ClusterSession, LeaseUpdate, StoredActivity } from "./backend.ts";
 export {
   type Documents,
@@ -12,5 +13,6 @@ export { HistoryRecorder } from "./history-recorder.ts";
 export { DirectoryLimit } from "./logs/directory-limit.ts";
 export { type LogRange, type LogSlice, omissionNotice } from "./logs/log-slice.ts";
 export { LogStore } from "./logs/log-store.ts";
+export { checkPinName, type Pin, PinFiles } from "./pin-files.ts";
 export { PostgresBackend } from "./postgres/backend.ts";
 export { isOtherLiveProcess } from "./process-alive.ts";

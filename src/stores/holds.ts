@@ -8,6 +8,7 @@ export interface Hold {
   add(paths: readonly StorePath[]): Promise<void>;
   /** Further calls do nothing. */
   release(): void;
+  readonly paths: ReadonlySet<StorePath>;
 }
 
 /**
@@ -29,6 +30,7 @@ export class Holds {
     const held = new Set<StorePath>();
     this.#holds.add(held);
     return {
+      paths: held,
       add: async (paths) => {
         if (!this.#holds.has(held)) return;
         for (const path of paths) held.add(path);

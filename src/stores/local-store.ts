@@ -156,10 +156,9 @@ export class LocalStore implements PathSource, LocalStoreAddress {
     this.#infos.clear();
   }
 
-  /** Idle sessions still pin what they have touched. */
-  closeIdle(): void {
-    this.sessions.closeIdle();
-    this.clientSessions.closeIdle();
+  /** A session pins all that it has touched, so this comes before a deletion. */
+  async renewSessions(): Promise<void> {
+    await Promise.all([this.sessions.renew(), this.clientSessions.renew()]);
   }
 
   close(): void {

@@ -1,5 +1,5 @@
 import { nixSays, type Store, type StorePath } from "../nix/index.ts";
-import { type Clock, type Timer, withRetries } from "../time/index.ts";
+import { type Clock, type Timer, waitAtMost, withRetries } from "../time/index.ts";
 
 // A session keeps all that it has touched from the garbage collector, and keeps the settings that
 // it started with, so none may last long.
@@ -10,6 +10,8 @@ const MAX_USES = 500;
  * While all sessions are busy, one more may start this often, so no slow user holds up the rest.
  */
 const GROW_MS = 100;
+
+const RENEW_WAIT_MS = 1000;
 
 const RETRY_BUSY_STORE = {
   retries: 8,
@@ -47,6 +49,7 @@ export class SessionPool<S extends Store> {
   readonly #clock: Clock;
   readonly #open: () => Promise<S>;
   readonly #idle = new Map<Session<S>, Timer>();
+  readonly #lent = new Set<Session<S>>();
   /** Those who wait for a session, the earliest first. */
   readonly #waiting = new Set<() => void>();
   #growTimer: Timer | undefined;
@@ -98,11 +101,13 @@ export class SessionPool<S extends Store> {
         leave();
         throw error;
       }));
+    this.#lent.add(session);
     const abort = (): void => session.store.connection.close(signal.reason);
     signal.addEventListener("abort", abort);
     if (signal.aborted) abort();
     const giveBack = (): void => {
       signal.removeEventListener("abort", abort);
+      this.#lent.delete(session);
       session.uses++;
       this.#keep(session);
       leave();
@@ -125,6 +130,18 @@ export class SessionPool<S extends Store> {
 
   closeIdle(): void {
     for (const session of this.#idle.keys()) this.#discard(session);
+  }
+
+  /** Ends the present sessions, so that their temporary roots go. One in use gets a moment. */
+  async renew(): Promise<void> {
+    const connections = [...this.#idle.keys(), ...this.#lent].map(({ store }) => store.connection);
+    for (const connection of connections) connection.reusable = false;
+    this.closeIdle();
+    await waitAtMost(
+      this.#clock,
+      RENEW_WAIT_MS,
+      Promise.all(connections.map(({ ended }) => ended)),
+    );
   }
 
   /** Sessions in use are closed when they come back. */

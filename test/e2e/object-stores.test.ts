@@ -1,8 +1,11 @@
 import { randomBytes } from "node:crypto";
+import { once } from "node:events";
 import { mkdirSync, readdirSync, utimesSync } from "node:fs";
+import { createServer } from "node:http";
+import { connect } from "node:net";
 import { join } from "node:path";
 import { ListMultipartUploadsCommand } from "@aws-sdk/client-s3";
-import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from "vitest";
 import {
   MAX_GET_BYTES,
   type ObjectBody,
@@ -15,6 +18,7 @@ import { leftOut, MINIO } from "../farm/forge.ts";
 import { startHttpCache } from "../farm/http-cache.ts";
 import { Lab } from "../farm/lab.ts";
 import { AWS_ENV, s3Url, startMinio } from "../farm/minio.ts";
+import { startNginx, WEBDAV } from "../farm/nginx.ts";
 
 const { signal } = new AbortController();
 const TEXT = "text/plain";
@@ -97,8 +101,96 @@ function contract(openStore) {
   });
 }
 
+/** What trimming needs. */
+function listingContract(openStore) {
+  test("lists one folder at a time, and deletes", async () => {
+    const store = await openStore();
+    const list = async (folder) => {
+      const found = [];
+      for await (const object of store.list(folder, signal)) found.push(object);
+      return found.sort((a, b) => a.key.localeCompare(b.key));
+    };
+    for (const key of ["listed/a+b?c=d&e:!.drv", "listed/deep/er"])
+      await store.put(key, x, TEXT, signal);
+    const [file, folder, ...rest] = await list("listed/");
+    expect([file.key, file.size, folder.key, rest]).toEqual([
+      "listed/a+b?c=d&e:!.drv",
+      1,
+      "listed/deep/",
+      [],
+    ]);
+    expect(Math.abs(file.modifiedAt - Date.now())).toBeLessThan(600_000);
+    expect((await list("")).map(({ key }) => key)).toContain("listed/");
+    for (const key of [file.key, file.key]) await store.delete(key, signal);
+    expect([await store.has(file.key, signal), await list("absent/")]).toEqual([false, []]);
+  });
+}
+
+describe("a cache in nginx", () => {
+  listingContract(async () => open(`${(await startNginx(lab, WEBDAV)).url}/team`));
+
+  test("is reached with Nix's certificates and netrc file, and through a proxy", async () => {
+    const users = lab.write("users", "me:{PLAIN}hunter2\n");
+    const { url, cert } = await startNginx(
+      lab,
+      `${WEBDAV} auth_basic x; auth_basic_user_file ${users};`,
+      { tls: true },
+    );
+    const put = async (at, settings) =>
+      (await open(at, { nixSettings: new Map(Object.entries(settings)) })).put(
+        "a",
+        x,
+        TEXT,
+        signal,
+      );
+    await expect(put(url, {})).rejects.toThrow("self-signed");
+    await expect(put(url, { "ssl-cert-file": cert })).rejects.toThrow(/401.*netrc-file/);
+    await put(url.replace("//", "//me:hunter2@"), { "ssl-cert-file": cert });
+
+    const tunnels = [];
+    const proxy = createServer().on("connect", ({ url: target }, socket) => {
+      const far = connect(Number(target.split(":")[1]), "127.0.0.1", () =>
+        socket.write("HTTP/1.1 200 OK\r\n\r\n"),
+      );
+      tunnels.push(target);
+      socket
+        .on("error", () => {})
+        .pipe(far)
+        .on("error", () => {})
+        .pipe(socket);
+    });
+    await once(proxy.listen(0, "127.0.0.1"), "listening");
+    onTestFinished(() => void proxy.close());
+    vi.stubEnv("https_proxy", `http://127.0.0.1:${proxy.address().port}`);
+    vi.stubEnv("NIX_SSL_CERT_FILE", cert);
+    onTestFinished(
+      () => void vi.stubEnv("https_proxy", undefined).stubEnv("NIX_SSL_CERT_FILE", undefined),
+    );
+    await put(url, {
+      "netrc-file": lab.write("netrc", "machine 127.0.0.1 login me password hunter2"),
+    });
+    expect(tunnels).toEqual([url.slice(8)]);
+  });
+
+  test("is not taken for a cache while it shows a login page", async () => {
+    const { url, port } = await startNginx(
+      lab,
+      `default_type text/html; location / { return 302 /login; } location /login { return 200 "<html>"; } location /s3 { return 502; }`,
+    );
+    await expect((await open(url)).has("a", signal)).rejects.toThrow("a web page");
+    const page = await startHttpCache(lab);
+    page.intercept = (_, response) =>
+      response.writeHead(200, { "content-type": "text/html" }).end("<html>");
+    await expect((await open(page.url)).put("a", x, TEXT, signal)).rejects.toThrow("a web page");
+    await expect((await open(s3Url(port, "s3"))).get("a", signal)).rejects.toThrow(
+      "502, with a web page",
+    );
+  });
+});
+
 describe("a file:// cache", () => {
   contract(() => open(`file://${lab.dir}/new/cache`));
+  listingContract(() => open(`file://${lab.dir}/new/cache`));
 
   test("leaves no temporary file, and removes those that a killed writer left", async () => {
     const folder = join(lab.dir, "swept/nar");
@@ -244,6 +336,7 @@ describe.skipIf(leftOut("an s3:// cache in MinIO", MINIO))("an s3:// cache in Mi
     minio = await startMinio(lab);
     return open(minio.url);
   });
+  listingContract(() => open(minio.url.replace("?", "/folder?")));
 
   test("serves what came in parts to anyone, with its type and no encoding", async () => {
     const store = await open(minio.url.replace("?", "/sub?"));
@@ -276,5 +369,7 @@ describe.skipIf(leftOut("an s3:// cache in MinIO", MINIO))("an s3:// cache in Mi
     const store = await open(`${minio.url}&profile=wrong`);
     await expect(store.put("a", x, TEXT, signal)).rejects.toThrow("403 SignatureDoesNotMatch");
     await expect(store.has("a", signal)).rejects.toThrow("HEAD s3://cache/a: 403. Check the cred");
+    lab.write("credentials", profile.replace("other", AWS_ENV.AWS_SECRET_ACCESS_KEY));
+    expect(await store.put("a", x, TEXT, signal)).toBe("created");
   });
 });

@@ -1,6 +1,11 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { CacheUrlError, parseCacheUrl } from "../../src/publish/cache/cache-url.ts";
+import {
+  CacheUrlError,
+  cacheParameters,
+  parseCacheUrl,
+} from "../../src/publish/cache/cache-url.ts";
+import { netrcLogin } from "../../src/publish/cache/netrc.ts";
 import { MAX_SINGLE_PUT_BYTES, partsOf } from "../../src/publish/cache/s3-parts.ts";
 
 describe("a cache's URL", () => {
@@ -11,6 +16,8 @@ describe("a cache's URL", () => {
     ["s3://b/x/y?region=r&profile=p", { prefix: "x/y/", region: "r", profile: "p" }],
     ["s3://b?endpoint=h:9000&scheme=http", { endpoint: "http://h:9000", pathStyle: true }],
     ["s3://b?endpoint=h&addressing-style=virtual", { endpoint: "https://h", pathStyle: false }],
+    ["s3://b?region=&multipart-upload=true", { region: "us-east-1" }],
+    ["https://me:p%40ss@h/c", { base: "https://h/c", login: "me:p@ss" }],
     ["s3://b?endpoint=http://h:1/", { endpoint: "http://h:1" }],
   ])("%s is read", (url, location) => {
     expect(parseCacheUrl(url)).toMatchObject(location);
@@ -22,13 +29,13 @@ describe("a cache's URL", () => {
     ["file:///100%", "%25"],
     ["file:///a#b", "%23"],
     ["https://", "no valid host"],
-    ["https://me:hunter2@example.org", "may not hold a user name or password"],
+    ["s3://me:hunter2@bucket", "may hold a user name and password"],
+    ["https://a.example https://b.example", "more than one URL"],
+    ["https://a.example/,https://b.example", "more than one URL"],
     ["s3://b?endpoint=me:hunter2@h", "endpoint must be"],
     ["s3://localhost:9000/b", "bucket's name"],
     ["s3://b?regoin=r", "expected one of region"],
-    ["s3://b?region=", "is empty"],
     ["s3://b?scheme=ftp", "expected https or http"],
-    ["s3://b?secret-key=hunter2", "secretKeyFile"],
   ])("%s is refused, and no secret is repeated", (url, cause) => {
     expect(() => parseCacheUrl(url)).toThrow(cause);
     expect(() => parseCacheUrl(url)).not.toThrow("hunter2");
@@ -65,4 +72,30 @@ test("the parts of an object cover it and keep to S3's limits", () => {
     }),
     { numRuns: 30 },
   );
+});
+
+test("a URL's parameters are obeyed, or named as having no effect", () => {
+  expect(
+    cacheParameters(
+      "s3://b?compression=gzip&secret-key=/a&secret-keys=/b,/c&priority=7&log-compression=br",
+    ),
+  ).toEqual({
+    compression: "gzip",
+    secretKeyFiles: ["/a", "/b", "/c"],
+    priority: 7,
+    warnings: ["the URL's log-compression=br has no effect"],
+  });
+  expect(cacheParameters("file:///c?compression=xz").warnings).toHaveLength(1);
+});
+
+test.each([
+  [
+    "machine other login a password b\nmachine h login c password d\ndefault login e password f",
+    "c:d",
+  ],
+  ['# machine h login x\r\nmachine H\r\n\tpassword "a \\"b"\r\n', ':a "b'],
+  ["machine other login a password machine\ndefault login e password f", "e:f"],
+  ["macdef x\nmachine h login no\n\nmachine other login a", undefined],
+])("the netrc file %j gives %s", (text, login) => {
+  expect(netrcLogin(text, "h")).toBe(login);
 });

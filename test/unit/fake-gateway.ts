@@ -82,7 +82,7 @@ export function fakeGraphStore(graph = {}) {
       const add = async (paths) => {
         for (const path of paths) held.add(path);
       };
-      return { add, release: () => holds.delete(held) };
+      return { paths: held, add, release: () => holds.delete(held) };
     },
     async save({ infos, downloaded }) {
       await downloaded;

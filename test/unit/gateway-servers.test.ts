@@ -23,7 +23,7 @@ async function converse(speak, request, { chunkBytes = request.length, ...more }
     relay: { write, writeLog: write },
     send: (...parts) => void written[1].push(...parts),
     valid: async (paths) => paths.filter((path) => path === LIB),
-    infos: async () => [],
+    servedInfos: async () => [],
     discardInput() {},
     trusted: true,
     ...more,
@@ -84,9 +84,9 @@ test.for([
 });
 
 test("a worker conversation survives an error in an answer", async () => {
-  const infos = () => Promise.reject(new Error("the \x1b[31mstore\x1b[0m is away"));
+  const servedInfos = () => Promise.reject(new Error("the \x1b[31mstore\x1b[0m is away"));
   const conversation = await converse(speakWorker, wire(WORKER_GREETING, 26, OUT, 1, LIB), {
-    infos,
+    servedInfos,
   });
   expect(conversation.out.includes(wire(ERROR))).toBe(true);
   expect(conversation.out.toString()).toContain("drover: the store is away");

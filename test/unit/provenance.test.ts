@@ -162,14 +162,12 @@ describe("stored provenance", () => {
     return { attestor, clock, problems, stateDir, directory: join(stateDir, "provenance-v1") };
   }
 
-  test("is signed after the build has moved on, and is there at once and after a restart", async () => {
+  test("is there at once, after a kill and after a restart", async () => {
     const { attestor, stateDir } = attestorIn();
     let signatures = 0;
     const key = { name: "k", signBytes: () => Buffer.from([++signatures]) };
     attestor.record(saved(), { ...SIGNER, key });
-    await Promise.resolve();
-    expect(signatures).toBe(0);
-    const found = await attestor.attestationsOf(DEV.path, DEV.narHash);
+    const found = await attestorIn(stateDir).attestor.attestationsOf(DEV.path, DEV.narHash);
     expect(found).toHaveLength(1);
     await attestor.flush();
     const restarted = attestorIn(stateDir).attestor;

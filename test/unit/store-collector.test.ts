@@ -25,8 +25,13 @@ function setUp({ othersCollect = false, valid = [], unfinished = [] } = {}) {
   const use = (signal, work) => sessions.use(signal, ({ store }) => work(store));
   const batches = vi.fn(() => [[...paths.keys()], unfinished]);
   const options = { clock, maxSize: () => 15, shared: () => false, onProblem: vi.fn() };
-  const store = { sessions, holds, use, forget() {}, closeIdle: () => sessions.closeIdle() };
-  const collector = new StoreCollector(store, { batches }, options, async () => {});
+  const store = { sessions, holds, use, forget() {}, renewSessions: () => sessions.renew() };
+  const collector = new StoreCollector(
+    store,
+    { batches, usedAt: (path) => valid.indexOf(path), touch() {} },
+    options,
+    async () => {},
+  );
   const roots = () => opened.flatMap(({ connection, roots }) => (connection.open ? roots : []));
   return { clock, holds, roots, collector, batches, ...calls, ...options };
 }

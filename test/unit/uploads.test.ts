@@ -1,183 +1,21 @@
-import { createHash, generateKeyPairSync } from "node:crypto";
 import * as fs from "node:fs";
-import { tmpdir } from "node:os";
 import { basename, join } from "node:path";
-import { Readable } from "node:stream";
-import { setImmediate as nextTurn } from "node:timers/promises";
-import { gunzipSync } from "node:zlib";
+import { gzipSync } from "node:zlib";
 import fc from "fast-check";
-import { afterEach, describe, expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { readUrlOf } from "../../src/config/index.ts";
 import { parseConfig } from "../../src/config/load.ts";
-import { nix32, SecretKey } from "../../src/nix/index.ts";
+import { nix32 } from "../../src/nix/index.ts";
+import { formatNarinfo } from "../../src/publish/cache/narinfo.ts";
 import { CacheRefusal } from "../../src/publish/index.ts";
-import {
-  abandonedReports,
-  CacheUploader,
-  sourceAddressOf,
-} from "../../src/publish/upload/index.ts";
-import { formatNarinfo } from "../../src/publish/upload/narinfo.ts";
+import { abandonedReports, sourceAddressOf } from "../../src/publish/upload/index.ts";
 import { formatJob, parseJob } from "../../src/publish/upload/upload-job.ts";
-import { SteppedClock } from "../stepped-clock.ts";
+import { hashPart, Rig, STORE, sha256 } from "./upload-rig.ts";
 import "../seed.ts";
-
-const sha256 = (bytes) => createHash("sha256").update(bytes).digest();
-const hashPart = (path) => basename(path).slice(0, 32);
-const STORE = { uri: "/store", nix: { daemon: "nix-daemon", env: {}, settings: {} } };
-const { d, x } = generateKeyPairSync("ed25519").privateKey.export({ format: "jwk" });
-const halves = [d, x].map((half) => Buffer.from(half, "base64url"));
-const key = new SecretKey(`k:${Buffer.concat(halves).toString("base64")}`);
-
-const cleanups = [];
-afterEach(async () => {
-  for (const cleanup of cleanups.splice(0).reverse()) await cleanup();
-});
-
-/** A store, a cache and a state directory, for any number of uploaders. */
-class Rig {
-  clock = new SteppedClock();
-  stateDir = fs.mkdtempSync(join(tmpdir(), "drover-uploads-"));
-  paths = new Map();
-  objects = new Map();
-  upstream = new Set();
-  roots = new Set();
-  pins = new Set();
-  logged = [];
-  /** What a reader would have found wrong, at any moment. */
-  violations = [];
-  requests = 0;
-  /** Called before each request and after each write. It may throw, or never return. */
-  fault = (_key) => {};
-
-  constructor() {
-    cleanups.push(() => fs.rmSync(this.stateDir, { recursive: true, force: true, maxRetries: 5 }));
-  }
-
-  path(name, references = [], nar = Buffer.from(`nar of ${name}`)) {
-    const path = `/nix/store/${nix32(sha256(name).subarray(0, 20))}-${name}`;
-    const narHash = sha256(nar).toString("hex");
-    const info = { path, narHash, narSize: nar.length, references, signatures: [], ca: "" };
-    this.paths.set(path, { info: { ...info, references: [...references, path] }, nar });
-    return path;
-  }
-
-  has(path) {
-    return this.objects.has(`${hashPart(path)}.narinfo`);
-  }
-
-  get queue() {
-    return join(this.stateDir, "uploads-v1/team");
-  }
-
-  source = {
-    infos: async (paths) => paths.flatMap((path) => this.paths.get(path)?.info ?? []),
-    readNar: async ({ path }) => this.paths.get(path).nar,
-    streamNar: ({ path }, consume) => consume(Readable.from([this.paths.get(path).nar])),
-    addRoots: async (links) => {
-      for (const link of links) this.roots.add(link);
-    },
-    pin: async (paths) => {
-      this.pins.add(paths);
-      return () => void this.pins.delete(paths);
-    },
-    close() {},
-  };
-
-  get held() {
-    const links = [...this.roots].filter((link) => fs.lstatSync(link, { throwIfNoEntry: false }));
-    return [...links.map((link) => fs.readlinkSync(link)), ...[...this.pins].flat()];
-  }
-
-  async uploader(settings = {}) {
-    const uploader = await CacheUploader.open({
-      clock: this.clock,
-      stateDir: this.stateDir,
-      sourceAt: () => this.source,
-      openCache: async (url) => (url === "upstream" ? this.#upstreamStore() : this.#store()),
-      readLog: async (drvPath) => Readable.from([Buffer.from(`log of ${drvPath}`)]),
-      attestationsOf: async (path, narHash) => [
-        { path, narHash, key: `provenance/${hashPart(path)}`, body: Buffer.from("{}") },
-      ],
-      log: (_, message) => this.logged.push(message),
-    });
-    const defaults = { name: "team", url: "cache", compression: "gzip", parallel: 4, upstream: [] };
-    uploader.prepare([{ ...defaults, key, ...settings }])();
-    await uploader.maintain();
-    cleanups.push(() => uploader.close());
-    return uploader;
-  }
-
-  async built(uploader, path, client = "local") {
-    const derivation = { outputs: [{ name: "out", path }] };
-    const spec = { drvPath: `${path}.drv`, client, derivation };
-    const pending = [];
-    const saved = { spec, outputs: new Map([["out", { path }]]), store: STORE };
-    uploader.addBuild(saved, { waitFor: (work) => pending.push(work) });
-    await Promise.all(pending);
-  }
-
-  async until(done, stepMs = 500) {
-    while (!done()) await this.clock.step(stepMs);
-  }
-
-  drained(uploader) {
-    return this.until(() => uploader.reports(0)[0].waiting === 0);
-  }
-
-  #upstreamStore() {
-    return { has: async (name) => this.upstream.has(name.slice(0, 32)), close() {} };
-  }
-
-  #store() {
-    const request =
-      (work) =>
-      async (name, ...rest) => {
-        this.requests++;
-        await nextTurn();
-        rest.at(-1).throwIfAborted();
-        await this.fault(name);
-        return work(name, ...rest);
-      };
-    return {
-      has: request((name) => this.objects.has(name)),
-      get: request((name) => this.objects.get(name)),
-      put: request(async (name, body) => {
-        if (this.objects.has(name)) return "exists";
-        this.objects.set(name, body.file ? fs.readFileSync(body.file) : body);
-        if (name.endsWith(".narinfo")) this.#check(name);
-        await this.fault(name);
-        return "created";
-      }),
-      close() {},
-    };
-  }
-
-  #check(name) {
-    const lines = this.objects
-      .get(name)
-      .toString()
-      .matchAll(/^(\w+): (.*)$/gm);
-    const fields = Object.fromEntries([...lines].map(([, field, value]) => [field, value]));
-    const { info, nar } = this.paths.get(fields.StorePath);
-    const file = this.objects.get(fields.URL);
-    const checks = {
-      "nix-cache-info": this.objects.has("nix-cache-info"),
-      nar: file && gunzipSync(file).equals(nar),
-      fileHash: file && fields.FileHash === `sha256:${nix32(sha256(file))}`,
-      signature: fields.Sig === key.signPath(info),
-      provenance: this.objects.has(`provenance/${hashPart(info.path)}`),
-      references: info.references.every((to) => this.has(to) || this.upstream.has(hashPart(to))),
-    };
-    for (const [what, ok] of Object.entries(checks))
-      if (!ok) this.violations.push(`${info.path}: ${what}`);
-  }
-}
 
 const refuse = (status) => {
   throw new CacheRefusal(`refused with ${status}`, status);
 };
-
-const isAway = (uploader) => uploader.reports(0)[0].problem !== undefined;
 
 test("the cache's closure is whole at every moment, whatever fails and whenever it is killed", () =>
   fc.assert(
@@ -240,7 +78,11 @@ test("a cache that is away for hours costs few requests, and gets everything aft
   expect(report.uploads).toMatchObject([{ state: "retrying", reason: "refused with 503" }]);
   expect(rig.requests).toBeLessThan(800);
   expect(rig.logged).toHaveLength(1);
-  expect([uploader.busy, uploader.pending, isAway(uploader)]).toEqual([false, true, true]);
+  expect([uploader.busy, uploader.pending, !!uploader.reports(0)[0].problem]).toEqual([
+    false,
+    true,
+    true,
+  ]);
   expect(rig.held.sort()).toEqual(paths.sort());
   rig.fault = () => {};
   await rig.drained(uploader);
@@ -273,16 +115,17 @@ test.each([100, 600_000])(
 
 test("upstream paths, other clients' builds and existing narinfos are left alone", async () => {
   const rig = new Rig();
-  const uploader = await rig.uploader({ upstream: ["upstream"], clients: ["ci"] });
+  const uploader = await rig.uploader({ upstream: ["http://upstream"], clients: ["ci"] });
   const [libc, old, annsOwn] = ["libc", "old", "ann"].map((name) => rig.path(name));
   const app = rig.path("app", [libc, old]);
   rig.upstream.add(hashPart(libc));
-  rig.objects.set(`${hashPart(old)}.narinfo`, "theirs");
+  const theirs = Buffer.from(`StorePath: ${old}\nURL: theirs\nNarHash: x\n`);
+  rig.objects.set(`${hashPart(old)}.narinfo`, theirs);
   await rig.built(uploader, annsOwn, "ann");
   await rig.built(uploader, app, "ci");
   await rig.drained(uploader);
   expect([app, libc, annsOwn].map((path) => rig.has(path))).toEqual([true, false, false]);
-  expect(rig.objects.get(`${hashPart(old)}.narinfo`)).toBe("theirs");
+  expect(rig.objects.get(`${hashPart(old)}.narinfo`)).toBe(theirs);
   expect(uploader.reports(0)[0].totals).toMatchObject({ uploaded: 1, present: 1, upstream: 1 });
 });
 
@@ -358,7 +201,7 @@ test("a builder cannot add fields to a narinfo", () => {
   const { info } = rig.paths.get(rig.path("a"));
   const forged = { ...info, signatures: ["a:AA==\nURL: x", "b:AA=="], ca: "fixed:x\nURL: x" };
   const file = { key: "nar/a", compression: "none", hash: "h", size: 1 };
-  const text = formatNarinfo({ ...forged, references: [] }, file, "k:AA==").toString();
+  const text = formatNarinfo({ ...forged, references: [] }, file, ["k:AA=="]).toString();
   expect(text).toMatch(/\nReferences: \nSig: b:AA==\nSig: k:AA==\n$/);
 });
 
@@ -401,5 +244,49 @@ describe("[caches.NAME]", () => {
     ['url = "s3://b"\nreadUrl = "https://b"', "https://b"],
   ])("with %j the planner reads %s", (toml, url) => {
     expect(readUrlOf(cache(toml))).toBe(url);
+  });
+});
+
+describe("a server that answers wrongly", () => {
+  const reasonOf = (uploader) => uploader.reports(1)[0].uploads[0]?.reason;
+
+  test("a page in place of a narinfo is not taken for the path", async () => {
+    const rig = new Rig();
+    const [uploader, path] = [await rig.uploader(), rig.path("p")];
+    const name = `${hashPart(path)}.narinfo`;
+    rig.objects.set(name, Buffer.from("<html>Log in</html>"));
+    await rig.built(uploader, path);
+    await rig.until(() => reasonOf(uploader).includes("not that path's narinfo"));
+    rig.objects.delete(name);
+    await rig.drained(uploader);
+    expect([rig.has(path), rig.violations]).toEqual([true, []]);
+  });
+
+  test("one refused NAR makes its 200 dependents stuck, and nothing is sent twice", async () => {
+    const rig = new Rig();
+    const uploader = await rig.uploader();
+    const large = rig.path("large");
+    const refused = `nar/${nix32(sha256(gzipSync(rig.paths.get(large).nar)))}.nar.gz`;
+    let tries = 0;
+    rig.fault = (name) => name === refused && ++tries && refuse(413);
+    for (let n = 0; n < 200; n++) await rig.built(uploader, rig.path(`p${n}`, [large]));
+    await rig.until(() => uploader.reports(0)[0].stuck === 200, 100);
+    for (let minute = 0; minute < 10; minute++) await rig.clock.step(60_000);
+    expect(reasonOf(uploader)).toContain("413");
+    expect(tries).toBeLessThan(20);
+    rig.fault = () => {};
+    uploader.retryNow();
+    await rig.drained(uploader);
+    expect([rig.puts.length - new Set(rig.puts).size, rig.violations]).toEqual([0, []]);
+  });
+
+  test("a server that takes no logs, provenance or marks still gets the paths", async () => {
+    const rig = new Rig();
+    const uploader = await rig.uploader();
+    rig.fault = (name) => /^(log|provenance|drover-v1)\//.test(name) && refuse(405);
+    const path = rig.path("top", [rig.path("below")]);
+    await rig.built(uploader, path);
+    await rig.drained(uploader);
+    expect([rig.has(path), uploader.reports(0)[0].warnings.length]).toEqual([true, 3]);
   });
 });

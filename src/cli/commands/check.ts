@@ -8,13 +8,12 @@ import {
   startProblems,
 } from "../../daemon/index.ts";
 import type { Machine } from "../../machines/index.ts";
-import { storeDirFromEnv } from "../../nix/index.ts";
 import { checkPools } from "../../provisioner/index.ts";
 import { examine, printable } from "../../scheduler/index.ts";
 import { PostgresBackend } from "../../state/index.ts";
 import { systemClock } from "../../time/index.ts";
 import { checkBuilds, serviceProblem } from "../build-check.ts";
-import { checkCaches } from "../cache-check.ts";
+import { cacheWarnings, checkCaches } from "../cache-check.ts";
 import { describeCheck } from "../describe-check.ts";
 import { offersGateway } from "../gateway-use.ts";
 import { checkHook } from "../hook-check.ts";
@@ -44,9 +43,9 @@ export async function check(options: Options): Promise<number> {
   const isHookNeeded = !gateway && !config.hydra;
   const { callers, ...hook } = await checkHook(settings, isHookNeeded);
   const pools = await checkPools(config, systemClock);
-  const warnings = [...list.warnings, ...pools.warnings];
+  const warnings = [...list.warnings, ...pools.warnings, ...cacheWarnings(config)];
   for (const warning of warnings) console.error(`drover: warning: ${printable(warning)}`);
-  const caches = await checkCaches(config, storeDirFromEnv());
+  const caches = await checkCaches(config, settings);
   const builds = options.build
     ? await checkBuilds({
         ways: gateway ? [...callers, "gateway"] : callers,

@@ -1,22 +1,20 @@
-import { existsSync, readlinkSync } from "node:fs";
-import { dirname, resolve } from "node:path";
 import type { Command } from "commander";
 import { hostStore } from "../../build-hook/index.ts";
 import { loadConfig } from "../../config/index.ts";
 import { ask, Components, nixSettings, ownNix, rootsSchedulerHint } from "../../daemon/index.ts";
-import { parseStorePath, type StorePath, storeDirFromEnv } from "../../nix/index.ts";
 import { type CacheReport, loadUploads } from "../../publish/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { systemClock } from "../../time/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
 import { type CommonOptions, formatSeconds, printJson, table } from "../output.ts";
+import { storePathArgument } from "../store-path-argument.ts";
 
 const POLL_MS = 200;
 const MAX_ROWS = 20;
-const MAX_LINKS = 40;
 
 interface Options extends CommonOptions {
   readonly wait?: boolean;
+  readonly timeout?: number;
 }
 
 interface AddOptions extends Options {
@@ -26,9 +24,10 @@ interface AddOptions extends Options {
 
 type Uploads = Components["uploads"];
 
-export async function uploads({ config, json, wait }: Options): Promise<number> {
+export async function uploads(options: Options): Promise<number> {
+  const { config, json, wait } = options;
   const caches = wait
-    ? await untilSent(config)
+    ? await untilSent(options)
     : await queryOnlineOrOffline("uploads", { retry: false }, config);
   if (json) printJson({ caches });
   else printReports(caches);
@@ -38,13 +37,17 @@ export async function uploads({ config, json, wait }: Options): Promise<number> 
 export async function add(names: string[], _: object, command: Command): Promise<number> {
   const options = command.optsWithGlobals<AddOptions>();
   const { sourceAddressOf } = await loadUploads();
-  const paths = [...new Set(names.map(followToStore))];
+  const paths = [...new Set(names.map(storePathArgument))];
   const { uri } = hostStore(options.store ?? (await nixSettings()).get("store") ?? "auto");
   const request = { paths, store: sourceAddressOf({ uri, nix: ownNix() }), caches: options.cache };
   const caches =
     (await ask("addUploads", request)) ??
-    (await withoutScheduler(options.config, (own) => own.add(request)));
-  const left = options.wait ? await untilSent(options.config) : [];
+    (await withoutScheduler(
+      options.config,
+      (own) => own.add(request),
+      options.wait ? 0 : undefined,
+    ));
+  const left = options.wait ? await untilSent(options) : [];
   const stuck = left.filter(({ waiting }) => waiting > 0);
   if (options.json) printJson({ paths, caches });
   else if (stuck.length > 0) printReports(stuck);
@@ -52,21 +55,28 @@ export async function add(names: string[], _: object, command: Command): Promise
   return stuck.length > 0 ? 1 : 0;
 }
 
-/** Returns once nothing waits but what only the operator can mend. */
-async function untilSent(config: string | undefined): Promise<CacheReport[]> {
-  const online = await poll((retry) => ask("uploads", { retry }));
+/** Returns once nothing waits but what only the operator can mend, or the time is up. */
+async function untilSent({
+  config,
+  timeout = Number.POSITIVE_INFINITY,
+}: Options): Promise<CacheReport[]> {
+  const deadline = systemClock.now() + timeout;
+  const online = await poll(deadline, (retry) => ask("uploads", { retry }));
   return (
-    online ?? (await withoutScheduler(config, (own) => poll((retry) => own.reports(retry)))) ?? []
+    online ??
+    (await withoutScheduler(config, (own) => poll(deadline, (retry) => own.reports(retry)), 0)) ??
+    []
   );
 }
 
 async function poll(
+  deadline: number,
   report: (retry: boolean) => Promise<CacheReport[] | undefined>,
 ): Promise<CacheReport[] | undefined> {
   const said = new Map<string, string>();
   for (let first = true; ; first = false) {
     const caches = await report(first);
-    if (!caches?.some(canProgress)) return caches;
+    if (!caches?.some(canProgress) || systemClock.now() >= deadline) return caches;
     for (const { name, problem } of caches) {
       if (!problem || said.get(name) === problem) continue;
       said.set(name, problem);
@@ -84,6 +94,7 @@ function canProgress({ waiting, stuck }: CacheReport): boolean {
 async function withoutScheduler<T>(
   config: string | undefined,
   work: (uploads: Uploads) => Promise<T>,
+  graceMs = Number.POSITIVE_INFINITY,
 ): Promise<T> {
   const hint = rootsSchedulerHint();
   if (hint) throw new Error(hint);
@@ -95,8 +106,9 @@ async function withoutScheduler<T>(
   };
   try {
     (await own.prepare(components.config))();
+    await own.start();
     const result = await work(own);
-    for (const { name, waiting, problem } of await own.close(Number.POSITIVE_INFINITY))
+    for (const { name, waiting, problem } of await own.close(graceMs))
       console.error(printable(`drover: ${waiting} upload(s) still wait for "${name}": ${problem}`));
     return result;
   } catch (error) {
@@ -105,22 +117,6 @@ async function withoutScheduler<T>(
   } finally {
     await components.backend.close();
   }
-}
-
-/** A link such as ./result may lead into a chroot store, where the host cannot follow it. */
-function followToStore(name: string): StorePath {
-  const storeDir = storeDirFromEnv();
-  let path = resolve(name);
-  for (let links = 0; !path.startsWith(`${storeDir}/`); links++) {
-    try {
-      if (links > MAX_LINKS) throw new Error("too many links");
-      path = resolve(dirname(path), readlinkSync(path));
-    } catch {
-      const what = existsSync(name) ? "is not a store path, or a link to one" : "does not exist";
-      throw new Error(`${name} ${what}`);
-    }
-  }
-  return parseStorePath(`${storeDir}/${path.slice(storeDir.length + 1).split("/")[0]}`);
 }
 
 function printReports(caches: readonly CacheReport[]): void {
@@ -145,7 +141,8 @@ function printReports(caches: readonly CacheReport[]): void {
   if (rows.length > 0) console.log(`\n${table(["CACHE", "PATH", "STATE", "WHY"], rows)}`);
   const unlisted = caches.reduce((sum, { waiting }) => sum + waiting, 0) - rows.length;
   if (unlisted > 0) console.log(`and ${unlisted} more`);
-  for (const { name, problem, uploads: listed } of caches) {
+  for (const { name, problem, warnings, uploads: listed } of caches) {
+    for (const warning of warnings ?? []) console.log(printable(`${name}: warning: ${warning}`));
     const shown = listed.slice(0, MAX_ROWS).some(({ reason }) => reason === problem);
     if (problem && !shown) console.log(printable(`${name}: ${problem}`));
   }

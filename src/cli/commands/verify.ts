@@ -39,12 +39,16 @@ export async function verify(argument: string, options: Options): Promise<number
 async function verifyPaths(target: StorePath, options: Options): Promise<PathReport[]> {
   const keys = parseKeys(options.key);
   const { verifyPath } = await loadProvenance();
-  const cache = await openObjectStore(options.from, { tokenFile: options.tokenFile });
+  const settings = await nixSettings();
+  const cache = await openObjectStore(options.from, {
+    tokenFile: options.tokenFile,
+    nixSettings: settings,
+  });
   const controller = new AbortController();
   const { signal } = controller;
   const limit = pLimit(AT_ONCE);
   try {
-    const setting = (await nixSettings()).get("store") ?? "auto";
+    const setting = settings.get("store") ?? "auto";
     const layout = locateStore(setting, target, process.env, process.cwd());
     const store = new LocalStore({ uri: layout.uri, nix: ownNix() }, systemClock);
     const reading = options.recursive

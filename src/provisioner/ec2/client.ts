@@ -1,4 +1,5 @@
 import type * as Sdk from "@aws-sdk/client-ec2";
+import { awsFilesVersion } from "../../state/index.ts";
 import { CloudError } from "../cloud.ts";
 import type { Ec2Settings } from "../pool.ts";
 import { toCloudError } from "./errors.ts";
@@ -30,7 +31,10 @@ export type Ec2Client = <A extends Ec2Action>(
  */
 export function ec2Client({ region, profile }: Ec2Account, signal?: AbortSignal): Ec2Client {
   let client: ReturnType<typeof connect> | undefined;
+  let filesVersion: string | undefined;
   return async (action, request) => {
+    if (filesVersion !== awsFilesVersion()) client = undefined;
+    filesVersion = awsFilesVersion();
     client ??= connect(region, profile);
     try {
       const { sdk, api } = await client;
@@ -52,6 +56,7 @@ async function connect(region: string, profile: string | undefined) {
   const api = new sdk.EC2Client({
     region,
     profile,
+    ...{ ignoreCache: true },
     maxAttempts: 1,
     // It would warn on the console of keys in the environment that the profile overrides.
     logger: { debug() {}, info() {}, warn() {}, error() {} },

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
-import { createReadStream } from "node:fs";
-import { link, open, readdir, rm, stat, writeFile } from "node:fs/promises";
+import { createReadStream, lstatSync } from "node:fs";
+import { link, open, opendir, readdir, rm, rmdir, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { makeDirectoryDurably, syncDirectory } from "../../state/index.ts";
-import { keyParts, type ObjectBody, type ObjectStore } from "./object-store.ts";
+import { makeDirectoryDurably, syncDirectory, unlessAbsent } from "../../state/index.ts";
+import { keyParts, type ListedObject, type ObjectBody, type ObjectStore } from "./object-store.ts";
 import { readBody } from "./read-body.ts";
 import { readSmallObject } from "./read-small-object.ts";
 
@@ -68,6 +68,25 @@ export class FileStore implements ObjectStore {
       if (codeOf(error) === "ENOENT") return undefined;
       throw error;
     }
+  }
+
+  async *list(folder: string, signal: AbortSignal): AsyncGenerator<ListedObject> {
+    const directory = join(this.directory, folder);
+    for await (const { name } of (await unlessAbsent(opendir(directory))) ?? []) {
+      signal.throwIfAborted();
+      const stats = lstatSync(join(directory, name), { throwIfNoEntry: false });
+      const key = folder + name + (stats?.isDirectory() ? "/" : "");
+      if (stats) yield { key, size: stats.size, modifiedAt: stats.mtimeMs };
+    }
+  }
+
+  async delete(key: string, signal: AbortSignal): Promise<void> {
+    signal.throwIfAborted();
+    const path = this.#pathOf(key);
+    await rm(path, { force: true });
+    // After a power cut, a narinfo must not be back without what was deleted after it.
+    if (key.endsWith(".narinfo")) await syncDirectory(dirname(path));
+    else if (/^(provenance|build-trace-v2)\//.test(key)) await rmdir(dirname(path)).catch(() => {});
   }
 
   close(): void {}

@@ -1,14 +1,17 @@
+import { existsSync } from "node:fs";
 import { readFile } from "node:fs/promises";
-import type Http from "node:http";
 import type { IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import https from "node:https";
-import { createRequire } from "node:module";
 import { Readable } from "node:stream";
 import { decodeText, parseToken } from "../../machines/index.ts";
+import type { HttpLocation } from "./cache-url.ts";
+import { HttpAgents, http } from "./http-agents.ts";
+import { netrcLogin } from "./netrc.ts";
 import {
   CacheRefusal,
   DEFAULT_STALL_MS,
   keyParts,
+  type ListedObject,
   type ObjectBody,
   type ObjectStore,
   type ObjectStoreOptions,
@@ -17,18 +20,19 @@ import {
 import { readBody } from "./read-body.ts";
 import { readSmallObject } from "./read-small-object.ts";
 import { retryRequest } from "./retry-request.ts";
-
-// Node 22 loads all of `fetch` for an import of this module, which ends it under `ulimit -v`.
-const http = createRequire(import.meta.url)("node:http") as typeof Http;
+import { readListing } from "./webdav-listing.ts";
 
 /** Like Nix, we read 403 as absent: a bucket that may not be listed answers so. */
 const ABSENT = [403, 404, 410];
 const REDIRECTS = [301, 302, 303, 307, 308];
 const MAX_REDIRECTS = 5;
 const PRECONDITION_FAILED = 412;
+/** How WebDAV servers answer a PUT into a folder that does not exist. The last is nginx's. */
+const NO_FOLDER = [404, 409, 500];
+const MULTI_STATUS = 207;
 
 interface CacheRequest {
-  readonly method: "GET" | "HEAD" | "PUT";
+  readonly method: "GET" | "HEAD" | "PUT" | "DELETE" | "MKCOL" | "PROPFIND";
   readonly url: URL;
   readonly headers?: OutgoingHttpHeaders;
   readonly body?: ObjectBody;
@@ -39,17 +43,21 @@ interface CacheResponse {
   readonly status: number;
   readonly location: string | undefined;
   readonly body: Buffer;
+  readonly isPage: boolean;
 }
 
 /** A cache that is read by GET and written by PUT. It owns the connections that it keeps open. */
 export class HttpStore implements ObjectStore {
-  readonly #httpAgent = new http.Agent({ keepAlive: true });
-  readonly #httpsAgent = new https.Agent({ keepAlive: true });
+  readonly base: string;
+  readonly #agents: HttpAgents;
 
   constructor(
-    readonly base: string,
+    readonly location: HttpLocation,
     readonly options: ObjectStoreOptions,
-  ) {}
+  ) {
+    this.base = location.base;
+    this.#agents = new HttpAgents(options, location.tls);
+  }
 
   async put(
     key: string,
@@ -64,8 +72,11 @@ export class HttpStore implements ObjectStore {
     };
     const request: CacheRequest = { method: "PUT", url: this.#urlOf(key), headers, body, signal };
     return retryRequest(this.options, async () => {
-      const { status } = await this.#send(request);
+      let { status, isPage } = await this.#send(request);
+      if (NO_FOLDER.includes(status) && (await this.#makeFolders(key, signal)))
+        ({ status, isPage } = await this.#send(request));
       if (status === PRECONDITION_FAILED) return "exists";
+      if (status === 200 && isPage) throw pageError(request);
       if (status >= 200 && status < 300) return "created";
       throw this.#refusal(request, status);
     });
@@ -79,9 +90,41 @@ export class HttpStore implements ObjectStore {
     return await this.#read({ method: "GET", url: this.#urlOf(key), signal });
   }
 
+  async *list(folder: string, signal: AbortSignal): AsyncGenerator<ListedObject> {
+    const url = new URL(`${folder ? this.#urlOf(folder.slice(0, -1)) : this.base}/`);
+    const request: CacheRequest = { method: "PROPFIND", url, headers: { depth: "1" }, signal };
+    const incoming = await retryRequest(this.options, async () => {
+      const answer = await this.#explained(request, () => this.#start(request));
+      if (answer.statusCode === MULTI_STATUS) return answer;
+      answer.resume();
+      if (answer.statusCode === 404 && folder) return undefined;
+      throw this.#refusal(request, answer.statusCode ?? 0);
+    });
+    if (incoming) yield* readListing(incoming, url, folder);
+  }
+
+  delete(key: string, signal: AbortSignal): Promise<void> {
+    const request: CacheRequest = { method: "DELETE", url: this.#urlOf(key), signal };
+    return retryRequest(this.options, async () => {
+      const { status, isPage } = await this.#send(request);
+      if (status === 200 && isPage) throw pageError(request);
+      if (status >= 300 && status !== 404) throw this.#refusal(request, status);
+    });
+  }
+
   close(): void {
-    this.#httpAgent.destroy();
-    this.#httpsAgent.destroy();
+    this.#agents.close();
+  }
+
+  /** Says whether it has made the key's folder. If another request has, the next try finds it. */
+  async #makeFolders(key: string, signal: AbortSignal): Promise<boolean> {
+    const parts = keyParts(key).slice(0, -1).map(encodeURIComponent);
+    let status = 0;
+    for (let depth = 0; depth <= parts.length; depth++) {
+      const url = new URL([this.base, ...parts.slice(0, depth), ""].join("/"));
+      ({ status } = await this.#send({ method: "MKCOL", url, signal }));
+    }
+    return status === 201;
   }
 
   #urlOf(key: string): URL {
@@ -95,7 +138,9 @@ export class HttpStore implements ObjectStore {
   async #followRedirects(request: CacheRequest): Promise<Buffer | undefined> {
     let url = request.url;
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-      const { status, location, body } = await this.#send({ ...request, url });
+      const { status, location, body, isPage } = await this.#send({ ...request, url });
+      // The caller of a GET judges the contents, since not every server knows their type.
+      if (status === 200 && isPage && request.method === "HEAD") throw pageError(request);
       if (status === 200) return body;
       if (ABSENT.includes(status)) return undefined;
       if (!REDIRECTS.includes(status) || location === undefined) {
@@ -110,35 +155,50 @@ export class HttpStore implements ObjectStore {
     throw new Error(`${describe(request)}: more than ${MAX_REDIRECTS} redirects`);
   }
 
-  async #send(request: CacheRequest): Promise<CacheResponse> {
-    const headers = { ...request.headers, ...(await this.#authorization(request.url)) };
-    request.signal.throwIfAborted();
-    return this.#exchange({ ...request, headers }).catch((error: NodeJS.ErrnoException) => {
+  #send(request: CacheRequest): Promise<CacheResponse> {
+    return this.#explained(request, async () => {
+      const incoming = await this.#start(request);
+      const { statusCode: status = 0, headers, destroyed } = incoming;
+      const body = destroyed ? Buffer.alloc(0) : await readSmallObject(incoming, "the answer");
+      const isPage =
+        headers["content-type"]?.startsWith("text/html") === true &&
+        headers["content-length"] !== "0";
+      return { status, location: headers.location, body, isPage };
+    });
+  }
+
+  #explained<T>(request: CacheRequest, exchange: () => Promise<T>): Promise<T> {
+    return exchange().catch((error: NodeJS.ErrnoException) => {
       request.signal.throwIfAborted();
       throw new Error(`${describe(request)}: ${error.message || error.code}`, { cause: error });
     });
   }
 
-  #exchange({ method, url, headers, body, signal }: CacheRequest): Promise<CacheResponse> {
+  /** Resolves when the answer begins. */
+  async #start({ method, url, body, signal, ...request }: CacheRequest): Promise<IncomingMessage> {
     const timeout = this.options.stallMs ?? DEFAULT_STALL_MS;
-    const agent = url.protocol === "https:" ? this.#httpsAgent : this.#httpAgent;
+    // Some CDNs answer a request without a name with 403, which would be read as absent.
+    const headers = {
+      "user-agent": "Drover",
+      ...request.headers,
+      ...(await this.#authorization(url)),
+    };
+    const agent = await this.#agents.for(url);
     const client = url.protocol === "https:" ? https : http;
+    signal.throwIfAborted();
     return new Promise((resolve, reject) => {
       const outgoing = client.request(url, { method, headers, agent, signal, timeout });
+      let incoming: IncomingMessage | undefined;
       outgoing.on("timeout", () => {
-        reject(new Error(`nothing was sent or received for ${timeout / 1000} s`));
-        outgoing.destroy();
+        const error = new Error(`nothing was sent or received for ${timeout / 1000} s`);
+        (incoming ?? outgoing).destroy(error);
       });
       outgoing.on("error", reject);
-      outgoing.on("response", (incoming: IncomingMessage) => {
-        const head = { status: incoming.statusCode ?? 0, location: incoming.headers.location };
+      outgoing.on("response", (answer: IncomingMessage) => {
+        incoming = answer;
         // A server may refuse a PUT before it has read it all. The rest is then not sent.
-        if (!outgoing.writableEnded) {
-          resolve({ ...head, body: Buffer.alloc(0) });
-          outgoing.destroy();
-          return;
-        }
-        readSmallObject(incoming, "the answer").then((body) => resolve({ ...head, body }), reject);
+        if (!outgoing.writableEnded) answer.destroy();
+        resolve(answer);
       });
       if (body === undefined || Buffer.isBuffer(body)) return void outgoing.end(body);
       const source = Readable.from(readBody(body), { objectMode: false });
@@ -148,10 +208,14 @@ export class HttpStore implements ObjectStore {
     });
   }
 
-  /** The token does not follow a redirect to another server. */
+  /** The token and the URL's password do not follow a redirect to another server. */
   async #authorization(url: URL): Promise<OutgoingHttpHeaders> {
     const { tokenFile } = this.options;
-    if (tokenFile === undefined || url.origin !== new URL(this.base).origin) return {};
+    const isOwn = url.origin === new URL(this.base).origin;
+    if (tokenFile === undefined || !isOwn) {
+      const login = (isOwn && this.location.login) || (await this.#netrcLogin(url));
+      return login ? { authorization: `Basic ${Buffer.from(login).toString("base64")}` } : {};
+    }
     try {
       return { authorization: `Bearer ${parseToken(decodeText(await readFile(tokenFile)))}` };
     } catch (error) {
@@ -159,17 +223,30 @@ export class HttpStore implements ObjectStore {
     }
   }
 
+  /** The file is read each time, so that it can be changed. Most hosts have none. */
+  async #netrcLogin({ hostname }: URL): Promise<string | undefined> {
+    const file = this.options.nixSettings?.get("netrc-file");
+    const bytes =
+      file && existsSync(file) ? await readFile(file).catch(() => undefined) : undefined;
+    return bytes && netrcLogin(decodeText(bytes), hostname);
+  }
+
   /** The server's own words are left out, since they may repeat the token. */
   #refusal(request: CacheRequest, status: number): CacheRefusal {
     const answer = `${status} ${http.STATUS_CODES[status] ?? ""}`.trim();
-    return new CacheRefusal(`${describe(request)}: ${answer}${this.#remedy(status)}`, status);
+    return new CacheRefusal(
+      `${describe(request)}: ${answer}${this.#remedy(request, status)}`,
+      status,
+    );
   }
 
-  #remedy(status: number): string {
+  #remedy({ method }: CacheRequest, status: number): string {
     const { tokenFile } = this.options;
     if (REDIRECTS.includes(status)) return ". Set the URL to where the cache has moved";
+    if (method === "PROPFIND" && status !== 401) return ". Listing a cache needs WebDAV";
     if (status !== 401 && status !== 403) return "";
-    if (tokenFile === undefined) return ". If the cache wants a token, set tokenFile";
+    if (tokenFile === undefined)
+      return ". If the cache wants a login, set tokenFile or Nix's netrc-file";
     return `. The cache does not allow this with the token in ${tokenFile}`;
   }
 }
@@ -177,3 +254,6 @@ export class HttpStore implements ObjectStore {
 /** A redirect's query may hold a signature, so it is not shown. */
 const describe = ({ method, url }: CacheRequest): string =>
   `${method} ${url.origin}${url.pathname}`;
+
+const pageError = (request: CacheRequest): Error =>
+  new Error(`${describe(request)}: the answer is a web page. Does the server want a login?`);

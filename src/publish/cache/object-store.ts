@@ -21,11 +21,28 @@ export interface ObjectStore {
   has(key: string, signal: AbortSignal): Promise<boolean>;
   /** For small objects: one over MAX_GET_BYTES is an error. */
   get(key: string, signal: AbortSignal): Promise<Buffer | undefined>;
+  /**
+   * Yields what is directly in a folder such as "nar/", or in "" for the top. A folder that does
+   * not exist is empty. It throws unless the listing is complete.
+   */
+  list(folder: string, signal: AbortSignal): AsyncIterable<ListedObject>;
+  /** An object that is not there is no error. */
+  delete(key: string, signal: AbortSignal): Promise<void>;
   /** Closes the connections that are kept between requests. */
   close(): void;
 }
 
+export interface ListedObject {
+  /** That of a folder ends in a slash. */
+  readonly key: string;
+  readonly size: number;
+  /** By the cache's own clock. */
+  readonly modifiedAt: number;
+}
+
 export interface ObjectStoreOptions {
+  /** Those of this host's Nix, for its `ssl-cert-file` and `netrc-file`. */
+  readonly nixSettings?: ReadonlyMap<string, string> | undefined;
   /** Holds a bearer token for an HTTP cache. It is read for each request, so it can be rotated. */
   readonly tokenFile?: string | undefined;
   /** How long a connection may carry nothing in either direction before its request fails. */
@@ -47,6 +64,12 @@ export class CacheRefusal extends Error {
   constructor(message: string, status: number) {
     super(message);
     this.status = status;
+  }
+
+  /** Whether the same request would be refused again until somebody changes something. */
+  get lasts(): boolean {
+    const { status } = this;
+    return status === 501 || (status >= 400 && status < 500 && status !== 408 && status !== 429);
   }
 }
 

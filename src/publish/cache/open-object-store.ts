@@ -11,7 +11,7 @@ export async function openObjectStore(
     case "file":
       return new (await import("./file-store.ts")).FileStore(location.directory);
     case "http":
-      return new (await import("./http-store.ts")).HttpStore(location.base, options);
+      return new (await import("./http-store.ts")).HttpStore(location, options);
     case "s3":
       return new (await import("./s3-store.ts")).S3Store(location, options);
   }

@@ -6,7 +6,7 @@ const REMEDIES = new Map([
   [
     403,
     "Check the credentials, and that they allow s3:GetObject, s3:PutObject, " +
-      "s3:AbortMultipartUpload and s3:ListBucket",
+      "s3:AbortMultipartUpload and s3:ListBucket, and for trimming s3:DeleteObject",
   ],
 ]);
 
@@ -27,7 +27,10 @@ export function explain(action: string, error: unknown): Error {
   const status = statusOf(error);
   if (status === undefined) return new Error(`${action}: ${message || code}`, { cause: error });
   // The answer to a HEAD has no body, and so names no cause.
-  const cause = name.startsWith("Unknown") ? "" : ` ${name}: ${message.replace(/\.$/, "")}`;
+  const said = name.startsWith("Unknown") ? "" : ` ${name}: ${message.replace(/\.$/, "")}`;
+  const { $response } = error as { $response?: { headers?: Record<string, string> } };
+  const isPage = $response?.headers?.["content-type"]?.startsWith("text/html");
+  const cause = isPage ? ", with a web page that is not S3's. Is a proxy in the way?" : said;
   const remedy = REMEDIES.has(status) ? `. ${REMEDIES.get(status)}` : "";
   return new CacheRefusal(`${action}: ${status}${cause}${remedy}`, status);
 }

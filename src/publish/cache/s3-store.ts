@@ -5,18 +5,23 @@ import {
   type CompletedPart,
   CompleteMultipartUploadCommand,
   CreateMultipartUploadCommand,
+  DeleteObjectCommand,
   GetObjectCommand,
   HeadObjectCommand,
+  ListObjectsV2Command,
   PutObjectCommand,
   S3Client,
   type StorageClass,
   UploadPartCommand,
 } from "@aws-sdk/client-s3";
 import pLimit from "p-limit";
+import { awsFilesVersion } from "../../state/index.ts";
 import type { S3Location } from "./cache-url.ts";
+import { HttpAgents } from "./http-agents.ts";
 import {
   DEFAULT_STALL_MS,
   keyParts,
+  type ListedObject,
   type ObjectBody,
   type ObjectStore,
   type ObjectStoreOptions,
@@ -29,8 +34,6 @@ import { explain, nameOf, statusOf } from "./s3-errors.ts";
 import { type ByteRange, MAX_SINGLE_PUT_BYTES, partsOf } from "./s3-parts.ts";
 
 const PARTS_AT_ONCE = 4;
-/** The caller bounds its requests. This only keeps the SDK's limit of 50 out of its way. */
-const MAX_CONNECTIONS = 256;
 /** Bounds how long the clean-up of a cancelled upload can delay a shutdown. */
 const ABORT_LIMIT_MS = 5000;
 const NOT_FOUND = 404;
@@ -57,36 +60,17 @@ interface Content {
 export class S3Store implements ObjectStore {
   readonly #location: S3Location;
   readonly #options: ObjectStoreOptions;
-  readonly #client: S3Client;
+  readonly #agents: HttpAgents;
+  #current: { readonly filesVersion: string; readonly client: Promise<S3Client> } | undefined;
   /** Dropped for a service that answers "not implemented" to it. */
   #ifNoneMatch: "*" | undefined = "*";
 
   constructor(location: S3Location, options: ObjectStoreOptions) {
-    const stallMs = options.stallMs ?? DEFAULT_STALL_MS;
-    const agent = { keepAlive: true, maxSockets: MAX_CONNECTIONS };
     this.#location = location;
     this.#options = options;
+    this.#agents = new HttpAgents(options);
     // The notice would land in the middle of a structured log.
     process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= "true";
-    this.#client = new S3Client({
-      region: location.region,
-      endpoint: location.endpoint,
-      forcePathStyle: location.pathStyle,
-      profile: location.profile,
-      // The SDK's own checksums break several compatible services. Content-MD5 works on all.
-      requestChecksumCalculation: "WHEN_REQUIRED",
-      responseChecksumValidation: "WHEN_REQUIRED",
-      // The SDK cannot send a stream twice, so we repeat requests ourselves.
-      maxAttempts: 1,
-      // It would also say so on the console, in the middle of our log.
-      logger: { debug() {}, info() {}, warn() {}, error() {} },
-      requestHandler: {
-        connectionTimeout: stallMs,
-        socketTimeout: stallMs,
-        httpAgent: agent,
-        httpsAgent: agent,
-      },
-    });
   }
 
   async put(
@@ -122,8 +106,8 @@ export class S3Store implements ObjectStore {
   async has(key: string, signal: AbortSignal): Promise<boolean> {
     const name = this.#nameOf(key);
     try {
-      await this.#request(signal, (options) =>
-        this.#client.send(new HeadObjectCommand(name), options),
+      await this.#request(signal, (client, options) =>
+        client.send(new HeadObjectCommand(name), options),
       );
       return true;
     } catch (error) {
@@ -136,8 +120,8 @@ export class S3Store implements ObjectStore {
   async get(key: string, signal: AbortSignal): Promise<Buffer | undefined> {
     const name = this.#nameOf(key);
     try {
-      return await this.#request(signal, async (options) => {
-        const { Body } = await this.#client.send(new GetObjectCommand(name), options);
+      return await this.#request(signal, async (client, options) => {
+        const { Body } = await client.send(new GetObjectCommand(name), options);
         return await readSmallObject(Body as Readable, "the object");
       });
     } catch (error) {
@@ -147,8 +131,80 @@ export class S3Store implements ObjectStore {
     }
   }
 
+  async *list(folder: string, signal: AbortSignal): AsyncGenerator<ListedObject> {
+    const { bucket: Bucket, prefix } = this.#location;
+    const input = { Bucket, Prefix: prefix + folder, Delimiter: "/" };
+    for (let ContinuationToken: string | undefined; ; ) {
+      const command = new ListObjectsV2Command({ ...input, ContinuationToken });
+      const page = await this.#request(signal, (client, options) =>
+        client.send(command, options),
+      ).catch((error) => {
+        throw explain(`listing ${urlOf({ Bucket, Key: input.Prefix })}`, error);
+      });
+      // Copied, since a part of a string keeps the whole answer in memory.
+      const keyOf = (name = ""): string => Buffer.from(name.slice(prefix.length)).toString();
+      for (const { Prefix } of page.CommonPrefixes ?? [])
+        yield { key: keyOf(Prefix), size: 0, modifiedAt: 0 };
+      for (const { Key, Size = 0, LastModified } of page.Contents ?? [])
+        if (Key !== input.Prefix)
+          yield {
+            key: keyOf(Key),
+            size: Size,
+            modifiedAt: LastModified?.getTime() ?? Number.POSITIVE_INFINITY,
+          };
+      if (page.IsTruncated === false) return;
+      ContinuationToken = page.NextContinuationToken;
+      if (!ContinuationToken) throw new Error(`the listing of s3://${Bucket} was cut short`);
+    }
+  }
+
+  async delete(key: string, signal: AbortSignal): Promise<void> {
+    const name = this.#nameOf(key);
+    await this.#request(signal, (client, options) =>
+      client.send(new DeleteObjectCommand(name), options),
+    ).catch((error) => {
+      throw explain(`DELETE ${urlOf(name)}`, error);
+    });
+  }
+
   close(): void {
-    this.#client.destroy();
+    this.#agents.close();
+  }
+
+  #client(): Promise<S3Client> {
+    const filesVersion = awsFilesVersion();
+    if (this.#current?.filesVersion !== filesVersion)
+      this.#current = { filesVersion, client: this.#connect() };
+    return this.#current.client;
+  }
+
+  async #connect(): Promise<S3Client> {
+    const { region, endpoint, pathStyle, profile } = this.#location;
+    const stallMs = this.#options.stallMs ?? DEFAULT_STALL_MS;
+    const url = new URL(endpoint ?? `https://s3.${region}.amazonaws.com`);
+    const agent = await this.#agents.for(url).catch((error) => {
+      this.#current = undefined;
+      throw error;
+    });
+    return new S3Client({
+      region,
+      endpoint,
+      forcePathStyle: pathStyle,
+      profile,
+      ...{ ignoreCache: true },
+      // The SDK's own checksums break several compatible services. Content-MD5 works on all.
+      requestChecksumCalculation: "WHEN_REQUIRED",
+      responseChecksumValidation: "WHEN_REQUIRED",
+      // The SDK cannot send a stream twice, so we repeat requests ourselves.
+      maxAttempts: 1,
+      // It would also say so on the console, in the middle of our log.
+      logger: { debug() {}, info() {}, warn() {}, error() {} },
+      requestHandler: {
+        connectionTimeout: stallMs,
+        socketTimeout: stallMs,
+        [url.protocol === "http:" ? "httpAgent" : "httpsAgent"]: agent,
+      },
+    });
   }
 
   #nameOf(key: string): ObjectName {
@@ -158,26 +214,30 @@ export class S3Store implements ObjectStore {
 
   async #putWhole(object: NewObject, body: ObjectBody, signal: AbortSignal): Promise<void> {
     const input = { ...object, IfNoneMatch: this.#ifNoneMatch };
-    await this.#sendRange(body, { start: 0, end: sizeOf(body) }, signal, (content, options) =>
-      this.#client.send(new PutObjectCommand({ ...input, ...content }), options),
+    await this.#sendRange(
+      body,
+      { start: 0, end: sizeOf(body) },
+      signal,
+      (content, client, options) =>
+        client.send(new PutObjectCommand({ ...input, ...content }), options),
     );
   }
 
   async #putInParts(object: NewObject, body: ObjectBody, signal: AbortSignal): Promise<void> {
-    const { UploadId } = await this.#request(signal, (options) =>
-      this.#client.send(new CreateMultipartUploadCommand(object), options),
+    const { UploadId } = await this.#request(signal, (client, options) =>
+      client.send(new CreateMultipartUploadCommand(object), options),
     );
     const upload = { Bucket: object.Bucket, Key: object.Key, UploadId };
     try {
       const Parts = await this.#sendParts(upload, body, signal);
       const input = { ...upload, MultipartUpload: { Parts }, IfNoneMatch: this.#ifNoneMatch };
-      await this.#request(signal, (options) =>
-        this.#client.send(new CompleteMultipartUploadCommand(input), options),
+      await this.#request(signal, (client, options) =>
+        client.send(new CompleteMultipartUploadCommand(input), options),
       );
     } catch (error) {
       // Parts are billed until their upload is aborted. The first error is the one to report.
-      await this.#request(AbortSignal.timeout(ABORT_LIMIT_MS), (options) =>
-        this.#client.send(new AbortMultipartUploadCommand(upload), options),
+      await this.#request(AbortSignal.timeout(ABORT_LIMIT_MS), (client, options) =>
+        client.send(new AbortMultipartUploadCommand(upload), options),
       ).catch(() => {});
       throw error;
     }
@@ -195,8 +255,8 @@ export class S3Store implements ObjectStore {
     await pLimit(PARTS_AT_ONCE).map(partsOf(sizeOf(body)), async (range, index) => {
       const PartNumber = index + 1;
       try {
-        const { ETag } = await this.#sendRange(body, range, either, (content, options) =>
-          this.#client.send(new UploadPartCommand({ ...upload, PartNumber, ...content }), options),
+        const { ETag } = await this.#sendRange(body, range, either, (content, client, options) =>
+          client.send(new UploadPartCommand({ ...upload, PartNumber, ...content }), options),
         );
         parts[index] = { PartNumber, ETag };
       } catch (error) {
@@ -212,26 +272,30 @@ export class S3Store implements ObjectStore {
     body: ObjectBody,
     { start, end }: ByteRange,
     signal: AbortSignal,
-    send: (content: Content, options: { abortSignal: AbortSignal }) => Promise<T>,
+    send: (content: Content, client: S3Client, options: { abortSignal: AbortSignal }) => Promise<T>,
   ): Promise<T> {
     signal.throwIfAborted();
     const md5 = createHash("md5");
     for await (const chunk of readBody(body, start, end)) md5.update(chunk);
     const headers = { ContentLength: end - start, ContentMD5: md5.digest("base64") };
-    return await this.#request(signal, async (options, cancel) => {
+    return await this.#request(signal, async (client, options, cancel) => {
       if (Buffer.isBuffer(body))
-        return send({ ...headers, Body: body.subarray(start, end) }, options);
+        return send({ ...headers, Body: body.subarray(start, end) }, client, options);
       // The SDK neither listens for a stream's errors nor closes it after a failure.
       const Body = Readable.from(readBody(body, start, end), { objectMode: false });
       Body.on("error", cancel);
-      return await send({ ...headers, Body }, options).finally(() => Body.destroy());
+      return await send({ ...headers, Body }, client, options).finally(() => Body.destroy());
     });
   }
 
   /** Each try has a signal of its own, so that a failed one leaves no connection half used. */
   #request<T>(
     signal: AbortSignal,
-    send: (options: { abortSignal: AbortSignal }, cancel: (reason: unknown) => void) => Promise<T>,
+    send: (
+      client: S3Client,
+      options: { abortSignal: AbortSignal },
+      cancel: (reason: unknown) => void,
+    ) => Promise<T>,
   ): Promise<T> {
     return retryRequest(this.#options, async () => {
       signal.throwIfAborted();
@@ -239,7 +303,9 @@ export class S3Store implements ObjectStore {
       const forward = (): void => attempt.abort(signal.reason);
       signal.addEventListener("abort", forward);
       try {
-        return await send({ abortSignal: attempt.signal }, (reason) => attempt.abort(reason));
+        return await send(await this.#client(), { abortSignal: attempt.signal }, (reason) =>
+          attempt.abort(reason),
+        );
       } catch (error) {
         attempt.abort(error);
         throw attempt.signal.reason;

@@ -1,5 +1,4 @@
 import { randomUUID } from "node:crypto";
-import { setImmediate as nextTurn } from "node:timers/promises";
 import type { SecretKey, StorePath } from "../../nix/index.ts";
 import type { SavedOutputs } from "../../scheduler/index.ts";
 import type { Attestation, AttestationSource } from "./attestation.ts";
@@ -27,41 +26,28 @@ export function attest(saved: SavedOutputs, { key, ...builder }: Signer): Attest
 /** Owns the provenance of finished builds, from signing it to answering for it. */
 export class Attestor implements AttestationSource {
   readonly #store: EnvelopeStore;
-  readonly #onProblem: EnvelopeStoreOptions["onProblem"];
-  /** Resolves once all the builds that have been recorded so far are signed. */
-  #signed: Promise<void> = Promise.resolve();
 
   constructor(options: EnvelopeStoreOptions) {
     this.#store = new EnvelopeStore(options);
-    this.#onProblem = options.onProblem;
   }
 
-  /** Returns at once. Each build is signed in a later turn of the event loop, one in each turn. */
+  /** Once this returns, the statement survives a kill. */
   record(saved: SavedOutputs, signer: Signer): void {
-    this.#signed = this.#signed
-      .then(async () => {
-        await nextTurn();
-        for (const { path, narHash, body } of attest(saved, signer)) {
-          this.#store.add(path, narHash, body);
-        }
-      })
-      .catch((error: Error) => this.#onProblem(`${saved.spec.drvPath}: ${error.message}`));
+    for (const { path, narHash, body } of attest(saved, signer))
+      this.#store.add(path, narHash, body);
   }
 
   async attestationsOf(path: StorePath, narHash: string): Promise<Attestation[]> {
-    await this.#signed;
     const body = await this.#store.read(path, narHash);
     return body ? [attestationOf(path, narHash, body)] : [];
   }
 
   /** The envelope of the path's latest build. */
   async latestEnvelope(path: StorePath): Promise<Buffer | undefined> {
-    await this.#signed;
     return this.#store.readLatest(path);
   }
 
   async flush(): Promise<void> {
-    await this.#signed;
     await this.#store.flush();
   }
 }

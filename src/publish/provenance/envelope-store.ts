@@ -1,3 +1,4 @@
+import { mkdirSync, renameSync, writeFileSync } from "node:fs";
 import { readdir, readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
 import type { StorePath } from "../../nix/index.ts";
@@ -15,6 +16,9 @@ const DIRECTORY = "provenance-v1";
 /** This much waits in memory for a disk that is full. Past it, the oldest envelopes are lost. */
 const MAX_UNWRITTEN_BYTES = 64 * 1024 * 1024;
 
+/** Waiting for the disk is left until then, when a chain of quick builds may be over. */
+const DURABLE_AFTER_MS = 5000;
+
 export interface EnvelopeStoreOptions {
   readonly stateDir: string;
   readonly clock: Clock;
@@ -24,8 +28,8 @@ export interface EnvelopeStoreOptions {
 }
 
 /**
- * Owns the envelopes in the state directory, one file for each path and NAR hash. It writes in the
- * background, and answers from memory meanwhile.
+ * Owns the envelopes in the state directory, one file for each path and NAR hash. Each is written
+ * at once, and again durably in the background. Until then it answers from memory.
  */
 export class EnvelopeStore {
   readonly #options: EnvelopeStoreOptions;
@@ -54,7 +58,15 @@ export class EnvelopeStore {
       this.#forget(oldest);
       this.#options.onProblem("statements are being lost, since too many wait for the disk");
     }
-    this.#writer.schedule();
+    try {
+      mkdirSync(this.#directory, { recursive: true, mode: 0o700 });
+      const unfinished = join(this.#directory, `.${process.pid}`);
+      writeFileSync(unfinished, envelope, { mode: 0o600 });
+      renameSync(unfinished, join(this.#directory, name));
+    } catch {
+      // The writer tries again, and reports why it cannot.
+    }
+    this.#writer.schedule(DURABLE_AFTER_MS);
   }
 
   async read(path: StorePath, narHash: string): Promise<Buffer | undefined> {

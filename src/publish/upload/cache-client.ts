@@ -1,8 +1,12 @@
-import { storeDirFromEnv } from "../../nix/index.ts";
+import { type StorePath, storeDirFromEnv } from "../../nix/index.ts";
 import { backoffMs, type Clock } from "../../time/index.ts";
+import { CACHE_INFO, type CacheSetUp, ensureCacheInfo } from "../cache/cache-info.ts";
+import { hashPartOf, readNarinfo } from "../cache/narinfo.ts";
 import type { ObjectBody, ObjectStore } from "../cache/object-store.ts";
+import { CacheRefusal } from "../cache/object-store.ts";
 
-const CACHE_INFO = "nix-cache-info";
+/** How servers refuse to overwrite, when they do not answer 412. */
+const NO_OVERWRITE = [400, 403, 405, 409];
 const PAUSE = { firstMs: 1000, longestMs: 60_000 };
 
 /** The cache as a whole cannot be used, so no single upload is to blame. */
@@ -29,6 +33,7 @@ export class CacheClient {
 
   constructor(
     readonly open: () => Promise<ObjectStore>,
+    readonly where: Omit<CacheSetUp, "storeDir">,
     readonly clock: Clock,
     readonly signal: AbortSignal,
   ) {}
@@ -46,8 +51,41 @@ export class CacheClient {
     return this.#request((store) => store.has(key, this.signal));
   }
 
+  get(key: string): Promise<Buffer | undefined> {
+    return this.#request((store) => store.get(key, this.signal));
+  }
+
+  /** Only that path's narinfo counts. */
+  hasPath(path: StorePath): Promise<boolean> {
+    return this.#request(
+      async (store) => !!(await readNarinfo(store, hashPartOf(path), this.signal)),
+    );
+  }
+
+  /** "exists" is only said of an object that has been seen. */
   put(key: string, body: ObjectBody, contentType: string): Promise<"created" | "exists"> {
-    return this.#request((store) => store.put(key, body, contentType, this.signal));
+    const { signal } = this;
+    return this.#request(async (store) => {
+      // While its disk is not mounted, a directory would be made again under the mount point.
+      if (this.where.url.startsWith("file:") && !(await store.has(CACHE_INFO, signal)))
+        throw new Error(`the cache has lost its ${CACHE_INFO}`);
+      const outcome = await store.put(key, body, contentType, signal).catch((error: Error) => {
+        if (error instanceof CacheRefusal && NO_OVERWRITE.includes(error.status)) return error;
+        throw error;
+      });
+      if (outcome === "created") return outcome;
+      if (await store.has(key, signal)) return "exists";
+      throw outcome === "exists"
+        ? new Error(`the cache says that it has ${key}, and does not serve it`)
+        : outcome;
+    });
+  }
+
+  /** Fails all requests for a while, and returns the error that they get. */
+  pause(reason: string, ms: number): CacheUnavailable {
+    this.outage = new CacheUnavailable(reason, this.clock.now() + ms);
+    this.#probe = undefined;
+    return this.outage;
   }
 
   /** Spares work whose result could not be sent. */
@@ -92,25 +130,25 @@ export class CacheClient {
 
   async #runProbe(): Promise<string> {
     try {
-      const storeDir = await this.#readOrCreateInfo(await this.#opened());
+      const storeDir = await this.#storeDirOfCache();
       this.outage = undefined;
       this.#failedProbes = 0;
       return storeDir;
     } catch (error) {
-      const pauseMs = backoffMs(PAUSE, ++this.#failedProbes, Math.random);
-      this.outage = new CacheUnavailable((error as Error).message, this.clock.now() + pauseMs);
-      this.#probe = undefined;
-      throw this.outage;
+      throw this.pause(
+        (error as Error).message,
+        backoffMs(PAUSE, ++this.#failedProbes, Math.random),
+      );
     }
   }
 
-  /** A reader that finds no nix-cache-info gives up on the cache, so it is written first. */
-  async #readOrCreateInfo(store: ObjectStore): Promise<string> {
+  async #storeDirOfCache(): Promise<string> {
     const storeDir = this.#storeDir;
-    const found = await store.get(CACHE_INFO, this.signal);
-    if (found) return /^StoreDir: *(\S+)/m.exec(found.toString())?.[1] ?? storeDir;
-    const info = Buffer.from(`StoreDir: ${storeDir}\nWantMassQuery: 1\n`);
-    await store.put(CACHE_INFO, info, "text/x-nix-cache-info", this.signal);
-    return storeDir;
+    const info = await ensureCacheInfo(
+      await this.#opened(),
+      { ...this.where, storeDir },
+      this.signal,
+    );
+    return info.storeDir ?? storeDir;
   }
 }

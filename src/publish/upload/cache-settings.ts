@@ -1,10 +1,10 @@
 import type { SecretKey } from "../../nix/index.ts";
 
-/** One `[caches.NAME]` table, with its key. */
+/** One `[caches.NAME]` table, with its keys. */
 export interface CacheSettings {
   readonly name: string;
   readonly url: string;
-  readonly key: Pick<SecretKey, "signPath" | "signRealisation">;
+  readonly keys: readonly SecretKey[];
   readonly tokenFile?: string | undefined;
   readonly compression: "auto" | "zstd" | "gzip" | "none";
   /** How many requests of one kind may be under way. */

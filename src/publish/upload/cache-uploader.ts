@@ -1,29 +1,37 @@
 import { join } from "node:path";
+import { LRUCache } from "lru-cache";
 import type { StorePath } from "../../nix/index.ts";
 import { storeDirFromEnv } from "../../nix/index.ts";
 import type { OutputsHold, SavedOutputs } from "../../scheduler/index.ts";
 import { realisationsOf } from "../../scheduler/index.ts";
 import { type Timer, waitAtMost } from "../../time/index.ts";
+import { cacheParameters } from "../cache/cache-url.ts";
+import { hashPartOf } from "../cache/narinfo.ts";
 import type { CacheSettings } from "./cache-settings.ts";
 import { CacheTarget } from "./cache-target.ts";
 import { CacheWorker } from "./cache-worker.ts";
 import { chooseCodec } from "./choose-codec.ts";
 import type { Codec } from "./codec.ts";
+import { POST_BUILD_HOOK, PostBuildHookTarget } from "./post-build-hook-target.ts";
 import { Spool } from "./spool.ts";
 import type { UploadDeps } from "./upload-deps.ts";
-import { type SourceAddress, sourceAddressOf } from "./upload-job.ts";
+import { type SourceAddress, sourceAddressOf, type UploadJob } from "./upload-job.ts";
 import { uploadsDirectory } from "./upload-queue.ts";
 import { type CacheReport, noTotals } from "./upload-report.ts";
 
 const MAINTAIN_MS = 5000;
 /** A root takes about a millisecond. A store that hangs must not hold a build for longer. */
 const MAX_ROOTING_MS = 2000;
+/** A path that a client is given is not queued again this soon after its build. */
+const JUST_QUEUED_MS = 60_000;
 
 /** Owns the uploads of this process, to all caches. */
 export class CacheUploader {
   /** A scheduler that is stopping leaves the jobs of others to its successor. */
   adopts = true;
   readonly #workers = new Map<string, CacheWorker>();
+  /** When each cache was last queued a path, by the cache's name and the path. */
+  readonly #queuedAt = new LRUCache<string, number>({ max: 10_000 });
   readonly #spool: Spool;
   readonly #timer: Timer;
   #maintaining: Promise<void> | undefined;
@@ -56,47 +64,76 @@ export class CacheUploader {
   prepare(caches: readonly CacheSettings[]): () => void {
     const prepared = caches.map((settings) => ({ settings, codec: this.#codecFor(settings) }));
     return () => {
-      for (const [name, worker] of this.#workers) {
-        if (caches.some((settings) => settings.name === name)) continue;
-        void worker.close();
-        this.#workers.delete(name);
+      for (const name of this.#workers.keys()) {
+        if (name === POST_BUILD_HOOK || caches.some((settings) => settings.name === name)) continue;
+        this.#remove(name);
       }
       for (const { settings, codec } of prepared) this.#configure(settings, codec);
       void this.maintain();
     };
   }
 
+  /** Sets the program that is run for the gateway's builds, or removes it. */
+  setPostBuildHook(program: string | undefined): void {
+    const worker = this.#workers.get(POST_BUILD_HOOK);
+    if (worker?.target.settings.url === program) return;
+    const target = program && new PostBuildHookTarget(program, this.deps);
+    if (!target) this.#remove(POST_BUILD_HOOK);
+    else if (worker) worker.target = target;
+    else this.#workers.set(POST_BUILD_HOOK, new CacheWorker(target, noTotals(), this.deps));
+  }
+
   /** The caches that get this client's builds. */
   cachesOf(client: string): string[] {
-    return [...this.#workers].flatMap(([name, { target }]) =>
-      target.settings.clients?.includes(client) === false ? [] : name,
-    );
+    return this.#caches(client).map(({ settings }) => settings.name);
   }
 
   /** Gives each empty cache its nix-cache-info, without which Nix takes it for broken. */
   async initialiseCaches(): Promise<void> {
-    const clients = [...this.#workers.values()].map(({ target }) => target.client);
-    await Promise.allSettled(clients.map((client) => client.ready(storeDirFromEnv())));
+    await Promise.allSettled(this.#caches().map(({ client }) => client.ready(storeDirFromEnv())));
   }
 
   /** Queues a build's outputs, and has them rooted before its client lets go of them. */
   addBuild(saved: SavedOutputs, hold: OutputsHold): void {
-    const { drvPath, client } = saved.spec;
+    const { drvPath, client, origin, inputs } = saved.spec;
     const paths = importedOutputs(saved);
-    if (paths.length === 0) return;
+    const names = this.cachesOf(client);
+    // Nix has run the post-build hook itself for a build of our hook.
+    if (origin !== "hook" && this.#workers.has(POST_BUILD_HOOK)) names.push(POST_BUILD_HOOK);
+    if (paths.length === 0 || names.length === 0) return;
     const realisations = realisationsOf(saved).filter(({ path }) => paths.includes(path));
-    const store = sourceAddressOf(saved.store);
     const job = {
       paths,
       drvPath,
-      store,
-      ...(realisations.length > 0 && { realisations }),
+      client,
+      realisations,
+      store: sourceAddressOf(saved.store),
       ...this.#stamp(),
     };
-    const adding = this.cachesOf(client).map((name) =>
-      this.#workers.get(name)?.add(job, hold.sessions),
-    );
-    hold.waitFor(waitAtMost(this.deps.clock, MAX_ROOTING_MS, Promise.all(adding)));
+    const logged = hold.storeLog();
+    const queued = this.#queue(job, names, hold.sessions);
+    hold.waitFor(waitAtMost(this.deps.clock, MAX_ROOTING_MS, Promise.all([logged, queued])));
+    for (const { marks } of this.#caches(client)) marks.note(inputs.map(hashPartOf));
+  }
+
+  /**
+   * Queues outputs that a client is given without a build. Their build may have ended just as a
+   * scheduler was killed, or before the cache was configured, or a trim may have deleted them.
+   */
+  async addGiven(
+    given: Pick<UploadJob, "paths" | "realisations" | "store"> & { client: string },
+    sessions: OutputsHold["sessions"],
+  ): Promise<void> {
+    const { clock } = this.deps;
+    const adding = this.cachesOf(given.client).map((name) => {
+      const isNew = (path: StorePath): boolean =>
+        clock.now() - (this.#queuedAt.get(`${name} ${path}`) ?? 0) > JUST_QUEUED_MS;
+      const paths = given.paths.filter(isNew);
+      return (
+        paths.length > 0 && this.#queue({ ...given, paths, ...this.#stamp() }, [name], sessions)
+      );
+    });
+    await waitAtMost(clock, MAX_ROOTING_MS, Promise.all(adding));
   }
 
   /** Queues valid paths for the named caches. Rejects if they are not safely queued. */
@@ -104,6 +141,7 @@ export class CacheUploader {
     paths: readonly StorePath[],
     store: SourceAddress,
     caches: readonly string[],
+    more: Pick<UploadJob, "pin" | "client"> = {},
   ): Promise<void> {
     const source = this.deps.sourceAt(store);
     const unpin = await source.pin(paths);
@@ -111,7 +149,7 @@ export class CacheUploader {
       const infos = await source.infos(paths, new AbortController().signal);
       const absent = paths.find((path, index) => infos[index]?.path !== path);
       if (absent) throw new Error(`${absent} is not a valid path of the store "${store.uri}"`);
-      const job = { paths, store, ...this.#stamp() };
+      const job = { paths, store, ...more, ...this.#stamp() };
       const problems = await Promise.all(caches.map((name) => this.#workers.get(name)?.add(job)));
       const problem = problems.find(Boolean);
       if (problem) throw new Error(problem);
@@ -136,18 +174,47 @@ export class CacheUploader {
     for (const worker of this.#workers.values()) worker.retryNow();
   }
 
-  reports(listed: number): CacheReport[] {
-    return [...this.#workers.values()].map((worker) => worker.report(listed));
+  reports(listed: number, client?: string): CacheReport[] {
+    return [...this.#workers.values()].map((worker) => worker.report(listed, client));
   }
 
   async close(): Promise<void> {
     this.#timer.cancel();
+    const flushed = Promise.all(this.#caches().map(({ marks }) => marks.flush()));
+    await waitAtMost(this.deps.clock, MAX_ROOTING_MS, flushed);
     await Promise.all([...this.#workers.values()].map((worker) => worker.close()));
   }
 
-  #codecFor({ name, compression }: CacheSettings): Codec {
+  #caches(client?: string): CacheTarget[] {
+    const targets = [...this.#workers.values()].flatMap(({ target }) =>
+      target instanceof CacheTarget ? target : [],
+    );
+    return targets.filter(
+      ({ settings }) => !client || settings.clients?.includes(client) !== false,
+    );
+  }
+
+  #remove(name: string): void {
+    void this.#workers.get(name)?.close();
+    this.#workers.delete(name);
+  }
+
+  #queue(
+    job: UploadJob,
+    names: readonly string[],
+    sessions: OutputsHold["sessions"],
+  ): Promise<unknown> {
+    for (const name of names)
+      for (const path of job.paths) this.#queuedAt.set(`${name} ${path}`, job.queuedAt);
+    return Promise.all(names.map((name) => this.#workers.get(name)?.add(job, sessions)));
+  }
+
+  #codecFor({ name, url, compression }: CacheSettings): Codec {
     try {
-      return chooseCodec(compression, this.#spool);
+      return chooseCodec(
+        compression === "auto" ? (cacheParameters(url).compression ?? "auto") : compression,
+        this.#spool,
+      );
     } catch (error) {
       throw new Error(`caches.${name}.compression: ${(error as Error).message}`);
     }

@@ -1,8 +1,8 @@
 import type { OutputsHold } from "../../scheduler/index.ts";
+import { withoutPasswords } from "../../scheduler/index.ts";
 import { isOtherLiveProcess } from "../../state/index.ts";
 import { backoffMs, type Timer } from "../../time/index.ts";
 import { CacheUnavailable } from "./cache-client.ts";
-import type { CacheTarget } from "./cache-target.ts";
 import { QueuedUpload } from "./queued-upload.ts";
 import { unreadableUpload } from "./stored-report.ts";
 import type { UploadDeps } from "./upload-deps.ts";
@@ -14,6 +14,7 @@ import {
   type UploadTotals,
   type WaitingUpload,
 } from "./upload-report.ts";
+import { isLasting, type UploadTarget } from "./upload-target.ts";
 
 const JOBS_AT_ONCE = 128;
 const RETRY = { firstMs: 1000, longestMs: 300_000 };
@@ -29,14 +30,14 @@ export class CacheWorker {
   readonly #unsynced = new Set<QueuedUpload>();
   /** Jobs in the directory that this process has not taken up. */
   #others: WaitingUpload[] = [];
-  #target: CacheTarget;
+  #target: UploadTarget;
   #running = 0;
   #closed = false;
   #resume: Timer | undefined;
   #lastLogged: string | undefined;
 
   constructor(
-    target: CacheTarget,
+    target: UploadTarget,
     readonly totals: UploadTotals,
     readonly deps: UploadDeps,
   ) {
@@ -44,12 +45,12 @@ export class CacheWorker {
     this.#queue = new UploadQueue(deps.stateDir, target.settings.name);
   }
 
-  get target(): CacheTarget {
+  get target(): UploadTarget {
     return this.#target;
   }
 
   /** Jobs under way start again, with the new settings. */
-  set target(target: CacheTarget) {
+  set target(target: UploadTarget) {
     this.#target.close();
     this.#target = target;
     this.retryNow();
@@ -57,7 +58,7 @@ export class CacheWorker {
 
   /** Whether a job is getting on, and has not failed again and again. */
   get busy(): boolean {
-    if (this.#target.client.outage) return false;
+    if (this.#target.outage) return false;
     for (const { failure } of this.#uploads.values()) if ((failure?.count ?? 0) < 2) return true;
     return false;
   }
@@ -87,19 +88,30 @@ export class CacheWorker {
   }
 
   retryNow(): void {
-    this.#target.client.endPause();
+    this.#target.retryNow?.();
     for (const upload of this.#uploads.values()) if (!upload.running) this.#due.add(upload);
     this.#dispatch();
   }
 
-  report(listed: number): CacheReport {
+  /** With `client`, it counts only that client's uploads. */
+  report(listed: number, client?: string): CacheReport {
     const { name, url } = this.#target.settings;
-    const uploads = [...this.#uploads.values()];
-    const outage = uploads.length > 0 ? this.#target.client.outage?.message : undefined;
+    const uploads = [...this.#uploads.values()].filter(
+      ({ job }) => !client || job.client === client,
+    );
+    const others = this.#others.filter((other) => !client || other.client === client);
+    const outage = uploads.length > 0 ? this.#target.outage?.message : undefined;
     const insecure = uploads.find((upload) => upload.insecure)?.insecure;
     const problem = [outage, insecure].filter(Boolean).join("; ") || undefined;
-    const waiting = [...uploads.map((upload) => this.#describe(upload)), ...this.#others];
-    const cache = { name, url, problem, totals: { ...this.totals } };
+    const waiting = [...uploads.map((upload) => this.#describe(upload)), ...others];
+    const { warnings } = this.#target;
+    const cache = {
+      name,
+      url: withoutPasswords(url),
+      problem,
+      warnings,
+      totals: { ...this.totals },
+    };
     return cacheReport(cache, waiting, this.deps.clock.now(), listed);
   }
 
@@ -156,7 +168,7 @@ export class CacheWorker {
     this.#resume?.cancel();
     if (this.#closed) return;
     const { clock } = this.deps;
-    const pauseMs = (this.#target.client.outage?.retryAt ?? 0) - clock.now();
+    const pauseMs = (this.#target.outage?.retryAt ?? 0) - clock.now();
     if (pauseMs > 0) {
       this.#resume = clock.after(pauseMs, () => this.#dispatch());
       return;
@@ -179,7 +191,7 @@ export class CacheWorker {
       this.#forget(upload);
       this.#lastLogged = undefined;
     } catch (error) {
-      if (target.client.signal.aborted) this.#due.add(upload);
+      if (target.signal.aborted) this.#due.add(upload);
       else this.#fail(upload, error as Error);
     }
     upload.running = false;
@@ -208,7 +220,7 @@ export class CacheWorker {
     }
     const count = (upload.failure?.count ?? 0) + 1;
     const delayMs = backoffMs(RETRY, count, Math.random);
-    const failure = { count, reason, retryAt: clock.now() + delayMs };
+    const failure = { count, reason, lasts: isLasting(error), retryAt: clock.now() + delayMs };
     upload.failure = failure;
     clock.after(delayMs, () => {
       if (upload.failure !== failure || upload.running || !this.#uploads.has(upload.id)) return;
@@ -217,13 +229,15 @@ export class CacheWorker {
     });
   }
 
-  #describe({ job, running, failure }: QueuedUpload): WaitingUpload {
-    const { outage } = this.#target.client;
+  #describe(upload: QueuedUpload): WaitingUpload {
+    const { job, running, failure } = upload;
+    const { outage } = this.#target;
     const setback = outage ? { reason: outage.message, retryAt: outage.retryAt } : failure;
     const summary = summaryOf(job);
     if (setback) {
       const retryAt = running ? undefined : setback.retryAt;
-      return { ...summary, state: "retrying", reason: setback.reason, retryAt };
+      const isStuck = !outage && failure?.lasts && !running && !this.#due.has(upload);
+      return { ...summary, state: isStuck ? "stuck" : "retrying", reason: setback.reason, retryAt };
     }
     return running
       ? { ...summary, state: "uploading", reason: "it is being sent" }
@@ -235,6 +249,8 @@ export class CacheWorker {
   }
 }
 
-function summaryOf(job: UploadJob): Pick<WaitingUpload, "paths" | "drvPath" | "queuedAt"> {
-  return { paths: job.paths, drvPath: job.drvPath, queuedAt: job.queuedAt };
+function summaryOf(
+  job: UploadJob,
+): Pick<WaitingUpload, "paths" | "drvPath" | "queuedAt" | "client"> {
+  return { paths: job.paths, drvPath: job.drvPath, queuedAt: job.queuedAt, client: job.client };
 }

@@ -4,17 +4,21 @@ import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import pLimit, { type LimitFunction } from "p-limit";
 import { baseNameOf, nix32, type PathInfo, type StorePath } from "../../nix/index.ts";
+import { type NarFile, narHashDigits } from "../cache/narinfo.ts";
+import type { ObjectBody } from "../cache/object-store.ts";
 import type { CacheClient } from "./cache-client.ts";
 import type { Codec } from "./codec.ts";
-import { type NarFile, narHashDigits } from "./narinfo.ts";
 import type { Spool } from "./spool.ts";
 import type { UploadSource } from "./store-reader.ts";
+import { UploadFailure } from "./upload-target.ts";
 
 /** Up to this size an object is held in memory. Larger ones go through a file, a few at a time. */
 const SMALL_BYTES = 512 * 1024;
 const LARGE_AT_ONCE = 4;
 const NAR_TYPE = "application/x-nix-nar";
 const LOG_TYPE = "text/plain; charset=utf-8";
+
+type StoredNar = NarFile & { readonly existed: boolean };
 
 export type LogReader = (drvPath: StorePath) => Promise<AsyncIterable<Buffer> | undefined>;
 
@@ -34,10 +38,19 @@ export class ObjectSender {
   }
 
   /** Sends nothing unless the NAR has the hash and the size that the store has recorded. */
-  sendNar(source: UploadSource, info: PathInfo): Promise<NarFile> {
+  sendNar(source: UploadSource, info: PathInfo): Promise<StoredNar> {
     return info.narSize <= SMALL_BYTES
       ? this.#small(() => this.#sendSmallNar(source, info))
       : this.#large(() => this.#sendLargeNar(source, info));
+  }
+
+  /** Not every server honours `If-None-Match`. */
+  async sendUnlessPresent(
+    key: string,
+    body: ObjectBody,
+    type: string,
+  ): Promise<"created" | "exists"> {
+    return (await this.cache.has(key)) ? "exists" : this.cache.put(key, body, type);
   }
 
   /** Logs are plain text, since a file:// cache has no header that could name a compression. */
@@ -52,17 +65,19 @@ export class ObjectSender {
     if (needsFile) await this.#large(() => this.#sendLargeLog(key, drvPath, read));
   }
 
-  async #sendSmallNar(source: UploadSource, info: PathInfo): Promise<NarFile> {
+  async #sendSmallNar(source: UploadSource, info: PathInfo): Promise<StoredNar> {
     this.cache.throwIfPaused();
     const nar = await source.readNar(info, this.cache.signal);
     checkNar(info, new Digest().add(nar));
     const compressed = await this.codec.compress(nar);
     const file = this.#narFile(new Digest().add(compressed));
-    await this.cache.put(file.key, compressed, NAR_TYPE);
-    return file;
+    return {
+      ...file,
+      existed: (await this.cache.put(file.key, compressed, NAR_TYPE)) === "exists",
+    };
   }
 
-  #sendLargeNar(source: UploadSource, info: PathInfo): Promise<NarFile> {
+  #sendLargeNar(source: UploadSource, info: PathInfo): Promise<StoredNar> {
     this.cache.throwIfPaused();
     return this.spool.use(info.narSize, async (directory) => {
       const spooled = join(directory, "nar");
@@ -75,9 +90,11 @@ export class ObjectSender {
       await source.streamNar(info, compress, this.cache.signal);
       checkNar(info, plain);
       const file = this.#narFile(compressed);
-      if (await this.cache.has(file.key)) return file;
-      await this.cache.put(file.key, { file: spooled, size: file.size }, NAR_TYPE);
-      return file;
+      const body = { file: spooled, size: file.size };
+      return {
+        ...file,
+        existed: (await this.sendUnlessPresent(file.key, body, NAR_TYPE)) === "exists",
+      };
     });
   }
 
@@ -124,9 +141,10 @@ class Digest {
 
 function checkNar(info: PathInfo, digest: Digest): void {
   if (digest.size === info.narSize && digest.finish() === narHashDigits(info)) return;
-  throw new Error(
+  throw new UploadFailure(
     "its contents do not match the hash that the store has recorded, so it is not signed. " +
       "Run nix-store --repair-path on it",
+    true,
   );
 }
 

@@ -6,7 +6,9 @@ import type { UploadQueue } from "./upload-queue.ts";
 /** One job in this process. It owns what keeps the job's paths from the collector. */
 export class QueuedUpload {
   running = false;
-  failure: { readonly count: number; readonly reason: string; retryAt: number } | undefined;
+  failure:
+    | { readonly count: number; readonly reason: string; readonly lasts: boolean; retryAt: number }
+    | undefined;
   /** Why it is not on disk, or has no roots, if so. */
   insecure: string | undefined;
   #rooted = false;

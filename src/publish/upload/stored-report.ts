@@ -1,3 +1,4 @@
+import { POST_BUILD_HOOK } from "./post-build-hook-target.ts";
 import { queuedCaches, queueTimeOf, UploadQueue } from "./upload-queue.ts";
 import { type CacheReport, cacheReport, noTotals, type WaitingUpload } from "./upload-report.ts";
 
@@ -15,9 +16,13 @@ export async function storedReport(
 ): Promise<CacheReport> {
   const queue = new UploadQueue(stateDir, name);
   const state = url ? "queued" : "stuck";
+  const gone =
+    name === POST_BUILD_HOOK
+      ? "no running scheduler has a post-build-hook"
+      : `there is no [caches.${name}] any more`;
   const reason = url
     ? "no scheduler is running. `drover uploads --wait` sends it"
-    : `there is no [caches.${name}] any more. Put it back, or remove ${queue.directory}`;
+    : `${gone}. Put it back, or remove ${queue.directory}`;
   const waiting: WaitingUpload[] = [];
   for (const id of await queue.ids()) {
     const job = await queue.read(id);

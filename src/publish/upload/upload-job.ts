@@ -9,7 +9,9 @@ const KEPT_VARIABLES =
 const storePath = z.string().transform(parseStorePath);
 const jobSchema = z.object({
   version: z.literal(1),
-  paths: z.array(storePath).min(1),
+  paths: z.array(storePath),
+  pin: z.string().optional(),
+  client: z.string().optional(),
   drvPath: storePath.optional(),
   realisations: z.array(z.object({ id: z.string(), path: storePath })).optional(),
   queuedAt: z.number(),
@@ -31,6 +33,10 @@ export interface UploadJob {
   readonly drvPath?: StorePath | undefined;
   /** Absent in jobs of earlier releases, and for outputs whose paths Nix can compute. */
   readonly realisations?: readonly { readonly id: string; readonly path: StorePath }[] | undefined;
+  /** The name of the pin that now stands for these paths. Without paths, it has been dropped. */
+  readonly pin?: string | undefined;
+  /** Whose build or command it is. */
+  readonly client?: string | undefined;
   readonly queuedAt: number;
   /** The process that queued it. */
   readonly pid: number;

@@ -18,6 +18,7 @@ export interface WaitingUpload {
   readonly paths: readonly string[];
   readonly drvPath?: string | undefined;
   readonly queuedAt: number;
+  readonly client?: string | undefined;
   readonly state: "queued" | "uploading" | "retrying" | "stuck";
   readonly reason: string;
   readonly retryAt?: number | undefined;
@@ -34,6 +35,8 @@ export interface CacheReport {
   readonly oldestSeconds: number;
   /** Why uploads fail, if they do. */
   readonly problem: string | undefined;
+  /** What is left out, without holding an upload up. */
+  readonly warnings?: readonly string[] | undefined;
   readonly totals: UploadTotals;
   /** The oldest of those that wait. */
   readonly uploads: readonly WaitingUpload[];
@@ -45,7 +48,7 @@ export function noTotals(): UploadTotals {
 
 /** `listed` bounds how many uploads the report names. */
 export function cacheReport(
-  cache: Pick<CacheReport, "name" | "url" | "problem" | "totals">,
+  cache: Pick<CacheReport, "name" | "url" | "problem" | "warnings" | "totals">,
   waiting: readonly WaitingUpload[],
   now: number,
   listed: number,

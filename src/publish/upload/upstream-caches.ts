@@ -1,4 +1,6 @@
+import type { StorePath } from "../../nix/index.ts";
 import type { Clock } from "../../time/index.ts";
+import { hashPartOf, readNarinfo } from "../cache/narinfo.ts";
 import type { ObjectStore } from "../cache/object-store.ts";
 
 const PAUSE_MS = 60_000;
@@ -19,14 +21,14 @@ export class UpstreamCaches {
     readonly deps: UpstreamDeps,
   ) {}
 
-  /** A cache that fails counts as lacking the object, since one upload too many does no harm. */
-  async has(key: string, signal: AbortSignal): Promise<boolean> {
+  /** A cache that fails counts as lacking the path, since one upload too many does no harm. */
+  async has(path: StorePath, signal: AbortSignal): Promise<boolean> {
     for (const url of this.urls) {
       if (this.#isPaused(url)) continue;
       const store = this.#stores.get(url) ?? this.deps.open(url);
       this.#stores.set(url, store);
       try {
-        if (await (await store).has(key, signal)) return true;
+        if (await readNarinfo(await store, hashPartOf(path), signal)) return true;
       } catch (error) {
         signal.throwIfAborted();
         if (!this.#isPaused(url)) this.deps.onFailure(url, error as Error);

@@ -78,6 +78,9 @@ function checkInfos(infos: readonly PathInfo[], outputs: readonly Output[]): Pat
     if (!declared.path && !matchesContentAddress(info)) {
       throw corrupt(`${path} does not match its content address`);
     }
+    // The hash does not cover references, so a builder could add any to a fixed output.
+    if (fixedContentAddress(declared) && info.references.length > 0)
+      throw corrupt(`the fixed output ${path} has references`);
     // With the derivation's own hash as `ca`, the import checks a fixed output by itself.
     return { ...info, ca: fixedContentAddress(declared) ?? info.ca };
   });

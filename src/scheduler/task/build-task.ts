@@ -188,10 +188,15 @@ export class BuildTask {
     this.#state = state;
   }
 
+  /** Further calls return the same promise. */
+  async endLog(outcome: Pick<Outcome, "status" | "result">): Promise<void> {
+    await this.#log?.end(outcome);
+  }
+
   finish(outcome: Outcome): BuildRecord {
     this.#endSpan();
     this.#state = { phase: "finished", outcome };
-    this.#log?.end(outcome);
+    void this.endLog(outcome);
     this.#resolve(outcome);
     const { drvPath, needs, client } = this.spec;
     const { machine, attempts, attemptRecords, spans } = this;

@@ -20,6 +20,8 @@ export interface SavedOutputs extends Omit<HeldOutputs, "export"> {
 export interface OutputsHold {
   /** The client's own sessions with the store. */
   readonly sessions: Pick<SessionPool<WorkerStore>, "use">;
+  /** Ends the build's log now, and resolves once that would survive a kill. */
+  storeLog(): Promise<void>;
   /** The client is told once `work` has settled, so it must be brief. Its failure is ignored. */
   waitFor(work: Promise<unknown>): void;
 }

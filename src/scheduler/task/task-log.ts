@@ -17,6 +17,7 @@ export interface StoredLog {
 /** Owns the stored log of one task, which has the output of all its attempts. */
 export class TaskLog {
   #lastByte: number | undefined;
+  #ended: Promise<void> | undefined;
 
   constructor(readonly stored: StoredLog) {}
 
@@ -34,9 +35,9 @@ export class TaskLog {
   }
 
   /** A build that never ran, or whose outputs the builder had, leaves the older log in place. */
-  end({ status, result }: Outcome): void {
+  end({ status, result }: Pick<Outcome, "status" | "result">): Promise<void> {
     const ran = this.#lastByte !== undefined || status === "Built" || result === "failed";
-    if (ran) void this.stored.end();
-    else this.stored.discard();
+    this.#ended ??= ran ? this.stored.end() : Promise.resolve(this.stored.discard());
+    return this.#ended;
   }
 }
