@@ -1,3 +1,4 @@
+import { LRUCache } from "lru-cache";
 import { queryReferrers, type StorePath, totalNarSize } from "../nix/index.ts";
 import type { LocalStore } from "../stores/index.ts";
 import { BackgroundWriter, backoffMs, type Clock, type Timer, withRetries } from "../time/index.ts";
@@ -39,6 +40,8 @@ export class StoreCollector {
   #pauseMs = PAUSE.firstMs;
   #remeasuring: Timer | undefined;
   readonly #used = new Set<StorePath>();
+  /** The times on disk are up to a few seconds later than these, and so in another order. */
+  readonly #usedAt = new LRUCache<StorePath, number>({ maxSize: 20_000, sizeCalculation: () => 1 });
   readonly #useWriter: BackgroundWriter;
 
   constructor(
@@ -56,7 +59,10 @@ export class StoreCollector {
 
   /** What was used least recently goes first. */
   used(paths: Iterable<StorePath>): void {
-    for (const path of paths) this.#used.add(path);
+    for (const path of paths) {
+      this.#used.add(path);
+      this.#usedAt.set(path, this.options.clock.now());
+    }
     this.#useWriter.schedule(PAUSE.firstMs);
   }
 
@@ -179,7 +185,7 @@ export class StoreCollector {
       const infos = await this.store.use(FOREVER, (store) => store.pathInfos(paths));
       size += totalNarSize(infos);
       for (const { path, narSize } of infos)
-        sized.push({ path, narSize, usedAt: this.files.usedAt(path) });
+        sized.push({ path, narSize, usedAt: this.#usedAt.peek(path) ?? this.files.usedAt(path) });
       const valid = new Set(infos.map(({ path }) => path));
       // Nix refuses to delete a path that is still being written.
       for (const path of paths.filter((each) => !valid.has(each) && !this.store.holds.has(each)))

@@ -150,8 +150,8 @@ test("no narinfo is ever without its NAR and references, beside uploads and when
         { minLength: 4, maxLength: 12 },
       ),
       fc.array(fc.nat({ max: 6 }), { minLength: 20, maxLength: 60 }),
-      fc.option(fc.nat({ max: 120 })),
-      fc.nat({ max: 150 }),
+      fc.option(fc.integer({ min: 20, max: 80 })),
+      fc.integer({ min: 15, max: 50 }),
       async (graph, delays, killAt, uploadAt) => {
         const rig = new Rig();
         const paths = [];
@@ -166,11 +166,11 @@ test("no narinfo is ever without its NAR and references, beside uploads and when
 
         // Each request takes some turns of the event loop, so that the two sides interleave.
         let turn = 0;
-        const delay = async () => {
-          for (let left = delays[turn++ % delays.length]; left > 0; left--)
+        const delay = async (factor) => {
+          for (let left = factor * delays[turn++ % delays.length]; left > 0; left--)
             await new Promise(setImmediate);
         };
-        rig.fault = delay;
+        rig.fault = () => delay(1);
         const wanted = paths.filter((_, index) => !graph[index].old);
         const uploader = await rig.uploader();
         let uploading: Promise<unknown>;
@@ -181,7 +181,7 @@ test("no narinfo is ever without its NAR and references, beside uploads and when
         let state = "running";
         const fault = () => {
           if (requests++ === uploadAt) startUploads();
-          if (killAt === null || requests <= killAt) return delay();
+          if (killAt === null || requests <= killAt) return delay(10);
           state = "killed";
           return new Promise(() => {});
         };

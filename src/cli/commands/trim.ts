@@ -1,3 +1,4 @@
+import { setFlagsFromString } from "node:v8";
 import { loadConfig } from "../../config/index.ts";
 import { nixSettings, trim as trimNamedCache } from "../../daemon/index.ts";
 import { MIN_AGE_MS, type TrimOptions } from "../../publish/index.ts";
@@ -12,6 +13,8 @@ type Options = CommonOptions & Pick<TrimOptions, "olderThan" | "narGrace" | "dry
 export async function trim(cache: string, { config, json, ...rule }: Options): Promise<void> {
   if (rule.olderThan < MIN_AGE_MS)
     console.error(`drover: what is under ${MIN_AGE_MS / 60_000} minutes old stays`);
+  // V8 would let the heap grow to four times what is in use.
+  setFlagsFromString("--heap-growing-percent=25");
   const cancelled = new AbortController();
   // The trim then releases its lock. A second signal ends the process.
   for (const name of ["SIGINT", "SIGTERM"])
@@ -30,12 +33,9 @@ export async function trim(cache: string, { config, json, ...rule }: Options): P
   if (json) return printJson({ cache, ...report });
   const { deletedPaths, keptPaths, freedBytes, retiredBytes } = report;
   const [deleted, freed] = report.dryRun ? ["Would delete", "free"] : ["Deleted", "freed"];
-  console.log(
-    `${deleted} ${deletedPaths} path(s) and ${freed} ` +
-      `${formatBytes(freedBytes)}. ${keptPaths} path(s) stay.`,
-  );
-  if (retiredBytes > 0)
-    console.log(
-      `${formatBytes(retiredBytes)} of NARs stay for readers that remember them. A trim after --nar-grace frees those.`,
-    );
+  const done = `${deleted} ${deletedPaths} path(s) and ${freed} ${formatBytes(freedBytes)}.`;
+  console.log(`${done} ${keptPaths} path(s) stay.`);
+  if (retiredBytes === 0) return;
+  console.log(`${formatBytes(retiredBytes)} of NARs stay for readers that remember them.`);
+  console.log("A trim after --nar-grace frees those.");
 }

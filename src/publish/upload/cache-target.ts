@@ -21,9 +21,11 @@ import type { UploadDeps } from "./upload-deps.ts";
 import type { UploadJob } from "./upload-job.ts";
 import type { UploadTotals } from "./upload-report.ts";
 import type { UploadTarget } from "./upload-target.ts";
+import { UploadFailure } from "./upload-target.ts";
 import { UpstreamCaches } from "./upstream-caches.ts";
 
 const UPSTREAM_STALL_MS = 10_000;
+const MAX_DENIALS = 4;
 
 /** Does jobs for one cache under one version of its settings. A reload may replace it. */
 export class CacheTarget implements UploadTarget {
@@ -34,6 +36,7 @@ export class CacheTarget implements UploadTarget {
   readonly #closures: ClosureUploader;
   readonly #controller = new AbortController();
   readonly signal = this.#controller.signal;
+  readonly #denials = new Map<string, number>();
   /** By topic. */
   readonly #warnings = new Map<string, string>();
 
@@ -48,8 +51,8 @@ export class CacheTarget implements UploadTarget {
     for (const warning of cacheParameters(url).warnings) this.#warn(warning, warning);
     const open = (): Promise<ObjectStore> => deps.openCache(url, { tokenFile });
     this.client = new CacheClient(open, { url, stateDir }, clock, this.signal);
-    this.marks = new NeededMarks(this.client, clock, (error) =>
-      this.#warnOfRefusal("marks for trimming", error),
+    this.marks = new NeededMarks(this.client, clock, (send) =>
+      this.#optionally("marks for trimming", send),
     );
     this.#sender = new ObjectSender(this.client, codec, spool, settings.parallel);
     this.#upstream = new UpstreamCaches(settings.upstream, {
@@ -128,16 +131,21 @@ export class CacheTarget implements UploadTarget {
     return this.#sender.sendUnlessPresent(realisationKey(id), json, "application/json");
   }
 
-  /** Some servers, such as ncps, take nothing but NARs and narinfos. */
+  /**
+   * Some servers, such as ncps, take nothing but NARs and narinfos. A 401 or 403 may also be due to
+   * a token that is being changed, so that must happen again and again, to a kind never accepted.
+   */
   async #optionally(what: string, send: () => Promise<unknown>): Promise<void> {
-    await send().catch((error: Error) => {
+    try {
+      if ((await send()) === "created") this.#denials.set(what, Number.NEGATIVE_INFINITY);
+    } catch (error) {
       if (!(error instanceof CacheRefusal && error.lasts)) throw error;
-      this.#warnOfRefusal(what, error);
-    });
-  }
-
-  #warnOfRefusal(what: string, { message }: CacheRefusal): void {
-    this.#warn(what, `the cache has refused ${what}, which are left out: ${message}`);
+      const denials = (this.#denials.get(what) ?? 0) + 1;
+      this.#denials.set(what, denials);
+      const isDenial = error.status === 401 || error.status === 403;
+      if (isDenial && denials < MAX_DENIALS) throw new UploadFailure(error.message, denials < 0);
+      this.#warn(what, `the cache has refused ${what}, which are left out: ${error.message}`);
+    }
   }
 
   #warn(topic: string, text: string): void {

@@ -17,6 +17,8 @@ import {
 import { isLasting, type UploadTarget } from "./upload-target.ts";
 
 const JOBS_AT_ONCE = 128;
+const BUILD_PAUSE_MS = 250;
+const MAX_HOLD_MS = 5000;
 const RETRY = { firstMs: 1000, longestMs: 300_000 };
 /** A live process gets this long to store the log and the provenance of a job that it queued. */
 const OWNERS_TURN_MS = 10_000;
@@ -34,6 +36,7 @@ export class CacheWorker {
   #running = 0;
   #closed = false;
   #resume: Timer | undefined;
+  #heldSince: number | undefined;
   #lastLogged: string | undefined;
 
   constructor(
@@ -72,7 +75,8 @@ export class CacheWorker {
     const upload = this.#take(newJobId(job), job, false);
     this.#unsynced.add(upload);
     await upload.secure(through);
-    this.#dispatch();
+    if (job.drvPath) this.#dispatchAfterBuilds();
+    else this.#dispatch();
     return upload.insecure;
   }
 
@@ -164,8 +168,18 @@ export class CacheWorker {
     return Math.abs(this.deps.clock.now() - queuedAt) < OWNERS_TURN_MS && isOtherLiveProcess(pid);
   }
 
+  /** An upload takes the processor from the next build of a chain, so it waits for a pause. */
+  #dispatchAfterBuilds(): void {
+    const { clock } = this.deps;
+    this.#heldSince ??= clock.now();
+    this.#resume?.cancel();
+    const leftMs = this.#heldSince + MAX_HOLD_MS - clock.now();
+    this.#resume = clock.after(Math.min(BUILD_PAUSE_MS, leftMs), () => this.#dispatch());
+  }
+
   #dispatch(): void {
     this.#resume?.cancel();
+    this.#heldSince = undefined;
     if (this.#closed) return;
     const { clock } = this.deps;
     const pauseMs = (this.#target.outage?.retryAt ?? 0) - clock.now();

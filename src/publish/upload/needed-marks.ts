@@ -1,7 +1,6 @@
 import { LRUCache } from "lru-cache";
 import pLimit from "p-limit";
 import { BackgroundWriter, type Clock } from "../../time/index.ts";
-import { CacheRefusal } from "../cache/object-store.ts";
 import {
   formatRecord,
   LOCKS,
@@ -27,11 +26,13 @@ export class NeededMarks {
   readonly #inTurn = pLimit(1);
   readonly #writer: BackgroundWriter;
 
-  /** A server that takes no such records cannot be trimmed either, so `onRefusal` only warns. */
+  /**
+   * A server that takes no such records cannot be trimmed either, so they are sent `optionally`.
+   */
   constructor(
     readonly cache: CacheClient,
     readonly clock: Clock,
-    readonly onRefusal: (error: CacheRefusal) => void,
+    readonly optionally: (send: () => Promise<unknown>) => Promise<void>,
   ) {
     const write = (): Promise<void> =>
       cache.signal.aborted ? Promise.resolve() : this.#inTurn(() => this.#write());
@@ -71,15 +72,17 @@ export class NeededMarks {
     const names = [...this.#pending];
     if (names.length === 0) return;
     const now = this.clock.now();
-    try {
+    await this.optionally(async () => {
       // The first look spares a mark for each try during a long trim.
       await this.#throwIfTrimming();
-      await this.cache.put(newRecordKey(MARKS, now), formatRecord(names), RECORD_TYPE);
+      const outcome = await this.cache.put(
+        newRecordKey(MARKS, now),
+        formatRecord(names),
+        RECORD_TYPE,
+      );
       await this.#throwIfTrimming();
-    } catch (error) {
-      if (!(error instanceof CacheRefusal && error.lasts)) throw error;
-      this.onRefusal(error);
-    }
+      return outcome;
+    });
     for (const name of names) {
       this.#pending.delete(name);
       this.#markedAt.set(name, now);
