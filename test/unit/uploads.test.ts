@@ -104,7 +104,7 @@ test.each([100, 600_000])(
     rig.paths.get(bad).nar[7] = 1;
     const [referrer, other] = [rig.path("referrer", [bad]), rig.path("other")];
     for (const path of [referrer, other]) await rig.built(uploader, path);
-    await rig.until(() => rig.has(other) && uploader.reports(0)[0].problem, 0);
+    await rig.until(() => rig.has(other) && uploader.reports(0)[0].problem, 100);
     expect(uploader.reports(0)[0].problem).toContain(`${bad}: its contents do not match`);
     expect([rig.has(bad), rig.has(referrer)]).toEqual([false, false]);
     rig.paths.get(bad).nar[7] = 0;
