@@ -4,6 +4,7 @@ import {
   type Availability,
   type BuilderEntry,
   type BuilderSet,
+  type BuildSpec,
   type Outcome,
   outcomeOfError,
   type Scheduler,
@@ -114,7 +115,7 @@ export class HookServer {
 
   /** Nix has had its `accept` from an earlier scheduler. */
   #resume(offer: HookOffer): Promise<Outcome> {
-    const text = `the scheduler went away. Another one is starting '${offer.drvPath}' again`;
+    const text = `the scheduler went away. Another one has taken '${offer.drvPath}' over`;
     offer.writer.message(Verbosity.Warn, text);
     return this.#build(offer);
   }
@@ -170,6 +171,11 @@ export class HookServer {
     this.#accepted++;
     try {
       const spec = await readSpec(reader, nix, offer, relay.gone);
+      // The earlier scheduler may have gone between the import of the outputs and its answer.
+      if (!announced && !scheduler.hasAdopted(spec) && (await hasOutputs(nix, spec, relay.gone))) {
+        reservation.cancel();
+        return { result: "built", status: "AlreadyValid", message: "", outputs: new Map() };
+      }
       const task = scheduler.submit(spec, context, { reservation, announced });
       const outcome = task.follow(relay.gone, writer);
       if (this.publishing?.coversHooks && !nix.toldOfUploads)
@@ -184,6 +190,15 @@ export class HookServer {
       this.#accepted--;
     }
   }
+}
+
+async function hasOutputs(
+  { store }: NixProcess,
+  { derivation }: BuildSpec,
+  signal: AbortSignal,
+): Promise<boolean> {
+  const paths = derivation.outputs.flatMap(({ path }) => path ?? []);
+  return (await store.validPaths(paths, signal)).size === derivation.outputs.length;
 }
 
 /** Tells the user of mistakes in the machines list, once for each reading of it. */

@@ -1,6 +1,11 @@
 import { type LogEvent, LogGuard, Verbosity } from "../nix/index.ts";
-import type { RelayConnection } from "../relay/index.ts";
-import { type BuildSubscriber, printable } from "../scheduler/index.ts";
+import type { Checkpoint, Notes, RelayConnection } from "../relay/index.ts";
+import {
+  type BuildSubscriber,
+  knownBytes,
+  type LogPosition,
+  printable,
+} from "../scheduler/index.ts";
 import type { OfferReply } from "./protocol.ts";
 
 const [REPLIES, BUILD_LOG] = [2, 4] as const;
@@ -14,8 +19,12 @@ export class HookWriter implements BuildSubscriber {
   readonly #guard = new LogGuard();
   #unflushedBytes = 0;
   #toldOfGap = false;
+  /** How much of which build's log Nix has had from earlier schedulers. */
+  readonly #had: Notes;
 
-  constructor(readonly relay: RelayConnection) {}
+  constructor(readonly relay: RelayConnection) {
+    this.#had = relay.notes?.request ?? {};
+  }
 
   reply(reply: Exclude<OfferReply, "accept">): void {
     this.#say(`# ${reply}`);
@@ -34,8 +43,11 @@ export class HookWriter implements BuildSubscriber {
     this.report({ action: "msg", level, msg: `drover: ${printable(text)}` });
   }
 
-  log(bytes: Buffer): void {
-    this.#writeLog(this.#guard.pass(bytes));
+  log(bytes: Buffer, position: LogPosition): void {
+    const { build, end } = position;
+    const known = knownBytes(bytes, position, Number(this.#had[build] ?? 0));
+    this.#guard.pass(bytes.subarray(0, known));
+    this.#writeLog(this.#guard.pass(bytes.subarray(known)), { request: { [build]: end } });
   }
 
   /** Nix stops reading the log as soon as the reply pipe ends. */
@@ -57,9 +69,9 @@ export class HookWriter implements BuildSubscriber {
     this.#unflushedBytes = 0;
   }
 
-  #writeLog(bytes: Buffer): void {
+  #writeLog(bytes: Buffer, checkpoint?: Checkpoint): void {
     this.#unflushedBytes += bytes.length;
-    if (this.relay.writeLog(BUILD_LOG, bytes) || this.#toldOfGap) return;
+    if (this.relay.writeLog(BUILD_LOG, bytes, checkpoint) || this.#toldOfGap) return;
     this.#toldOfGap = true;
     this.message(
       Verbosity.Warn,

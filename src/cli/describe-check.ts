@@ -32,10 +32,10 @@ export function describeCheck(report: CheckReport, isHookNeeded: boolean): strin
   ];
   const sections = [
     table(
-      ["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED", "VIA"],
-      machines.map(({ uri, ok, reachable, hostKey, nixVersion, trusted, via }) => [
+      ["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED", "BUILDS SURVIVE", "VIA"],
+      machines.map(({ uri, ok, reachable, hostKey, nixVersion, trusted, survives, via }) => [
         ...[uri, result(ok), yesNo(reachable)],
-        ...[hostKey, nixVersion, yesNo(trusted), via],
+        ...[hostKey, nixVersion, yesNo(trusted), survives, via],
       ]),
     ),
     table(

@@ -72,6 +72,10 @@ export class SharedSlots implements Leases {
     };
   }
 
+  occupy({ machine }: BuilderEntry): () => void {
+    return this.leases.occupy({ machine: sharedName(machine), maxJobs: machine.maxJobs });
+  }
+
   noteLoad(peer: string, serial: number, machine: string, load: number): void {
     this.peers.noteLoad(peer, serial, machine, load);
     const slots = this.#slots.get(machine);

@@ -80,14 +80,20 @@ export class SlotLeases {
 
   /** Resolves to a function that releases the slot, or to nothing if no slot is free. */
   acquire(claim: SlotClaim): Promise<(() => void) | undefined> {
-    const record = this.#byMachine.get(claim.machine) ?? {
-      held: new Set(),
-      requests: [],
-      freed: [],
-    };
-    this.#byMachine.set(claim.machine, record);
-    this.#markChanged(claim.machine);
+    const record = this.#changing(claim.machine);
     return new Promise((answer) => record.requests.push({ ...claim, answer }));
+  }
+
+  /** Counts a build that is running already. It gets the next slot that is free. */
+  occupy(claim: SlotClaim): () => void {
+    return this.#hold(this.#changing(claim.machine), { ...claim });
+  }
+
+  #changing(machine: string): MachineLeases {
+    const record = this.#byMachine.get(machine) ?? { held: new Set(), requests: [], freed: [] };
+    this.#byMachine.set(machine, record);
+    this.#markChanged(machine);
+    return record;
   }
 
   #markChanged(machine: string): void {
@@ -165,12 +171,17 @@ export class SlotLeases {
       request.answer(undefined);
       return;
     }
-    const lease: Lease = { machine: request.machine, maxJobs: request.maxJobs, slot };
+    request.answer(
+      this.#hold(record, { machine: request.machine, maxJobs: request.maxJobs, slot }),
+    );
+  }
+
+  #hold(record: MachineLeases, lease: Lease): () => void {
     record.held.add(lease);
-    request.answer(() => {
+    return () => {
       record.held.delete(lease);
       this.#free(lease.machine, record, lease.slot);
-    });
+    };
   }
 
   #free(machine: string, record: MachineLeases, slot: number | undefined): void {

@@ -92,6 +92,7 @@ export const configSchema = z
     keepAliveTimeout: timeout.prefault("30s"),
     stallTimeout: timeout.prefault("60s"),
     reconnectGrace: duration.prefault("60s"),
+    detachBuilds: z.boolean().default(true),
     idleTimeout: timeout.prefault("30s"),
     historyLimit: z.int().min(0).default(100_000),
     fleet: z.string().min(1).max(200).optional(),
@@ -129,6 +130,7 @@ export function schedulerSettings(config: Config, clock: Clock = systemClock): S
     deadAfterMs: config.keepAliveTimeout,
     stallMs: config.stallTimeout,
     reconnectGraceMs: config.reconnectGrace,
+    detach: config.detachBuilds,
     load: {
       intervalMs: config.load.interval,
       maxPerCpu: config.load.maxPerCpu,

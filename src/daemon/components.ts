@@ -23,6 +23,7 @@ import {
   HistoryRecorder,
   LogStore,
   PostgresBackend,
+  RunningBuildFiles,
 } from "../state/index.ts";
 import { Quarantine } from "../stores/index.ts";
 import type { Clock } from "../time/index.ts";
@@ -120,6 +121,11 @@ export class Components {
       quarantine: this.quarantine,
       leases: slots,
       logs: this.logs,
+      runningBuildFiles: new RunningBuildFiles(
+        stateDir(),
+        clock,
+        reporter("running builds", "record running builds, so a restart waits for them"),
+      ),
       readDurations: () => storedDurations(this.backend),
       futureBuilds: (limit) => this.gateway.futureBuilds(limit),
     });
@@ -236,9 +242,10 @@ export class Components {
   }
 
   async #close(): Promise<void> {
-    this.scheduler.close();
+    const closed = this.scheduler.close();
     this.cluster.close();
     await this.recorder.flush();
     await this.logs.flush();
+    await closed;
   }
 }

@@ -11,10 +11,11 @@ import {
   VERSION,
 } from "../relay/index.ts";
 import type { Clock } from "../time/index.ts";
+import { waitAtMost } from "../time/index.ts";
 import { Components } from "./components.ts";
 import { answerRequest } from "./control.ts";
 import { logProvisioner, logScheduler } from "./event-log.ts";
-import { GatewayHandover } from "./gateway-handover.ts";
+import { GatewayDrain } from "./gateway-drain.ts";
 import { HttpListener } from "./http-listener.ts";
 import { httpSources } from "./http-sources.ts";
 import { log } from "./log.ts";
@@ -26,6 +27,15 @@ import { SocketRouter } from "./socket-router.ts";
 const CHECK_MS = 100;
 /** How long a cancelled client has to read its last message. */
 const HANG_UP_MS = 1000;
+/** How long a stopping scheduler goes on with uploads. The rest is left to the next one. */
+const STOP_GRACE_MS = 10_000;
+const MAX_HAND_OVER_MS = 3000;
+/** A client of the gateway that has asked for nothing for this long does not hold up a stop. */
+const IDLE_CLIENT_MS = 3000;
+/**
+ * How long an adopted build waits for its client. That of a graph waits as long as a graph does.
+ */
+const CLAIM_MS = 15_000;
 
 /** The scheduler as a process, from taking the socket to the end of the last build. */
 export class Daemon {
@@ -34,7 +44,10 @@ export class Daemon {
   readonly #gateway: SocketRouter;
   readonly #http: HttpListener;
   #busyAt: number;
-  #handover: GatewayHandover | undefined;
+  #gatewayDrain: GatewayDrain | undefined;
+  /** In `wanted`, the builds go to a successor as soon as none would be lost by that. */
+  #handOver: "unwanted" | "wanted" | "done" = "unwanted";
+  readonly #activeAt = new WeakMap<RelayConnection, { at: number; received: number }>();
   /** Reloads wait for the start and for each other. */
   readonly #inTurn = pLimit(1);
 
@@ -49,7 +62,10 @@ export class Daemon {
     const requests = requestsOf(components, () => ({ onDemand, listen: this.#http.address }));
     const services = {
       hook: (relay: RelayConnection) => hooks.serve(relay),
-      resume: (relay: RelayConnection) => hooks.serve(relay, parseResumePoint(relay.hello.name)),
+      resume: (relay: RelayConnection) => {
+        this.#adopt();
+        return hooks.serve(relay, parseResumePoint(relay.hello.name));
+      },
       control: (relay: RelayConnection) => answerRequest(relay, requests),
     };
     this.#components = components;
@@ -58,7 +74,10 @@ export class Daemon {
       services,
       onDemand ? (why) => this.stop(why) : undefined,
     );
-    const gateway = (relay: RelayConnection): Promise<void> => components.gateway.serve(relay);
+    const gateway = (relay: RelayConnection): Promise<void> => {
+      this.#adopt();
+      return components.gateway.serve(relay);
+    };
     this.#gateway = new SocketRouter(clock, { gateway, [UNTRUSTED_GATEWAY]: gateway }, undefined);
     this.#http = new HttpListener(httpServer(httpSources(components)), clock, !onDemand);
     logScheduler(components.scheduler);
@@ -76,7 +95,8 @@ export class Daemon {
     } finally {
       this.#closeListeners();
     }
-    for (const service of this.#components.services) await service.close?.();
+    if (this.#handOver === "done") await waitAtMost(this.clock, MAX_HAND_OVER_MS, this.#close(0));
+    else await this.#close(STOP_GRACE_MS);
     log("info", "stopped");
   }
 
@@ -95,7 +115,7 @@ export class Daemon {
    */
   cancel(why: string): void {
     log("info", "cancelling all builds", { reason: why });
-    this.#handover?.close();
+    this.#gatewayDrain?.close();
     const message = JSON.stringify({
       action: "msg",
       level: 0,
@@ -117,9 +137,63 @@ export class Daemon {
     log("info", "draining", { reason: why });
     // The next scheduler may start at any moment. It needs the sockets and the port, and only one
     // may provision.
-    this.#handover = this.#beginHandover();
-    this.#router.retire(() => this.#closeListeners());
+    this.#gatewayDrain = this.#drainGateway();
+    this.#router.retire(() => {
+      this.#handOver = this.#handOver === "done" ? "done" : "wanted";
+      this.#tryHandOver();
+      this.#closeListeners();
+    });
     this.#components.stop();
+  }
+
+  /**
+   * Exits as soon as a successor could go on with everything. Until then it serves as usual, but
+   * starts no build that it would have to wait for.
+   */
+  restart(why: string): void {
+    if (this.#handOver !== "unwanted") return;
+    const { scheduler } = this.#components;
+    log("info", "restarting", { reason: why, waitingFor: scheduler.boundTasks.length });
+    this.#handOver = "wanted";
+    scheduler.prepareHandOver();
+  }
+
+  /** Says whether the builds have been handed over. */
+  #tryHandOver(): boolean {
+    if (this.#handOver !== "wanted") return this.#handOver === "done";
+    const { scheduler, rebuilds } = this.#components;
+    const isBound =
+      scheduler.boundTasks.length > 0 ||
+      rebuilds.busy ||
+      [...this.#router.relays].some(({ hello }) => hello.service === "control") ||
+      [...this.#gateway.relays].some((relay) => !relay.canResume && this.#isActive(relay));
+    if (isBound) return false;
+    log("info", "handing over", { builds: scheduler.tasks.size });
+    this.#handOver = "done";
+    scheduler.handOver();
+    this.stop("a restart");
+    return true;
+  }
+
+  #adopt(): void {
+    const { scheduler, config } = this.#components;
+    if (this.#stopping) return;
+    const graphMs = Math.max(CLAIM_MS, config.gateway.gracePeriod);
+    scheduler.adopt(({ origin }) => (origin === "graph" ? graphMs : CLAIM_MS));
+  }
+
+  async #close(graceMs: number): Promise<void> {
+    for (const service of this.#components.services) await service.close?.(graceMs);
+  }
+
+  /** Whether a client of the gateway is waiting for an answer, or has had one a moment ago. */
+  #isActive(relay: RelayConnection): boolean {
+    const now = this.clock.now();
+    const { received, unanswered, gone } = relay;
+    const last = this.#activeAt.get(relay);
+    if (unanswered > 0 || last?.received !== received)
+      this.#activeAt.set(relay, { at: now, received });
+    return !gone.aborted && now - (this.#activeAt.get(relay)?.at ?? now) < IDLE_CLIENT_MS;
   }
 
   get #stopping(): boolean {
@@ -138,6 +212,8 @@ export class Daemon {
     await this.#gateway.open(gatewaySocket);
     shareSocket();
     if (!this.onDemand) await nixSettings.load();
+    // Before the provisioner starts, which must see that their machines are busy.
+    this.#adopt();
     await cluster.start();
     for (const service of services) await service.start?.();
     this.#router.ready();
@@ -168,20 +244,22 @@ export class Daemon {
     await cluster.role.loadDrains();
   }
 
-  #beginHandover(): GatewayHandover {
+  #drainGateway(): GatewayDrain {
     const components = this.#components;
     const stoppedAt = this.clock.now();
-    const relays = this.#relays();
+    const hooks = [...this.#router.relays];
+    const clients = [...this.#gateway.relays];
     const hasEarlierWork = (): boolean =>
-      relays.some(({ gone }) => !gone.aborted) ||
+      hooks.some(({ gone }) => !gone.aborted) ||
+      clients.some((relay) => this.#isActive(relay)) ||
       [...components.scheduler.tasks].some(({ since }) => since <= stoppedAt) ||
       (components.gateway.graphs?.statuses() ?? []).some(({ startedAt }) => startedAt <= stoppedAt);
     const path = gatewaySocketPath(socketPath());
-    return new GatewayHandover(this.clock, this.#gateway, path, hasEarlierWork);
+    return new GatewayDrain(this.clock, this.#gateway, path, hasEarlierWork);
   }
 
   #closeListeners(): void {
-    this.#handover?.release();
+    this.#gatewayDrain?.release();
     for (const listener of [this.#gateway, this.#http, this.#router]) listener.close();
   }
 
@@ -192,11 +270,11 @@ export class Daemon {
   get #hasWork(): boolean {
     const components = this.#components;
     if (components.rebuilds.busy) return true;
+    const { scheduler, gateway } = components;
+    const isServed = (relay: RelayConnection): boolean => !this.#stopping || this.#isActive(relay);
     return (
-      this.#relays().length +
-        components.scheduler.tasks.size +
-        (components.gateway.graphs?.size ?? 0) >
-      0
+      this.#router.relays.size + scheduler.tasks.size + (gateway.graphs?.size ?? 0) > 0 ||
+      [...this.#gateway.relays].some(isServed)
     );
   }
 
@@ -210,12 +288,17 @@ export class Daemon {
 
   async #untilDone(): Promise<void> {
     const { scheduler, provisioning, cluster } = this.#components;
+    let hadPredecessor = false;
     while (!this.#stopping || this.#hasWork) {
       await this.clock.sleep(CHECK_MS);
-      this.#handover?.check();
+      if (this.#tryHandOver()) return;
+      if (cluster.isPredecessorStopping || hadPredecessor) this.#adopt();
+      hadPredecessor = cluster.isPredecessorStopping;
+      this.#gatewayDrain?.check();
       if (cluster.leadersReport) provisioning.forget();
       if (this.#hasWork || provisioning.active) this.#busyAt = this.clock.now();
-      if (this.#stopping) scheduler.closePools("this scheduler is stopping");
+      if (this.#stopping && this.#handOver !== "done")
+        scheduler.closePools("this scheduler is stopping");
       else if (this.onDemand && this.#isIdle) this.stop("idle");
     }
   }

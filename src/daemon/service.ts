@@ -13,8 +13,11 @@ export interface Service {
   start?(): Promise<void>;
   /** A successor may take over from now on. Builds that are running go on. */
   stop?(): void;
-  /** The last build has ended. Resolves once nothing would be lost by exiting. */
-  close?(): Promise<unknown>;
+  /**
+   * The last build has ended, or has been handed over. Resolves once nothing would be lost by
+   * exiting. Work that a successor can do is given `graceMs`.
+   */
+  close?(graceMs: number): Promise<unknown>;
 }
 
 /** Rejects at the first service that refuses, so a configuration applies whole or not at all. */

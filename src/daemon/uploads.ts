@@ -33,8 +33,6 @@ const POLL_MS = 50;
 const CONNECT_TIMEOUT_SECONDS = 5;
 /** How long a scheduler that a hook started stays after its last build for a cache that fails. */
 const STAY_FOR_RETRIES_MS = 3_600_000;
-/** How long a stopping scheduler goes on with uploads. The rest is left to the next one. */
-const STOP_GRACE_MS = 10_000;
 
 /** Each property is read when it is used, since some change and some are made later. */
 interface UploadComponents {
@@ -210,7 +208,7 @@ export class UploadService implements HookPublishing, Service {
   }
 
   /** Gives uploads that are getting on some time, and logs what is left. */
-  async close(graceMs = STOP_GRACE_MS): Promise<CacheReport[]> {
+  async close(graceMs: number): Promise<CacheReport[]> {
     const { clock } = this.components;
     const deadline = clock.now() + graceMs;
     while (this.#uploader?.busy && clock.now() < deadline) await clock.sleep(POLL_MS);

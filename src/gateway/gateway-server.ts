@@ -41,6 +41,7 @@ export class GatewayServer {
         this.#unhashed,
       );
       deps.store.paths.sessions.warm();
+      await session.keep(session.link.heldPaths);
       await (protocol === "serve" ? speakServe(session) : speakWorker(session));
       relay.exit(0);
     } catch (error) {

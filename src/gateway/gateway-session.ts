@@ -7,13 +7,13 @@ import type {
   TargetResult,
 } from "../graph/index.ts";
 import { NO_HASH } from "../graph/index.ts";
-import {
-  type BuildResult,
-  type DerivedPath,
-  type PathInfo,
-  type StorePath,
+import type {
+  BuildResult,
+  DerivedPath,
+  PathInfo,
+  StorePath,
   WireReader,
-  type WorkerRequest,
+  WorkerRequest,
 } from "../nix/index.ts";
 import { type RelayConnection, UNTRUSTED_GATEWAY } from "../relay/index.ts";
 import {
@@ -24,6 +24,7 @@ import {
 } from "../scheduler/index.ts";
 import { closureOf, type Hold, isOwnProbePath } from "../stores/index.ts";
 import { waitAtMost } from "../time/index.ts";
+import { ClientLink } from "./client-link.ts";
 import { ClientRealisations, type UnhashedTargets } from "./client-realisations.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
 import type { DerivationRequest, SharedBuilds } from "./shared-builds.ts";
@@ -41,6 +42,7 @@ type ErrorStyle = "plain" | "with-log-tail";
  * kept until it leaves.
  */
 export class GatewaySession {
+  readonly link: ClientLink;
   readonly reader: WireReader;
   readonly store: GatewayStore;
   readonly uploads: Uploads = new Uploads(this);
@@ -59,17 +61,13 @@ export class GatewaySession {
     readonly graphs: Graphs,
     readonly unhashed: UnhashedTargets,
   ) {
-    this.reader = new WireReader(relay.input);
+    this.link = new ClientLink(relay);
+    this.reader = this.link.reader;
     this.store = deps.store;
     this.trusted = relay.hello.service !== UNTRUSTED_GATEWAY;
     this.#hold = deps.store.holdUntil(relay.gone);
     for (const event of ["end", "close"])
       relay.input.on(event, () => this.#hungUp.abort(new Error("the client went away")));
-  }
-
-  send(...parts: Buffer[]): Promise<void> | void {
-    this.relay.write(1, parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts));
-    return this.relay.caughtUp();
   }
 
   /** Returns once the client has hung up, or has had a moment to. */
@@ -83,6 +81,7 @@ export class GatewaySession {
   async keep(paths: readonly StorePath[]): Promise<void> {
     if (paths.some(isOwnProbePath))
       throw new Error("this builder is the gateway of the very scheduler that is asking");
+    this.link.noteHeld(paths.filter((path) => !this.#hold.paths.has(path)));
     await this.#hold.add(paths);
   }
 
@@ -238,7 +237,9 @@ export class GatewaySession {
       (await builds.validOutputs(request.derivation, signal)) ??
       (await builds.startStep(request, client, undefined, signal));
     if (!("task" in build)) return alreadyValid(build);
-    const outcome = await build.task.follow(signal, subscriber);
+    const outcome = await (request.rejoin
+      ? builds.followUntilGivenUp(build, `${client.name} ${request.rejoin.token}`, this, subscriber)
+      : build.task.follow(signal, subscriber));
     // The build that it joined was a graph's, and had started on an input that is now lost.
     if (build.inputLost) return this.#follow(request, subscriber, style);
     const message = style === "plain" ? outcome.message : build.tail.appendTo(outcome.message);

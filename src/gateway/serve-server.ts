@@ -23,8 +23,9 @@ import {
   type WireReader,
 } from "../nix/index.ts";
 import type { BuildSubscriber } from "../scheduler/index.ts";
-import { printable } from "../scheduler/index.ts";
+import { type LogPosition, printable } from "../scheduler/index.ts";
 import { failureAmong, floatingOutputs } from "./build-replies.ts";
+import type { ClientLink } from "./client-link.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 
 const NOTHING = Buffer.alloc(0);
@@ -40,15 +41,19 @@ const EXIT_CODES: Readonly<Record<string, number>> = {
  * conversation.
  */
 export async function speakServe(session: GatewaySession): Promise<void> {
-  const { reader } = session;
-  // Older clients wait for the server's version before they send their own.
-  await session.send(u64(SERVE.serverMagic), encodeVersion(SERVE.major, SERVE.minor));
-  const minor = Math.min(
-    SERVE.minor,
-    await readGreeting(reader, { ...SERVE, magic: SERVE.clientMagic }),
-  );
+  const { reader, link } = session;
+  const minor = Number(link.noted.minor ?? (await greet(link)));
   while (!(await reader.atEnd()))
-    await session.send(await perform(session, await reader.u64(), minor));
+    await link.finish(await perform(session, await reader.u64(), minor));
+}
+
+async function greet(link: ClientLink): Promise<number> {
+  // Older clients wait for the server's version before they send their own.
+  await link.send(message(u64(SERVE.serverMagic), encodeVersion(SERVE.major, SERVE.minor)));
+  const theirs = await readGreeting(link.reader, { ...SERVE, magic: SERVE.clientMagic });
+  const minor = Math.min(SERVE.minor, theirs);
+  await link.finish(NOTHING, { minor });
+  return minor;
 }
 
 async function perform(session: GatewaySession, command: number, minor: number): Promise<Buffer> {
@@ -72,7 +77,7 @@ async function perform(session: GatewaySession, command: number, minor: number):
       return buildPaths(session, minor);
     case ServeCommand.DumpStorePath:
       for await (const chunk of await session.narOf(await readPath(reader)))
-        await session.send(chunk);
+        await session.link.send(chunk);
       return NOTHING;
     case ServeCommand.AddToStoreNar: {
       const info = await readPathInfo(reader, await readPath(reader));
@@ -130,13 +135,19 @@ async function readLimits(reader: WireReader, minor: number): Promise<BuildOptio
 
 /** Standard error is the client's build log, and the only way to tell it anything. */
 async function withLog<T>(
-  { relay }: GatewaySession,
+  { relay, link }: GatewaySession,
   work: (log: BuildSubscriber) => Promise<T>,
 ): Promise<T> {
   const guard = new LogGuard();
-  const log = (bytes: Buffer): void => void relay.writeLog(2, guard.pass(bytes));
+  const log = (bytes: Buffer, position: LogPosition): void => {
+    const known = link.known(bytes, position);
+    guard.pass(bytes.subarray(0, known));
+    relay.writeLog(2, guard.pass(bytes.subarray(known)), {
+      request: { [position.build]: position.end },
+    });
+  };
   const report = (event: LogEvent): void =>
-    void (event.action === "msg" && log(Buffer.from(`${event.msg}\n`)));
+    void (event.action === "msg" && relay.writeLog(2, guard.pass(Buffer.from(`${event.msg}\n`))));
   return work({ log, report }).finally(() => relay.write(2, guard.end()));
 }
 

@@ -6,17 +6,22 @@ import {
   encodeDerivation,
   isImpure,
   type PathInfo,
+  type Rejoin,
   realisationId,
   type StorePath,
+  type WireReader,
 } from "../nix/index.ts";
 import {
   type BuilderEntry,
+  type BuildSubscriber,
   type BuildTask,
   type Client,
   needsOf,
+  type Outcome,
   type Reservation,
 } from "../scheduler/index.ts";
 import { closureOf } from "../stores/index.ts";
+import type { Timer } from "../time/index.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
 import { tightest } from "./limits.ts";
 import { SharedBuild } from "./shared-build.ts";
@@ -26,12 +31,16 @@ import { UnsavedOutputs } from "./unsaved-outputs.ts";
 export interface DerivationRequest extends StepRequest {
   /** Set once the request of an untrusted client has been checked. */
   readonly untrusted?: boolean;
+  /** Set if the client may come back for it after a lost link. */
+  readonly rejoin?: Rejoin | undefined;
 }
 
 /** Owns the gateway's builds. There is one for each derivation, however many ask for it. */
 export class SharedBuilds implements StepBuilder {
   readonly #builds = new Map<string, SharedBuild>();
   readonly #paths: UnsavedOutputs;
+  /** The ways to stop following builds for clients that may come back. */
+  readonly #awaited = new Map<string, AbortController>();
 
   constructor(readonly deps: GatewayDeps) {
     this.#paths = new UnsavedOutputs(deps.store.paths);
@@ -112,6 +121,41 @@ export class SharedBuilds implements StepBuilder {
     this.#builds.set(key, build);
     void build.task.outcome.then(() => this.#builds.get(key) === build && this.#builds.delete(key));
     return build;
+  }
+
+  /**
+   * Follows a build for a client that says when it cancels. After a mere hang-up the build goes on
+   * for the grace period, or until the same `caller` follows it again.
+   */
+  async followUntilGivenUp(
+    { task }: SharedBuild,
+    caller: string,
+    { reader, cancelled }: { readonly reader: WireReader; readonly cancelled: AbortSignal },
+    subscriber: BuildSubscriber,
+  ): Promise<Outcome> {
+    const { scheduler, store, settings } = this.deps;
+    const key = `${caller} ${task.spec.drvPath}`;
+    const following = new AbortController();
+    const giveUp = (): void => following.abort(new Error("the client went away"));
+    const { inputs, derivation } = task.spec;
+    const paths = [...inputs, ...derivation.outputs.flatMap(({ path }) => path ?? [])];
+    store.holdUntil(following.signal).add(paths).catch(giveUp);
+    const outcome = task.follow(following.signal, subscriber);
+    this.#awaited.get(key)?.abort(new Error("the client has come back on another connection"));
+    this.#awaited.set(key, following);
+    let timer: Timer | undefined;
+    const startGracePeriod = (): void => {
+      if (reader.received > reader.consumed) giveUp();
+      timer = scheduler.clock.after(settings().gracePeriod, giveUp);
+    };
+    if (cancelled.aborted) startGracePeriod();
+    cancelled.addEventListener("abort", startGracePeriod);
+    return outcome.finally(() => {
+      cancelled.removeEventListener("abort", startGracePeriod);
+      timer?.cancel();
+      if (this.#awaited.get(key) === following) this.#awaited.delete(key);
+      giveUp();
+    });
   }
 
   /** The outputs, if the store has them all. */

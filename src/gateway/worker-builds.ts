@@ -33,12 +33,12 @@ export async function buildDerivation(
   request: DerivationRequest,
 ): Promise<Buffer> {
   const { session, dialect } = conversation;
-  const stream = new ActivityStream(session.relay);
-  const writer = new WorkerLogWriter(stream);
+  const stream = new ActivityStream(session.link);
+  const writer = new WorkerLogWriter(stream, request.rejoin?.loggedBytes || undefined);
   // A client that joins during the download gets the log too, so the log has its own activity.
   writer.report(silentActivity(ActivityType.Build, [request.drvPath, "", 1, 1]));
   const subscriber: BuildSubscriber = {
-    log: (bytes) => writer.log(bytes),
+    log: (bytes, position) => writer.log(bytes, position),
     report: (event) => stream.report(event),
   };
   try {
@@ -102,7 +102,7 @@ async function followGraph(
   targets: readonly DerivedPath[],
   check: boolean,
 ): Promise<Map<string, TargetResult>> {
-  const stream = new ActivityStream(session.relay);
+  const stream = new ActivityStream(session.link);
   const follower = new WorkerFollower(stream);
   stream.report(silentActivity(ActivityType.Builds));
   try {
@@ -134,7 +134,7 @@ class WorkerFollower implements GraphFollower {
   subscriber(): BuildSubscriber {
     const writer = new WorkerLogWriter(this.stream);
     return {
-      log: (bytes) => writer.log(bytes),
+      log: (bytes, position) => writer.log(bytes, position),
       report: (event) => void (isOrdinaryWait(event) || writer.report(event)),
     };
   }

@@ -1,4 +1,4 @@
-import type { BuildOptions, WireReader } from "../nix/index.ts";
+import type { BuildOptions, Rejoin, WireReader } from "../nix/index.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 
 /** What the client and the gateway have agreed on in their greeting. */
@@ -8,10 +8,16 @@ export interface Dialect {
   readonly realisationsByPath: boolean;
 }
 
+/** What the gateway takes from a client's settings. */
+export interface ClientOptions {
+  readonly limits?: BuildOptions;
+  readonly rejoin?: Rejoin | undefined;
+}
+
 /** One conversation in the worker protocol. */
 export interface WorkerConversation {
   readonly session: GatewaySession;
   readonly reader: WireReader;
   readonly dialect: Dialect;
-  limits?: BuildOptions;
+  options: ClientOptions;
 }

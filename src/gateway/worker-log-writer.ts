@@ -5,34 +5,49 @@ import {
   ResultType,
   Verbosity,
 } from "../nix/index.ts";
-import type { RelayConnection } from "../relay/index.ts";
-import type { BuildSubscriber } from "../scheduler/index.ts";
+import type { BuildSubscriber, LogPosition } from "../scheduler/index.ts";
+import type { ClientLink } from "./client-link.ts";
 
 /** Far above the numbers that the scheduler gives its own activities. */
 export const OWN_ACTIVITY = 2 ** 48;
 /** A longer line is passed on in pieces. */
 const MAX_LINE = 1024 * 1024;
 
+const ACTIVITY_NOTE = "activity ";
+
 /** Owns the activities that one request has started in a client's Nix. */
 export class ActivityStream {
   readonly #open = new Set<number>();
 
-  constructor(readonly relay: Pick<RelayConnection, "write" | "writeLog">) {}
+  /** It first stops the activities that an earlier scheduler has left open. */
+  constructor(readonly link: Pick<ClientLink, "relay" | "earlier" | "known">) {
+    for (const key of Object.keys(link.earlier))
+      if (key.startsWith(ACTIVITY_NOTE)) this.#open.add(Number(key.slice(ACTIVITY_NOTE.length)));
+    if (this.#open.size === 0) return;
+    this.stopAll();
+    const msg = "drover: the scheduler went away. Another one has taken this request over";
+    this.report({ action: "msg", level: Verbosity.Warn, msg });
+  }
 
   /** Nix aborts on a result for an activity that it does not know, so those are dropped. */
   report(event: LogEvent): void {
+    const { relay } = this.link;
+    const bytes = encodeLogEvent(event);
     if (event.action === "stop") {
-      if (this.#open.delete(event.id)) this.relay.write(1, encodeLogEvent(event));
-    } else if (event.action !== "result" || this.#open.has(event.id)) {
-      const sent = this.relay.writeLog(1, encodeLogEvent(event));
-      if (sent && event.action === "start") this.#open.add(event.id);
-    }
+      if (this.#open.delete(event.id))
+        relay.write(1, bytes, { request: { [ACTIVITY_NOTE + event.id]: null } });
+    } else if (event.action === "start") {
+      if (relay.writeLog(1, bytes, { request: { [ACTIVITY_NOTE + event.id]: 1 } }))
+        this.#open.add(event.id);
+    } else if (event.action === "msg" || this.#open.has(event.id)) relay.writeLog(1, bytes);
   }
 
-  lines(id: number, lines: readonly string[]): void {
+  /** `position` is where these lines end. */
+  lines(id: number, lines: readonly string[], { build, end }: LogPosition): void {
     const encode = (line: string): Buffer =>
       encodeLogEvent({ action: "result", id, type: ResultType.BuildLogLine, fields: [line] });
-    if (this.#open.has(id)) this.relay.writeLog(1, Buffer.concat(lines.map(encode)));
+    if (this.#open.has(id))
+      this.link.relay.writeLog(1, Buffer.concat(lines.map(encode)), { request: { [build]: end } });
   }
 
   stopAll(): void {
@@ -42,11 +57,15 @@ export class ActivityStream {
 
 /** Sends one build's progress, and its log as whole lines under its latest build activity. */
 export class WorkerLogWriter implements BuildSubscriber {
-  readonly #decoder = new TextDecoder();
-  #partial = "";
+  #partial: Buffer = Buffer.alloc(0);
+  #position: LogPosition = { build: "", end: 0 };
   #activity = 0;
 
-  constructor(readonly stream: ActivityStream) {}
+  /** `had` is how much of the log the client says that it has had. */
+  constructor(
+    readonly stream: ActivityStream,
+    readonly had?: number,
+  ) {}
 
   report(event: LogEvent): void {
     if (event.action === "start" && event.type === ActivityType.Build) this.#activity = event.id;
@@ -54,15 +73,25 @@ export class WorkerLogWriter implements BuildSubscriber {
     this.stream.report(event);
   }
 
-  log(bytes: Buffer): void {
-    const lines = (this.#partial + this.#decoder.decode(bytes, { stream: true })).split("\n");
-    this.#partial = (lines.at(-1) as string).length > MAX_LINE ? "" : (lines.pop() as string);
-    this.stream.lines(this.#activity, lines);
+  log(bytes: Buffer, position: LogPosition): void {
+    const fresh = bytes.subarray(this.stream.link.known(bytes, position, this.had));
+    const all = Buffer.concat([this.#partial, fresh]);
+    const end = all.lastIndexOf("\n");
+    this.#partial = all.subarray(end + 1);
+    this.#position = position;
+    if (end >= 0) this.#send(all.toString("utf8", 0, end).split("\n"));
+    if (this.#partial.length > MAX_LINE) this.flush();
   }
 
   flush(): void {
-    if (this.#partial) this.stream.lines(this.#activity, [this.#partial]);
-    this.#partial = "";
+    const line = this.#partial.toString();
+    this.#partial = Buffer.alloc(0);
+    if (line) this.#send([line]);
+  }
+
+  #send(lines: readonly string[]): void {
+    const { build, end } = this.#position;
+    this.stream.lines(this.#activity, lines, { build, end: end - this.#partial.length });
   }
 }
 

@@ -1,7 +1,6 @@
 import { Readable } from "node:stream";
 import {
   addSignatures,
-  type BuildOptions,
   encodeRealisation,
   encodeStoredPathInfo,
   list,
@@ -9,11 +8,13 @@ import {
   type PathData,
   parseDerivedPath,
   parseRealisation,
+  parseRejoin,
   parseStorePath,
   queryPathFromHashPart,
   queryReferrers,
   querySubstitutablePaths,
   queryValidDerivers,
+  REJOIN_OPTION,
   readDerivation,
   readDerivedPaths,
   readNar,
@@ -32,7 +33,7 @@ import { missingPaths, outputMap } from "./derivation-queries.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 import { limitsOf } from "./limits.ts";
 import { buildDerivation, buildPaths, buildPathsWithResults } from "./worker-builds.ts";
-import type { WorkerConversation } from "./worker-conversation.ts";
+import type { ClientOptions, WorkerConversation } from "./worker-conversation.ts";
 import { NO_REPAIR } from "./worker-refusals.ts";
 
 const NORMAL_MODE = 0;
@@ -72,7 +73,10 @@ function streaming(consume: (conversation: WorkerConversation) => Promise<Buffer
 
 export const OPERATIONS: Readonly<Record<number, Operation>> = {
   [WorkerOp.SetOptions]: streaming(async (conversation) => {
-    conversation.limits = await readLimits(conversation.reader);
+    conversation.options = await readOptions(conversation.reader);
+    conversation.session.link.note({
+      connection: { options: JSON.stringify(conversation.options) },
+    });
     return NOTHING;
   }),
   [WorkerOp.AddTempRoot]: operation(readPath, (path, session) =>
@@ -191,12 +195,12 @@ export const OPERATIONS: Readonly<Record<number, Operation>> = {
   [WorkerOp.BuildPaths]: buildOperation(buildPaths),
   [WorkerOp.BuildPathsWithResults]: buildOperation(buildPathsWithResults),
   [WorkerOp.BuildDerivation]: async (conversation) => {
-    const { reader, limits } = conversation;
+    const { reader, options } = conversation;
     const [drvPath, derivation] = [await readPath(reader), await readDerivation(reader)];
     const mode = await reader.u64();
     return async () => {
       if (mode !== NORMAL_MODE) throw new Error(NO_REPAIR);
-      return buildDerivation(conversation, { drvPath, derivation, limits });
+      return buildDerivation(conversation, { drvPath, derivation, ...options });
     };
   },
 };
@@ -229,8 +233,8 @@ async function importFramed(
   return NOTHING;
 }
 
-/** Consumes all of a client's settings, and keeps its limits. It has no say in any other. */
-async function readLimits(reader: WireReader): Promise<BuildOptions> {
+/** Consumes all of a client's settings. It has a say in few of them. */
+async function readOptions(reader: WireReader): Promise<ClientOptions> {
   await reader.exactly(5 * 8);
   const maxSilentSeconds = await reader.u64();
   await reader.exactly(6 * 8);
@@ -240,5 +244,6 @@ async function readLimits(reader: WireReader): Promise<BuildOptions> {
       10_000,
     ),
   );
-  return { ...limitsOf(Object.fromEntries(overrides)), maxSilentSeconds };
+  const limits = { ...limitsOf(Object.fromEntries(overrides)), maxSilentSeconds };
+  return { limits, rejoin: parseRejoin(overrides.get(REJOIN_OPTION)) };
 }

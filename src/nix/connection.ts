@@ -26,6 +26,12 @@ export interface Pipes {
   /** Known once it has ended, unless it was killed or its connection was lost. */
   exitCode(): number | undefined;
   close(): void;
+  /**
+   * While this is true, the process is out of reach, and somebody else decides how long to wait.
+   */
+  readonly reconnecting?: boolean;
+  /** Resolves once all that the process has so far written to stderr has been passed on. */
+  flushStderr?(): Promise<void>;
 }
 
 export interface ConnectionOptions {
@@ -70,7 +76,9 @@ export class Connection {
   reusable = true;
   /** Set while a build's log comes on stderr. */
   stderrIsLog = false;
-  readonly #pipes: Pipes;
+  /** Sent last, to a peer that would otherwise take our leaving for a lost link. */
+  farewell: Buffer | undefined;
+  readonly pipes: Pipes;
   readonly #clock: Clock;
   readonly #watchdog: Timer;
   readonly #blockedWrites = new Set<() => void>();
@@ -84,7 +92,7 @@ export class Connection {
   constructor(pipes: Pipes, { peer, stallMs, clock }: ConnectionOptions) {
     this.#clock = clock;
     this.peer = peer;
-    this.#pipes = pipes;
+    this.pipes = pipes;
     this.reader = new WireReader(pipes.stdout);
     this.stderr = pipes.stderr;
     this.#watchdog = this.#watchForStall(stallMs);
@@ -106,20 +114,20 @@ export class Connection {
 
   /** Resolves once the process is gone. */
   get ended(): Promise<unknown> {
-    return this.#pipes.ended;
+    return this.pipes.ended;
   }
 
   /**
    * Sends a request without waiting, so that its replies can be read while it is still going out.
    */
   post(bytes: Buffer): void {
-    if (this.open) this.#pipes.stdin.write(bytes);
+    if (this.open) this.pipes.stdin.write(bytes);
   }
 
   /** Sends bulk data with back-pressure. */
   async send(...chunks: Buffer[]): Promise<void> {
     if (this.#closed) throw this.#closed;
-    const { stdin } = this.#pipes;
+    const { stdin } = this.pipes;
     // One system call for all that arrives in this turn of the event loop costs far less than one
     // per chunk.
     if (!stdin.writableCorked) {
@@ -193,10 +201,11 @@ export class Connection {
 
   #hangUp(reason: Error): void {
     if (this.#closed) return;
+    if (this.farewell) this.post(this.farewell);
     this.#closed = reason;
     this.#watchdog.cancel();
     this.#releaseWrites();
-    this.#pipes.close();
+    this.pipes.close();
   }
 
   #releaseWrites(): void {
@@ -210,14 +219,14 @@ export class Connection {
       explained = new StoreError(this.peer, "garbled", error.message, { cause: error });
     else if (error instanceof EndOfStreamError) {
       const message = await this.#describeExit();
-      explained = new StoreError(this.peer, "lost", message, { exitCode: this.#pipes.exitCode() });
+      explained = new StoreError(this.peer, "lost", message, { exitCode: this.pipes.exitCode() });
     }
     this.close(explained);
     return explained;
   }
 
   async #describeExit(): Promise<string> {
-    const ending = (await waitAtMost(this.#clock, EXIT_WAIT_MS, this.#pipes.ended)) ?? "it hung up";
+    const ending = (await waitAtMost(this.#clock, EXIT_WAIT_MS, this.pipes.ended)) ?? "it hung up";
     const lastLines = this.#stderrTail
       .toString()
       .trim()
@@ -237,7 +246,7 @@ export class Connection {
       progress: () => this.reader.received + this.#drains,
       allowance: () => {
         const waiting = this.reader.waiting || this.#blockedWrites.size > 0;
-        if (!waiting || this.#timeoutSuspended) return 0;
+        if (!waiting || this.#timeoutSuspended || this.pipes.reconnecting) return 0;
         // What has gone into buffers moves on unseen, so each full one earns the peer more time.
         return 1 + Math.floor(Math.min(this.#unanswered, HIDDEN_BYTES) / SEND_BUFFER_BYTES);
       },

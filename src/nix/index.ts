@@ -9,6 +9,7 @@ export {
   encodeVerdict,
   succeeded,
 } from "./build-result.ts";
+export type { Pipes } from "./connection.ts";
 export { Connection, type ConnectionOptions, StoreError } from "./connection.ts";
 export { matchesContentAddress } from "./content-address.ts";
 export {
@@ -89,5 +90,12 @@ export {
   queryValidDerivers,
   type WorkerRequest,
 } from "./worker/queries.ts";
+export {
+  formatRejoin,
+  isGateway,
+  parseRejoin,
+  REJOIN_OPTION,
+  type Rejoin,
+} from "./worker/rejoin.ts";
 export type { NixConfig } from "./worker/set-options.ts";
 export { encodeError, encodeLogEvent } from "./worker/stderr-write.ts";

@@ -29,6 +29,8 @@ export interface BuildRequest {
   readonly derivation: BasicDerivation;
   readonly options: BuildOptions;
   readonly log: BuildLog;
+  /** Set if the session only replays the reply to this request, and can be asked nothing else. */
+  readonly replayed?: boolean;
 }
 
 /**

@@ -20,6 +20,8 @@ export const Frame = {
    * one.
    */
   RaiseFileLimit: 0x4c,
+  /** To a relay that can resume: see checkpoint.ts. */
+  Checkpoint: 0x43,
   /** One byte: the code that the relay exits with. */
   Exit: 0x58,
 } as const;
@@ -27,7 +29,7 @@ export const Frame = {
 /** The size of the native relay's buffer. */
 const MAX_DATA = 64 * 1024;
 /** A hello holds an environment, which Linux limits to a few megabytes. */
-const MAX_FRAME = 8 * 1024 * 1024;
+export const MAX_FRAME = 8 * 1024 * 1024;
 const HEADER = 5;
 
 /** As many frames of that kind as the bytes need, and at least one. */

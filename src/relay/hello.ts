@@ -1,3 +1,5 @@
+import { NOTES_VARIABLE } from "./checkpoint.ts";
+
 /**
  * The gateway's service for a client that is not trusted. It has a name of its own so that a
  * scheduler too old to know it refuses the client, instead of trusting it.
@@ -17,6 +19,8 @@ export interface Hello {
   readonly env: Readonly<Record<string, string | undefined>>;
   /** The soft limit on open files that a hook has inherited from Nix. It travels as a variable. */
   readonly fileLimit?: string;
+  /** JSON of `ResumeNotes`, or empty for none. It travels as a variable too. */
+  readonly notes?: string;
 }
 
 export function encodeHello({
@@ -41,6 +45,20 @@ export function decodeHello(payload: Buffer): Hello {
     const at = entry.indexOf("=");
     return at > 0 ? [[entry.slice(0, at), entry.slice(at + 1)]] : [];
   });
-  const { DROVER_FILE_LIMIT: fileLimit, ...env } = Object.fromEntries(variables);
-  return { protocol, version, service, relay, parentPid: Number(parent), name, env, fileLimit };
+  const {
+    DROVER_FILE_LIMIT: fileLimit,
+    [NOTES_VARIABLE]: notes,
+    ...env
+  } = Object.fromEntries(variables);
+  return {
+    protocol,
+    version,
+    service,
+    relay,
+    parentPid: Number(parent),
+    name,
+    env,
+    fileLimit,
+    notes,
+  };
 }

@@ -1,3 +1,4 @@
+export type { Checkpoint, Notes } from "./checkpoint.ts";
 export { dial } from "./dial.ts";
 export { Frame, PROTOCOL, writeData, writeFrame } from "./frames.ts";
 export { type GatewayCaller, relayGateway } from "./gateway-relay.ts";

@@ -1,22 +1,7 @@
 import { writeSync } from "node:fs";
-import type { Socket } from "node:net";
-import { Frame, writeData, writeFrame } from "./frames.ts";
+import { Frame } from "./frames.ts";
 
 // What relay.c does once the scheduler is ready.
-
-export function forwardInput(socket: Socket, onLost: () => void): void {
-  const { stdin } = process;
-  stdin.on("data", (bytes: Buffer) => {
-    writeData(socket, Frame.Input, bytes);
-    if (socket.writableNeedDrain) stdin.pause();
-  });
-  stdin.on("end", () => writeFrame(socket, Frame.Input));
-  socket.on("drain", () => stdin.resume());
-  socket.on("close", () => {
-    onLost();
-    process.exit(1);
-  });
-}
 
 export function applyFrame(kind: number, payload: Buffer): void {
   if (kind === Frame.Exit) process.exit(payload.readUInt8(0));

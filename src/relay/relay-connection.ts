@@ -1,7 +1,8 @@
 import type { Socket } from "node:net";
 import { Readable } from "node:stream";
 import { Backlog } from "./backlog.ts";
-import { encodeFrames, Frame, readFrames, writeCorked, writeFrame } from "./frames.ts";
+import { type Checkpoint, MAX_KEPT_INPUT, type ResumeNotes } from "./checkpoint.ts";
+import { encodeFrames, Frame, MAX_FRAME, readFrames, writeCorked, writeFrame } from "./frames.ts";
 import { decodeHello, type Hello } from "./hello.ts";
 
 /** A relay, seen from the scheduler: the descriptors of a process that is somewhere else. */
@@ -15,6 +16,9 @@ export class RelayConnection {
   readonly #backlog = new Backlog();
   #caughtUp: { promise: Promise<void>; resolve(): void } | undefined;
   #ending = false;
+  /** Bytes of input so far. */
+  received = 0;
+  #answered = 0;
 
   private constructor(socket: Socket, hello: Hello) {
     const controller = new AbortController();
@@ -37,6 +41,7 @@ export class RelayConnection {
     socket.on("error", () => {});
     readFrames(socket, (kind, payload) => {
       if (relay && kind === Frame.Input) {
+        relay.received += payload.length;
         if (
           !relay.input.readableEnded &&
           !relay.input.push(payload.length > 0 ? payload : null) &&
@@ -60,13 +65,32 @@ export class RelayConnection {
     this.hangUp();
   }
 
-  write(fd: 1 | 2 | 4, bytes: Buffer): void {
-    if (bytes.length > 0) this.#send(encodeFrames(fd, bytes), false);
+  /** What the checkpoints of earlier schedulers have said. It is absent if it takes none. */
+  get notes(): ResumeNotes | undefined {
+    const { notes } = this.hello;
+    return notes === undefined
+      ? undefined
+      : { connection: {}, request: {}, ...JSON.parse(notes || "{}") };
+  }
+
+  /** How many bytes of its input belong to requests that have had no whole answer yet. */
+  get unanswered(): number {
+    return this.received - this.#answered;
+  }
+
+  /** Whether the gateway's relay could go on with another scheduler. */
+  get canResume(): boolean {
+    return this.hello.notes !== undefined && this.unanswered < MAX_KEPT_INPUT / 2;
+  }
+
+  write(fd: 1 | 2 | 4, bytes: Buffer, checkpoint?: Checkpoint): void {
+    this.#answered = checkpoint?.answered ?? this.#answered;
+    this.#send(this.#encode(fd, bytes, checkpoint), false);
   }
 
   /** For a build's log, which is left out if the process is too far behind. Says if it was not. */
-  writeLog(fd: 1 | 2 | 4, bytes: Buffer): boolean {
-    return bytes.length === 0 || this.#send(encodeFrames(fd, bytes), true);
+  writeLog(fd: 1 | 2 | 4, bytes: Buffer, checkpoint?: Checkpoint): boolean {
+    return bytes.length === 0 || this.#send(this.#encode(fd, bytes, checkpoint), true);
   }
 
   /** Returns a promise if the process is not keeping up. */
@@ -106,8 +130,17 @@ export class RelayConnection {
     return this.#socket.writable && (this.#socket.writableNeedDrain || !this.#backlog.isEmpty);
   }
 
+  #encode(fd: number, bytes: Buffer, checkpoint: Checkpoint | undefined): Buffer {
+    const data = bytes.length > 0 ? encodeFrames(fd, bytes) : bytes;
+    const { notes, service } = this.hello;
+    // A hook's relay passes bytes on at once, and only keeps the latest checkpoint.
+    if (notes === undefined || !(checkpoint || service.startsWith("gateway"))) return data;
+    const text = Buffer.from(JSON.stringify(checkpoint ?? {}));
+    return Buffer.concat([data, encodeFrames(Frame.Checkpoint, text, MAX_FRAME)]);
+  }
+
   #send(frames: Buffer, optional: boolean): boolean {
-    if (this.#ending || !this.#socket.writable) return true;
+    if (frames.length === 0 || this.#ending || !this.#socket.writable) return true;
     if (this.#isBehind) return this.#backlog.push(frames, optional);
     writeCorked(this.#socket, frames);
     return true;

@@ -31,7 +31,7 @@
 #define PROTOCOL "1"
 #define GREETING_MS 5000
 #define PARENT_CHECK_MS 1000
-#define MAX_RESUMES 5
+#define MAX_RESUMES 30
 /* A successor is looked for this often, and started after so many tries. */
 #define RETRY_MS 100
 #define TRIES_BEFORE_START 15
@@ -39,7 +39,7 @@
 #define MAX_FILE_LIMIT 65536
 #define HEADER 5
 #define CHUNK 65536
-enum { INPUT = 0, HELLO = 'H', READY = 'R', RAISE_FILE_LIMIT = 'L', EXIT = 'X' };
+enum { INPUT = 0, HELLO = 'H', READY = 'R', RAISE_FILE_LIMIT = 'L', CHECKPOINT = 'C', EXIT = 'X' };
 
 extern char **environ;
 static unsigned char buffer[HEADER + CHUNK];
@@ -48,6 +48,9 @@ static pid_t parent;
 
 /* What Nix has sent. Its first `answered` bytes are the settings and the first offer, once that has been turned down. */
 static struct { unsigned char *bytes; size_t length, answered; int accepted, ended; } transcript;
+
+/* The latest checkpoint, which says how much of the build's log Nix has had. Only a scheduler reads it. */
+static char notes[256];
 
 /* Reads or writes exactly `length` bytes, and says whether it could. */
 static int transfer(int fd, void *bytes, size_t length, int writing) {
@@ -98,6 +101,7 @@ static int greet(int sock, const char *service, const char *name) {
   fprintf(fields, "%s%c%s%c%s%cnative%c%ld%c%s%c", PROTOCOL, 0, VERSION, 0, service, 0, 0, (long)parent, 0, name, 0);
   for (char **entry = environ; *entry; entry++) fprintf(fields, "%s%c", *entry, 0);
   fprintf(fields, "DROVER_FILE_LIMIT=%llu%c", (unsigned long long)files.rlim_cur, 0);
+  fprintf(fields, "DROVER_NOTES=%s%c", notes, 0);
   fclose(fields);
   int sent = send_frame(sock, HELLO, hello, length);
   free(hello);
@@ -160,6 +164,7 @@ static int relay(int sock) {
     if (kind == EXIT) return buffer[0];
     if (kind == STDERR_FILENO) note_reply(length);
     if (kind == RAISE_FILE_LIMIT) raise_parent_file_limit();
+    else if (kind == CHECKPOINT) snprintf(notes, sizeof notes, "%.*s", (int)length, (char *)buffer);
     else if (!transfer(kind, buffer, length, 1)) return 1;
   }
 }

@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import type { Socket } from "node:net";
 import { systemClock } from "../time/index.ts";
+import { NOTES_VARIABLE } from "./checkpoint.ts";
 import { Frame, writeData, writeFrame } from "./frames.ts";
 import { HookTranscript } from "./hook-transcript.ts";
 import { socketPath } from "./paths.ts";
@@ -8,7 +9,7 @@ import { applyFrame, writeAll } from "./pipes.ts";
 import { dialOrStart } from "./self-start.ts";
 
 /** A build that crashes every scheduler must not go on for ever. */
-const MAX_RESUMES = 5;
+const MAX_RESUMES = 30;
 /** A service manager gets this long to restart the scheduler, before a hook starts one. */
 const SUCCESSOR_MS = 1500;
 const PARENT_CHECK_MS = 1000;
@@ -16,11 +17,16 @@ const PARENT_CHECK_MS = 1000;
 /** Does what relay.c does, and also starts the scheduler and explains what went wrong. */
 export async function relayHook(): Promise<void> {
   const transcript = new HookTranscript();
+  const env = { ...process.env, [NOTES_VARIABLE]: "" };
   const onFrame = (kind: number, payload: Buffer): void => {
+    if (kind === Frame.Checkpoint) {
+      env[NOTES_VARIABLE] = payload.toString();
+      return;
+    }
     if (kind === 2) transcript.noteReply(payload);
     applyFrame(kind, payload);
   };
-  const call = { env: process.env, onFrame };
+  const call = { env, onFrame };
   let socket: Socket;
   try {
     socket = await dialOrStart(systemClock, socketPath(), { ...call, service: "hook" });

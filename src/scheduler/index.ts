@@ -50,6 +50,6 @@ export type { BuildTask } from "./task/build-task.ts";
 export { importOutputs } from "./task/import-outputs.ts";
 export { needsOf } from "./task/needs.ts";
 export { type OutputsHold, realisationsOf, type SavedOutputs } from "./task/saved-outputs.ts";
-export type { BuildSubscriber } from "./task/subscribers.ts";
+export { type BuildSubscriber, knownBytes, type LogPosition } from "./task/subscribers.ts";
 export type { LogStorage } from "./task/task-log.ts";
 export type { WhyReport } from "./why.ts";

@@ -2,7 +2,7 @@ import { EventEmitter } from "node:events";
 import type { Needs } from "../machines/index.ts";
 import type { BuildResult, PathInfo, StorePath } from "../nix/index.ts";
 import { totalNarSize } from "../nix/index.ts";
-import { isPinnedIn, PathLocations, type Quarantine } from "../stores/index.ts";
+import { isPinnedIn, PathLocations, type Quarantine, SessionScope } from "../stores/index.ts";
 import type { Clock, Timer } from "../time/index.ts";
 import { type Availability, availabilityOf } from "./availability.ts";
 import {
@@ -10,9 +10,12 @@ import {
   type BuilderSet,
   MachineRegistry,
 } from "./builders/machine-registry.ts";
+import type { RunningBuild, RunningBuildFiles } from "./detached/running-build.ts";
+import { ClaimedError, RunningBuilds } from "./detached/running-builds.ts";
 import { type DurationSample, Durations } from "./durations.ts";
 import type { SchedulerEvents } from "./events.ts";
-import { executeAttempt } from "./executor/index.ts";
+import type { Attempt } from "./executor/attempt.ts";
+import { executeAttempt, resumeAttempt } from "./executor/index.ts";
 import { explainNoMachine } from "./explain.ts";
 import type { KilledBuilds } from "./load/killed-builds.ts";
 import { LoadSampler } from "./load/load-sampler.ts";
@@ -33,6 +36,7 @@ import { BuildTask, type TaskOptions } from "./task/build-task.ts";
 import { locateInputs } from "./task/locate-inputs.ts";
 import { runTask, type TaskDeps } from "./task/run-task.ts";
 import type { LogStorage } from "./task/task-log.ts";
+import { absentClient, watchAdopted } from "./task/watch-adopted.ts";
 import { type WhyReport, why } from "./why.ts";
 
 const REFRESH_MS = 1000;
@@ -55,6 +59,8 @@ export interface SchedulerDeps {
   readonly quarantine: Quarantine;
   readonly leases?: Leases;
   readonly logs?: LogStorage;
+  /** Without them, no build outlives this scheduler. */
+  readonly runningBuildFiles?: RunningBuildFiles;
   /** Reads the stored history, the latest build first. */
   readDurations(): Promise<readonly DurationSample[]>;
   /** Lists at most `limit` of the builds that graphs will submit, the nearest first. */
@@ -78,6 +84,7 @@ export class Scheduler {
   readonly #registry: MachineRegistry;
   readonly #notices: PoolNotices;
   readonly #sampler: LoadSampler;
+  readonly #running: RunningBuilds<{ task: BuildTask; entry: BuilderEntry }>;
   readonly #tasks = new Set<BuildTask>();
   readonly #tasksByDrv = new Map<StorePath, Set<BuildTask>>();
   /** Each with the function that frees its slot. */
@@ -93,6 +100,7 @@ export class Scheduler {
     this.durations = new Durations(this.clock, deps.readDurations, () => this.#reestimate());
     const onBacklog = (): void => void this.durations.load();
     this.#dispatcher = new Dispatcher({ locations: this.#locations, leases, settings, onBacklog });
+    this.#running = new RunningBuilds(deps.runningBuildFiles);
     this.#notices = new PoolNotices(this.#dispatcher);
     this.#sampler = new LoadSampler(settings, (machine, overloads) =>
       this.events.emit("overload", { machine, overloads }),
@@ -191,26 +199,18 @@ export class Scheduler {
     options: TaskOptions & { readonly reservation?: Reservation } = {},
   ): BuildTask {
     const { logs } = this.#deps;
-    const task = new BuildTask(spec, context, this.clock, { ...options, logs });
-    this.#estimate(task);
-    const sameDerivation = this.#tasksByDrv.get(spec.drvPath) ?? new Set();
-    this.#tasksByDrv.set(spec.drvPath, sameDerivation.add(task));
-    this.#tasks.add(task);
-    this.#submittedSinceRefresh = true;
-    void this.#run(task, options.reservation ?? this.reserve(context, spec.needs))
-      .then(
-        (result) => outcomeOfResult(result, task.machine),
-        (error: Error) => outcomeOfError(task.signal.reason ?? error, task.signal.aborted),
-      )
-      .then((outcome) => {
-        this.#tasks.delete(task);
-        sameDerivation.delete(task);
-        if (sameDerivation.size === 0) this.#tasksByDrv.delete(spec.drvPath);
-        const record = task.finish(outcome);
-        if (task.unrecorded) return;
-        this.durations.learn(record);
-        this.events.emit("finished", record);
-      });
+    const claimed = this.#running.claim(spec);
+    const task = new BuildTask(spec, context, this.clock, {
+      ...options,
+      logs,
+      adopted: claimed?.build,
+    });
+    if (claimed) {
+      this.#track(task, this.#resume(task, claimed.build, claimed.watcher.entry));
+      claimed.watcher.task.cancel(new ClaimedError("its client is back"));
+      options.reservation?.cancel();
+    } else
+      this.#track(task, this.#run(task, options.reservation ?? this.reserve(context, spec.needs)));
     return task;
   }
 
@@ -291,25 +291,134 @@ export class Scheduler {
     return Object.fromEntries(entries.map((entry) => [entry.machine.uri, usageOf(entry)]));
   }
 
-  close(): void {
+  /**
+   * Takes up the builds that earlier schedulers of this host have left running. `waitMs` says how
+   * long each waits for its client to submit it again, before it is stopped.
+   */
+  adopt(waitMs: (spec: BuildSpec) => number): void {
+    this.#running.adopt((build) => {
+      const scope = new SessionScope({ daemon: "", env: build.env, settings: {} });
+      const entry = this.#registry.adopt(build, scope.nix);
+      const context = absentClient(build, entry, scope);
+      const options = { logs: this.#deps.logs, adopted: build };
+      const task = new BuildTask(build.spec, context, this.clock, options);
+      const grant = this.#dispatcher.occupy(entry, context.client);
+      const giveUp = (): void => task.cancel(new Error("its client has not come back"));
+      const timer = this.clock.after(waitMs(build.spec), giveUp);
+      task.signal.addEventListener("abort", () => this.#running.drop(build));
+      const watching = watchAdopted(build, { ...this.#shared(task), task, grant });
+      this.#track(
+        task,
+        watching.finally(() => {
+          timer.cancel();
+          this.#running.drop(build);
+        }),
+      );
+      return { task, entry };
+    });
+  }
+
+  /** Whether submitting that spec would go on with an adopted build. */
+  hasAdopted(spec: BuildSpec): boolean {
+    return this.#running.find(spec) !== undefined;
+  }
+
+  /** From now on, only builds that a successor could take up are started. */
+  prepareHandOver(): void {
+    if (this.#running.state === "running") this.#running.state = "restarting";
+  }
+
+  /** The tasks whose work would be lost if this process ended now. */
+  get boundTasks(): BuildTask[] {
+    return [...this.#tasks].filter((task) => {
+      const { phase } = task.state;
+      const isSafe = this.#running.has(task) || task.context.background;
+      return (phase === "build" || phase === "download") && !isSafe;
+    });
+  }
+
+  /** Leaves the detached builds to the next scheduler. Nothing more is built. */
+  handOver(): void {
     this.#timer.cancel();
-    this.#registry.close();
+    this.#running.handOver();
+  }
+
+  async close(): Promise<void> {
+    this.#timer.cancel();
+    if (this.#running.state !== "handed-over") await this.#registry.close();
+  }
+
+  #track(task: BuildTask, running: Promise<BuildResult>): void {
+    const { drvPath } = task.spec;
+    const sameDerivation = this.#tasksByDrv.get(drvPath) ?? new Set();
+    this.#estimate(task);
+    this.#tasksByDrv.set(drvPath, sameDerivation.add(task));
+    this.#tasks.add(task);
+    this.#submittedSinceRefresh = true;
+    void running
+      .then(
+        (result) => outcomeOfResult(result, task.machine),
+        (error: Error) => outcomeOfError(task.signal.reason ?? error, task.signal.aborted),
+      )
+      .then((outcome) => {
+        this.#tasks.delete(task);
+        sameDerivation.delete(task);
+        if (sameDerivation.size === 0) this.#tasksByDrv.delete(drvPath);
+        const record = task.finish(outcome);
+        if (task.unrecorded || task.signal.reason instanceof ClaimedError) return;
+        this.durations.learn(record);
+        this.events.emit("finished", record);
+      });
+  }
+
+  /** What all attempts of a task get from the scheduler. */
+  #shared({ spec }: BuildTask): Pick<TaskDeps, keyof TaskDeps & keyof Attempt> {
+    return {
+      settings: this.#deps.settings(),
+      locations: this.#locations,
+      quarantine: this.#deps.quarantine,
+      running: this.#running,
+      sameDerivation: () => this.#tasksByDrv.get(spec.drvPath) ?? [],
+    };
+  }
+
+  #taskDeps(task: BuildTask, inputs: readonly PathInfo[]): TaskDeps {
+    const { events } = this;
+    task.largestInputs = largestInputs(inputs);
+    task.inputBytes = totalNarSize(inputs);
+    return {
+      ...this.#shared(task),
+      dispatcher: this.#dispatcher,
+      events,
+      killedBuilds: this.#deps.killedBuilds,
+      sampler: this.#sampler,
+      execute: executeAttempt,
+      onSaved: events.listenerCount("outputs") > 0 ? this.#announcer(task, inputs) : undefined,
+    };
+  }
+
+  async #resume(task: BuildTask, build: RunningBuild, entry: BuilderEntry): Promise<BuildResult> {
+    const { spec, context, signal } = task;
+    const adopted = {
+      grant: this.#dispatcher.occupy(entry, context.client),
+      execute: resumeAttempt(build),
+    };
+    // Even a task that is cancelled by now must go on, since only its attempt can stop the build.
+    const inputs = await context.inputs.infos(spec.inputs, signal).catch(() => []);
+    return runTask(task, { ...this.#taskDeps(task, inputs), adopted });
   }
 
   async #run(task: BuildTask, reservation: Reservation): Promise<BuildResult> {
-    const { events } = this;
-    const { killedBuilds, quarantine } = this.#deps;
+    const { killedBuilds } = this.#deps;
     const dispatcher = this.#dispatcher;
     const locations = this.#locations;
     const { spec, context } = task;
-    let onSaved: TaskDeps["onSaved"];
+    let deps: TaskDeps;
     try {
       const killsLoaded = killedBuilds.load();
       const inputs = await context.inputs.infos(spec.inputs, task.signal);
       await killsLoaded;
-      if (events.listenerCount("outputs") > 0) onSaved = this.#announcer(task, inputs);
-      task.largestInputs = largestInputs(inputs);
-      task.inputBytes = totalNarSize(inputs);
+      deps = this.#taskDeps(task, inputs);
       const kind = kindOf(context, spec.needs);
       const free = dispatcher.queue
         .groupFor(kind)
@@ -328,17 +437,7 @@ export class Scheduler {
     }
     // The task joins the queue in the same turn, so nobody else can take the slot in between.
     this.#endReservation(reservation);
-    const sameDerivation = (): Iterable<BuildTask> => this.#tasksByDrv.get(spec.drvPath) ?? [];
-    const shared = {
-      dispatcher,
-      locations,
-      quarantine,
-      events,
-      killedBuilds,
-      sampler: this.#sampler,
-    };
-    const settings = this.#deps.settings();
-    return runTask(task, { ...shared, settings, execute: executeAttempt, sameDerivation, onSaved });
+    return runTask(task, deps);
   }
 
   #announcer(task: BuildTask, inputs: readonly PathInfo[]): TaskDeps["onSaved"] {

@@ -17,6 +17,8 @@ export interface Settings {
    * How long builds with nowhere else to go wait for a machine that was working until it went down.
    */
   readonly reconnectGraceMs: number;
+  /** Whether builds run so that they outlive their link, on machines that can do that. */
+  readonly detach?: boolean;
   /** Without it, no machine is sampled. */
   readonly load?: LoadSettings;
 }

@@ -2,6 +2,7 @@ import { statSync } from "node:fs";
 import { type Clock, type Timer, waitAtMost } from "../time/index.ts";
 import { AutoTransport } from "./auto-transport.ts";
 import { directTransport } from "./direct.ts";
+import { forwardsPorts } from "./openssh-options.ts";
 import { identityFiles, knownHostsFiles, readSshConfig, type SshConfig } from "./ssh-config.ts";
 import type { Channel, Destination, SshOptions, Timeouts, Transport } from "./transport.ts";
 
@@ -21,7 +22,10 @@ const MAX_OTHER_IDLE_LOGINS = 1;
 const SHELL_VARIABLES = /^(_|PWD|OLDPWD|SHLVL)$/;
 
 /** Runs commands on a host, through logins that somebody else owns. */
-export type CommandRunner = Pick<Transport, "client" | "run">;
+export interface CommandRunner extends Pick<Transport, "client" | "run"> {
+  /** Whether two commands at a time would get in each other's way, as by forwarding one port. */
+  isExclusive?(): Promise<boolean>;
+}
 
 interface Entry {
   readonly key: string;
@@ -49,11 +53,11 @@ export class LoginCache {
   /** Logs in as the user's `ssh` would. Its configuration is read once, at the first command. */
   configured(destination: Destination, options: SshOptions): CommandRunner {
     let config: Promise<SshConfig | undefined> | undefined;
-    const key = async (): Promise<string> => {
-      config ??= readSshConfig(destination, options);
-      return loginKey(destination, options, await config);
-    };
-    return this.#runner(key, () => new AutoTransport(destination, options, config));
+    const read = (): Promise<SshConfig | undefined> =>
+      (config ??= readSshConfig(destination, options));
+    const key = async (): Promise<string> => loginKey(destination, options, await read());
+    const runner = this.#runner(key, () => new AutoTransport(destination, options, config));
+    return Object.assign(runner, { isExclusive: () => read().then(forwardsPorts) });
   }
 
   /** Logs in with exactly the destination's two keys. */

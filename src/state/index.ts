@@ -16,3 +16,4 @@ export { LogStore } from "./logs/log-store.ts";
 export { checkPinName, type Pin, PinFiles } from "./pin-files.ts";
 export { PostgresBackend } from "./postgres/backend.ts";
 export { isOtherLiveProcess } from "./process-alive.ts";
+export { RunningBuildFiles } from "./running-build-files.ts";

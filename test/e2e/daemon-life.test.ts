@@ -39,10 +39,10 @@ test("an unhandled rejection is logged, and the scheduler goes on and stops clea
 }) => {
   const script = lab.write(
     "reject.cjs",
-    `process.on("SIGUSR2", () => Promise.reject(new Error("forgotten")));`,
+    `process.on("SIGALRM", () => Promise.reject(new Error("forgotten")));`,
   );
   const scheduler = await lab.serve("", { NODE_OPTIONS: `--require ${script}` });
-  scheduler.child.kill("SIGUSR2");
+  scheduler.child.kill("SIGALRM");
   await scheduler.says(/"unhandled rejection".*forgotten/);
   expect((await lab.json("status")).problems).toEqual([]);
   scheduler.child.kill("SIGTERM");

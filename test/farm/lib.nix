@@ -21,6 +21,17 @@ rec {
   '';
   held = heldWith { };
 
+  # Like `held`, and it prints numbered lines all the while. Its output is their count.
+  talkingWith = attrs: name: jobWith attrs name ''
+    cat /whoami >> /gate/${name}.started
+    i=0
+    while [ ! -e /gate/${name}.go ] && [ ! -e /gate/all.go ] && [ $i != "$lines" ]; do
+      i=$((i + 1)); echo "${name} line $i"; sleep 0.05
+    done
+    echo $i > $out
+  '';
+  talking = talkingWith { };
+
   whereWith = attrs: name: jobWith attrs name "cat /whoami > $out";
   where = whereWith { };
 

@@ -9,12 +9,15 @@ export class Link {
   connections = 0;
   /** While true, nothing gets through and nothing is refused. */
   dropping = false;
+  /** While true, new connections are reset. */
+  refusing = false;
   #sockets = new Set();
   #pairs = [];
   #trips = [];
 
   constructor(targetPort, roundTripMs = 0) {
     this.server = createServer({ noDelay: true, allowHalfOpen: true }, (near) => {
+      if (this.refusing) return near.resetAndDestroy();
       const far = connect({
         port: targetPort,
         host: "127.0.0.1",
@@ -57,6 +60,16 @@ export class Link {
   /** Resets the client's side of each connection. The server's side stays open. */
   cut() {
     for (const near of this.abandon()) near.destroy();
+  }
+
+  /** Resets both sides of each connection, and new ones until the returned function is called. */
+  reset() {
+    this.refusing = true;
+    for (const { near, far } of this.#pairs.splice(0))
+      for (const socket of [near, far]) socket.destroy();
+    return () => {
+      this.refusing = false;
+    };
   }
 
   close() {

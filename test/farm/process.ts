@@ -56,6 +56,16 @@ export function family(root) {
   return pids;
 }
 
+/** The processes whose environment has all these texts. */
+export function startedWith(...texts) {
+  return readdirSync("/proc")
+    .map(Number)
+    .filter((pid) => {
+      const environment = pid ? readProc(pid, "environ") : "";
+      return texts.every((text) => environment.includes(text));
+    });
+}
+
 export function signal(pids, name) {
   for (const pid of pids) {
     try {

@@ -1,10 +1,10 @@
 import { execFileSync } from "node:child_process";
-import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { userInfo } from "node:os";
 import { join } from "node:path";
 import { NixHost } from "./nix-host.ts";
 import { SSHD } from "./nixos-root.ts";
-import { family, freePort, readProc, signal, until } from "./process.ts";
+import { family, freePort, readProc, signal, startedWith, until } from "./process.ts";
 
 export const USER = userInfo().username;
 export const SYSTEM = `${process.arch === "arm64" ? "aarch64" : "x86_64"}-linux`;
@@ -77,6 +77,7 @@ export class SshBuilder extends NixHost {
       "sshd",
       () => this.sshd.stderr.includes("Server listening") || this.sshd.code !== undefined,
     );
+    this.lab.defer(() => this.die());
     if (this.sshd.code === undefined) return this;
     if (fixedPort || !this.sshd.stderr.includes("Address already in use"))
       throw new Error(this.sshd.stderr);
@@ -123,13 +124,29 @@ export class SshBuilder extends NixHost {
     return family(this.sshd.pid).map((pid) => readProc(pid, "cmdline").replaceAll("\0", " "));
   }
 
+  /** The processes of sessions that have outlived their sshd. */
+  get detached() {
+    const below = new Set(family(this.sshd.pid));
+    return startedWith(`NIX_CONF_DIR=${this.dir}\0`, "SSH_CONNECTION=")
+      .filter((pid) => !below.has(pid))
+      .flatMap(family);
+  }
+
+  /** The directories of detached sessions, which all builders of a lab keep in one place. */
+  get spools() {
+    return readdirSync(this.lab.tmp).filter((name) => /^drover-[0-9a-f]{24}$/.test(name));
+  }
+
   die() {
+    const { detached } = this;
+    for (const name of ["SIGSTOP", "SIGKILL"]) signal(detached, name);
     return this.sshd.destroy();
   }
 
   /** Kills what it is running, and goes on listening. */
   dropSessions() {
-    for (const name of ["SIGSTOP", "SIGKILL"]) signal(family(this.sshd.pid).slice(1), name);
+    for (const name of ["SIGSTOP", "SIGKILL"])
+      signal([...family(this.sshd.pid).slice(1), ...this.detached], name);
   }
 
   freeze() {

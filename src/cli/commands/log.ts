@@ -13,6 +13,7 @@ import { queryOnlineOrOffline } from "../offline-query.ts";
 import { type CommonOptions, printJson } from "../output.ts";
 
 const POLL_MS = 200;
+const RESTART_WAIT_MS = 10_000;
 const SLICE_BYTES = 2 * 1024 ** 2;
 
 interface Options extends CommonOptions {
@@ -67,10 +68,24 @@ async function* readLog(
   for (let slice = first, offset = 0; ; ) {
     if (slice.start > offset) yield Buffer.from(omissionNotice(slice.start - offset));
     yield slice.bytes;
-    offset = slice.start + slice.bytes.length;
+    // A successor fetches the log from the builder again, and may not have come this far yet.
+    offset = Math.max(offset, slice.start + slice.bytes.length);
     if (follow ? slice.finished && offset >= slice.size : offset >= first.size) return;
     if (offset >= slice.size) await sleep(POLL_MS);
-    const next = await read(offset);
+    let next = await read(offset);
+    // During a restart, the log is out of reach for a moment.
+    for (
+      let waited = 0;
+      follow &&
+      !slice.finished &&
+      next?.startedAt !== first.startedAt &&
+      offset > 0 &&
+      waited < RESTART_WAIT_MS;
+      waited += POLL_MS
+    ) {
+      await sleep(POLL_MS);
+      next = await read(offset);
+    }
     if (next?.startedAt === first.startedAt) slice = next;
     // A build that ends without having run leaves no log.
     else if (offset === 0 && (await ask("build", drvPath))) return;

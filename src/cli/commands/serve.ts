@@ -16,6 +16,7 @@ export async function serve({ config, onDemand = false }: Options): Promise<numb
   process
     .on("SIGTERM", stop)
     .on("SIGINT", stop)
+    .on("SIGUSR2", (signal) => daemon.restart(signal))
     .on("SIGHUP", () => daemon.reload())
     // One forgotten promise must not end every build. Node exits after an exception, as it should.
     .on("unhandledRejection", (reason) => log("error", "unhandled rejection", describe(reason)))

@@ -12,7 +12,7 @@ import {
   readNarHash,
   readSignatures,
 } from "../path-info.ts";
-import type { BuildLog, BuildRequest, Store } from "../store.ts";
+import type { BuildRequest, Store } from "../store.ts";
 import { readOptionalPath, readPaths, type StorePath, storeDirOf } from "../store-path.ts";
 import { exportInOrder, importInOrder } from "../transfer.ts";
 import { WireError } from "../wire/read.ts";
@@ -110,7 +110,7 @@ export class ServeStore implements Store {
     });
   }
 
-  build({ drvPath, derivation, options, log }: BuildRequest): Promise<BuildResult> {
+  build({ drvPath, derivation, options, log, replayed }: BuildRequest): Promise<BuildResult> {
     const { connection } = this;
     const { reader } = connection;
     this.canSubstitute = false;
@@ -121,7 +121,7 @@ export class ServeStore implements Store {
       ...noRepeats,
       ...(this.#minor >= 7 ? [options.keepFailed] : []),
     ].map(u64);
-    return this.#withLog(log, async () => {
+    return this.#withLog({ log, replayed }, async () => {
       connection.post(
         message(
           u64(ServeCommand.BuildDerivation),
@@ -141,9 +141,13 @@ export class ServeStore implements Store {
   /**
    * The log comes on stderr, which the reply can overtake. All of it was written before the reply,
    * and each hop forwards both streams in the same loop, so it is complete once a whole round trip
-   * brings no more of it. That round trip asks what the caller will ask next.
+   * brings no more of it. That round trip asks what the caller will ask next. Pipes
+   * that carry the two streams by separate processes say themselves when the log is complete.
    */
-  async #withLog(log: BuildLog, operation: () => Promise<BuildResult>): Promise<BuildResult> {
+  async #withLog(
+    { log, replayed }: Pick<BuildRequest, "log" | "replayed">,
+    operation: () => Promise<BuildResult>,
+  ): Promise<BuildResult> {
     const { connection } = this;
     const { stderr } = connection;
     let heard = false;
@@ -157,11 +161,12 @@ export class ServeStore implements Store {
       const result = await connection.exchange(operation);
       const outputs = succeeded(result) ? [...result.outputs.values()].map(({ path }) => path) : [];
       await connection.withoutTimeout(async () => {
+        const flushed = connection.pipes.flushStderr?.();
         do {
           heard = false;
-          this.#latestOutputs = await this.#queryPathInfos(outputs);
-          await nextTurn();
-        } while (heard);
+          if (!replayed) this.#latestOutputs = await this.#queryPathInfos(outputs);
+          await (flushed ?? nextTurn());
+        } while (heard && !flushed);
       });
       connection.forgetStderr();
       connection.stderrIsLog = false;

@@ -40,6 +40,10 @@ export class WireReader {
     source.on("close", () => this.#finish(new EndOfStreamError()));
   }
 
+  get consumed(): number {
+    return this.received - this.#buffered;
+  }
+
   /** Whether a read is waiting for the peer. */
   get waiting(): boolean {
     return this.#wake !== undefined;

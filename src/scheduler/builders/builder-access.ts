@@ -17,6 +17,9 @@ const MAX_ROUTE_AGE_MS = 60_000;
  */
 export type Trust = "full" | "any-path" | "signed" | "content-addressed";
 
+/** Starts a session, and fails with a `MachineFault`. */
+type OpenSession = (route: Route, forBuilds: boolean) => Promise<Store>;
+
 /** A route, with what has been learnt through it. */
 interface KnownRoute {
   readonly route: Route;
@@ -29,19 +32,26 @@ interface KnownRoute {
  * so no other client gets them, and they end when it does.
  */
 export class BuilderAccess {
+  /** For builds. They are detached where the machine can do that. */
   readonly sessions: SessionPool<Store>;
+  /** For NARs, which would be slow in a detached session, and would fill its spool. */
+  readonly copySessions: SessionPool<Store>;
   readonly #clock: Clock;
   trust: Trust = "full";
   readonly #newRoute: () => Route;
-  readonly #openOn: (route: Route) => Promise<Store>;
+  readonly #openOn: OpenSession;
   #known: KnownRoute | undefined;
 
-  /** `openOn` starts a session, and fails with a `MachineFault`. */
-  constructor(clock: Clock, newRoute: () => Route, openOn: (route: Route) => Promise<Store>) {
-    this.sessions = new SessionPool(clock, () => this.#open());
+  constructor(clock: Clock, newRoute: () => Route, openOn: OpenSession) {
+    this.sessions = new SessionPool(clock, () => this.#open(true));
+    this.copySessions = new SessionPool(clock, () => this.#open(false));
     this.#clock = clock;
     this.#newRoute = newRoute;
     this.#openOn = openOn;
+  }
+
+  get route(): Route {
+    return this.#current().route;
   }
 
   runScript(script: string): Promise<string | undefined> {
@@ -57,12 +67,22 @@ export class BuilderAccess {
   /** Makes the next session start from scratch. */
   reset(): void {
     this.#known = undefined;
-    this.sessions.closeIdle();
+    this.closeIdle();
   }
 
-  async #open(): Promise<Store> {
+  closeIdle(): void {
+    this.sessions.closeIdle();
+    this.copySessions.closeIdle();
+  }
+
+  close(): void {
+    this.sessions.close();
+    this.copySessions.close();
+  }
+
+  async #open(forBuilds: boolean): Promise<Store> {
     const known = this.#current();
-    const store = await this.#openOn(known.route).catch((fault) => {
+    const store = await this.#openOn(known.route, forBuilds).catch((fault) => {
       if (this.#known === known) this.#known = undefined;
       throw fault;
     });

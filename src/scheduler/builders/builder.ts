@@ -23,6 +23,7 @@ const TIMER_SLACK_MS = 5;
 export interface BuilderDeps {
   readonly clock: Clock;
   newRoute(nix: LocalNix, host: HostConnections): Route;
+  detaches(): boolean;
   onHealthChange(builder: Builder): void;
 }
 
@@ -31,6 +32,8 @@ export class Builder {
   readonly uploads = new UploadSharing();
   /** A probe connects as this client would. */
   latestNix: LocalNix;
+  /** What its latest session has said. */
+  nixVersion: string | undefined;
   readonly #deps: BuilderDeps;
   readonly #host: HostConnections;
   readonly #accesses = new Map<SessionScope, { access: BuilderAccess; end(): void }>();
@@ -98,12 +101,12 @@ export class Builder {
     const access = new BuilderAccess(
       this.#deps.clock,
       () => this.#deps.newRoute(scope.nix, this.#host),
-      (route) => this.#openSession(route),
+      (route, forBuilds) => this.#openSession(route, forBuilds && this.#deps.detaches()),
     );
     const end = (): void => {
       forget();
       this.#accesses.delete(scope);
-      access.sessions.close();
+      access.close();
     };
     const forget = scope.onClose(end);
     this.#accesses.set(scope, { access, end });
@@ -113,7 +116,7 @@ export class Builder {
 
   /** Releases what the idle sessions of all clients have pinned. */
   closeIdleSessions(): void {
-    for (const { access } of this.#accesses.values()) access.sessions.closeIdle();
+    for (const { access } of this.#accesses.values()) access.closeIdle();
   }
 
   /** Notes a build whose session ended without a result. After a dead link, it still runs there. */
@@ -177,11 +180,19 @@ export class Builder {
   }
 
   /** Cuts off the builds that are running on it. */
-  close(): void {
+  async close(): Promise<void> {
     this.retire();
     this.#state = "closed";
-    for (const connection of this.#connections) connection.close();
+    // A detached session has to be told, and that needs its login.
+    await Promise.all([...this.#connections].map((connection) => connection.end()));
+    this.#host.closed.abort();
     this.#host.logins.close();
+  }
+
+  /** Has `close` end that session too. */
+  track({ connection }: Store): void {
+    this.#connections.add(connection);
+    void connection.ended.then(() => this.#connections.delete(connection));
   }
 
   #setHealth(health: Health): void {
@@ -199,26 +210,26 @@ export class Builder {
    * While no session is open, the first goes alone. A bad key is then offered only once, and a new
    * store is created only once.
    */
-  async #openSession(route: Route): Promise<Store> {
+  async #openSession(route: Route, detach = false): Promise<Store> {
     if (this.#firstSession) await this.#firstSession;
-    else if (![...this.#connections].some(({ open }) => open)) {
-      this.#firstSession = this.#startSession(route).finally(() => {
+    else if (![...this.#connections].some(({ open, pipes }) => open && !pipes.reconnecting)) {
+      this.#firstSession = this.#startSession(route, detach).finally(() => {
         this.#firstSession = undefined;
       });
       return this.#firstSession;
     }
-    return this.#startSession(route);
+    return this.#startSession(route, detach);
   }
 
-  async #startSession(route: Route): Promise<Store> {
+  async #startSession(route: Route, detach: boolean): Promise<Store> {
     const { clock } = this.#deps;
     const startedAt = clock.now();
     try {
       if (this.#state === "closed") throw new Error("the machine is no longer in use");
-      const store = await route.open();
+      const store = (detach && (await route.openDetached?.())) || (await route.open());
       this.#answeredAt = clock.now();
-      this.#connections.add(store.connection);
-      void store.connection.ended.then(() => this.#connections.delete(store.connection));
+      this.nixVersion = store.nixVersion;
+      this.track(store);
       return store;
     } catch (error) {
       this.#failsSlowly = clock.now() - startedAt > SLOW_FAILURE_MS;

@@ -1,6 +1,6 @@
 import { Readable } from "node:stream";
 import type { Machine } from "../../machines/index.ts";
-import { type Store, storeDirFromEnv, unsignedPath } from "../../nix/index.ts";
+import { isGateway, type Store, storeDirFromEnv, unsignedPath } from "../../nix/index.ts";
 import type { LocalNix } from "../../stores/index.ts";
 import { isDistrust } from "../executor/machine-faults.ts";
 import type { Settings } from "../settings.ts";
@@ -10,6 +10,8 @@ export interface Examination {
   readonly via: string;
   readonly nixVersion?: string;
   readonly trusted?: boolean;
+  /** Whether a build there outlives a lost link, and a restart of the scheduler. */
+  readonly survives?: "link and restart" | "link" | "neither";
   readonly error?: string;
   /** What `error` is the message of, with its chain of causes. */
   readonly cause?: unknown;
@@ -26,8 +28,12 @@ export async function examine(
     const store = await route.open();
     const trusted = store.trusted ?? (await takesUnsignedPath(store, storeDirFromEnv(nix.env)));
     store.connection.close();
+    const detached = settings.detach ? await route.openDetached?.() : undefined;
+    await detached?.connection.end();
+    const rejoins = settings.detach && isGateway(store);
     return {
       via: route.via,
+      survives: detached ? "link and restart" : rejoins ? "link" : "neither",
       trusted,
       nixVersion: store.nixVersion ?? /\) (\d\S*)/.exec((await route.askVersion?.()) ?? "")?.[1],
     };

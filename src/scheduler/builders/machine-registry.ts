@@ -1,5 +1,6 @@
 import type { Machine, MachineList } from "../../machines/index.ts";
 import { type LocalNix, OWN_STORE_SETTINGS, withSettings } from "../../stores/index.ts";
+import type { RunningBuild } from "../detached/running-build.ts";
 import { MachineCondition } from "../load/machine-condition.ts";
 import type { MachineEntry, MachineSet } from "../queue/machine-entry.ts";
 import { MachineSlots } from "../queue/machine-slots.ts";
@@ -71,6 +72,8 @@ export class MachineRegistry {
   readonly #builders = new Map<string, Builder>();
   readonly #slots = new Map<string, MachineSlots>();
   readonly #conditions = new WeakMap<MachineSlots, MachineCondition>();
+  /** Machines that have adopted builds, and that no list may have named yet. */
+  readonly #adopted = new Set<BuilderEntry>();
   #poolEntries = new Map<string, BuilderEntry>();
   #drained: ReadonlySet<string> = new Set();
   #kept: BuilderSet | undefined;
@@ -97,9 +100,26 @@ export class MachineRegistry {
     return this.#listed([machine], nix, false, () => ({ read: () => list }));
   }
 
+  /** The machine of a build that an earlier scheduler has left. It is known while it is busy. */
+  adopt({ machine, pool, instance }: RunningBuild, nix: LocalNix): BuilderEntry {
+    const known = this.poolEntries().find((entry) => entry.machine.uri === machine.uri);
+    const entry =
+      pool === undefined
+        ? this.#entry(machine, nix)
+        : (known ?? this.#poolEntry({ machine, pool, instance }));
+    this.#adopted.add(entry);
+    return entry;
+  }
+
   /** Looks for edits to the lists in use, and forgets those that have long been out of use. */
   refresh(inUse: ReadonlySet<BuilderSet>): void {
     const now = this.#settings().clock.now();
+    for (const entry of this.#adopted) {
+      if (entry.slots.busy) continue;
+      this.#adopted.delete(entry);
+      if (entry.pool === undefined) this.#dropUnlisted();
+      else if (!this.#poolEntries.has(entry.machine.uri)) void entry.builder.close();
+    }
     for (const [key, listing] of this.#listings) {
       if (inUse.has(listing.machineSet) || listing.machineSet === this.#kept) listing.usedAt = now;
       if (now - listing.usedAt < FORGET_MS) this.#read(listing);
@@ -126,6 +146,7 @@ export class MachineRegistry {
       ...new Set([
         ...[...this.#listings.values()].flatMap(({ machineSet }) => machineSet.entries),
         ...this.#poolEntries.values(),
+        ...this.#adopted,
       ]),
     ];
   }
@@ -156,7 +177,10 @@ export class MachineRegistry {
   }
 
   poolEntries(): BuilderEntry[] {
-    return [...this.#poolEntries.values()];
+    const unnamed = [...this.#adopted].filter(
+      ({ pool, machine }) => pool !== undefined && !this.#poolEntries.has(machine.uri),
+    );
+    return [...this.#poolEntries.values(), ...unnamed];
   }
 
   /**
@@ -165,22 +189,15 @@ export class MachineRegistry {
    */
   provide(machines: Supply["machines"]): void {
     const previous = this.#poolEntries;
+    const known = new Map(this.poolEntries().map((entry) => [entry.machine.uri, entry]));
     this.#poolEntries = new Map();
     for (const { machine, pool, instance, maxBuilds, leaving } of machines) {
-      const { uri } = machine;
-      const known = previous.get(uri);
-      const route = (_: LocalNix, host: HostConnections): Route =>
-        pinnedRouteTo(this.#poolEntries.get(uri)?.machine ?? machine, this.#settings(), host);
-      const { builder, slots } = known ?? {
-        builder: this.#newBuilder(uri, NO_NIX, route),
-        slots: new MachineSlots(),
-      };
-      slots.leaving = leaving;
-      slots.drained = this.#isDrained(uri);
-      const condition = this.#conditionOf(slots);
-      this.#poolEntries.set(uri, { machine, builder, slots, condition, pool, instance, maxBuilds });
+      const entry = this.#poolEntry({ machine, pool, instance, maxBuilds }, known.get(machine.uri));
+      entry.slots.leaving = leaving;
+      this.#poolEntries.set(machine.uri, entry);
     }
-    for (const [uri, { builder }] of previous) if (!this.#poolEntries.has(uri)) builder.close();
+    for (const [uri, { builder }] of previous)
+      if (!this.#poolEntries.has(uri)) void builder.close();
     for (const { machineSet } of this.#listings.values()) {
       if (machineSet.withPools)
         machineSet.entries = [
@@ -190,9 +207,25 @@ export class MachineRegistry {
     }
   }
 
-  close(): void {
-    this.provide([]);
-    for (const builder of this.#builders.values()) builder.close();
+  async close(): Promise<void> {
+    const builders = [
+      ...this.#builders.values(),
+      ...this.poolEntries().map(({ builder }) => builder),
+    ];
+    await Promise.all(builders.map((builder) => builder.close()));
+  }
+
+  #poolEntry(
+    provided: Omit<MachineEntry, "builder" | "slots">,
+    known?: BuilderEntry,
+  ): BuilderEntry {
+    const { uri } = provided.machine;
+    const route = (_: LocalNix, host: HostConnections): Route =>
+      pinnedRouteTo((this.#poolEntries.get(uri) ?? provided).machine, this.#settings(), host);
+    const builder = known?.builder ?? this.#newBuilder(uri, NO_NIX, route);
+    const slots = known?.slots ?? new MachineSlots();
+    slots.drained = this.#isDrained(uri);
+    return { ...provided, builder, slots, condition: this.#conditionOf(slots) };
   }
 
   #listed(
@@ -223,6 +256,7 @@ export class MachineRegistry {
     const entries = list.machines.map((machine) =>
       this.#entry(machine, listing.nix, !listing.machineSet.withPools),
     );
+    for (const { builder } of entries) builder.latestNix = listing.nix;
     listing.machineSet.entries = listing.machineSet.withPools
       ? [...entries, ...this.#poolEntries.values()]
       : entries;
@@ -256,7 +290,9 @@ export class MachineRegistry {
 
   #newBuilder(uri: string, nix: LocalNix, newRoute: BuilderDeps["newRoute"]): Builder {
     const { onHealthChange } = this.#listener;
-    return new Builder(uri, nix, { clock: this.#settings().clock, newRoute, onHealthChange });
+    const { clock } = this.#settings();
+    const detaches = (): boolean => this.#settings().detach ?? false;
+    return new Builder(uri, nix, { clock, newRoute, detaches, onHealthChange });
   }
 
   #isDrained(uri: string): boolean {

@@ -1,29 +1,26 @@
 import type { Channel, CommandRunner } from "../../ssh/index.ts";
-import { backoffMs, type Clock, waitAtMost } from "../../time/index.ts";
+import { type Clock, waitAtMost } from "../../time/index.ts";
+import { Refusals } from "./refusals.ts";
 
 const FIRST_LINE = "drover-shell\n";
 const TIMEOUT_MS = 10_000;
-/** Where a shell has answered before, a script without output was probably only cut off. */
-const FORGIVEN_REFUSALS = 2;
-/** A refusal may have had a passing cause, such as a login that was turned away during a boot. */
-const ASK_AGAIN = { firstMs: 60_000, longestMs: 6 * 3_600_000, factor: 4 };
 /** Enough for the process table of a large host. */
 const MAX_OUTPUT_BYTES = 8 * 1024 * 1024;
 
 /**
  * Runs scripts on one builder, for what Nix's protocols do not tell. A builder may allow nothing
- * but a forced command. It is then asked more and more rarely, so that its log does not fill up.
+ * but a forced command.
  */
 export class RemoteShell {
-  /** Refusals in a row. A success sets it below zero, which forgives the next few. */
-  #refusals = 0;
-  #askAgainAt = 0;
+  readonly refusals: Refusals;
 
-  constructor(readonly clock: Clock) {}
+  constructor(readonly clock: Clock) {
+    this.refusals = new Refusals(clock);
+  }
 
   /** Returns what the script prints, or nothing if it could not be run. */
   async run(runner: CommandRunner, script: string): Promise<string | undefined> {
-    if (this.clock.now() < this.#askAgainAt) return undefined;
+    if (!this.refusals.mayAsk) return undefined;
     // The script goes to the standard input, since the login shell may have other rules for
     // quoting. The PATH of NixOS's nix-daemon has no `sh`.
     const output = await runner
@@ -34,9 +31,7 @@ export class RemoteShell {
     if (output === undefined) return undefined;
     // The login shell's start-up files may print something first.
     const start = output.search(new RegExp(`^${FIRST_LINE}`, "m"));
-    this.#refusals = start < 0 ? this.#refusals + 1 : -FORGIVEN_REFUSALS;
-    if (this.#refusals > 0)
-      this.#askAgainAt = this.clock.now() + backoffMs(ASK_AGAIN, this.#refusals);
+    this.refusals.note(start < 0);
     return start < 0 ? undefined : output.slice(start + FIRST_LINE.length);
   }
 }

@@ -15,10 +15,14 @@ import {
 import { type Channel, type CommandRunner, type Environment, LoginCache } from "../../ssh/index.ts";
 import { type LocalNix, openLocalStore, startLocalNix, withSettings } from "../../stores/index.ts";
 import { type Clock, waitAtMost } from "../../time/index.ts";
+import { DetachedPipes, LEASE_MS, type SessionAddress } from "../detached/detached-pipes.ts";
 import type { Settings } from "../settings.ts";
+import { Refusals } from "./refusals.ts";
 import { RemoteShell } from "./remote-shell.ts";
 
 const SSH_VARIABLES = /^(PATH|HOME|SSH_AUTH_SOCK|KRB5CCNAME|NIX_SSHOPTS)$/;
+/** A shell's exit code for a command that it does not find. */
+const NOT_FOUND = 127;
 const NIX_VARIABLES = /^(PATH|HOME|TMPDIR|NIX_.*)$/;
 
 /** One client's way to one machine's store. */
@@ -27,6 +31,10 @@ export interface Route {
   readonly via: string;
   /** Starts Nix there. */
   open(): Promise<Store>;
+  /** Starts Nix there so that it can outlive its link. Returns nothing if the machine cannot. */
+  openDetached?(): Promise<Store | undefined>;
+  /** Replays the reply that a detached session gives to its last request, once it is held. */
+  replay?(address: SessionAddress): Promise<Store>;
   /** Runs a shell script there. Returns its output, or nothing if the machine offers no shell. */
   runScript(script: string): Promise<string | undefined>;
   /** The settings that its Nix starts with, if they can be found out. */
@@ -41,12 +49,15 @@ export interface Route {
 export class HostConnections {
   readonly logins: LoginCache;
   readonly shell: RemoteShell;
+  readonly detaching: Refusals;
+  readonly closed = new AbortController();
   /** Set once a route has led to this host itself, where commands need no login. */
   local: CommandRunner | undefined;
 
   constructor(clock: Clock) {
     this.logins = new LoginCache(clock);
     this.shell = new RemoteShell(clock);
+    this.detaching = new Refusals(clock);
   }
 
   /** A way to run commands there without logging in again, if there is one. */
@@ -65,6 +76,11 @@ export function routeKey(
   if (address.kind === "ssh" && !isLocalhost(address))
     return JSON.stringify([uri, address, pick(nix.env, SSH_VARIABLES)]);
   return JSON.stringify([uri, supportedFeatures, mandatoryFeatures, nixKey(nix)]);
+}
+
+/** The part of an environment that commonly changes how ssh logs in. */
+export function sshVariables(env: Environment): Environment {
+  return Object.fromEntries(pick(env, SSH_VARIABLES));
 }
 
 /** The same for every URI that leads to one store by one host name, whatever the protocol. */
@@ -141,20 +157,37 @@ function routeOver(
   address: SshAddress,
   options: ConnectionOptions,
 ): Route {
+  const command = remoteCommand(address);
+  const detached = { ...options, runner, leaseMs: LEASE_MS, closed: host.closed.signal };
+  const explain = (error: Error): never => {
+    if (isLocalhost(address)) throw error;
+    const login = `SSH to ${address.host} as local user ${localUser()}`;
+    throw new Error(`${error.message} [${login}]`, { cause: error });
+  };
   return {
     get via(): string {
       return runner.client;
     },
-    open: () =>
-      runner
-        .run(remoteCommand(address), (channel) => greet(channel, address, options))
-        .catch((error: Error) => {
-          throw isLocalhost(address)
-            ? error
-            : new Error(`${error.message} [SSH to ${address.host} as local user ${localUser()}]`, {
-                cause: error,
-              });
-        }),
+    open: () => runner.run(command, (channel) => greet(channel, address, options)).catch(explain),
+    async openDetached() {
+      // A service manager kills the processes on this host together with the scheduler.
+      if (isLocalhost(address) || !host.shell.refusals.mayAsk || !host.detaching.mayAsk) return;
+      if (await runner.isExclusive?.()) return;
+      const start = async (channel: Channel): Promise<Store | undefined> => {
+        const pipes = new DetachedPipes(detached);
+        if (!(await pipes.start(channel, command))) return undefined;
+        // The login shell may know `remote-program` as an alias, which /bin/sh does not.
+        const store = await greet(pipes, address, options, channel).catch((error) =>
+          pipes.exitCode() === NOT_FOUND ? undefined : Promise.reject(error),
+        );
+        pipes.endGreeting();
+        return store;
+      };
+      const store = await runner.run("/bin/sh", start).catch(explain);
+      host.detaching.note(!store);
+      return store;
+    },
+    replay: (session) => greet(new DetachedPipes(detached, session), address, options),
     runScript: (script) => host.shell.run(runner, script),
     nixConfig() {
       return askNixConfig(this, address.remoteProgram ?? "nix-daemon");
@@ -185,11 +218,12 @@ async function askNixConfig(route: Route, daemon: string): Promise<NixConfig | u
 }
 
 function greet(
-  channel: Channel,
+  pipes: Channel,
   { protocol }: SshAddress,
   options: ConnectionOptions,
+  channel = pipes,
 ): Promise<Store> {
-  const connection = new Connection(channel, {
+  const connection = new Connection(pipes, {
     ...options,
     stallMs: Math.max(options.stallMs, channel.statedTimeoutMs ?? 0),
   });

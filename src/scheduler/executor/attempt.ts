@@ -2,6 +2,7 @@ import type { BuildLog, BuildResult, StorePath } from "../../nix/index.ts";
 import type { PathLocations, Quarantine, Session } from "../../stores/index.ts";
 import type { Builder } from "../builders/builder.ts";
 import type { BuilderAccess, Trust } from "../builders/builder-access.ts";
+import type { RunningBuilds } from "../detached/running-builds.ts";
 import type { SlotGrant } from "../queue/dispatcher.ts";
 import type { Settings } from "../settings.ts";
 import type { HeldOutputs } from "../task/build-context.ts";
@@ -28,6 +29,9 @@ export interface Attempt {
   /** Whether another machine could take the task instead. */
   canMove(): boolean;
   readonly quarantine: Quarantine;
+  readonly running: RunningBuilds;
+  /** Set if the build has begun already, in a session of an earlier scheduler or on a gateway. */
+  readonly resumed?: { readonly since: number; readonly loggedBytes?: number };
   /** Has `release` called once the outputs are no longer needed, or the attempt has failed. */
   holdUntilEnd(release: () => unknown): void;
 }
@@ -38,6 +42,8 @@ export interface SessionAttempt extends Attempt {
   readonly session: Session;
   readonly storeProbePath: StorePath;
   readonly trust: Trust;
+  /** Set if the session only replays the build's reply, and can be asked nothing else. */
+  readonly replayed?: boolean;
 }
 
 /** An attempt whose inputs are on its builder. */

@@ -39,15 +39,20 @@ export class BuildMonitor implements BuildLog {
     this.#limits = new BuildLimits(spec.limits, {
       clock,
       slackMs: stallMs / 2,
+      elapsedMs: clock.now() - (attempt.resumed?.since ?? clock.now()),
       reportsStartAndEnd: store.reportsActivities,
       // A daemon may not have heard of the limits that the session's own Nix was told.
       builderEnforces: (limit) =>
         limit === "silence"
-          ? toldLimits && !this.#holder?.isDaemon
+          ? (toldLimits && !this.#holder?.isDaemon) || this.#isOutOfReach
           : !store.setOptions && this.#holder?.isDaemon === false,
       stop: (error) => store.connection.close(error),
     });
-    this.#detector = new HangDetector(clock.now(), stallMs / 2, store.reportsActivities);
+    this.#detector = new HangDetector(
+      attempt.resumed?.since ?? clock.now(),
+      stallMs / 2,
+      store.reportsActivities,
+    );
     this.#activities = new BuilderActivities(progress, spec.drvPath);
     this.#checkAfter(Math.min(FIRST_INSPECTION_MS, this.#intervalMs));
   }
@@ -84,6 +89,10 @@ export class BuildMonitor implements BuildLog {
     this.#limits.end();
   }
 
+  get #isOutOfReach(): boolean {
+    return this.#attempt.session.store.connection.pipes.reconnecting ?? false;
+  }
+
   #heard(started: boolean): void {
     this.#detector.heard(this.#clock.now(), started);
     this.#followLockWait();
@@ -107,6 +116,10 @@ export class BuildMonitor implements BuildLog {
 
   #checkAfter(delayMs: number): void {
     this.#timer = this.#clock.after(delayMs, async () => {
+      if (this.#isOutOfReach) {
+        this.#limits.heard();
+        return this.#checkAfter(this.#intervalMs);
+      }
       if (this.#detector.wantsInspection(this.#clock.now(), delayMs)) await this.#inspect();
       if (!this.#timer) return;
       this.#followLockWait();

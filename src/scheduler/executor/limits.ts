@@ -14,6 +14,8 @@ interface LimitDeps {
   readonly clock: Clock;
   /** Time for a wait for a lock to be noticed, and for the builder to enforce a limit first. */
   readonly slackMs: number;
+  /** How long the build has run before these limits began to watch it. */
+  readonly elapsedMs?: number;
   /** Whether the builder says when its script starts and ends, as the worker protocol does. */
   readonly reportsStartAndEnd: boolean;
   /** Whether the builder is known, or has to be assumed, to enforce that limit by itself. */
@@ -84,14 +86,16 @@ export class BuildLimits {
 
   #setTimers(state: "requested" | "started"): void {
     const { timeoutSeconds, maxSilentSeconds } = this.#options;
-    const { clock, slackMs, reportsStartAndEnd, builderEnforces } = this.#deps;
+    const { clock, slackMs, reportsStartAndEnd, builderEnforces, elapsedMs = 0 } = this.#deps;
     this.pause();
     this.#state = state;
     this.#heardAt = clock.now();
     if (maxSilentSeconds > 0) this.#checkSilence();
     if (timeoutSeconds === 0) return;
     const exact = state === "started" && reportsStartAndEnd;
-    this.#deadline = clock.after(timeoutSeconds * 1000 + (exact ? 0 : slackMs), () => {
+    const leftMs =
+      Math.max(0, timeoutSeconds * 1000 - elapsedMs) + (exact && !elapsedMs ? 0 : slackMs);
+    this.#deadline = clock.after(leftMs, () => {
       if (!builderEnforces("timeout")) this.#timeOut(`${timeoutSeconds} seconds`);
     });
   }

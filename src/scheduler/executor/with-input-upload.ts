@@ -7,8 +7,9 @@ import {
   totalNarSize,
   unsignedPath,
 } from "../../nix/index.ts";
-import { copyPaths } from "../../stores/index.ts";
+import { copyPaths, type Session } from "../../stores/index.ts";
 import type { UploadShare } from "../builders/upload-sharing.ts";
+import { detachedPipesOf } from "../detached/detached-pipes.ts";
 import type { CopyReport } from "../task/progress-reporter.ts";
 import type { BuildExecutor, SessionAttempt, UploadedAttempt } from "./attempt.ts";
 import { BuilderActivities } from "./builder-activities.ts";
@@ -16,6 +17,9 @@ import { planUpload } from "./untrusted.ts";
 
 /** Paths are claimed this much at a time, so no build waits for a small path behind a huge one. */
 const BATCH_BYTES = 4 * 1024 * 1024;
+
+/** A detached session takes its input as shell commands, which bash reads a byte at a time. */
+const MAX_BYTES_AS_COMMANDS = 16 * 1024;
 
 /** Makes the inputs valid on the builder, and pins them there with the session's probe path. */
 export function withInputUpload(
@@ -56,7 +60,10 @@ async function upload(attempt: SessionAttempt, paths: readonly StorePath[]): Pro
         verify: (info: PathInfo) => context.inputs.verify(info, signal),
       };
       const onCopied = ({ path }: PathInfo): void => share.arrived(path);
-      await copyPaths(source, store, infos, { signal, onCopied });
+      const copy = (to: Session): Promise<void> =>
+        copyPaths(source, to.store, infos, { signal, onCopied });
+      const isBulk = detachedPipesOf(store) && totalNarSize(infos) > MAX_BYTES_AS_COMMANDS;
+      await (isBulk ? attempt.access.copySessions.use(signal, copy) : copy(session));
     }
     for (const path of paths) session.pinned.add(path);
   } finally {

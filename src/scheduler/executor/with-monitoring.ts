@@ -1,4 +1,5 @@
-import { succeeded } from "../../nix/index.ts";
+import { randomUUID } from "node:crypto";
+import { formatRejoin, isGateway, REJOIN_OPTION, succeeded } from "../../nix/index.ts";
 import type { BuildExecutor, MonitoredAttempt, UploadedAttempt } from "./attempt.ts";
 import { BuildMonitor } from "./build-monitor.ts";
 import { LimitError } from "./limits.ts";
@@ -7,6 +8,8 @@ const KEPT = "The failed build directory was kept on the remote builder due to `
 const NOT_KEPT =
   "--keep-failed has no effect there: over ssh-ng:// it needs a shell on the builder. Use ssh://.";
 
+const REJOIN_TOKEN = randomUUID();
+
 /** Passes the log on, enforces the limits, and leaves a builder on which the build hangs. */
 export function withMonitoring(
   next: BuildExecutor<MonitoredAttempt>,
@@ -14,6 +17,7 @@ export function withMonitoring(
   return async (attempt) => {
     const { drvPath, limits } = attempt.task.spec;
     const told = await sendOptions(attempt);
+    const { connection } = attempt.session.store;
     const log = new BuildMonitor(attempt, told);
     try {
       const result = await next({ ...attempt, log });
@@ -24,10 +28,11 @@ export function withMonitoring(
       if (error instanceof LimitError) {
         return { status: error.status, message: error.message, outputs: new Map() };
       }
-      const lost = !attempt.session.store.connection.open && !attempt.task.signal.aborted;
+      const lost = !connection.open && !attempt.task.signal.aborted;
       if (lost) attempt.builder.noteBrokenOff(drvPath);
       throw error;
     } finally {
+      connection.farewell = undefined;
       log.close();
     }
   };
@@ -38,10 +43,15 @@ export function withMonitoring(
  * protocol sets them together with `cores`, `max-jobs` and `substitute`, so there it is done only
  * if the builder's own values for those are known.
  */
-async function sendOptions({ task, access, session }: UploadedAttempt): Promise<boolean> {
+async function sendOptions(attempt: UploadedAttempt): Promise<boolean> {
+  const { task, access, session } = attempt;
   const { store } = session;
   const { keepFailed, maxSilentSeconds } = task.spec.limits;
-  if (!store.setOptions) return true;
+  if (!store.setOptions || attempt.replayed) return true;
+  if (isGateway(store) && attempt.settings.detach) {
+    await offerToRejoin(attempt);
+    return !keepFailed && maxSilentSeconds === 0;
+  }
   const { mustRun } = task.spec;
   if (!mustRun && !keepFailed && maxSilentSeconds === 0 && !store.optionsChanged) return true;
   // Such a build must not substitute, even if that costs the builder its own `cores`.
@@ -56,4 +66,11 @@ async function sendOptions({ task, access, session }: UploadedAttempt): Promise<
   };
   await store.setOptions(settings, mustRun ? { "post-build-hook": "", builders: "" } : {});
   return true;
+}
+
+async function offerToRejoin({ session: { store }, resumed }: UploadedAttempt): Promise<void> {
+  const rejoin = formatRejoin({ token: REJOIN_TOKEN, loggedBytes: resumed?.loggedBytes ?? 0 });
+  if (resumed || !store.optionsChanged) await store.setOptions?.({}, { [REJOIN_OPTION]: rejoin });
+  if (resumed) store.connection.reusable = false;
+  store.connection.farewell = Buffer.alloc(1);
 }

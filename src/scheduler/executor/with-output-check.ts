@@ -17,6 +17,7 @@ import { MachineFault } from "../builders/fault.ts";
 import { WORTH_AVOIDING_BYTES } from "../queue/placement.ts";
 import { releaseForDownload } from "../task/deliver-outputs.ts";
 import type { BuildExecutor, UploadedAttempt } from "./attempt.ts";
+import { OutputSource } from "./output-source.ts";
 
 interface Output extends Realisation {
   readonly declared: DerivationOutput;
@@ -27,6 +28,10 @@ export function withOutputCheck(
   next: BuildExecutor<UploadedAttempt>,
 ): BuildExecutor<UploadedAttempt> {
   return async (attempt) => {
+    const source = new OutputSource(
+      attempt,
+      attempt.resumed?.since ?? attempt.settings.clock.now(),
+    );
     const result = await next(attempt);
     if (!succeeded(result)) return result;
     const { task, builder, session } = attempt;
@@ -37,8 +42,8 @@ export function withOutputCheck(
     const located = spec.derivation.outputs.map((output) => locate(output, result, spec.drvPath));
     const paths = located.map(({ path }) => path);
     // Building has pinned only the paths that were known beforehand.
-    if (located.some(({ declared }) => !declared.path)) await store.pin(paths);
-    const infos = checkInfos(await store.pathInfos(paths), located);
+    if (located.some(({ declared }) => !declared.path)) await source.ask((on) => on.pin(paths));
+    const infos = checkInfos(await source.ask((on) => on.pathInfos(paths)), located);
     for (const { path, narSize } of infos) {
       session.pinned.add(path);
       // A rebuild's copy is about to be deleted.
@@ -49,7 +54,7 @@ export function withOutputCheck(
     const fetch = (missing: readonly PathInfo[]): AsyncIterable<PathData> => {
       bytes.current = { done: 0, total: totalNarSize(missing) };
       const report = progress.copying(missing, "from", builder.uri);
-      return report(bytes.count("downloaded", store.exportPaths(missing)));
+      return report(bytes.count("downloaded", source.export(missing)));
     };
     const outputs = new Map(located.map(({ declared, ...built }) => [declared.name, built]));
     const { entry } = attempt.grant;

@@ -42,7 +42,7 @@ export function withSession(next: BuildExecutor<SessionAttempt>): BuildExecutor<
           loweredTrust = lower;
         } else if (kept && mayBeStale(error, attempt)) {
           session.store.connection.close();
-          access.sessions.closeIdle();
+          access.closeIdle();
           mayReuse = false;
         } else throw error;
       }

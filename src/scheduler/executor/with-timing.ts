@@ -6,7 +6,7 @@ export function withTiming<A extends SessionAttempt>(next: BuildExecutor<A>): Bu
   return async (attempt) => {
     const { task, storeProbePath } = attempt;
     const machine = attempt.builder.uri;
-    task.enter({ phase: "build", machine, storeProbePath });
+    if (!attempt.replayed) task.enter({ phase: "build", machine, storeProbePath });
     task.progress.building(machine);
     const result = await next(attempt);
     if (succeeded(result)) task.enter({ phase: "download", machine });

@@ -3,6 +3,7 @@ import type { Builder } from "../builders/builder.ts";
 import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import type { Settings } from "../settings.ts";
 import type { PoolOffer } from "../supply.ts";
+import type { Client } from "./client.ts";
 import type { MachineChoice, PathHolders } from "./placement.ts";
 import { PostponedBuilds } from "./postponed-builds.ts";
 import {
@@ -24,6 +25,8 @@ export interface Leases {
   readonly away: boolean;
   /** Resolves to a function that gives the slot back, or to nothing if another scheduler has it. */
   acquire(entry: BuilderEntry): Promise<(() => void) | undefined>;
+  /** Counts a build that is running already, whether or not a slot is free. */
+  occupy(entry: BuilderEntry): () => void;
 }
 
 /** Why a build in the background is cancelled. */
@@ -79,7 +82,11 @@ export class Dispatcher {
 
   constructor(readonly deps: DispatcherDeps) {
     this.queue = new Queue(deps.locations);
-    this.leases = deps.leases ?? { away: false, acquire: async () => () => {} };
+    this.leases = deps.leases ?? {
+      away: false,
+      acquire: async () => () => {},
+      occupy: () => () => {},
+    };
   }
 
   /** Waits for a slot. Returns nothing if every machine that fits is down or must be avoided. */
@@ -101,6 +108,18 @@ export class Dispatcher {
       };
       signal.addEventListener("abort", abort, { once: true });
       this.#enqueue(pending, end);
+    });
+  }
+
+  /** Gives a slot to a build that is running there already, even on a full or drained machine. */
+  occupy(entry: BuilderEntry, client: Client): SlotGrant {
+    const giveBack = this.leases.occupy(entry);
+    client.running++;
+    entry.slots.occupy();
+    return this.#grant({ entry, reason: "it was running there" }, () => {
+      client.running--;
+      entry.slots.release();
+      giveBack();
     });
   }
 
@@ -140,28 +159,36 @@ export class Dispatcher {
   }
 
   async #lease(assignment: Assignment<BuilderEntry, PendingRequest>): Promise<void> {
-    const { build: request, entry, reason } = assignment;
+    const { build: request, entry } = assignment;
     if (this.leases.away) announceWait(request);
-    let giveBack = await this.leases.acquire(entry);
+    const giveBack = await this.leases.acquire(entry);
     if (!giveBack) {
       this.queue.undo(assignment);
       return request.signal.aborted ? this.#dispatch() : this.#enqueue(request, "front");
     }
     if (request.background) this.#inBackground.add(assignment);
-    const release = (): void => {
-      if (!giveBack) return;
+    const grant = this.#grant(assignment, () => {
       this.#inBackground.delete(assignment);
       this.queue.release(assignment);
       giveBack();
-      giveBack = undefined;
+    });
+    if (request.signal.aborted) grant.finish();
+    else request.settle(grant);
+  }
+
+  #grant({ entry, reason }: MachineChoice<BuilderEntry>, free: () => void): SlotGrant {
+    let isFree = false;
+    const release = (): void => {
+      if (isFree) return;
+      isFree = true;
+      free();
       this.#dispatch();
     };
     const finish = (): void => {
       entry.slots.finish();
       release();
     };
-    if (request.signal.aborted) finish();
-    else request.settle({ entry, reason, release, finish });
+    return { entry, reason, release, finish };
   }
 
   /**

@@ -52,8 +52,13 @@ export class MachineSlots {
   }
 
   take(expectedEnd = 0): void {
-    this.#expectedEnds.push(expectedEnd);
+    this.occupy(expectedEnd);
     this.#started++;
+  }
+
+  /** Like `take`, for a build that the machine was given earlier. */
+  occupy(expectedEnd = 0): void {
+    this.#expectedEnds.push(expectedEnd);
     this.#inUse++;
   }
 

@@ -1,5 +1,7 @@
 import type { StorePath } from "../../nix/index.ts";
+import { baseNameOf } from "../../nix/index.ts";
 import type { Clock } from "../../time/index.ts";
+import type { RunningBuild } from "../detached/running-build.ts";
 import type { Input, Interval, Preference } from "../queue/placement.ts";
 import type { BuildContext } from "./build-context.ts";
 import type { AttemptRecord, BuildRecord, Outcome, Span } from "./build-record.ts";
@@ -43,6 +45,8 @@ export interface TaskOptions {
   /** Keeps it out of the stored logs, the history, the estimates and the "finished" event. */
   readonly unrecorded?: boolean;
   readonly logs?: LogStorage | undefined;
+  /** The build that an earlier scheduler has left running, and that this task goes on with. */
+  readonly adopted?: RunningBuild | undefined;
 }
 
 /** The priority of a build that has been given none, and whose duration is not known. */
@@ -54,7 +58,7 @@ export class BuildTask {
   readonly progress: ProgressReporter;
   readonly bytes = new ByteCounts();
   readonly spans: Span[];
-  readonly attemptRecords: AttemptRecord[] = [];
+  readonly attemptRecords: AttemptRecord[];
   /** Never rejects. */
   readonly outcome: Promise<Outcome>;
   /** The inputs that placement weighs, and the size of them all. */
@@ -88,13 +92,23 @@ export class BuildTask {
     this.#priority = priority;
     this.since = since;
     this.bump = options.bump ?? 0;
-    this.subscribers = new Subscribers(replayBytes, (bytes) => {
+    const { adopted } = options;
+    this.spans = adopted?.spans.map((span) => ({ ...span })) ?? [
+      { phase: "queue", start: clock.now() },
+    ];
+    this.attemptRecords = adopted?.attempts.map((attempt) => ({ ...attempt })) ?? [];
+    if (adopted) {
+      const { machine, storeProbePath } = adopted;
+      this.#state = { phase: "build", machine: machine.uri, storeProbePath };
+    }
+    const build = `${this.startedAt}-${baseNameOf(spec.drvPath).slice(0, 12)}`;
+    const position = { build, end: adopted?.loggedBytes ?? 0 };
+    this.subscribers = new Subscribers(position, replayBytes, (bytes) => {
       this.#log?.write(bytes);
       onLog?.(bytes);
     });
     this.preferred = preferenceOf(options);
     this.progress = new ProgressReporter(spec.drvPath, this.subscribers, clock, announced);
-    this.spans = [{ phase: "queue", start: clock.now() }];
     if (options.logs && !this.unrecorded)
       this.#log = new TaskLog(options.logs.create(spec.drvPath, this.startedAt));
     this.outcome = new Promise((resolve) => {

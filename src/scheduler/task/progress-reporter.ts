@@ -32,7 +32,7 @@ export class ProgressReporter {
   /** `announced` is the machine of a build activity that the client has started by itself. */
   constructor(
     readonly drvPath: StorePath,
-    readonly subscriber: BuildSubscriber,
+    readonly subscriber: Omit<BuildSubscriber, "log">,
     readonly clock: Clock,
     readonly announced: string | undefined,
   ) {}

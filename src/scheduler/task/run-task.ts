@@ -3,6 +3,7 @@ import type { BuildResult } from "../../nix/index.ts";
 import type { PathLocations, Quarantine } from "../../stores/index.ts";
 import type { MachineFault } from "../builders/fault.ts";
 import type { BuilderEntry } from "../builders/machine-registry.ts";
+import type { RunningBuilds } from "../detached/running-builds.ts";
 import type { SchedulerEvents } from "../events.ts";
 import type { Attempt, BuildExecutor } from "../executor/attempt.ts";
 import { faultInError, wasKilled } from "../executor/machine-faults.ts";
@@ -31,6 +32,9 @@ export interface TaskDeps {
   readonly settings: Settings;
   readonly killedBuilds: KilledBuilds;
   readonly sampler: LoadSampler;
+  readonly running: RunningBuilds;
+  /** The first attempt, if an earlier scheduler has begun it. */
+  readonly adopted?: { readonly grant: SlotGrant; readonly execute: BuildExecutor<Attempt> };
   /** Called once the sink has the outputs. */
   readonly onSaved?: (outputs: HeldOutputs) => Promise<void>;
   /** All tasks in flight for the same derivation, this one included. */
@@ -46,9 +50,9 @@ export async function runTask(task: BuildTask, deps: TaskDeps): Promise<BuildRes
   const finder = new SlotFinder(task, deps.dispatcher, settings.reconnectGraceMs);
   const faults = new FaultHistory(finder, settings.maxAttempts);
   finder.kill = killedBuilds.latest(task.spec);
-  for (;;) {
-    const grant = await finder.next();
-    const result = await runAttempt(task, grant, faults, deps);
+  for (let { adopted } = deps; ; adopted = undefined) {
+    const grant = adopted?.grant ?? (await finder.next());
+    const result = await runAttempt(task, grant, faults, deps, adopted?.execute);
     if (!result) continue;
     if (!wasKilled(result) || task.unrecorded) return result;
 
@@ -88,19 +92,20 @@ async function runAttempt(
   grant: SlotGrant,
   faults: FaultHistory,
   deps: TaskDeps,
+  resume?: BuildExecutor<Attempt>,
 ): Promise<BuildResult | undefined> {
-  const { settings, locations, quarantine, sameDerivation } = deps;
+  const { settings, locations, quarantine, running, sameDerivation } = deps;
   const holds: (() => unknown)[] = [];
   const { entry } = grant;
   const { builder } = entry;
   try {
-    task.beginAttempt(entry.machine.uri, grant.reason);
+    if (!resume) task.beginAttempt(entry.machine.uri, grant.reason);
     for (const { path } of task.largestInputs) locations.note(path, builder.uri, true);
     const canMove = (): boolean => hasAlternative(entry, faults.finder.remaining());
-    const shared = { settings, locations, quarantine, sameDerivation };
+    const shared = { settings, locations, quarantine, running, sameDerivation };
     const holdUntilEnd = (release: () => unknown): unknown => holds.push(release);
     const attempt = { ...shared, task, grant, builder, canMove, holdUntilEnd };
-    const { held, ...result } = await deps.execute(attempt);
+    const { held, ...result } = await (resume ?? deps.execute)(attempt);
     if (held) await deliverOutputs(task, held, grant);
     if (held) await deps.onSaved?.(held);
     builder.resetFailures();

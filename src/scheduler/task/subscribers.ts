@@ -1,8 +1,20 @@
 import type { LogEvent } from "../../nix/index.ts";
 
+/** Where some bytes of a log end. It stays the same when another scheduler takes the build up. */
+export interface LogPosition {
+  /** Tells the build from all others. */
+  readonly build: string;
+  readonly end: number;
+}
+
+/** How many of these bytes are known to a client that has had `had` bytes of that build's log. */
+export function knownBytes({ length }: Buffer, { end }: LogPosition, had = 0): number {
+  return Math.max(0, Math.min(length, length - end + had));
+}
+
 /** Someone who receives a build's log and its progress. Nothing ever waits for a subscriber. */
 export interface BuildSubscriber {
-  log(bytes: Buffer): void;
+  log(bytes: Buffer, position: LogPosition): void;
   report(event: LogEvent): void;
   /** For a client that has started a build activity by itself, which should show this phase. */
   setPhase?(name: string): void;
@@ -14,18 +26,23 @@ export class Subscribers implements BuildSubscriber {
   /** The starts of the activities that are under way. */
   readonly #activities = new Map<number, LogEvent>();
   readonly #replay: Buffer[] = [];
-  #loggedBytes = 0;
+  #replayEnd: LogPosition;
+  #replayRoom: number;
 
   /** One who subscribes late gets the first `replayBytes` of the log. */
   constructor(
-    readonly replayBytes: number,
+    public position: LogPosition,
+    replayBytes: number,
     readonly onLog?: (bytes: Buffer) => void,
-  ) {}
+  ) {
+    this.#replayEnd = position;
+    this.#replayRoom = replayBytes;
+  }
 
   add(subscriber: BuildSubscriber): void {
     this.#subscribers.add(subscriber);
     for (const start of this.#activities.values()) subscriber.report(start);
-    if (this.#replay.length > 0) subscriber.log(Buffer.concat(this.#replay));
+    if (this.#replay.length > 0) subscriber.log(Buffer.concat(this.#replay), this.#replayEnd);
   }
 
   delete(subscriber: BuildSubscriber): void {
@@ -44,8 +61,12 @@ export class Subscribers implements BuildSubscriber {
 
   log(bytes: Buffer): void {
     this.onLog?.(bytes);
-    this.#loggedBytes += bytes.length;
-    if (this.#loggedBytes <= this.replayBytes) this.#replay.push(Buffer.from(bytes));
-    for (const subscriber of this.#subscribers) subscriber.log(bytes);
+    this.position = { build: this.position.build, end: this.position.end + bytes.length };
+    this.#replayRoom -= bytes.length;
+    if (this.#replayRoom >= 0) {
+      this.#replay.push(Buffer.from(bytes));
+      this.#replayEnd = this.position;
+    }
+    for (const subscriber of this.#subscribers) subscriber.log(bytes, this.position);
   }
 }

@@ -11,7 +11,7 @@ const MARK_EVERY_MS = 5000;
  * from before the stop keeps the process alive anyway. After that they wait for a successor, since
  * a stream of them would keep out for ever one that starts only after this process has exited.
  */
-export class GatewayHandover {
+export class GatewayDrain {
   readonly #timer: Timer;
   #state: "serving" | "closed" | "released" = "serving";
 

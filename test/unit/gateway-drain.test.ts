@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { GatewayHandover } from "../../src/daemon/gateway-handover.ts";
+import { GatewayDrain } from "../../src/daemon/gateway-drain.ts";
 import { awaitGateway } from "../../src/relay/await-gateway.ts";
 import { SteppedClock } from "../stepped-clock.ts";
 
@@ -15,7 +15,7 @@ function setUp() {
   const clock = new SteppedClock(Math.round(statSync(path).ctimeMs));
   const router = { close: vi.fn(() => rmSync(path, { force: true })) };
   const stop = (hasEarlierWork = () => false) =>
-    new GatewayHandover(clock, router, path, hasEarlierWork);
+    new GatewayDrain(clock, router, path, hasEarlierWork);
   const call = (dial = async () => undefined) => {
     const client = { state: "waiting", onLongWait: vi.fn() };
     awaitGateway(clock, path, { dial, onLongWait: client.onLongWait }).then(
