@@ -1,6 +1,8 @@
 import { readdirSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { family, readProc, until } from "../test/farm/process.ts";
+import { replace } from "../test/farm/restarts.ts";
+import { printLines } from "./page.ts";
 import { figure, target, title } from "./report.ts";
 
 const megabytes = (pid, file, field) =>
@@ -61,4 +63,32 @@ export async function lookAhead(lab) {
       `${(await build.ok()).lines.length} in ${((performance.now() - startedAt) / 1000).toFixed(0)} s`,
     );
   }
+}
+
+export async function logMemory(lab) {
+  for (const scheme of ["ssh", "ssh-ng"]) {
+    title(`A build with a log of 200 MB, over ${scheme}`);
+    const [builder, scheduler] = await Promise.all([lab.builder(scheme), lab.serve()]);
+    const args = ["--no-build-output", "--option", "keep-build-log", "false"];
+    const build = (script) =>
+      lab.build(`job "x" ''${script}''`, builder.line({ scheme }), { args });
+    await build(printLines(100)).ok();
+    const before = peakRss(scheduler.pid);
+    await build(printLines(2_000_000)).ok();
+    target("growth of the scheduler's peak RSS", peakRss(scheduler.pid) - before, "<= 50", " MB");
+    await scheduler.destroy();
+  }
+}
+
+export async function restart(lab) {
+  title("From SIGUSR2 until a successor shows all 8 running builds");
+  const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
+  const build = lab.build(`many 8 (i: held "x\${i}")`, builder.line({ jobs: 8 }));
+  await until("the builds to start", () => lab.allStarted.length === 8);
+  const startedAt = performance.now();
+  await replace(lab, scheduler, "SIGUSR2");
+  await until("the builds to show", async () => (await lab.json("status")).builds?.length === 8);
+  target("restart", (performance.now() - startedAt) / 1000, "< 5", " s");
+  lab.release();
+  await build.ok();
 }

@@ -6,7 +6,7 @@ import { cpus } from "node:os";
 import { Lab } from "../test/farm/lab.ts";
 import { farClient } from "./far-client.ts";
 import { fleet } from "./fleet.ts";
-import { longRun, lookAhead, nar } from "./footprint.ts";
+import { logMemory, longRun, lookAhead, nar, restart } from "./footprint.ts";
 import { forecasts } from "./forecasts.ts";
 import { graphChain } from "./graph-chain.ts";
 import { largeFleet } from "./large-fleet.ts";
@@ -31,6 +31,8 @@ const BENCHMARKS = {
   nar,
   longRun,
   lookAhead,
+  logMemory,
+  restart,
   placement,
   fleet,
   forecasts,

@@ -9,7 +9,7 @@ import { figure, median, title } from "./report.ts";
 import { runCount } from "./settings.ts";
 
 /** Each line is like a compiler's, and has 100 bytes. */
-const printLines = (count) => String.raw`busybox awk 'BEGIN { for (i = 0; i < ${count}; i++)
+export const printLines = (count) => String.raw`busybox awk 'BEGIN { for (i = 0; i < ${count}; i++)
   printf "[%7d] g++ -O2 -fPIC -Iinclude -c src/module%04d/file%08d.cc -o build/obj/%015d.o\n",
   i, rand() * 1e4, rand() * 1e8, i }'; touch $out`;
 

@@ -65,7 +65,7 @@ in
           }
         ];
 
-        # nix-daemon is not ordered after Drover, whose restart may wait for a long build.
+        # nix-daemon is not ordered after Drover, whose stop waits for running builds.
         systemd.services.nix-daemon = mkIf hasDaemon { environment.NIX_CONFIG = cfg.hook.setting; };
         environment.etc."drover/root-nix.conf" = {
           text = "${cfg.hook.setting}\n";

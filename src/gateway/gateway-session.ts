@@ -198,13 +198,12 @@ export class GatewaySession {
     options: GraphOptions = {},
   ): Promise<Map<string, TargetResult>> {
     await this.keep(targets.map(({ path }) => path));
-    const results = await this.graphs
-      .build(targets, this.client, follower, this.#hungUp.signal, options)
-      .catch((error: Error) => {
-        throw error instanceof CancelledByOperator
-          ? new Error(`the graph ${error.message}`)
-          : error;
-      });
+    const earlierId = Number(this.link.earlier.graph) || undefined;
+    const graph = this.graphs.start(targets, this.client, options, earlierId);
+    this.link.note({ request: { graph: graph.id } });
+    const results = await graph.follow(follower, this.#hungUp.signal).catch((error: Error) => {
+      throw error instanceof CancelledByOperator ? new Error(`the graph ${error.message}`) : error;
+    });
     const outputs = [...results.values()].flatMap((result) => [...result.outputs]);
     const realisations = outputs.flatMap(([id, path]) =>
       id.startsWith(NO_HASH) ? [] : { id, path },

@@ -13,6 +13,9 @@ const PROGRESS_MS = 200;
 
 /** A graph as operators see it. */
 export interface GraphStatus {
+  /**
+   * About the time at which it was first asked for, so that a later scheduler does not reuse it.
+   */
   readonly id: number;
   readonly client: string;
   /** The name of its first target. */

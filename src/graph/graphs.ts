@@ -1,16 +1,14 @@
 import { createHash } from "node:crypto";
 import type { DerivedPath } from "../nix/index.ts";
 import type { Client } from "../scheduler/index.ts";
-import type { GraphFollower } from "./followers.ts";
 import type { FutureStep } from "./future-steps.ts";
 import { Graph, type GraphStatus } from "./graph.ts";
 import type { GraphDeps, GraphOptions } from "./graph-deps.ts";
-import type { TargetResult } from "./target-results.ts";
 
 /** Owns the live graphs. A client that repeats a request joins the graph that it started. */
 export class Graphs {
   readonly #graphs = new Map<string, Graph>();
-  #nextId = 1;
+  #lastId = 0;
 
   constructor(readonly deps: GraphDeps) {}
 
@@ -18,14 +16,16 @@ export class Graphs {
     return this.#graphs.size;
   }
 
-  /** Returns what `targetResults` does. */
-  build(
+  /**
+   * Starts or finds the graph, which the caller must follow at once. `earlierId` is the id that it
+   * had in an earlier scheduler.
+   */
+  start(
     targets: readonly DerivedPath[],
     client: Client,
-    follower: GraphFollower,
-    signal: AbortSignal,
     options: GraphOptions = {},
-  ): Promise<Map<string, TargetResult>> {
+    earlierId?: number,
+  ): Graph {
     const request = [
       client.name,
       JSON.stringify(options),
@@ -33,13 +33,14 @@ export class Graphs {
     ].join("\n");
     const key = createHash("sha256").update(request).digest("hex");
     const live = this.#graphs.get(key);
-    if (live && !live.ended) return live.follow(follower, signal);
+    if (live && !live.ended) return live;
 
-    const graph = new Graph(this.#nextId++, targets, client, this.deps, options);
+    this.#lastId = Math.max(this.#lastId + 1, this.deps.clock.now());
+    const graph = new Graph(earlierId ?? this.#lastId, targets, client, this.deps, options);
     const forget = (): unknown => this.#graphs.get(key) === graph && this.#graphs.delete(key);
     this.#graphs.set(key, graph);
     graph.results.then(forget, forget);
-    return graph.follow(follower, signal);
+    return graph;
   }
 
   live(): Graph[] {

@@ -160,16 +160,20 @@ export class LoginCache {
   }
 }
 
-/** Counts the channel in `entry.closing` from its `close` to its end. */
+/** Counts the channel in `entry.closing` from its `close`, or the end of its input, to its end. */
 function countingClose(entry: Entry, channel: Channel): Channel {
-  let isClosed = false;
-  const close = (): void => {
-    channel.close();
-    if (isClosed) return;
-    isClosed = true;
+  let isCounted = false;
+  const count = (): void => {
+    if (isCounted) return;
+    isCounted = true;
     entry.closing++;
     void channel.ended.then(() => entry.closing--);
   };
+  const close = (): void => {
+    channel.close();
+    count();
+  };
+  channel.stdin.once("finish", count);
   return { ...channel, close };
 }
 

@@ -60,15 +60,15 @@ for (const { label, test } of [NIXOS, DEBIAN]) {
   });
 }
 
-test("a successor takes new clients while the stopping scheduler finishes", async ({ lab }) => {
+test("a successor takes new clients, and the builds of the stopping scheduler", async ({ lab }) => {
   const { scheduler, call, early } = await stoppingFarm(lab);
   const during = [call("where", "one"), call("where", "two")];
   const successor = await lab.serve();
   await Promise.all([...during, call("where", "after")].map((build) => build.ok()));
   await successor.says(/-after\.drv/);
-  expect(scheduler.code).toBeUndefined();
+  await scheduler.ok();
   lab.release();
-  await Promise.all([early.ok(), scheduler.ok()]);
+  await early.ok();
   await call("where", "last").ok();
 });
 

@@ -166,11 +166,12 @@ test("a graph outlives its client, and the same command joins it", async ({ lab 
   const gone = build(graph, { salt: "s" });
   await lab.started("first");
   await gone.destroy();
-  await expect.poll(graphs, { timeout: 20_000 }).toMatchObject([{ id: 1, followers: 0 }]);
+  await expect.poll(graphs, { timeout: 20_000 }).toMatchObject([{ followers: 0 }]);
+  const [{ id }] = await graphs();
   lab.release("first");
   await lab.started("second");
   const back = build(graph, { salt: "s" });
-  await expect.poll(graphs, { timeout: 20_000 }).toMatchObject([{ id: 1, followers: 1 }]);
+  await expect.poll(graphs, { timeout: 20_000 }).toMatchObject([{ id, followers: 1 }]);
   lab.release();
   await back.ok();
   expect([lab.starts("first"), lab.starts("second")]).toEqual([["a"], ["a"]]);

@@ -15,7 +15,7 @@ describe.concurrent.each(SCHEMES)("over %s", (scheme) => {
       const [a, b] = await Promise.all([
         lab.builder("a"),
         lab.builder("b"),
-        lab.serve(`${IMPATIENT}\nmaxAttempts = 1`),
+        lab.serve(`${IMPATIENT}\nmaxAttempts = 1\ndetachBuilds = false`),
       ]);
       lab.sshConfig(sshConfig);
       const link = await lab.link(a);
@@ -112,7 +112,7 @@ test.concurrent("the only machine gets time to come back", async ({ lab, expect 
   const build = lab.build(`held "x"`, builder.line());
   await lab.started("x");
   await builder.die();
-  await build.says(/waiting for a machine to come back, for up to 60 s/);
+  await build.says(/Waiting up to 60 s for it to return/);
   await builder.start();
   lab.release();
   expect(builtOn(lab, await build.ok())).toBe("a");
@@ -123,9 +123,7 @@ test.concurrent("that time is limited by reconnectGrace", async ({ lab, expect }
   const build = lab.build(`held "x"`, builder.line());
   await lab.started("x");
   await builder.die();
-  expect((await build.done).stderr).toMatch(
-    /for up to 2 s.*no machine can build.*Connection refused/s,
-  );
+  expect((await build.done).stderr).toMatch(/up to 2 s.*no machine can build.*Connection refused/s);
 });
 
 test.concurrent("120 unreachable machines do not hide a live one", async ({ lab, expect }) => {

@@ -64,10 +64,10 @@ describe.each(["native", "node"])("the %s relay", (relay) => {
       });
       await Promise.all([lab.started("x0"), build.says(/waiting for a free slot/)]);
       scheduler.child.kill("SIGKILL");
-      await build.says(/went away. Another one is starting/);
+      await build.says(/went away. Another one has taken/);
       lab.release();
       expect((await build.ok()).lines.map((path) => lab.client.read(path))).toEqual(["a", "a"]);
-      expect(lab.selfStarted).toHaveLength(1);
+      expect([lab.selfStarted.length, lab.starts("x0")]).toEqual([1, ["a"]]);
     },
   );
 
@@ -156,9 +156,8 @@ test("one SIGTERM and a successor, in either order, cancel nothing", async ({ la
     const successor = await lab.serve();
     if (order === "serve-first") signal();
     successor.child.kill("SIGTERM");
-    await successor.ok();
     lab.release(order);
-    await build.ok();
+    await Promise.all([build.ok(), successor.ok()]);
     expect(lab.starts(order)).toEqual(["a"]);
   }
 });

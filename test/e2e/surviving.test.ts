@@ -3,8 +3,10 @@ import { readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect } from "vitest";
+import { Region } from "../ec2/region.ts";
 import { debianTest, PAIRWISE, test } from "../farm/fixture.ts";
-import { until } from "../farm/process.ts";
+import { joinCluster, Postgres } from "../farm/postgres.ts";
+import { family, signal, until } from "../farm/process.ts";
 import { heldAfter, remoteStore, signingKey } from "../farm/remote-store.ts";
 import { linesOf, nothingIsLeft, replace, upTo } from "../farm/restarts.ts";
 
@@ -103,10 +105,12 @@ test.for(["SIGKILL", "SIGUSR2"])(
       };
     });
     await Promise.all([graph.says(/step line 3/), lab.started("r0"), lab.started("r1")]);
+    const [{ id }] = await farm.graphs();
     const successor = await replace(lab, farm.scheduler, signal);
     const names = (await lab.json("status")).builds.map(({ name }) => name);
     expect(names.sort()).toEqual(["r0", "r1", "step"]);
     await graph.says(/taken this request over/);
+    await expect.poll(async () => (await lab.json("status")).graphs).toMatchObject([{ id }]);
     lab.release();
     await graph.ok();
     await expectWhole(lab, "step", graph, linesOf("step", graph.stderr).at(-1));
@@ -242,5 +246,33 @@ debianTest(
     await lab.started("y");
     cancelled.child.kill("SIGINT");
     await until("the farm to stop it", async () => (await lab.json("status")).builds.length === 0);
+  },
+);
+
+debianTest(
+  "a recovered build keeps its instance, and its slot among several schedulers",
+  async ({ lab }) => {
+    const [region, postgres] = await Promise.all([Region.start(lab), Postgres.start(lab)]);
+    const pool = region.config({ maxMachines: 1, maxJobs: 1, gracePeriod: "100ms" });
+    const config = `database = "${postgres.url}"\n${pool}`;
+    const scheduler = await lab.serve(config);
+    const build = lab.build(`held "x"`, []);
+    await lab.started("x");
+    // A stopped client cannot ask for its build again, so only the record speaks for it.
+    const client = family(build.pid);
+    signal(client, "SIGSTOP");
+    await replace(lab, scheduler, "SIGKILL");
+    const peer = await joinCluster(lab, "peer", config);
+    const waiting = peer.build(`where "y"`, []);
+    await waiting.says(/waiting for/);
+    const listings = () => region.api.calls("DescribeInstances").length;
+    const before = listings();
+    await until("more listings", () => listings() >= before + 3);
+    expect((await peer.json("status")).machines).toMatchObject([{ load: 1 }]);
+    expect([waiting.code, region.api.calls("TerminateInstances")]).toEqual([undefined, []]);
+    signal(client, "SIGCONT");
+    lab.release();
+    await Promise.all([build.ok(), waiting.ok()]);
+    expect(lab.starts("x")).toHaveLength(1);
   },
 );

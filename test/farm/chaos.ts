@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import { seededRandom } from "../../bench/seeded-random.ts";
+import { LEASE_MS } from "../../src/scheduler/detached/detached-pipes.ts";
+import { readProc, signal } from "./process.ts";
 import { remoteStore } from "./remote-store.ts";
 import { linesOf, nothingIsLeft, replace, upTo } from "./restarts.ts";
 
@@ -41,7 +43,8 @@ export async function chaos(lab, { seed, steps }) {
   const events = [];
   for (
     await sleep(1000);
-    clients.some(({ run }) => run.code === undefined);
+    // A busy host may need longer than the time between two events to finish any build.
+    events.length < 4 * steps && clients.some(({ run }) => run.code === undefined);
     await sleep(300 + random() * 1500)
   ) {
     const event = pick(["SIGKILL", "SIGUSR2", "reset", "cut"]);
@@ -66,5 +69,8 @@ export async function chaos(lab, { seed, steps }) {
   await scheduler.ok();
   // sshd has yet to notice the links that were cut, and idle sessions end only then.
   for (const link of links) link.close();
+  // A scheduler may be killed just as it lets an idle session go, which then waits for its lease.
+  const isLease = (pid) => readProc(pid, "cmdline") === `sleep\0${LEASE_MS / 1000}\0`;
+  signal(farm.hosts.flatMap((host) => host.detached).filter(isLease), "SIGTERM");
   await nothingIsLeft(lab, farm.hosts);
 }

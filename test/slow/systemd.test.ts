@@ -222,18 +222,28 @@ describe.each(INSTALLATIONS)("installed by $by", ({ by, apply, path }) => {
     expect(await property("MainPID")).toBe(pid);
   });
 
-  test("a restart waits for a running build", async () => {
+  test("a restart leaves a running build to the successor, and a stop waits for it", async () => {
     const name = `${by}-held`;
-    const pid = await property("MainPID");
+    const first = await property("MainPID");
     const held = await inBackground(name, buildCommand(name));
     await eventually(() => guest.run(`drover log ${name} | grep started`));
-    await guest.run("systemctl restart --no-block drover");
+    await guest.run("systemctl restart drover");
+    await logged(first, "handing over");
+    await eventually(() => guest.run(`drover status | grep ${name}`));
+    const pid = await property("MainPID");
+    expect(pid).not.toBe(first);
+    await eventually(() => guest.run(`drover log ${name} | grep started`));
+    await guest.run("systemctl stop --no-block drover");
     await logged(pid, "draining");
-    expect(await property("ActiveState")).toBe("deactivating");
-    expect(await property("MainPID")).toBe(pid);
+    expect([await property("ActiveState"), await property("MainPID")]).toEqual([
+      "deactivating",
+      pid,
+    ]);
 
     await guest.run(`touch /run/gate/${name}`);
     expect((await held()).match(/> started$/gm)).toHaveLength(1);
+    await logged(pid, "stopped");
+    await guest.run("systemctl start drover");
     await eventually(async () => {
       const successor = await property("MainPID");
       expect(successor).not.toBe(pid);

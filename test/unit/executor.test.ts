@@ -40,9 +40,11 @@ function attemptOn(store, client = storeOf(info("app", "lib"), info("lib"))) {
   const session = new Session(store, 0);
   return {
     clock,
+    settings: { clock },
     client,
     task,
     builder,
+    access: {},
     grant: { entry: { slots: { downloading: 0 }, machine: { maxJobs: 1 } }, release() {} },
     session,
     storeProbePath: path("probe"),
@@ -116,6 +118,7 @@ describe("the session stage", () => {
     const access = {
       trust: "full",
       sessions: new SessionPool(attempt.clock, async () => fakeStore()),
+      closeIdle: () => access.sessions.closeIdle(),
     };
     if (kept) await access.sessions.use(attempt.task.signal, async () => {});
     Object.assign(attempt.builder, { accessFor: () => access });

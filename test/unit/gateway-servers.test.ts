@@ -1,8 +1,8 @@
 import { Readable } from "node:stream";
 import { describe, expect, test, vi } from "vitest";
+import { ClientLink } from "../../src/gateway/client-link.ts";
 import { speakServe } from "../../src/gateway/serve-server.ts";
 import { speakWorker } from "../../src/gateway/worker-server.ts";
-import { WireReader } from "../../src/nix/index.ts";
 import { DELIVERIES, DERIVATION_ON_WIRE, DRV, LIB, OUT, wire } from "./scripted-nix.ts";
 
 const LAST = 0x616c7473;
@@ -18,10 +18,12 @@ async function converse(speak, request, { chunkBytes = request.length, ...more }
     chunks.push(request.subarray(at, at + chunkBytes));
   const written = { 1: [], 2: [] };
   const write = (fd, bytes) => written[fd].push(bytes);
+  const relay = { input: Readable.from(chunks), write, writeLog: write, caughtUp() {} };
+  const link = new ClientLink(relay);
   await speak({
-    reader: new WireReader(Readable.from(chunks)),
-    relay: { write, writeLog: write },
-    send: (...parts) => void written[1].push(...parts),
+    link,
+    reader: link.reader,
+    relay,
     valid: async (paths) => paths.filter((path) => path === LIB),
     servedInfos: async () => [],
     discardInput() {},
@@ -47,7 +49,7 @@ describe.for(DELIVERIES)("with requests that arrive $delivery", ({ chunkBytes })
 
   test("the serve server passes a build's limits on, and its log goes to standard error", async () => {
     const build = vi.fn(async (_, subscriber) => {
-      subscriber.log(Buffer.from("a line\n"));
+      subscriber.log(Buffer.from("a line\n"), { build: "x", end: 7 });
       return FAILED;
     });
     const requests = wire(

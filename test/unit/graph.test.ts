@@ -25,7 +25,8 @@ function setUp(graph, overrides, history = {}) {
     };
     const targets = names.map((name) => target(...name.split("!")));
     void graphs
-      .build(targets, { name: clientName }, follower, controller.signal)
+      .start(targets, { name: clientName })
+      .follow(follower, controller.signal)
       .then((results) => targets.map(({ text }) => results.get(text)))
       .catch((error) => error)
       .then((results) => Object.assign(client, { results }));
@@ -179,7 +180,7 @@ test("the same request joins its graph, gets the log so far and ends the grace p
   await clock.step(999);
   const again = await request(["base", "top"]);
   await clock.step(5000);
-  expect(graphs.statuses()).toMatchObject([{ id: 1, followers: 1 }]);
+  expect(graphs.statuses()).toMatchObject([{ followers: 1 }]);
   await step("base").succeed();
   await step("top").succeed();
   expect([again.log, started()]).toEqual(["so far", ["base", "top"]]);

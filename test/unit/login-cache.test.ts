@@ -1,6 +1,7 @@
 import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { PassThrough } from "node:stream";
 import { afterEach, describe, expect, onTestFinished, test, vi } from "vitest";
 import * as autoTransport from "../../src/ssh/auto-transport.ts";
 import * as direct from "../../src/ssh/direct.ts";
@@ -21,7 +22,7 @@ class FakeLogin {
   async run(_command, greet) {
     if (this.link === "fails") throw new Error("connection reset");
     if (this.link === "hangs") await new Promise(() => {});
-    const channel = { login: this, close() {} };
+    const channel = { login: this, stdin: new PassThrough(), close() {} };
     channel.ended = new Promise((resolve) => {
       channel.end = resolve;
     });
@@ -172,6 +173,7 @@ describe("a login that has died", () => {
   test.for([
     ["have ended", (channel) => channel.end("exit code 0")],
     ["were closed but never ended", (channel) => channel.close()],
+    ["have had the end of their input", (channel) => channel.stdin.end()],
   ])("is replaced after five seconds of silence if its commands %s", async ([, leave]) => {
     const { clock, logins, start, stillOpen } = setUp();
     leave(await start());

@@ -58,7 +58,7 @@ test("one who joins during the download gets the log and the outputs, but no slo
   follow(joined, log);
   const outputs = new Map([["out", pathOf("x")]]);
   expect(early.mock.calls).toEqual([[outputs, { machine: { uri: "a" } }]]);
-  expect([late.mock.calls, String(log.mock.calls)]).toEqual([[[outputs]], "hello"]);
+  expect([late.mock.calls, String(log.mock.calls[0][0])]).toEqual([[[outputs]], "hello"]);
 });
 
 test("the last to leave cancels the build, and the next request starts another", async () => {

@@ -19,7 +19,7 @@ export function systemdSteps(
       file: "/etc/systemd/system/nix-daemon.service.d/drover.conf",
       lines: [
         "[Unit]",
-        // With "After", nix-daemon could not start while a restart of Drover waits for a build.
+        // With "After", nix-daemon could not start while a stop of Drover waits for a build.
         "Wants=drover.service",
         "[Service]",
         ...Object.entries(daemonVariables).map(

@@ -13,8 +13,12 @@ export async function readStderr(
   { reader, peer }: Connection,
   log: Partial<BuildLog> = {},
 ): Promise<void> {
+  // Lines that arrive together are written together, once the reader has to wait for more.
+  const lines: Buffer[] = [];
+  const flush = (): void => void (lines.length > 0 && log.write?.(Buffer.concat(lines.splice(0))));
   for (;;) {
     const tag = await reader.u64();
+    if (tag !== Stderr.Result) flush();
     switch (tag) {
       case Stderr.Last:
         return;
@@ -47,8 +51,13 @@ export async function readStderr(
         const type = await reader.u64();
         const fields = await readFields(reader);
         const text = fields.find(Buffer.isBuffer);
-        if (text && type === ResultType.BuildLogLine) log.write?.(Buffer.concat([text, NEWLINE]));
-        else if (text && type === ResultType.SetPhase) log.phase?.(text.toString());
+        if (text && type === ResultType.BuildLogLine) {
+          if (lines.length === 0) process.nextTick(flush);
+          lines.push(text, NEWLINE);
+          break;
+        }
+        flush();
+        if (text && type === ResultType.SetPhase) log.phase?.(text.toString());
         else log.event?.({ action: "result", id, type, fields: decoded(fields) });
         break;
       }

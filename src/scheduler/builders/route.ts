@@ -172,11 +172,11 @@ function routeOver(
     async openDetached() {
       // A service manager kills the processes on this host together with the scheduler.
       if (isLocalhost(address) || !host.shell.refusals.mayAsk || !host.detaching.mayAsk) return;
-      if (await runner.isExclusive?.()) return;
+      if (!startsPlainNix(address) || (await runner.isExclusive?.())) return;
       const start = async (channel: Channel): Promise<Store | undefined> => {
         const pipes = new DetachedPipes(detached);
         if (!(await pipes.start(channel, command))) return undefined;
-        // The login shell may know `remote-program` as an alias, which /bin/sh does not.
+        // The login shell may find a program that /bin/sh does not, as by an alias.
         const store = await greet(pipes, address, options, channel).catch((error) =>
           pipes.exitCode() === NOT_FOUND ? undefined : Promise.reject(error),
         );
@@ -234,6 +234,11 @@ function greet(
 /** As in Nix, only this exact spelling skips ssh. */
 export function isLocalhost({ host, user, port }: SshAddress): boolean {
   return host === "localhost" && user === undefined && port === undefined;
+}
+
+/** Any other program might give each session a store of its own, as a new container would. */
+function startsPlainNix({ remoteProgram = "nix-store" }: SshAddress): boolean {
+  return /^(\S*\/)?nix-(store|daemon)( |$)/.test(remoteProgram);
 }
 
 /** `remote-program` is shell text, as it is to Nix. */

@@ -75,6 +75,7 @@ export class DetachedPipes implements Pipes {
   #attachment: Attachment | undefined;
   #attaching: Promise<void> | undefined;
   #hold: SessionHold | undefined;
+  #wasHeld = false;
   #seq = 0;
   #greeting: Buffer[] | string = [];
   #exitCode: number | undefined;
@@ -137,6 +138,7 @@ export class DetachedPipes implements Pipes {
   hold(reconnect: Reconnect): () => void {
     const hold = { reconnect, lines: [] };
     this.#hold = hold;
+    this.#wasHeld = true;
     if (this.#replays) void this.#reconnect(hold, "the builder could not be reached");
     else this.#send(shell.HOLD);
     return () => {
@@ -204,7 +206,7 @@ export class DetachedPipes implements Pipes {
       if (this.#hold && !attachment.exited) return void this.#reconnect(this.#hold, how);
       this.#exitCode = channel.exitCode();
       this.stderr.push(attachment.noise);
-      this.#end(how);
+      this.#end(how, !attachment.exited);
     });
     return attachment;
   }
@@ -256,7 +258,7 @@ export class DetachedPipes implements Pipes {
     const attachment = this.#attaching ? undefined : this.#attachment;
     if (!attachment) return false;
     attachment.mute();
-    attachment.send(shell.commandLine(shell.STOP));
+    attachment.channel.stdin.end(shell.commandLine(shell.STOP));
     await waitAtMost(this.#deps.clock, STOP_WAIT_MS, attachment.channel.ended);
     attachment.close();
     return attachment.exited;
@@ -284,6 +286,7 @@ export class DetachedPipes implements Pipes {
     this.stdout.push(null);
     this.stderr.push(null);
     setImmediate(this.#resolveEnded, how);
-    if (mayStillRun && this.#hold) void this.#stopWhenBack();
+    // A release may have been lost with the link.
+    if (mayStillRun && this.#wasHeld) void this.#stopWhenBack();
   }
 }

@@ -31,8 +31,8 @@ export function withDetaching(
       awaitLink(attempt, { since, isFinal, isExpected: replayed && outages++ === 0 }, attach),
     );
     attempt.holdUntilEnd(() => {
-      forget?.(task.signal.reason instanceof ClaimedError);
       release();
+      forget?.(task.signal.reason instanceof ClaimedError);
     });
     return next(attempt);
   };

@@ -2,9 +2,9 @@
 // field that says which bytes of the log it holds, so a reader can go straight to any of them.
 import type { FileHandle } from "node:fs/promises";
 import { promisify } from "node:util";
-import { gunzip, gzip } from "node:zlib";
+import { gunzip, gzipSync } from "node:zlib";
 
-const [compress, decompress] = [promisify(gzip), promisify(gunzip)];
+const decompress = promisify(gunzip);
 /** Fast enough to keep up with a builder that floods its log. */
 const LEVEL = 3;
 const PLAIN_HEADER_BYTES = 10;
@@ -31,9 +31,13 @@ export interface Block {
 
 export const lengthOf = ({ bytes, isNotice }: LogPart): number => (isNotice ? 0 : bytes.length);
 
-/** `startedAt` is the time at which the log's build was submitted. */
-export async function encodeBlock(part: LogPart, startedAt: number): Promise<Buffer> {
-  const body = (await compress(part.bytes, { level: LEVEL })).subarray(PLAIN_HEADER_BYTES);
+/**
+ * `startedAt` is the time at which the log's build was submitted. A block takes about a
+ * millisecond. In another thread it would fall behind a builder that floods its log, which would
+ * then fill memory.
+ */
+export function encodeBlock(part: LogPart, startedAt: number): Buffer {
+  const body = gzipSync(part.bytes, { level: LEVEL }).subarray(PLAIN_HEADER_BYTES);
   const member = Buffer.concat([PREFIX, Buffer.alloc(HEADER_BYTES - PREFIX.length), body]);
   member.writeUInt32LE(member.length, Offset.storedBytes);
   member.writeUInt32LE(lengthOf(part), Offset.length);

@@ -34,10 +34,13 @@ export class UnfinishedFile {
 
   /** After a failure the further parts are dropped, and `moveTo` rejects. */
   append(part: LogPart): void {
-    const block = this.#written.then(() => this.#write(part));
+    const { start } = part;
+    const length = lengthOf(part);
+    const member = encodeBlock(part, this.startedAt);
+    const block = this.#written.then(() => this.#write(member, start, length));
     block.catch(() => {});
     this.#written = block;
-    this.extents.push(this.#extentOf(part.start, lengthOf(part), block));
+    this.extents.push(this.#extentOf(start, length, block));
   }
 
   async moveTo(path: string): Promise<void> {
@@ -57,8 +60,7 @@ export class UnfinishedFile {
     return { start, length, read };
   }
 
-  async #write(part: LogPart): Promise<Block> {
-    const member = await encodeBlock(part, this.startedAt);
+  async #write(member: Buffer, start: number, length: number): Promise<Block> {
     const position = this.#bytes;
     if (position === 0) await this.#create(member);
     else {
@@ -67,7 +69,7 @@ export class UnfinishedFile {
       this.limit.add(member.length);
     }
     this.#bytes += member.length;
-    return { start: part.start, length: lengthOf(part), position, storedBytes: member.length };
+    return { start, length, position, storedBytes: member.length };
   }
 
   async #create(member: Buffer): Promise<void> {
