@@ -16,5 +16,6 @@ else if (command === "__start") await (await load("relay/relay")).startSuccessor
 else if (command === "gateway" && option === "--client" && client && !flags.includes("--help")) {
   const caller = { client, untrusted: process.argv.includes("--untrusted") };
   const nixFlags = flags.filter((flag) => flag !== "--untrusted");
-  await (await load("relay/gateway-relay")).relayGateway(caller, nixFlags);
+  const runDrover = async (...args) => (await load("cli/main")).runForClient(...args);
+  await (await load("relay/gateway-relay")).relayGateway(caller, nixFlags, runDrover);
 } else await (await load("cli/main")).main();

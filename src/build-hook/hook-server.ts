@@ -106,7 +106,10 @@ export class HookServer {
     }
     if (fitting.length === 0) {
       const level = nix.canBuild(needs) ? Verbosity.Chatty : Verbosity.Warn;
-      writer.message(level, `'${drvPath}': ${scheduler.explain(machineSet, needs)}`);
+      const reason = scheduler.explain(machineSet, needs);
+      writer.message(level, `'${drvPath}': ${reason}`);
+      if (!nix.canBuild(needs) && needs.system !== CHECK_SYSTEM)
+        scheduler.recordRefusal({ drvPath, needs, client: "local", reason });
     }
     const noMachines = machineSet.entries.length + scheduler.pools.length === 0;
     writer.reply(noMachines ? "decline-permanently" : reply);

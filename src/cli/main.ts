@@ -108,7 +108,7 @@ command(
 
 command(
   "builds [name]",
-  "list finished builds, the latest first",
+  "list finished builds and graphs, the latest first",
   ["builds", "builds openssl --result failed --since 2h"],
   async () => (await import("./commands/builds.ts")).builds,
 )
@@ -118,6 +118,16 @@ command(
   .option("--system <system>", "only for this system")
   .option("--since <time>", "only since a date, or as long ago as 30m or 2d", pointInTime)
   .option("-n, --limit <count>", "at most this many", wholeNumber, 50)
+  .option(...CONFIG_OPTION)
+  .option(...JSON_OPTION);
+
+command(
+  "usage",
+  "show builds, slot time and waiting time by client",
+  ["usage", "usage --since 30d --json"],
+  async () => (await import("./commands/usage.ts")).usage,
+)
+  .option("--since <time>", "since a date, or as long ago as 30d; by default 7d", pointInTime)
   .option(...CONFIG_OPTION)
   .option(...JSON_OPTION);
 
@@ -292,7 +302,7 @@ command(
   ],
   async () =>
     (caller: GatewayCaller, { args }: Command) =>
-      relayGateway(caller, args),
+      relayGateway(caller, args, runForClient),
 )
   .requiredOption("--client <name>", "whose builds these are")
   .option("--untrusted", "take only graphs, sources and signed paths from this client")
@@ -338,11 +348,21 @@ function collect(text: string, earlier: string[] = []): string[] {
   return [...earlier, ...text.split(",").filter(Boolean)];
 }
 
-export async function main(): Promise<void> {
+/** Runs one of the commands that a client of the gateway may give. */
+export async function runForClient(args: string[], caller: GatewayCaller): Promise<void> {
+  (await import("../daemon/index.ts")).askAsClient(caller);
+  program.hook("preAction", (_, action) => {
+    const flag = ["config", "store"].find((name) => name in action.optsWithGlobals());
+    if (flag) throw new Error(`--${flag} names a file of the farm, which a client cannot choose`);
+  });
+  await main(args);
+}
+
+export async function main(args = process.argv.slice(2)): Promise<void> {
   // A reader such as `head` has seen enough.
   process.stdout.on("error", () => process.exit());
   try {
-    await program.parseAsync();
+    await program.parseAsync(args, { from: "user" });
   } catch (error) {
     console.error(`drover: ${printable((error as Error).message)}`);
     process.exit(1);

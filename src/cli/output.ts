@@ -13,7 +13,7 @@ type Style = "red" | "green" | "yellow" | "bold" | "gray";
 /** Colours follow from the words, so no text from outside can carry one. */
 const STYLES: [RegExp, Style][] = [
   [/^(up|ready|built|ok|chosen|yes)$/, "green"],
-  [/^(benched|failed|error|timed-out|no)$/, "red"],
+  [/^(down|failed|error|timed-out|no)$/, "red"],
   [/^(drained|leaving|draining|booting|launching|cancelled|warning|not now)$/, "yellow"],
 ];
 

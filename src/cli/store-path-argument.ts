@@ -1,5 +1,7 @@
 import { readlinkSync, realpathSync } from "node:fs";
 import { dirname, resolve } from "node:path";
+import { hostStore } from "../build-hook/index.ts";
+import { isAskingAsClient, nixSettings } from "../daemon/index.ts";
 import { parseStorePath, type StorePath, storeDirFromEnv } from "../nix/index.ts";
 
 /** As many as Linux follows. */
@@ -16,6 +18,8 @@ export function storePathArgument(argument: string): StorePath {
     if (path.startsWith(prefix)) {
       return parseStorePath(prefix + path.slice(prefix.length).split("/")[0]);
     }
+    // A client of the gateway means the links of its own machine, and may not look at ours.
+    if (isAskingAsClient()) throw new Error(`${JSON.stringify(argument)} is not in ${prefix}`);
     path = followLink(path);
   }
   throw new Error(`${JSON.stringify(argument)} is neither in ${prefix} nor a link to a path there`);
@@ -31,4 +35,10 @@ function followLink(path: string): string | undefined {
     }
   }
   return undefined;
+}
+
+/** The store in which the user has such paths. A client of the gateway has none on this host. */
+export async function hostStoreUri(named?: string): Promise<string | undefined> {
+  if (isAskingAsClient()) return undefined;
+  return hostStore(named ?? (await nixSettings()).get("store") ?? "auto").uri;
 }

@@ -17,6 +17,10 @@ const hostName = z
 
 const gatewaySchema = z.strictObject({
   group: z.string().min(1).optional(),
+  address: z
+    .string()
+    .regex(/^[!-~]+$/, 'expected what clients give to ssh, such as "drover@farm.example.org"')
+    .optional(),
   store: z
     .string()
     .regex(/^\/[^?]*[^?/]/, "expected an absolute path to a directory of its own")

@@ -8,7 +8,7 @@ import {
   type Scheduler,
   secondsByPhase,
 } from "../scheduler/index.ts";
-import type { HistoryRecorder } from "../state/index.ts";
+import type { HistoryEntry, HistoryFilter, HistoryRecorder } from "../state/index.ts";
 import { waitAtMost } from "../time/index.ts";
 import { detailsOfEntry } from "./history-entry.ts";
 import { log } from "./log.ts";
@@ -53,13 +53,25 @@ export class BuildControl {
     readonly graphs: () => readonly Graph[],
     readonly history: HistoryRecorder,
     readonly isPredecessorStopping: () => boolean,
+    readonly client?: string,
   ) {}
+
+  /** A view that finds only the builds of that client, and cancels them for it alone. */
+  of(client: string): Pick<BuildControl, "details" | "cancel" | "has"> {
+    const graphs = (): Graph[] => this.graphs().filter((graph) => graph.client.name === client);
+    return new BuildControl(this.scheduler, graphs, this.history, () => false, client);
+  }
+
+  /** Whether that derivation is being built, or has been. */
+  async has(drvPath: string): Promise<boolean> {
+    return this.#tasksCalled(drvPath).length > 0 || !!(await this.#latest({ build: drvPath }));
+  }
 
   /** The build in flight, or else the latest. With `until`, the latest that had ended by then. */
   async details(build: string, until?: number): Promise<BuildDetails | undefined> {
     const inFlight = until === undefined ? this.#detailsInFlight(build) : undefined;
     if (inFlight) return inFlight;
-    const [entry] = await this.history.search({ build, until, limit: 1, withDetails: true });
+    const entry = await this.#latest({ build, until, withDetails: true });
     return entry && detailsOfEntry(entry);
   }
 
@@ -70,12 +82,19 @@ export class BuildControl {
     for (const graph of graphs) graph.cancel(cause);
     if (graphs.length > 0) return graphs.map((graph) => affectedGraph(graph, "cancelled"));
 
-    for (const task of tasks) task.cancel(cause);
+    const { client } = this;
+    for (const task of tasks) client ? task.withdraw(client, cause) : task.cancel(cause);
     for (const { runner, step } of steps) runner.cancelStep(step, cause);
-    const ended = Promise.all(tasks.map(({ outcome }) => outcome));
+    const stopped = tasks.filter(({ signal }) => signal.aborted);
+    const ended = Promise.all(stopped.map(({ outcome }) => outcome));
     await waitAtMost(this.scheduler.clock, CANCEL_WAIT_MS, ended);
+    const stateOf = (task: BuildTask): BuildDetails => ({
+      ...this.#detailsOf(task),
+      ...(client && { client }),
+      ...(!stopped.includes(task) && { state: "cancelled" }),
+    });
     return [
-      ...tasks.map((task) => affected(this.#detailsOf(task))),
+      ...tasks.map(stateOf).map(affected),
       ...steps.map((step) => affected({ ...detailsOfStep(step), state: "cancelled" })),
     ];
   }
@@ -104,12 +123,19 @@ export class BuildControl {
     return step && detailsOfStep(step);
   }
 
+  async #latest(filter: Omit<HistoryFilter, "limit">): Promise<HistoryEntry | undefined> {
+    return (await this.history.search({ ...filter, wantedBy: this.client, limit: 1 }))[0];
+  }
+
   #detailsOf(task: BuildTask): BuildDetails {
     return detailsOfTask(task, this.scheduler.clock.now());
   }
 
   #tasksCalled(build: string): BuildTask[] {
-    const tasks = [...this.scheduler.tasks].filter(({ spec }) => isCalled(spec.drvPath, build));
+    const { client } = this;
+    const tasks = [...this.scheduler.tasks].filter(
+      ({ spec, followers }) => isCalled(spec.drvPath, build) && (!client || followers.has(client)),
+    );
     requireOneDerivation(
       build,
       tasks.map(({ spec }) => spec.drvPath),
@@ -140,16 +166,15 @@ export class BuildControl {
   async #require(build: string): Promise<InFlight> {
     const found = this.#find(build);
     if (found.tasks.length + found.steps.length + found.graphs.length > 0) return found;
-    const [last] = await this.history.search({ build, limit: 1 }).catch(() => []);
+    const last = await this.#latest({ build }).catch(() => undefined);
+    const where = this.client ? "for you" : "in this scheduler";
     const hint = last
       ? `Its last build has ended, with the result "${last.result}"`
       : '"drover status" shows those that are';
     const predecessor = this.isPredecessorStopping()
       ? ". A scheduler that is stopping may have it. A second SIGTERM cancels all of its builds"
       : "";
-    throw new Error(
-      `"${build}" is neither running nor queued in this scheduler. ${hint}${predecessor}`,
-    );
+    throw new Error(`"${build}" is neither running nor queued ${where}. ${hint}${predecessor}`);
   }
 }
 

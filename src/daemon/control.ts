@@ -1,10 +1,14 @@
-import { once } from "node:events";
 import { existsSync } from "node:fs";
+import type { Socket } from "node:net";
 import { text } from "node:stream/consumers";
+import type { DialRequest, GatewayCaller } from "../relay/index.ts";
 import {
+  CLIENT_REQUEST,
   dial,
+  dialGateway,
   dialOrStart,
   Frame,
+  noGatewayError,
   type RelayConnection,
   SYSTEM_SOCKET,
   socketPath,
@@ -18,9 +22,24 @@ export type Argument<Name extends keyof Requests> = Parameters<Requests[Name]>[0
 export type Answer<Name extends keyof Requests> = Awaited<ReturnType<Requests[Name]>>;
 type ControlReply = { result: unknown } | { error: string };
 
+let gatewayCaller: GatewayCaller | undefined;
+
+/** From now on this process asks through the gateway's socket, and so sees that client's builds. */
+export function askAsClient(caller: GatewayCaller): void {
+  gatewayCaller = caller;
+}
+
+/** Whether this process runs a command for a client of the gateway, who has no files here. */
+export function isAskingAsClient(): boolean {
+  return gatewayCaller !== undefined;
+}
+
 /** Answers one request of a `drover` command: a name in the greeting, JSON in, JSON out. */
-export async function answerRequest(relay: RelayConnection, requests: Requests): Promise<void> {
-  const { name } = relay.hello;
+export async function answerRequest(
+  relay: RelayConnection,
+  requests: Partial<Requests>,
+  name = relay.hello.name,
+): Promise<void> {
   let reply: ControlReply;
   try {
     if (!Object.hasOwn(requests, name))
@@ -41,23 +60,20 @@ export async function answerRequest(relay: RelayConnection, requests: Requests):
 export async function ask<Name extends keyof Requests>(
   name: Name,
   argument: Argument<Name>,
-  { start = false } = {},
+  { start = false, tries = 3 } = {},
 ): Promise<Answer<Name> | undefined> {
   const parts: Buffer[] = [];
-  const connect: typeof dial = start ? (...args) => dialOrStart(systemClock, ...args) : dial;
-  const socket = await connect(socketPath(), {
-    service: "control",
-    name,
-    onFrame: (kind, bytes) => kind === 1 && parts.push(bytes),
-  }).catch((error: NodeJS.ErrnoException) => {
-    throw error.code === "EACCES"
-      ? new Error(`only its owner may use the scheduler at ${socketPath()}`)
-      : error;
-  });
+  const onFrame = (kind: number, bytes: Buffer): unknown => kind === 1 && parts.push(bytes);
+  const socket = await (gatewayCaller
+    ? dialAsClient(gatewayCaller, name, onFrame)
+    : dialAsOwner({ service: "control", name, onFrame }, start));
   if (!socket) return undefined;
   writeData(socket, Frame.Input, Buffer.from(JSON.stringify(argument)));
   writeFrame(socket, Frame.Input);
-  await once(socket, "close");
+  await new Promise((resolve) => socket.once("close", resolve));
+  // A restart does not wait for a client's request.
+  if (parts.length === 0 && gatewayCaller && tries > 1)
+    return ask(name, argument, { tries: tries - 1 });
   const reply: ControlReply =
     parts.length > 0
       ? JSON.parse(Buffer.concat(parts).toString())
@@ -66,8 +82,30 @@ export async function ask<Name extends keyof Requests>(
   return reply.result as Answer<Name>;
 }
 
+function dialAsOwner(request: DialRequest, start: boolean): Promise<Socket | undefined> {
+  const path = socketPath();
+  return (start ? dialOrStart(systemClock, path, request) : dial(path, request)).catch(
+    (error: NodeJS.ErrnoException) => {
+      if (error.code !== "EACCES") throw error;
+      throw new Error(`only its owner may use the scheduler at ${path}`);
+    },
+  );
+}
+
+async function dialAsClient(
+  { client, untrusted }: GatewayCaller,
+  request: string,
+  onFrame: DialRequest["onFrame"],
+): Promise<Socket> {
+  const name = `${request} ${untrusted ? "untrusted" : "trusted"} ${client}`;
+  const socket = await dialGateway(() => ({ service: CLIENT_REQUEST, name, onFrame }));
+  if (!socket) throw noGatewayError();
+  return socket;
+}
+
 /** For when no scheduler has answered, which mostly means that `sudo` was forgotten. */
 export function rootsSchedulerHint(): string | undefined {
+  if (gatewayCaller) return undefined;
   if (process.env.DROVER_SOCKET || socketPath() === SYSTEM_SOCKET || !existsSync(SYSTEM_SOCKET))
     return undefined;
   const remedy = "Use sudo to reach it";

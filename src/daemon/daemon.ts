@@ -3,6 +3,7 @@ import { HookServer } from "../build-hook/index.ts";
 import type { Config } from "../config/index.ts";
 import { httpServer } from "../metrics/index.ts";
 import {
+  CLIENT_REQUEST,
   gatewaySocketPath,
   parseResumePoint,
   type RelayConnection,
@@ -12,6 +13,7 @@ import {
 } from "../relay/index.ts";
 import type { Clock } from "../time/index.ts";
 import { waitAtMost } from "../time/index.ts";
+import { clientRequestService } from "./client-requests.ts";
 import { Components } from "./components.ts";
 import { answerRequest } from "./control.ts";
 import { logProvisioner, logScheduler } from "./event-log.ts";
@@ -78,7 +80,12 @@ export class Daemon {
       this.#adopt();
       return components.gateway.serve(relay);
     };
-    this.#gateway = new SocketRouter(clock, { gateway, [UNTRUSTED_GATEWAY]: gateway }, undefined);
+    const forClients = {
+      gateway,
+      [UNTRUSTED_GATEWAY]: gateway,
+      [CLIENT_REQUEST]: clientRequestService(components),
+    };
+    this.#gateway = new SocketRouter(clock, forClients, undefined);
     this.#http = new HttpListener(httpServer(httpSources(components)), clock, !onDemand);
     logScheduler(components.scheduler);
     logProvisioner(components.provisioning.events);
@@ -188,6 +195,7 @@ export class Daemon {
 
   /** Whether a client of the gateway is waiting for an answer, or has had one a moment ago. */
   #isActive(relay: RelayConnection): boolean {
+    if (relay.hello.service === CLIENT_REQUEST) return false;
     const now = this.clock.now();
     const { received, unanswered, gone } = relay;
     const last = this.#activeAt.get(relay);

@@ -1,4 +1,5 @@
 import { mkdirSync } from "node:fs";
+import { hostname } from "node:os";
 import { join, resolve } from "node:path";
 import { hostStore } from "../build-hook/index.ts";
 import type { Cluster } from "../cluster/index.ts";
@@ -10,8 +11,9 @@ import { type SecretKey, storeDirFromEnv } from "../nix/index.ts";
 import type { Rebuilds } from "../rebuild/index.ts";
 import { type RelayConnection, stateDir } from "../relay/index.ts";
 import type { BuilderSet, FutureBuild, Scheduler } from "../scheduler/index.ts";
-import type { LogStore } from "../state/index.ts";
+import type { HistoryRecorder, LogStore } from "../state/index.ts";
 import type { LocalNix } from "../stores/index.ts";
+import { graphEntry } from "./history-entry.ts";
 import type { HostNixSettings } from "./host-nix-settings.ts";
 import { ownNix } from "./installed-nix.ts";
 import { log } from "./log.ts";
@@ -38,9 +40,10 @@ interface GatewayComponents {
   readonly cluster: Cluster;
   readonly stopping: AbortSignal;
   readonly logs: LogStore;
+  readonly recorder: HistoryRecorder;
   readonly uploads: Pick<
     UploadService,
-    "readableCaches" | "prepareForGateway" | "substituterSettings" | "addGiven"
+    "readableCaches" | "prepareForGateway" | "substituterSettings" | "addGiven" | "problems"
   >;
   readonly rebuilds: { load(): Promise<Rebuilds> };
   readonly nixSettings: HostNixSettings;
@@ -98,6 +101,12 @@ export class GatewayService implements Service {
       store: this.#openStore(),
       logs: components.logs,
       publish: (given, store) => components.uploads.addGiven(given, store),
+      uploadProblems: (client) => components.uploads.problems(client),
+      onGraphEnded(graph) {
+        // Each `nix copy --from` asks for a graph that has nothing to build.
+        if (graph.runner?.plan.steps.length !== 0) components.recorder.record(graphEntry(graph));
+      },
+      nixSettings: () => components.nixSettings.values,
       stallMs: () => components.config.stallTimeout,
       hostStore: () => hostStore(setting("store") ?? "auto"),
       machineSet: () => components.machineSet(),
@@ -119,8 +128,10 @@ export class GatewayService implements Service {
     const { config, nixSettings } = this.components;
     const { gateway } = config;
     const { values } = nixSettings;
+    const { address = `drover@${hostname()}` } = gateway;
     return {
       ...gateway,
+      logCommand: config.logs.maxSize > 0 ? `ssh ${address} log` : undefined,
       keepGoing: gateway.keepGoing || values.get("keep-going") === "true",
       alwaysAllowSubstitutes: values.get("always-allow-substitutes") === "true",
       logLines: Math.min(Number(values.get("log-lines") ?? 25), MAX_LOG_LINES),

@@ -1,7 +1,10 @@
+import type { Graph, GraphDetails } from "../graph/index.ts";
+import { withoutLogTail } from "../nix/index.ts";
 import {
   type BuildDetails,
   type BuildRecord,
   buildName,
+  printable,
   secondsByPhase,
 } from "../scheduler/index.ts";
 import type { HistoryEntry } from "../state/index.ts";
@@ -21,6 +24,8 @@ export function historyEntry(build: BuildRecord, cost: number | null): HistoryEn
     drvPath: build.drvPath,
     system: build.system,
     client: build.client,
+    clients: build.clients,
+    graphs: build.graphs,
     machine: build.machine ?? null,
     attempts: build.attempts,
     result: build.result,
@@ -29,6 +34,27 @@ export function historyEntry(build: BuildRecord, cost: number | null): HistoryEn
     seconds: secondsByPhase(build.spans),
     cost,
     details: { spans: build.spans, attempts } satisfies StoredDetails,
+  };
+}
+
+/** A graph that has ended is listed under its first target. */
+export function graphEntry(graph: Graph): HistoryEntry {
+  const details = graph.details();
+  const { id, client, startedAt, result = "error", finishedAt = startedAt } = details;
+  const message = withoutLogTail(printable(details.message ?? "")).slice(0, MAX_MESSAGE_CHARS);
+  return {
+    kind: "graph",
+    drvPath: graph.targets[0]?.path ?? "",
+    system: "",
+    client,
+    graphs: [id],
+    machine: null,
+    attempts: 0,
+    result,
+    message,
+    finishedAt,
+    seconds: secondsByPhase([{ phase: "build", start: startedAt, end: finishedAt }]),
+    details: { ...details, message } satisfies GraphDetails,
   };
 }
 

@@ -1,6 +1,13 @@
 export type { AffectedBuild } from "./build-control.ts";
 export { Components } from "./components.ts";
-export { type Answer, type Argument, ask, rootsSchedulerHint } from "./control.ts";
+export {
+  type Answer,
+  type Argument,
+  ask,
+  askAsClient,
+  isAskingAsClient,
+  rootsSchedulerHint,
+} from "./control.ts";
 export { Daemon } from "./daemon.ts";
 export { gatewayStoreLocation } from "./gateway.ts";
 export {

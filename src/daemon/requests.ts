@@ -17,7 +17,14 @@ import {
   type Input,
   type WhyReport,
 } from "../scheduler/index.ts";
-import type { HistoryEntry, HistoryFilter, LogRange, LogSlice, Pin } from "../state/index.ts";
+import type {
+  ClientUsage,
+  HistoryEntry,
+  HistoryFilter,
+  LogRange,
+  LogSlice,
+  Pin,
+} from "../state/index.ts";
 import type { AffectedBuild, CancelRequest } from "./build-control.ts";
 import type { Components } from "./components.ts";
 import { ownNix } from "./installed-nix.ts";
@@ -51,6 +58,10 @@ export interface Requests {
     machines?: readonly Machine[];
   }): Promise<WhyReport>;
   builds(filter: HistoryFilter): Promise<HistoryEntry[]>;
+  /** Graphs that have ended. Each is listed under its first target. */
+  graphs(filter: HistoryFilter): Promise<HistoryEntry[]>;
+  /** Of the builds that have ended since then. */
+  usage(period: { since: number }): Promise<{ since: number; clients: ClientUsage[] }>;
   /** The build of that name or path that is in flight, or else the latest. */
   build(build: string): Promise<{ details?: BuildDetails | undefined }>;
   /** The bytes are in base64. */
@@ -100,6 +111,11 @@ export function requestsOf(components: Components, describe?: () => SchedulerPro
 
     builds: (filter) => recorder.search(filter),
 
+    graphs: (filter) => recorder.search({ ...filter, kind: "graph" }),
+    async usage({ since }) {
+      await recorder.flush();
+      return { since, clients: await backend.history.usageByClient(since) };
+    },
     build: async (build) => ({ details: await components.builds.details(build) }),
 
     async log({ drvPath, startedAt, range }) {
@@ -152,13 +168,12 @@ export function requestsOf(components: Components, describe?: () => SchedulerPro
     },
 
     busy: (uris) =>
-      uris.some((uri) => components.cluster.slots.usedByPeers(uri)) ||
-      [...scheduler.tasks].some(({ span }) => uris.includes(span.machine ?? "")),
+      uris.some((uri) => components.cluster.slots.usedByPeers(uri) || scheduler.hasBuildOn(uri)),
   };
 }
 
 /** Makes the configured machines known, also to a scheduler that has only served hooks. */
-async function readMachines(components: Components): Promise<void> {
+export async function readMachines(components: Components): Promise<void> {
   await components.nixSettings.load();
   components.machineSet();
 }

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { LRUCache } from "lru-cache";
 import type { HookPublishing } from "../build-hook/index.ts";
 import { type Config, readCacheKeys, readUrlOf } from "../config/index.ts";
-import type { GivenOutputs } from "../gateway/index.ts";
+import type { GatewayStore, GivenOutputs } from "../gateway/index.ts";
 import { baseNameOf, type NixConfig, type SecretKey, type StorePath } from "../nix/index.ts";
 import {
   type AttestationSource,
@@ -42,11 +42,13 @@ interface UploadComponents {
   readonly logs: LogStore;
   readonly nixSettings: HostNixSettings;
   readonly provenance: AttestationSource;
+  readonly gateway: { store(): Promise<GatewayStore> };
 }
 
 export interface AddRequest {
   readonly paths: readonly StorePath[];
-  readonly store: SourceAddress;
+  /** By default, the gateway's. */
+  readonly store?: SourceAddress | undefined;
   /** By default, those that take the builds of the client "local". */
   readonly caches?: readonly string[] | undefined;
 }
@@ -144,15 +146,15 @@ export class UploadService implements HookPublishing, Service {
     return Boolean(this.#uploader?.cachesOf("local").length);
   }
 
-  /** For the status, and for the user of a hook. */
-  problems(): string[] {
-    return this.summaries().flatMap(({ name, waiting, problem }) =>
+  /** For the status, and for those who build. Given a client, only its uploads count. */
+  problems(client?: string): string[] {
+    return this.summaries(client).flatMap(({ name, waiting, problem }) =>
       problem ? `${waiting} upload(s) wait for the cache "${name}": ${problem}` : [],
     );
   }
 
-  summaries(): CacheReport[] {
-    return this.#uploader?.reports(0) ?? [];
+  summaries(client?: string): CacheReport[] {
+    return this.#uploader?.reports(0, client) ?? [];
   }
 
   /** With `retry`, uploads that have failed are tried again now. */
@@ -173,15 +175,19 @@ export class UploadService implements HookPublishing, Service {
 
   /** Returns the names of the caches that the paths are queued for. */
   async add({ paths, store, caches }: AddRequest, client = "local"): Promise<readonly string[]> {
-    const known = Object.keys(this.components.config.caches);
-    if (!this.#uploader || known.length === 0)
+    const configured = Object.keys(this.components.config.caches);
+    if (!this.#uploader || configured.length === 0)
       throw new Error("no cache is configured. Add a [caches.NAME] table");
+    const known = client === "local" ? configured : this.#uploader.cachesOf(client);
+    if (known.length === 0) throw new Error("every cache is limited to other clients");
     const names = caches ?? this.#uploader.cachesOf(client);
     const choices = `Give --cache with one of ${known.join(", ")}`;
     const unknown = names.find((name) => !known.includes(name));
     if (unknown !== undefined) throw new Error(`there is no cache "${unknown}". ${choices}`);
     if (names.length === 0) throw new Error(`every cache is limited to other clients. ${choices}`);
-    await this.#uploader.addPaths(paths, store, names, { client });
+    const { sourceAddressOf } = await loadUploads();
+    const source = store ?? sourceAddressOf((await this.components.gateway.store()).paths);
+    await this.#uploader.addPaths(paths, source, names, { client });
     return names;
   }
 

@@ -30,3 +30,9 @@ export function failureAmong(results: ReadonlyMap<string, TargetResult>): BuildV
   const messages = new Set(failed.map(({ message }) => message));
   return failed[0] && { status: failed[0].status, message: [...messages].join("\n") };
 }
+
+/** What `nix-store --realise` exits with. */
+export function exitCodeOf({ status }: { readonly status: string }): number {
+  if (status === "TimedOut") return 101;
+  return status === "PermanentFailure" || status === "DependencyFailed" ? 100 : 1;
+}

@@ -1,4 +1,4 @@
-import type { GraphSettings } from "../graph/index.ts";
+import type { Graph, GraphSettings } from "../graph/index.ts";
 import type { BuildOptions, StorePath } from "../nix/index.ts";
 import type { RebuildReport } from "../rebuild/index.ts";
 import type { BuilderSet, BuildSubscriber, LogStorage, Scheduler } from "../scheduler/index.ts";
@@ -13,6 +13,8 @@ export interface GatewaySettings extends GraphSettings {
   /** Nix's `log-lines`. */
   readonly logLines: number;
   readonly buildersSubstitute: boolean;
+  /** What a client runs to read a log, but for the build's name. It is absent if none are kept. */
+  readonly logCommand?: string | undefined;
 }
 
 export interface GivenOutputs {
@@ -34,6 +36,11 @@ export interface GatewayDeps {
   hasPublicCache?(): boolean;
   /** Resolves once they are queued for the caches. It never rejects. */
   publish?(given: GivenOutputs, store: LocalStore): Promise<void>;
+  /** Why uploads of this client are failing, if any are. */
+  uploadProblems(client: string): string[];
+  onGraphEnded(graph: Graph): void;
+  /** The settings of this host's Nix. */
+  nixSettings(): ReadonlyMap<string, string>;
   /** How long an upload may go without a byte moving. */
   stallMs(): number;
   settings(): GatewaySettings;

@@ -1,7 +1,10 @@
 import { Graphs } from "../graph/index.ts";
 import type { RelayConnection } from "../relay/index.ts";
+import { commandWordsOf } from "../relay/index.ts";
 import { Client, DEFAULT_SHARES, printable } from "../scheduler/index.ts";
 import { UnhashedTargets } from "./client-realisations.ts";
+import { answerCommand, parseCommandLine } from "./commands/answer-command.ts";
+import { optionsOf, parseNixArguments } from "./commands/nix-flags.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
 import { GatewaySession } from "./gateway-session.ts";
 import { speakServe } from "./serve-server.ts";
@@ -11,6 +14,11 @@ import { speakWorker } from "./worker-server.ts";
 /** Names become labels in the metrics. "local" stands for the hooks. */
 export const CLIENT_NAME = /^(?!local$)[\w.@-]{1,64}$/;
 const MAX_CLIENTS = 1000;
+
+export function checkClientName(name: string): void {
+  if (!CLIENT_NAME.test(name))
+    throw new Error('a client\'s name is up to 64 letters, digits and ._@-, and not "local"');
+}
 
 /** Offers the scheduler to stock Nix, as a remote builder and as a remote store. */
 export class GatewayServer {
@@ -24,24 +32,31 @@ export class GatewayServer {
     const { durations, clock } = scheduler;
     this.#builds = new SharedBuilds(deps);
     this.#unhashed = new UnhashedTargets(store);
-    this.graphs = new Graphs({ store, builder: this.#builds, durations, clock, settings });
+    this.graphs = new Graphs(
+      { store, builder: this.#builds, durations, clock, settings },
+      deps.onGraphEnded,
+    );
   }
 
-  /** The relay's hello names the protocol, the client and its trust. Nothing else of it is used. */
+  /** The relay's hello names the protocol, the client, its trust and its command line. */
   async serve(relay: RelayConnection): Promise<void> {
     try {
       const [, protocol, name = ""] = /^(\w+) (.*)$/s.exec(relay.hello.name) ?? [];
       const { deps, graphs } = this;
+      const words = commandWordsOf(relay.hello);
+      const line = protocol === "command" ? parseCommandLine(words) : undefined;
       const session = new GatewaySession(
         relay,
         this.#client(name),
+        optionsOf(line ?? parseNixArguments(words)),
         deps,
         this.#builds,
         graphs,
         this.#unhashed,
       );
-      deps.store.paths.sessions.warm();
+      if (!line) deps.store.paths.sessions.warm();
       await session.keep(session.link.heldPaths);
+      if (line) return relay.exit(await answerCommand(session, line));
       await (protocol === "serve" ? speakServe(session) : speakWorker(session));
       relay.exit(0);
     } catch (error) {
@@ -51,8 +66,7 @@ export class GatewayServer {
   }
 
   #client(name: string): Client {
-    if (!CLIENT_NAME.test(name))
-      throw new Error('a client\'s name is up to 64 letters, digits and ._@-, and not "local"');
+    checkClientName(name);
     if (!this.#clients.has(name) && this.#clients.size >= MAX_CLIENTS)
       throw new Error(`there are more than ${MAX_CLIENTS} clients`);
     const { shares } = this.deps.settings();

@@ -4,10 +4,12 @@ import type {
   GraphOptions,
   Graphs,
   OutputPaths,
+  Report,
   TargetResult,
 } from "../graph/index.ts";
 import { NO_HASH } from "../graph/index.ts";
 import type {
+  BuildOptions,
   BuildResult,
   DerivedPath,
   PathInfo,
@@ -15,18 +17,22 @@ import type {
   WireReader,
   WorkerRequest,
 } from "../nix/index.ts";
+import { Verbosity } from "../nix/index.ts";
 import { type RelayConnection, UNTRUSTED_GATEWAY } from "../relay/index.ts";
 import {
   type BuildSubscriber,
   CancelledByOperator,
   type Client,
   outcomeOfError,
+  printable,
+  SlotWantedError,
 } from "../scheduler/index.ts";
 import { closureOf, type Hold, isOwnProbePath } from "../stores/index.ts";
 import { waitAtMost } from "../time/index.ts";
 import { ClientLink } from "./client-link.ts";
 import { ClientRealisations, type UnhashedTargets } from "./client-realisations.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
+import { tightest } from "./limits.ts";
 import type { DerivationRequest, SharedBuilds } from "./shared-builds.ts";
 import type { GatewayStore } from "./store.ts";
 import { checkUntrustedRequest } from "./untrusted-request.ts";
@@ -50,12 +56,15 @@ export class GatewaySession {
   /** Whether the client's word is taken for the contents of paths. */
   readonly trusted: boolean;
   readonly #hold: Hold;
+  #toldOfUploads = false;
   /** Nix cancels a build by closing its end. */
   readonly #hungUp = new AbortController();
 
   constructor(
     readonly relay: RelayConnection,
     readonly client: Client,
+    /** From the command line of its connection. */
+    readonly options: GraphOptions,
     readonly deps: GatewayDeps,
     readonly builds: SharedBuilds,
     readonly graphs: Graphs,
@@ -168,10 +177,7 @@ export class GatewaySession {
   }
 
   requireTrust(action: string): void {
-    if (this.trusted) return;
-    throw new Error(
-      `you are not privileged to ${action}. That needs a key whose command lacks --untrusted`,
-    );
+    if (!this.trusted) throw new Error(notPrivileged(action));
   }
 
   /** Builds one derivation whose inputs the client has sent. */
@@ -182,11 +188,13 @@ export class GatewaySession {
   ): Promise<BuildResult> {
     const { inputs, outputs } = sent.derivation;
     await this.keep([...inputs, ...outputs.flatMap(({ path }) => path ?? [])]);
-    const request = this.trusted ? sent : await checkUntrustedRequest(this.uploads, sent);
+    const checked = this.trusted ? sent : await checkUntrustedRequest(this.uploads, sent);
+    const request = { ...checked, limits: tightest(sent.limits, this.options.limits) };
     const result = await this.#follow(request, subscriber, style).catch((error: Error) =>
       this.#hungUp.signal.aborted ? Promise.reject(error) : outcomeOfError(error, false),
     );
-    await this.#give([...result.outputs.values()].map(({ path }) => path));
+    const paths = [...result.outputs.values()].map(({ path }) => path);
+    await this.#give(paths, [], subscriber);
     const message = result.message && `drover: build of '${sent.drvPath}' ${result.message}`;
     return { ...result, message };
   }
@@ -195,8 +203,9 @@ export class GatewaySession {
   async buildGraph(
     targets: readonly DerivedPath[],
     follower: GraphFollower,
-    options: GraphOptions = {},
+    limits?: BuildOptions,
   ): Promise<Map<string, TargetResult>> {
+    const options = { ...this.options, limits: tightest(limits, this.options.limits) };
     await this.keep(targets.map(({ path }) => path));
     const earlierId = Number(this.link.earlier.graph) || undefined;
     const graph = this.graphs.start(targets, this.client, options, earlierId);
@@ -211,6 +220,7 @@ export class GatewaySession {
     await this.#give(
       outputs.map(([, path]) => path),
       realisations,
+      follower,
     );
     for (const { path, outputs } of targets) if (outputs) this.unhashed.add(path);
     return results;
@@ -219,10 +229,17 @@ export class GatewaySession {
   /** Every output that a client is given goes to the caches, whoever built it and whenever. */
   async #give(
     paths: readonly StorePath[],
-    realisations: readonly { id: string; path: StorePath }[] = [],
+    realisations: readonly { id: string; path: StorePath }[],
+    listener: { report: Report },
   ): Promise<void> {
     await this.keep(paths);
     await this.deps.publish?.({ paths, realisations, client: this.client.name }, this.store.paths);
+    if (paths.length === 0 || this.#toldOfUploads) return;
+    for (const problem of this.deps.uploadProblems(this.client.name)) {
+      this.#toldOfUploads = true;
+      const msg = printable(`warning: drover: ${problem}`);
+      listener.report({ action: "msg", level: Verbosity.Warn, msg });
+    }
   }
 
   async #follow(
@@ -236,14 +253,20 @@ export class GatewaySession {
       (await builds.validOutputs(request.derivation, signal)) ??
       (await builds.startStep(request, client, undefined, signal));
     if (!("task" in build)) return alreadyValid(build);
+    const follower = { client: client.name };
     const outcome = await (request.rejoin
-      ? builds.followUntilGivenUp(build, `${client.name} ${request.rejoin.token}`, this, subscriber)
-      : build.task.follow(signal, subscriber));
-    // The build that it joined was a graph's, and had started on an input that is now lost.
-    if (build.inputLost) return this.#follow(request, subscriber, style);
+      ? builds.followUntilGivenUp(build, { ...follower, ...request.rejoin }, this, subscriber)
+      : build.task.follow(signal, subscriber, follower));
+    // The build that it joined was a graph's, and has lost an input or given its slot up.
+    if (build.inputLost || build.task.signal.reason instanceof SlotWantedError)
+      return this.#follow(request, subscriber, style);
     const message = style === "plain" ? outcome.message : build.tail.appendTo(outcome.message);
     return { ...outcome, message };
   }
+}
+
+export function notPrivileged(action: string): string {
+  return `you are not privileged to ${action}. That needs a key whose command lacks --untrusted`;
 }
 
 function alreadyValid(paths: OutputPaths): BuildResult {

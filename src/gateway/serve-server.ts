@@ -24,17 +24,11 @@ import {
 } from "../nix/index.ts";
 import type { BuildSubscriber } from "../scheduler/index.ts";
 import { type LogPosition, printable } from "../scheduler/index.ts";
-import { failureAmong, floatingOutputs } from "./build-replies.ts";
+import { exitCodeOf, failureAmong, floatingOutputs } from "./build-replies.ts";
 import type { ClientLink } from "./client-link.ts";
 import type { GatewaySession } from "./gateway-session.ts";
 
 const NOTHING = Buffer.alloc(0);
-/** What `nix-store --realise` exits with. */
-const EXIT_CODES: Readonly<Record<string, number>> = {
-  PermanentFailure: 100,
-  DependencyFailed: 100,
-  TimedOut: 101,
-};
 
 /**
  * Speaks as `nix-store --serve --write`. That protocol has no error replies, so an error ends the
@@ -114,14 +108,11 @@ async function buildPaths(session: GatewaySession, minor: number): Promise<Buffe
     session.buildGraph(
       targets,
       { report: log.report, progress() {}, subscriber: () => log },
-      { limits },
+      limits,
     ),
   ).then(failureAmong, ({ message }: Error) => ({ status: "MiscFailure", message }));
   if (!failure) return u64(0);
-  return message(
-    u64(EXIT_CODES[failure.status] ?? 1),
-    str(`drover: ${printable(failure.message)}`),
-  );
+  return message(u64(exitCodeOf(failure)), str(`drover: ${printable(failure.message)}`));
 }
 
 async function readLimits(reader: WireReader, minor: number): Promise<BuildOptions> {

@@ -1,4 +1,5 @@
 import type { OutputListener, OutputPaths, StepBuild, StepOptions } from "../graph/index.ts";
+import { nixSays, withoutLogHint } from "../nix/index.ts";
 import type {
   BuildContext,
   BuildSpec,
@@ -64,7 +65,12 @@ export class SharedBuild implements StepBuild, OutputSink {
   }
 
   describe({ message }: Outcome): string {
-    return this.tail.appendTo(`build of '${this.task.spec.drvPath}' ${message}`);
+    const { drvPath } = this.task.spec;
+    // The builder's Nix suggests `nix log`, which cannot read a log from a remote store.
+    const text = this.tail.appendTo(`build of '${drvPath}' ${withoutLogHint(message)}`);
+    const { logCommand } = this.#deps.settings();
+    if (!logCommand || !nixSays("logTail", text)) return text;
+    return `${text}\nFor full logs, run: ${logCommand} ${drvPath}`;
   }
 
   receive(built: HeldOutputs, signal: AbortSignal): Promise<void> {

@@ -11,6 +11,7 @@ import {
   type StorePath,
   type WireReader,
 } from "../nix/index.ts";
+import type { Refusal } from "../scheduler/index.ts";
 import {
   type BuilderEntry,
   type BuildSubscriber,
@@ -51,6 +52,14 @@ export class SharedBuilds implements StepBuilder {
     const machineSet = this.deps.machineSet();
     const { fitting } = scheduler.availability(machineSet, needs);
     return fitting.length === 0 ? scheduler.explain(machineSet, needs) : undefined;
+  }
+
+  recordRefusal(refusal: Refusal): void {
+    this.deps.scheduler.recordRefusal(refusal);
+  }
+
+  reviewBackground(): void {
+    this.deps.scheduler.reviewBackground();
   }
 
   reserve(needs: Needs, entry?: BuilderEntry): Reservation {
@@ -95,8 +104,9 @@ export class SharedBuilds implements StepBuilder {
 
     const needs = needsOf(derivation);
     // Left to the queue, a made-up system would become a label in the metrics.
-    const problem = this.problemWith(needs);
-    if (problem) throw new Error(problem);
+    const reason = this.problemWith(needs);
+    if (reason) this.recordRefusal({ drvPath, needs, client: client.name, reason });
+    if (reason) throw new Error(reason);
     const limits = tightest(this.deps.settings().limits, request.limits);
     const substitute = this.deps.substitute() || (!!options && this.#hasCachedInput(closure));
     const single = request.untrusted ? "untrusted-request" : "trusted-request";
@@ -125,22 +135,22 @@ export class SharedBuilds implements StepBuilder {
 
   /**
    * Follows a build for a client that says when it cancels. After a mere hang-up the build goes on
-   * for the grace period, or until the same `caller` follows it again.
+   * for the grace period, or until the same client follows it again with the same token.
    */
   async followUntilGivenUp(
     { task }: SharedBuild,
-    caller: string,
+    { client, token }: { readonly client: string; readonly token: string },
     { reader, cancelled }: { readonly reader: WireReader; readonly cancelled: AbortSignal },
     subscriber: BuildSubscriber,
   ): Promise<Outcome> {
     const { scheduler, store, settings } = this.deps;
-    const key = `${caller} ${task.spec.drvPath}`;
+    const key = `${client} ${token} ${task.spec.drvPath}`;
     const following = new AbortController();
     const giveUp = (): void => following.abort(new Error("the client went away"));
     const { inputs, derivation } = task.spec;
     const paths = [...inputs, ...derivation.outputs.flatMap(({ path }) => path ?? [])];
     store.holdUntil(following.signal).add(paths).catch(giveUp);
-    const outcome = task.follow(following.signal, subscriber);
+    const outcome = task.follow(following.signal, subscriber, { client });
     this.#awaited.get(key)?.abort(new Error("the client has come back on another connection"));
     this.#awaited.set(key, following);
     let timer: Timer | undefined;

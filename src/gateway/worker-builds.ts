@@ -97,12 +97,12 @@ function encodeResult(
   );
 }
 
-async function followGraph(
+export async function followGraph(
   session: GatewaySession,
   targets: readonly DerivedPath[],
   check: boolean,
+  stream = new ActivityStream(session.link),
 ): Promise<Map<string, TargetResult>> {
-  const stream = new ActivityStream(session.link);
   const follower = new WorkerFollower(stream);
   stream.report(silentActivity(ActivityType.Builds));
   try {

@@ -15,12 +15,21 @@ const MAX_LINE = 1024 * 1024;
 
 const ACTIVITY_NOTE = "activity ";
 
+/** How events reach a client: on which of its descriptors, and as which bytes. */
+export interface LogEncoding {
+  readonly fd: 1 | 2;
+  encode(event: LogEvent): Buffer;
+}
+
 /** Owns the activities that one request has started in a client's Nix. */
 export class ActivityStream {
   readonly #open = new Set<number>();
 
   /** It first stops the activities that an earlier scheduler has left open. */
-  constructor(readonly link: Pick<ClientLink, "relay" | "earlier" | "known">) {
+  constructor(
+    readonly link: Pick<ClientLink, "relay" | "earlier" | "known">,
+    readonly encoding: LogEncoding = { fd: 1, encode: encodeLogEvent },
+  ) {
     for (const key of Object.keys(link.earlier))
       if (key.startsWith(ACTIVITY_NOTE)) this.#open.add(Number(key.slice(ACTIVITY_NOTE.length)));
     if (this.#open.size === 0) return;
@@ -32,22 +41,24 @@ export class ActivityStream {
   /** Nix aborts on a result for an activity that it does not know, so those are dropped. */
   report(event: LogEvent): void {
     const { relay } = this.link;
-    const bytes = encodeLogEvent(event);
+    const { fd, encode } = this.encoding;
+    const bytes = encode(event);
     if (event.action === "stop") {
       if (this.#open.delete(event.id))
-        relay.write(1, bytes, { request: { [ACTIVITY_NOTE + event.id]: null } });
+        relay.write(fd, bytes, { request: { [ACTIVITY_NOTE + event.id]: null } });
     } else if (event.action === "start") {
-      if (relay.writeLog(1, bytes, { request: { [ACTIVITY_NOTE + event.id]: 1 } }))
+      if (relay.writeLog(fd, bytes, { request: { [ACTIVITY_NOTE + event.id]: 1 } }))
         this.#open.add(event.id);
-    } else if (event.action === "msg" || this.#open.has(event.id)) relay.writeLog(1, bytes);
+    } else if (event.action === "msg" || this.#open.has(event.id)) relay.writeLog(fd, bytes);
   }
 
   /** `position` is where these lines end. */
   lines(id: number, lines: readonly string[], { build, end }: LogPosition): void {
-    const encode = (line: string): Buffer =>
-      encodeLogEvent({ action: "result", id, type: ResultType.BuildLogLine, fields: [line] });
+    const { fd, encode } = this.encoding;
+    const type = ResultType.BuildLogLine;
+    const encoded = lines.map((line) => encode({ action: "result", id, type, fields: [line] }));
     if (this.#open.has(id))
-      this.link.relay.writeLog(1, Buffer.concat(lines.map(encode)), { request: { [build]: end } });
+      this.link.relay.writeLog(fd, Buffer.concat(encoded), { request: { [build]: end } });
   }
 
   stopAll(): void {

@@ -7,7 +7,14 @@ import type {
   LogEvent,
   StorePath,
 } from "../nix/index.ts";
-import type { BuilderEntry, BuildTask, Client, Outcome, Reservation } from "../scheduler/index.ts";
+import type {
+  BuilderEntry,
+  BuildTask,
+  Client,
+  Outcome,
+  Refusal,
+  Reservation,
+} from "../scheduler/index.ts";
 import type { Hold } from "../stores/index.ts";
 import type { Clock } from "../time/index.ts";
 
@@ -98,6 +105,10 @@ export interface StepBuild {
 export interface StepBuilder {
   /** Why no machine could ever take such a step, if that is so. */
   problemWith(needs: Needs): string | undefined;
+  /** Puts such a step into the history. */
+  recordRefusal(refusal: Refusal): void;
+  /** To be called when a graph has lost its last follower, or has one again. */
+  reviewBackground(): void;
   /** Keeps a slot on `entry`, or else on any machine that has a free one. */
   reserve(needs: Needs, entry?: BuilderEntry): Reservation;
   /** Puts a task before all with a lower serial number. */

@@ -1,4 +1,4 @@
-import { buildName, type Phase } from "../scheduler/index.ts";
+import { buildName, type Phase, shortReason } from "../scheduler/index.ts";
 import type { Step, StepState } from "./step.ts";
 import type { StepRunner } from "./step-runner.ts";
 
@@ -13,6 +13,8 @@ export interface StepStatus {
   readonly machine: string | undefined;
   /** An estimate. */
   readonly seconds: number;
+  /** Why it has failed, if it has. */
+  readonly message: string | undefined;
 }
 
 export interface GraphSteps {
@@ -29,7 +31,9 @@ export function graphSteps(runner: StepRunner | undefined): GraphSteps {
     const span = runner?.taskOf(step)?.span;
     const { drvPath, state, durationMs } = step;
     const progress = { state: span?.phase ?? state, machine: span?.machine };
-    return { drvPath, name: buildName(drvPath), ...progress, seconds: durationMs / 1000 };
+    const failure = runner?.failures.get(step);
+    const message = failure && shortReason(failure.message.replace(`build of '${drvPath}' `, ""));
+    return { drvPath, name: buildName(drvPath), ...progress, seconds: durationMs / 1000, message };
   };
   const failed = [...(runner?.failures.keys() ?? [])].slice(0, MAX_LISTED_STEPS);
   return { longestPath: path.map(statusOf), failures: failed.map(statusOf) };

@@ -1,15 +1,19 @@
 import type { DerivedPath } from "../nix/index.ts";
+import type { Result } from "../scheduler/index.ts";
 import { buildName, type Client } from "../scheduler/index.ts";
 import type { Timer } from "../time/index.ts";
 import { Followers, type GraphFollower, type StepCounts } from "./followers.ts";
 import type { FutureStep } from "./future-steps.ts";
 import type { GraphDeps, GraphOptions } from "./graph-deps.ts";
+import type { GraphSteps } from "./graph-steps.ts";
+import { graphSteps } from "./graph-steps.ts";
 import { planGraph } from "./planner.ts";
 import { measurePaths } from "./step.ts";
 import { StepRunner } from "./step-runner.ts";
 import { type TargetResult, targetResults } from "./target-results.ts";
 
 const PROGRESS_MS = 200;
+const BUILT = { result: "built", message: "" } as const;
 
 /** A graph as operators see it. */
 export interface GraphStatus {
@@ -30,10 +34,22 @@ export interface GraphStatus {
   readonly longestPathSteps: number;
 }
 
+/** How a graph has ended. */
+export interface GraphOutcome {
+  readonly result: Result;
+  /** It names the step that was the cause, if one was. */
+  readonly message: string;
+  readonly finishedAt: number;
+}
+
+export type GraphDetails = GraphStatus & GraphSteps & Partial<GraphOutcome>;
+
 /** One request for some targets, from its planning to its results. It outlives its clients. */
 export class Graph {
   /** By the text of each target. It rejects if the graph cannot be planned, or is cancelled. */
   readonly results: Promise<Map<string, TargetResult>>;
+  /** Set before `results` settles. */
+  outcome: GraphOutcome | undefined;
   readonly #followers = new Followers();
   readonly #controller = new AbortController();
   readonly #startedAt: number;
@@ -49,10 +65,13 @@ export class Graph {
   ) {
     this.#startedAt = deps.clock.now();
     const ticker = deps.clock.every(PROGRESS_MS, () => this.#reportProgress());
-    this.results = this.#run().finally(() => {
+    const end = (error?: Error): void => {
       ticker.cancel();
+      this.outcome = { ...this.#verdict(error), finishedAt: deps.clock.now() };
       this.cancel(new Error("the graph has ended"));
-    });
+    };
+    this.results = this.#run();
+    this.results.then(() => end(), end);
   }
 
   /** The name of its first target. */
@@ -70,10 +89,14 @@ export class Graph {
     return this.#controller.signal.aborted;
   }
 
-  /** Aborting `signal` rejects at once. The graph goes on for the grace period after the last. */
+  /**
+   * Aborting `signal` rejects at once. After its last follower has left, the graph goes on in the
+   * background for the grace period.
+   */
   follow(follower: GraphFollower, signal: AbortSignal): Promise<Map<string, TargetResult>> {
     this.#graceTimer?.cancel();
     this.#followers.add(follower);
+    if (this.#graceTimer) this.deps.builder.reviewBackground();
     return new Promise((resolve, reject) => {
       const leave = (): void => {
         this.#followers.delete(follower);
@@ -92,7 +115,14 @@ export class Graph {
   }
 
   futureSteps(limit: number): FutureStep[] {
-    return this.#runner?.futureSteps(limit) ?? [];
+    return (this.#followers.size > 0 && this.#runner?.futureSteps(limit)) || [];
+  }
+
+  details(): GraphDetails {
+    const steps = graphSteps(this.#runner);
+    if (!this.outcome) return { ...this.status(), ...steps };
+    const nothingLeft = { longestPath: [], longestPathSeconds: 0, longestPathSteps: 0 };
+    return { ...this.status(), ...steps, ...nothingLeft, ...this.outcome };
   }
 
   status(): GraphStatus {
@@ -127,6 +157,13 @@ export class Graph {
     const context = {
       client,
       followers,
+      taskFollower: {
+        client: client.name,
+        graph: this.id,
+        get abandoned() {
+          return followers.size === 0;
+        },
+      },
       startedAt: this.#startedAt,
       keepGoing,
       limits,
@@ -142,12 +179,19 @@ export class Graph {
     return targetResults(targets, this.#runner);
   }
 
+  #verdict(error: Error | undefined): Omit<GraphOutcome, "finishedAt"> {
+    if (error) return { result: this.ended ? "cancelled" : "error", message: error.message };
+    const [{ result, message } = BUILT] = this.#runner?.failures.values() ?? [];
+    return { result, message };
+  }
+
   #reportProgress(): void {
     if (this.#runner?.plan.steps.length) this.#followers.progress(this.#runner.counts());
   }
 
   #startGracePeriod(): void {
-    const { clock, settings } = this.deps;
+    const { clock, settings, builder } = this.deps;
+    builder.reviewBackground();
     const cancel = (): void => this.cancel(new Error("nobody is waiting for the graph"));
     this.#graceTimer = clock.after(settings().gracePeriod, cancel);
   }

@@ -10,7 +10,10 @@ export class Graphs {
   readonly #graphs = new Map<string, Graph>();
   #lastId = 0;
 
-  constructor(readonly deps: GraphDeps) {}
+  constructor(
+    readonly deps: GraphDeps,
+    readonly onEnded?: (graph: Graph) => void,
+  ) {}
 
   get size(): number {
     return this.#graphs.size;
@@ -37,10 +40,18 @@ export class Graphs {
 
     this.#lastId = Math.max(this.#lastId + 1, this.deps.clock.now());
     const graph = new Graph(earlierId ?? this.#lastId, targets, client, this.deps, options);
-    const forget = (): unknown => this.#graphs.get(key) === graph && this.#graphs.delete(key);
+    const forget = (): void => {
+      if (this.#graphs.get(key) === graph) this.#graphs.delete(key);
+      this.onEnded?.(graph);
+    };
     this.#graphs.set(key, graph);
     graph.results.then(forget, forget);
     return graph;
+  }
+
+  /** Also one that has been cancelled, until it has stopped. */
+  find(id: number): Graph | undefined {
+    return [...this.#graphs.values()].find((graph) => graph.id === id);
   }
 
   live(): Graph[] {

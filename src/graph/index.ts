@@ -1,6 +1,6 @@
 export { DerivationHashes } from "./derivation-hashes.ts";
 export type { GraphFollower, StepCounts } from "./followers.ts";
-export type { Graph, GraphStatus } from "./graph.ts";
+export type { Graph, GraphDetails, GraphStatus } from "./graph.ts";
 export type {
   GraphOptions,
   GraphSettings,

@@ -63,8 +63,13 @@ export class StepQueue {
 
   /** The step starts again once all of its inputs are in the store. */
   markInputLost(step: Step): void {
-    if (step.state === "failed") return;
     step.waitsForSavedInputs = true;
+    this.putBack(step);
+  }
+
+  /** The step starts again as soon as it can. */
+  putBack(step: Step): void {
+    if (step.state === "failed") return;
     this.#enter(step, "waiting");
     this.#release([step]);
   }

@@ -8,13 +8,15 @@ import {
   Verbosity,
   withoutLogTail,
 } from "../nix/index.ts";
-import type { BuilderEntry, BuildTask, Client } from "../scheduler/index.ts";
+import type { BuilderEntry, BuildTask, Client, Result, TaskFollower } from "../scheduler/index.ts";
+import { SlotWantedError } from "../scheduler/index.ts";
 import type { Followers, StepCounts } from "./followers.ts";
 import { type FutureStep, futureSteps } from "./future-steps.ts";
 import type { GraphDeps, OutputPaths, Report, StepBuild, StepRequest } from "./graph-deps.ts";
 import type { Plan } from "./planner.ts";
 import { recordOutputs } from "./planner.ts";
 import type { Step } from "./step.ts";
+import { measureRemaining } from "./step.ts";
 import { StepQueue } from "./step-queue.ts";
 import { stepRequest } from "./step-request.ts";
 
@@ -22,12 +24,15 @@ const STOPPED = "its graph has stopped";
 
 export interface StepFailure {
   readonly status: BuildStatus;
+  readonly result: Result;
   readonly message: string;
 }
 
 export interface RunContext {
   readonly client: Client;
   readonly followers: Followers;
+  /** The graph, as the tasks of its steps know it. */
+  readonly taskFollower: TaskFollower;
   readonly startedAt: number;
   readonly keepGoing: boolean;
   readonly limits: StepRequest["limits"];
@@ -56,6 +61,7 @@ export class StepRunner {
   readonly times = new Map<Step, BuildTimes>();
   readonly #active = new Map<Step, ActiveStep>();
   #stopping = false;
+  #failedWhenMeasured = 0;
   #wake: () => void = () => {};
 
   constructor(
@@ -90,6 +96,9 @@ export class StepRunner {
   /** An estimate of what is left, if every step found a slot at once. */
   longestPath(): LongestPath {
     const now = this.deps.clock.now();
+    // Steps that will never run are on no path.
+    if (this.#failedWhenMeasured !== this.queue.counts.failed) measureRemaining(this.plan.steps);
+    this.#failedWhenMeasured = this.queue.counts.failed;
     const paths = [...this.#active.keys(), ...this.queue.nextSteps()].map((step) => {
       const span = this.#active.get(step)?.task?.span;
       const elapsed = span?.phase === "build" ? now - span.start : 0;
@@ -109,7 +118,7 @@ export class StepRunner {
   /** Fails a step that the scheduler does not have yet. */
   cancelStep(step: Step, reason: Error): void {
     const message = `build of '${step.drvPath}' ${reason.message}`;
-    this.#fail(step, { status: "MiscFailure", message });
+    this.#fail(step, { status: "MiscFailure", result: "cancelled", message });
     this.#active.get(step)?.controller.abort(reason);
     this.#wake();
   }
@@ -128,11 +137,16 @@ export class StepRunner {
   /** A step that no machine fits is reported now, and not after all its inputs have been built. */
   #failImpossibleSteps(): void {
     const problems = new Map<Needs, string | undefined>();
+    const { builder } = this.deps;
+    const { client, graph } = this.context.taskFollower;
     for (const step of this.plan.steps) {
-      const { needs } = step;
-      if (!problems.has(needs)) problems.set(needs, this.deps.builder.problemWith(needs));
-      const problem = problems.get(needs);
-      if (problem && !this.#stopping) this.#fail(step, failureOf(step, problem));
+      const { drvPath, needs } = step;
+      const isFirstOfKind = !problems.has(needs);
+      if (isFirstOfKind) problems.set(needs, builder.problemWith(needs));
+      const reason = problems.get(needs);
+      if (!reason || this.#stopping) continue;
+      if (isFirstOfKind) builder.recordRefusal({ drvPath, needs, client, graph, reason });
+      this.#fail(step, failureOf(step, reason));
     }
   }
 
@@ -173,7 +187,9 @@ export class StepRunner {
     // It may have joined another client's task, or have been bumped while it was starting.
     if (step.bump > build.task.bump) this.deps.builder.bump(build.task, step.bump);
     const unwatch = this.context.followers.watch(build.task);
-    const ended = build.task.follow(signal).catch(() => undefined);
+    const ended = build.task
+      .follow(signal, undefined, this.context.taskFollower)
+      .catch(() => undefined);
     build.watchOutputs({
       built: (outputs, entry) => void (signal.aborted || this.#onBuilt(step, outputs, entry)),
       lost: () => {
@@ -186,6 +202,7 @@ export class StepRunner {
     if (outcome?.times) this.times.set(step, outcome.times);
     if (outcome?.result === "built") this.queue.markDone(step);
     else if (build.inputLost) this.queue.markInputLost(step);
+    else if (build.task.signal.reason instanceof SlotWantedError) this.queue.putBack(step);
     else if (outcome) this.#fail(step, { ...outcome, message: build.describe(outcome) });
     this.#end(step);
   }
@@ -232,8 +249,8 @@ export class StepRunner {
     this.queue.markFailed(step);
     // Outputs that exist already are still saved.
     if (!this.context.keepGoing) this.#stop(({ state }) => state !== "built");
-    else if (!this.queue.finished) {
-      // The log follows in the results.
+    else if (!this.queue.finished || this.failures.size > 1) {
+      // The log follows in the results, of which older Nix shows only the first failure.
       const msg = `error: drover: ${withoutLogTail(failure.message)}`;
       this.context.report({ action: "msg", level: Verbosity.Error, msg });
     }
@@ -254,5 +271,6 @@ export class StepRunner {
 }
 
 function failureOf({ drvPath }: Step, reason: string): StepFailure {
-  return { status: "MiscFailure", message: `build of '${drvPath}' failed: ${reason}` };
+  const message = `build of '${drvPath}' failed: ${reason}`;
+  return { status: "MiscFailure", result: "error", message };
 }

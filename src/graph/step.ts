@@ -57,10 +57,16 @@ export function measurePaths(
   for (const [index, step] of steps.entries()) {
     step.durationMs = (estimates[index] ?? usual) + OVERHEAD_MS;
   }
-  for (const step of inputsFirst(steps).reverse()) {
+  measureRemaining(steps);
+}
+
+/** A failed step has no path left, and so lies on that of no other step. */
+export function measureRemaining(steps: readonly Step[]): void {
+  for (const step of inputsFirst(steps.filter(({ everBuilt }) => !everBuilt)).reverse()) {
     const longest = step.nextOnLongestPath();
-    step.remainingMs = step.durationMs + (longest?.remainingMs ?? 0);
-    step.remainingSteps = 1 + (longest?.remainingSteps ?? 0);
+    const runs = Number(step.state !== "failed");
+    step.remainingMs = runs * (step.durationMs + (longest?.remainingMs ?? 0));
+    step.remainingSteps = runs * (1 + (longest?.remainingSteps ?? 0));
   }
 }
 

@@ -65,7 +65,7 @@ function dependencyFailure(
   step: Step,
   { failures, queue }: StepRunner,
   quoted: readonly StepFailure[],
-): StepFailure {
+): BuildVerdict {
   const cause = queue.causes.get(step) as Step;
   const own = failures.get(cause) as StepFailure;
   const reason = quoted.includes(own) ? own.message : `'${cause.drvPath}'`;

@@ -77,7 +77,7 @@ export function gaugesOf(status: Status): Registry {
   const byMachine = each(machines, machineLabels);
   byMachine("machine_slots", "How many builds the machine may run.", ({ slots }) => slots);
   byMachine("machine_load", "How many builds the machine is running.", ({ load }) => load);
-  byMachine("machine_up", "0 while the machine is benched.", ({ reason }) => reason === undefined);
+  byMachine("machine_up", "0 while the machine is down.", ({ reason }) => reason === undefined);
   byMachine(
     "machine_drained",
     "1 while the machine is drained, or leaving its pool.",

@@ -30,7 +30,7 @@ export async function* printableLog(log: AsyncIterable<Buffer>): AsyncGenerator<
 
 /**
  * The text of a slice without any control codes, and the offsets that it covers. It never ends
- * inside a character or a code, so the next excerpt can start at its end.
+ * inside a character or a code, nor inside a line that it could leave whole to the next excerpt.
  */
 export function plainExcerpt(
   { start, bytes, size, finished }: LogSlice,
@@ -40,8 +40,10 @@ export function plainExcerpt(
   const from = mayStartInLine && start > 0 ? firstLine.indexOf("\n") + 1 : 0;
   const isLast = start + bytes.length === size;
   // Just before a gap nothing can complete what is unfinished, and the reader has to get past it.
-  const to =
+  const whole =
     isLast && finished ? bytes.length : finishedLength(bytes) || (isLast ? 0 : bytes.length);
+  const afterLastLine = bytes.lastIndexOf("\n") + 1;
+  const to = !isLast && !mayStartInLine && afterLastLine > 0 ? afterLastLine : whole;
   const text = bytes
     .toString("utf8", from, to)
     .replace(CODES, "")

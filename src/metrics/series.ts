@@ -54,6 +54,8 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
   const { counter, histogram } = seriesIn(registry);
   const builds = counter("builds", "Finished builds.", "result");
   const byClient = counter("client_builds", "Finished builds of each client.", "client");
+  const slotTime = counter("client_slot_seconds", "Slot time of finished builds.", "client");
+  const waitTime = counter("client_wait_seconds", "Waits of finished builds for slots.", "client");
   const retries = counter("retries", "Attempts that a machine's fault ended.", "cause");
   const copied = counter("copied_bytes", "NAR bytes copied for finished builds.", "direction");
   const spared = counter("spared_bytes", "NAR bytes of inputs that did not have to be sent.");
@@ -65,7 +67,7 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
     download: histogram("download_duration_seconds", "Fetching outputs.", PHASE_BUCKETS),
   };
   startAtZero(builds, RESULTS);
-  startAtZero(byClient, { local: 0 });
+  for (const each of [byClient, slotTime, waitTime]) startAtZero(each, { local: 0 });
   startAtZero(retries, CAUSES);
   startAtZero(copied, { upload: 0, download: 0 });
   startAtZero(rebuilds, VERDICTS);
@@ -78,8 +80,11 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
     copied.inc({ direction: "upload" }, bytes.uploaded);
     copied.inc({ direction: "download" }, bytes.downloaded);
     spared.inc(bytes.spared);
-    for (const { phase, start, end = start } of spans)
-      phases[phase].observe(Math.max(0, end - start) / 1000);
+    for (const { phase, start, end = start } of spans) {
+      const seconds = Math.max(0, end - start) / 1000;
+      phases[phase].observe(seconds);
+      if (phase !== "download") (phase === "queue" ? waitTime : slotTime).inc({ client }, seconds);
+    }
   });
 }
 

@@ -34,7 +34,7 @@ export {
 export { type DerivedPath, parseDerivedPath, readDerivedPaths } from "./derived-path.ts";
 export { encodeVersion, GreetingError, readGreeting } from "./greeting.ts";
 export { LogGuard } from "./log-guard.ts";
-export { type NixMessage, nixSays, withoutLogTail } from "./messages.ts";
+export { type NixMessage, nixSays, withoutLogHint, withoutLogTail } from "./messages.ts";
 export { type NarNode, readNar, visitNar } from "./nar.ts";
 export { narDigest } from "./nar-hash.ts";
 export {

@@ -26,6 +26,8 @@ const MESSAGES = {
   /** In front of a daemon, Nix before 2.20 needs pipes for its input and output. */
   needsPipes: /splicing data/,
   logTail: /last \d+ log lines:/i,
+  /** It follows the quoted lines, each of which starts with ">". */
+  logHint: /\n\s*For full logs, run:?\s+\S*nix(-store -l| log) \S+/,
   waitingForLock: /waiting for lock/,
   keptBuildDirectory: /keeping build directory/,
   /** The start of a warning or an error, which a store prints whatever its verbosity. */
@@ -50,4 +52,8 @@ export function nixSays(message: NixMessage, text: unknown): boolean {
 export function withoutLogTail(message: string): string {
   const at = message.search(MESSAGES.logTail);
   return at < 0 ? message : message.slice(0, at).replace(/[\s;]+$/, "");
+}
+
+export function withoutLogHint(message: string): string {
+  return message.replace(MESSAGES.logHint, "");
 }

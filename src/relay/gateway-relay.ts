@@ -1,8 +1,11 @@
 import { once } from "node:events";
 import type { Socket } from "node:net";
+import { constants, setPriority } from "node:os";
+import { PassThrough, type Readable } from "node:stream";
 import { systemClock } from "../time/index.ts";
 import { awaitGateway, isGatewayExpected } from "./await-gateway.ts";
 import { GatewayTranscript, NOTES_VARIABLE } from "./checkpoint.ts";
+import { COMMAND_VARIABLE, droverArguments, splitCommandLine } from "./client-command.ts";
 import { type DialRequest, dial } from "./dial.ts";
 import { Frame, writeData, writeFrame } from "./frames.ts";
 import { UNTRUSTED_GATEWAY } from "./hello.ts";
@@ -11,6 +14,7 @@ import { applyFrame } from "./pipes.ts";
 
 /** A request that crashes every scheduler must not go on for ever. */
 const MAX_RESUMES = 30;
+const PARENT_CHECK_MS = 500;
 
 /** What the forced command says about the client. */
 export interface GatewayCaller {
@@ -19,53 +23,79 @@ export interface GatewayCaller {
 }
 
 /**
- * Joins a client's connection to the gateway's socket. The client's command line only chooses the
- * protocol, and is never run. `flags` are what Nix appends when it runs this as its
- * `remote-program`.
+ * Joins a client's connection to the gateway's socket, or passes one of Drover's own commands to
+ * `runDrover`. The client's command line is parsed, and never run. `flags` are what Nix appends
+ * when it runs this as its `remote-program`.
  */
 export async function relayGateway(
   { client, untrusted = false }: GatewayCaller,
   flags: readonly string[],
+  runDrover: (args: string[], caller: GatewayCaller) => Promise<void>,
 ): Promise<void> {
-  const { SSH_ORIGINAL_COMMAND = "" } = process.env;
-  const words = flags.length > 0 ? flags : SSH_ORIGINAL_COMMAND.split(/\s+/);
-  const protocol = words.includes("--stdio")
-    ? "worker"
-    : words.includes("--serve")
-      ? "serve"
-      : undefined;
-  if (!protocol)
-    fail(
-      "this account only takes Nix builds. Name it in Nix's builders setting, with " +
-        "ssh-ng:// or ssh://",
-    );
+  try {
+    const { SSH_ORIGINAL_COMMAND = "" } = process.env;
+    const words = flags.length > 0 ? flags : splitCommandLine(SSH_ORIGINAL_COMMAND);
+    const args = droverArguments(words);
+    const protocol = words.includes("--stdio") ? "worker" : words.includes("--serve") && "serve";
+    if (args || !protocol) exitWithParent();
+    // However many commands clients send, the scheduler gets the processor first.
+    if (args) setPriority(constants.priority.PRIORITY_LOW);
+    if (args) return await runDrover(args, { client, untrusted });
+    // A command's own input means nothing, and may end at once. One byte stands for its request.
+    const input = protocol ? process.stdin : new PassThrough();
+    if (!protocol) input.push("\n");
+    const service = untrusted ? UNTRUSTED_GATEWAY : "gateway";
+    await converse({ service, name: `${protocol || "command"} ${client}` }, words, input);
+  } catch (error) {
+    fail((error as Error).message);
+  }
+}
 
-  await converse(untrusted ? UNTRUSTED_GATEWAY : "gateway", `${protocol} ${client}`);
+/** Calls the gateway's socket, and waits for a scheduler that is restarting. */
+export function dialGateway(request: () => DialRequest): Promise<Socket | undefined> {
+  const path = gatewaySocket();
+  return awaitGateway(systemClock, path, {
+    dial: () => dial(path, request()),
+    onLongWait: () => console.error("drover gateway: waiting for the scheduler to restart"),
+  }).catch((error: NodeJS.ErrnoException) => {
+    if (error.code !== "EACCES") throw error;
+    throw new Error(`this user may not open ${path}. Put it in the group that gateway.group names`);
+  });
+}
+
+export function noGatewayError(): Error {
+  return new Error(
+    `no scheduler is listening at ${gatewaySocket()}. The gateway needs "drover serve"`,
+  );
+}
+
+function gatewaySocket(): string {
+  const own = gatewaySocketPath(socketPath());
+  const isOwn = process.env.DROVER_SOCKET || isGatewayExpected(systemClock, own);
+  return isOwn ? own : gatewaySocketPath(SYSTEM_SOCKET);
+}
+
+/** Without a terminal, sshd sends no signal when its client has gone. It only exits. */
+function exitWithParent(): void {
+  const { ppid } = process;
+  systemClock.every(PARENT_CHECK_MS, () => process.ppid === ppid || process.exit(1));
 }
 
 /** Carries the conversation to one scheduler after another, until one of them ends it. */
-async function converse(service: string, name: string): Promise<never> {
-  const own = gatewaySocketPath(socketPath());
-  const isOwn = process.env.DROVER_SOCKET || isGatewayExpected(systemClock, own);
-  const path = isOwn ? own : gatewaySocketPath(SYSTEM_SOCKET);
+async function converse(
+  hello: Pick<DialRequest, "service" | "name">,
+  words: readonly string[],
+  stdin: Readable,
+): Promise<never> {
   const transcript = new GatewayTranscript();
   const call = (): Promise<Socket | undefined> =>
-    awaitGateway(systemClock, path, {
-      dial() {
-        const env = { [NOTES_VARIABLE]: JSON.stringify(transcript.notes) };
-        return dial(path, { service, name, env, onFrame: frameReader(transcript) });
-      },
-      onLongWait: () => console.error("drover gateway: waiting for the scheduler to restart"),
-    }).catch((error: NodeJS.ErrnoException) =>
-      fail(
-        error.code === "EACCES"
-          ? `this user may not open ${path}. Put it in the group that gateway.group names`
-          : error.message,
-      ),
-    );
+    dialGateway(() => {
+      const notes = JSON.stringify(transcript.notes);
+      const env = { [NOTES_VARIABLE]: notes, [COMMAND_VARIABLE]: JSON.stringify(words) };
+      return { ...hello, env, onFrame: frameReader(transcript) };
+    });
   let socket = await call();
-  if (!socket) fail(`no scheduler is listening at ${path}. The gateway needs "drover serve"`);
-  const { stdin } = process;
+  if (!socket) throw noGatewayError();
   stdin.on("data", (bytes: Buffer) => {
     transcript.addInput(bytes);
     if (socket) writeData(socket, Frame.Input, bytes);

@@ -6,11 +6,14 @@ import { NOTES_VARIABLE } from "./checkpoint.ts";
  */
 export const UNTRUSTED_GATEWAY = "gateway-untrusted";
 
+/** The service for a client's `drover` command. The name has the request, trust and client. */
+export const CLIENT_REQUEST = "client-request";
+
 /** The first frame from a relay. It has the relay's environment, which is not the scheduler's. */
 export interface Hello {
   readonly protocol: string;
   readonly version: string;
-  /** `hook`, `resume`, `gateway`, `gateway-untrusted`, `control` or `succession`. */
+  /** `hook`, `resume`, `gateway`, `control`, `succession`, or one of the two above. */
   readonly service: string;
   readonly relay: string;
   readonly parentPid: number;

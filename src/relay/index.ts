@@ -1,8 +1,10 @@
 export type { Checkpoint, Notes } from "./checkpoint.ts";
+export { CLIENT_COMMANDS, commandWordsOf } from "./client-command.ts";
+export type { DialRequest } from "./dial.ts";
 export { dial } from "./dial.ts";
 export { Frame, PROTOCOL, writeData, writeFrame } from "./frames.ts";
-export { type GatewayCaller, relayGateway } from "./gateway-relay.ts";
-export { type Hello, UNTRUSTED_GATEWAY } from "./hello.ts";
+export { dialGateway, type GatewayCaller, noGatewayError, relayGateway } from "./gateway-relay.ts";
+export { CLIENT_REQUEST, type Hello, UNTRUSTED_GATEWAY } from "./hello.ts";
 export { parseResumePoint, type ResumePoint } from "./hook-transcript.ts";
 export { listen, prepareSocketPath } from "./listen.ts";
 export {

@@ -6,6 +6,7 @@ export { type Examination, examine } from "./builders/examine.ts";
 export { MachineFault } from "./builders/fault.ts";
 export type { BuilderEntry, BuilderSet } from "./builders/machine-registry.ts";
 export { isLocalhost, localUser, pinnedRouteTo, storeKey } from "./builders/route.ts";
+export { LEASE_MS } from "./detached/detached-pipes.ts";
 export type { DurationSample, Durations } from "./durations.ts";
 export type { SchedulerEvents } from "./events.ts";
 export { KilledBuilds } from "./load/killed-builds.ts";
@@ -15,7 +16,6 @@ export type { FutureBuild, Outlook, OutlookBuild } from "./outlook.ts";
 export { formatBytes, printable, withoutPasswords } from "./printable.ts";
 export { Client, DEFAULT_SHARES } from "./queue/client.ts";
 export type { Leases } from "./queue/dispatcher.ts";
-export { SlotWantedError } from "./queue/dispatcher.ts";
 export { freeSlots, takesBuilds } from "./queue/machine-entry.ts";
 export type { MachineSlots } from "./queue/machine-slots.ts";
 export { type Input, largestInputs } from "./queue/placement.ts";
@@ -34,6 +34,7 @@ export type {
   HeldOutputs,
   OutputSink,
 } from "./task/build-context.ts";
+export type { Refusal } from "./task/build-record.ts";
 export {
   type BuildRecord,
   CancelledByOperator,
@@ -43,6 +44,7 @@ export {
   type Phase,
   RESULTS,
   type Result,
+  SlotWantedError,
   secondsByPhase,
 } from "./task/build-record.ts";
 export { type BuildSpec, touches } from "./task/build-spec.ts";
@@ -51,5 +53,6 @@ export { importOutputs } from "./task/import-outputs.ts";
 export { needsOf } from "./task/needs.ts";
 export { type OutputsHold, realisationsOf, type SavedOutputs } from "./task/saved-outputs.ts";
 export { type BuildSubscriber, knownBytes, type LogPosition } from "./task/subscribers.ts";
+export type { TaskFollower } from "./task/task-followers.ts";
 export type { LogStorage } from "./task/task-log.ts";
 export type { WhyReport } from "./why.ts";

@@ -11,6 +11,7 @@ import {
   MachineRegistry,
 } from "./builders/machine-registry.ts";
 import type { RunningBuild, RunningBuildFiles } from "./detached/running-build.ts";
+import { parseRunningBuild } from "./detached/running-build.ts";
 import { ClaimedError, RunningBuilds } from "./detached/running-builds.ts";
 import { type DurationSample, Durations } from "./durations.ts";
 import type { SchedulerEvents } from "./events.ts";
@@ -30,7 +31,8 @@ import { distinctEntries, type Snapshot, snapshotOf } from "./snapshot.ts";
 import { type Demand, type Supply, type Usage, unmetDemand } from "./supply.ts";
 import type { BuildContext } from "./task/build-context.ts";
 import { kindOf } from "./task/build-context.ts";
-import { outcomeOfError, outcomeOfResult } from "./task/build-record.ts";
+import type { Refusal } from "./task/build-record.ts";
+import { outcomeOfError, outcomeOfResult, recordOfRefusal } from "./task/build-record.ts";
 import type { BuildSpec } from "./task/build-spec.ts";
 import { BuildTask, type TaskOptions } from "./task/build-task.ts";
 import { locateInputs } from "./task/locate-inputs.ts";
@@ -91,6 +93,7 @@ export class Scheduler {
   readonly #reservations = new Map<Reservation, () => void>();
   readonly #timer: Timer;
   #submittedSinceRefresh = false;
+  #reviewIsDue = false;
 
   constructor(deps: SchedulerDeps) {
     const { settings, leases } = deps;
@@ -122,10 +125,11 @@ export class Scheduler {
     return this.#tasks;
   }
 
-  snapshot(): Snapshot {
+  /** Given a client, it lists only the builds that this client is waiting for. */
+  snapshot(client?: string): Snapshot {
     const now = this.clock.now();
     const postponed = this.#dispatcher.postponed.kinds(now);
-    return snapshotOf(this.#registry.entries(), [...this.#tasks], postponed, now);
+    return snapshotOf(this.#registry.entries(), [...this.#tasks], postponed, now, client);
   }
 
   /** Shows how placement sees a build. */
@@ -136,6 +140,21 @@ export class Scheduler {
   /** To be called when another scheduler has taken or freed slots. */
   reconsider(): void {
     this.#dispatcher.reconsider();
+  }
+
+  /** To be called when `background` may have changed for tasks. Many calls cost as much as one. */
+  reviewBackground(): void {
+    if (this.#reviewIsDue) return;
+    this.#reviewIsDue = true;
+    queueMicrotask(() => {
+      this.#reviewIsDue = false;
+      this.#dispatcher.reviewBackground();
+    });
+  }
+
+  /** Records a build that was never submitted, because no machine fits it. */
+  recordRefusal(build: Refusal): void {
+    this.events.emit("finished", recordOfRefusal(build, this.clock.now()));
   }
 
   /** Counts a build that Nix will offer again as demand, or without `build`, no longer. */
@@ -204,6 +223,7 @@ export class Scheduler {
       ...options,
       logs,
       adopted: claimed?.build,
+      onBackgroundChange: () => this.reviewBackground(),
     });
     if (claimed) {
       this.#track(task, this.#resume(task, claimed.build, claimed.watcher.entry));
@@ -277,7 +297,7 @@ export class Scheduler {
     const { durations } = this;
     const now = this.clock.now();
     if (this.pools.length === 0 || this.#tasks.size > MAX_OUTLOOK_BUILDS) return;
-    const tasks = [...this.#tasks].filter(({ context }) => !context.only && !context.background);
+    const tasks = [...this.#tasks].filter((task) => !task.context.only && !task.background);
     if (tasks.length === 0) return;
     if (this.#dispatcher.postponed.kinds(now).length > 0) return;
     if (queue.groups().some(({ avoid }) => avoid.length > 0)) return;
@@ -316,6 +336,15 @@ export class Scheduler {
       );
       return { task, entry };
     });
+  }
+
+  /** Whether a build runs on that machine, for this scheduler or for one that has left it there. */
+  hasBuildOn(uri: string): boolean {
+    const recorded = (this.#deps.runningBuildFiles?.peek() ?? []).map(parseRunningBuild);
+    return (
+      [...this.#tasks].some(({ span }) => span.machine === uri) ||
+      recorded.some((build) => build?.machine.uri === uri)
+    );
   }
 
   /** Whether submitting that spec would go on with an adopted build. */

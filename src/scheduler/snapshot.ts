@@ -71,12 +71,14 @@ export function snapshotOf(
   builds: readonly BuildTask[],
   postponed: PostponedKinds,
   now: number,
+  client?: string,
 ): Snapshot {
+  const listed = client ? builds.filter(({ followers }) => followers.has(client)) : builds;
   return {
     machines: distinctEntries(entries).map(machineStatus),
-    builds: builds.map(activeBuild),
+    builds: listed.map((task) => ({ ...activeBuild(task), client: client ?? task.spec.client })),
     queue: queueStatus(builds, postponed, now),
-    clients: clientStatus(builds),
+    clients: clientStatus(builds).filter(({ name }) => !client || name === client),
   };
 }
 
@@ -117,7 +119,7 @@ export function machineStatus(entry: BuilderEntry): MachineStatus {
     reason,
     probeAt,
     readings: condition.readings,
-    overloads: condition.overloads,
+    overloads: builder.up ? condition.overloads : [],
   };
 }
 
@@ -163,8 +165,8 @@ function queueStatus(
     kinds.set(describeNeeds(needs), kind);
     return kind;
   };
-  for (const { spec, span, context } of tasks) {
-    if (span.phase !== "queue" || context.background) continue;
+  for (const { spec, span, background } of tasks) {
+    if (span.phase !== "queue" || background) continue;
     const kind = kindOf(spec.needs);
     kind.queued++;
     kind.oldestWaitSeconds = Math.max(kind.oldestWaitSeconds, (now - span.start) / 1000);

@@ -1,4 +1,4 @@
-import type { ClientCost, History, HistoryEntry, HistoryFilter } from "./history.ts";
+import type { ClientCost, ClientUsage, History, HistoryEntry, HistoryFilter } from "./history.ts";
 
 export type Row = Record<string, unknown>;
 type Value = string | number | null;
@@ -12,9 +12,18 @@ const COLUMNS = `drv_path, system, client, machine, attempts, result, message, f
   queue_seconds, upload_seconds, build_seconds, download_seconds, cost`;
 
 /** Versions that lack these columns can go on using the table, so they are no new version. */
-export const ADDED_COLUMNS = { cost: "float8", details: "text" } as const;
+export const ADDED_COLUMNS = { cost: "float8", details: "text", tags: "text" } as const;
+/** The columns of `graphs` but for its id. Nor is this table a new version. */
+export const GRAPH_COLUMNS = `drv_path text, system text, client text, machine text,
+  attempts integer, result text, message text, finished_at bigint, queue_seconds float8,
+  upload_seconds float8, build_seconds float8, download_seconds float8, cost float8, details text,
+  tags text, unique (finished_at, tags)`;
+const FAILURES = "('failed', 'timed-out', 'error')";
 
-/** The `builds` table, in SQL that SQLite and PostgreSQL both take. */
+/**
+ * The tables `builds` and `graphs`, which have the same columns, in SQL that SQLite and PostgreSQL
+ * both take. A row's `tags` are words such as "client:ci" and "graph:17", each between spaces.
+ */
 export class SqlHistory implements History {
   constructor(
     /** The dialect's function for the position of one text in another. */
@@ -24,8 +33,12 @@ export class SqlHistory implements History {
   ) {}
 
   async append(entries: readonly HistoryEntry[], keep: number): Promise<void> {
-    const text = "delete from builds where id <= (select max(id) from builds) - $1";
-    await this.run([insertBuilds(entries), { text, values: [keep] }], true);
+    const statements = (["builds", "graphs"] as const).flatMap((table) => {
+      const rows = entries.filter((entry) => tableOf(entry) === table);
+      const text = `delete from ${table} where id <= (select max(id) from ${table}) - $1`;
+      return rows.length > 0 ? [insertBuilds(table, rows), { text, values: [keep] }] : [];
+    });
+    await this.run(statements, true);
   }
 
   async search(filter: HistoryFilter): Promise<HistoryEntry[]> {
@@ -42,18 +55,44 @@ export class SqlHistory implements History {
       cost: Number(total),
     }));
   }
+
+  async usageByClient(since: number): Promise<ClientUsage[]> {
+    const text = `select client, count(*) as builds,
+      count(*) filter (where result in ${FAILURES}) as failed,
+      sum(upload_seconds + build_seconds) as slot, sum(queue_seconds) as wait
+      from builds where finished_at >= $1 group by client order by slot desc, client`;
+    return (await this.run([{ text, values: [since] }], false)).map((row) => ({
+      client: String(row.client),
+      builds: Number(row.builds),
+      failed: Number(row.failed),
+      slotSeconds: Number(row.slot),
+      waitSeconds: Number(row.wait),
+    }));
+  }
 }
 
-function insertBuilds(entries: readonly HistoryEntry[]): Statement {
+function tableOf({ kind }: Pick<HistoryEntry, "kind">): "builds" | "graphs" {
+  return kind === "graph" ? "graphs" : "builds";
+}
+
+function insertBuilds(table: string, entries: readonly HistoryEntry[]): Statement {
   const values: Value[] = [];
-  const rows = entries.map(({ seconds, cost = null, details, ...entry }) => {
-    const { drvPath, system, client, machine, attempts, result, message, finishedAt } = entry;
-    const row = [drvPath, system, client, machine, attempts, result, message, finishedAt];
-    row.push(seconds.queue, seconds.upload, seconds.build, seconds.download, cost);
-    row.push(details === undefined ? null : JSON.stringify(details));
-    return `(${row.map((value) => `$${values.push(value)}`)})`;
-  });
-  const text = `insert into builds (${COLUMNS}, details) values ${rows} on conflict do nothing`;
+  const rows = entries.map(
+    ({ seconds, cost = null, details, clients = [], graphs = [], ...entry }) => {
+      const { drvPath, system, client, machine, attempts, result, message, finishedAt } = entry;
+      const row = [drvPath, system, client, machine, attempts, result, message, finishedAt];
+      row.push(seconds.queue, seconds.upload, seconds.build, seconds.download, cost);
+      row.push(details === undefined ? null : JSON.stringify(details));
+      const tags = [
+        ...clients.map((name) => `client:${name}`),
+        ...graphs.map((id) => `graph:${id}`),
+      ];
+      row.push(` ${tags.join(" ")} `);
+      return `(${row.map((value) => `$${values.push(value)}`)})`;
+    },
+  );
+  const text = `insert into ${table} (${COLUMNS}, details, tags) values ${rows}
+    on conflict do nothing`;
   return { text, values };
 }
 
@@ -61,25 +100,32 @@ function insertBuilds(entries: readonly HistoryEntry[]): Statement {
 function selectBuilds(filter: HistoryFilter, find: SqlHistory["find"]): Statement {
   const values: Value[] = [];
   const name = `substr(drv_path, ${find}(drv_path, '-') + 1)`;
-  const subject = filter.name?.includes("/") ? "drv_path" : name;
+  const subject = /\/|^[0-9a-z]{32}(-|$)/.test(filter.name ?? "") ? "drv_path" : name;
+  // Nix prints the outputs that it wants after the path of a .drv.
+  const sought = filter.name?.toLowerCase().replace(/(?<=\.drv)[\^!].*/, "");
+  const anyFailure = filter.loose && filter.result === "failed";
+  const hasTag = `${find}(tags, ' ' || ? || ' ') > 0`;
   const tests: [Value | undefined, string][] = [
-    [filter.name, `${find}(${subject}, ?) > 0`],
+    [sought, `${find}(lower(${subject}), ?) > 0`],
     [filter.build, filter.build?.includes("/") ? "drv_path = ?" : `${name} = (? || '.drv')`],
     [filter.machine, `${find}(machine, ?) > 0`],
-    [filter.result, "result = ?"],
-    [filter.client, "client = ?"],
+    [filter.result, anyFailure ? `(result = ? or result in ${FAILURES})` : "result = ?"],
+    [filter.client, filter.loose ? `${find}(lower(client), lower(?)) > 0` : "client = ?"],
+    [filter.wantedBy && `client:${filter.wantedBy}`, `('client:' || client = ? or ${hasTag})`],
+    [filter.graph === undefined ? undefined : `graph:${filter.graph}`, hasTag],
     [filter.system, "system = ?"],
     [filter.since, "finished_at >= ?"],
     [filter.until, "finished_at <= ?"],
   ];
   const conditions = tests.flatMap(([value, test]) =>
-    value === undefined ? [] : test.replace("?", () => `$${values.push(value)}`),
+    value === undefined ? [] : test.replaceAll("?", () => `$${values.push(value)}`),
   );
   const where = ["true", ...conditions].join(" and ");
   const limit = `$${values.push(filter.limit)}`;
   const columns = filter.withDetails ? `${COLUMNS}, details` : COLUMNS;
   return {
-    text: `select ${columns} from builds where ${where} order by id desc limit ${limit}`,
+    text: `select ${columns} from ${tableOf(filter)} where ${where}
+      order by id desc limit ${limit}`,
     values,
   };
 }

@@ -1,5 +1,11 @@
-/** A finished build, as it is stored. */
+/** A finished build or graph, as it is stored. */
 export interface HistoryEntry {
+  /** Absent for a build. This and the next two are for searches, which do not return them. */
+  readonly kind?: "graph";
+  /** All clients that have waited for it. */
+  readonly clients?: readonly string[];
+  /** The id of the graph, or of those that the build was a step of. */
+  readonly graphs?: readonly number[];
   readonly drvPath: string;
   readonly system: string;
   readonly client: string;
@@ -23,8 +29,26 @@ export interface ClientCost {
   readonly cost: number;
 }
 
+/** What one client has had of the farm. A shared build counts for the client that asked first. */
+export interface ClientUsage {
+  readonly client: string;
+  readonly builds: number;
+  /** Those that failed, timed out or met an error. */
+  readonly failed: number;
+  /** A slot is taken while inputs are sent and while the build runs. */
+  readonly slotSeconds: number;
+  readonly waitSeconds: number;
+}
+
 export interface HistoryFilter {
-  /** Part of the derivation's name, or with a slash in it, of its path. */
+  /** By default, builds are searched. */
+  readonly kind?: "graph";
+  /** A client that has waited for it, whether or not it asked first. */
+  readonly wantedBy?: string | undefined;
+  readonly graph?: number | undefined;
+  /** With this, `client` is part of a name, and "failed" includes time-outs and errors. */
+  readonly loose?: boolean;
+  /** Part of the derivation's name in any case, or with a slash or a hash in it, of its path. */
   readonly name?: string;
   /** The whole path of a derivation, or its whole name without ".drv". */
   readonly build?: string;
@@ -51,4 +75,6 @@ export interface History {
   search(filter: HistoryFilter): Promise<HistoryEntry[]>;
   /** Of the builds that have finished since then, the dearest client first. */
   costsByClient(since: number): Promise<ClientCost[]>;
+  /** Of the builds that have finished since then, the client with the most slot time first. */
+  usageByClient(since: number): Promise<ClientUsage[]>;
 }

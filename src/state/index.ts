@@ -8,7 +8,7 @@ export {
   writeAtomically,
 } from "./documents.ts";
 export { EmbeddedBackend } from "./embedded/backend.ts";
-export type { ClientCost, HistoryEntry, HistoryFilter } from "./history.ts";
+export type { ClientCost, ClientUsage, HistoryEntry, HistoryFilter } from "./history.ts";
 export { HistoryRecorder } from "./history-recorder.ts";
 export { DirectoryLimit } from "./logs/directory-limit.ts";
 export { type LogRange, type LogSlice, omissionNotice } from "./logs/log-slice.ts";

@@ -49,6 +49,13 @@ export class RunningBuildFiles {
     this.#own.clear();
   }
 
+  /** The records of all schedulers, also of those that have ended. */
+  peek(): unknown[] {
+    const read = (name: string): unknown =>
+      attempt(() => JSON.parse(fs.readFileSync(join(this.#directory, name), "utf8")));
+    return (attempt(() => fs.readdirSync(this.#directory)) ?? []).map(read);
+  }
+
   /** Of two schedulers that try, the one whose rename succeeds has the file. */
   adopt(): Map<string, unknown> {
     const adopted = new Map<string, unknown>();

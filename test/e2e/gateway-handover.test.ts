@@ -70,6 +70,7 @@ test("a successor takes new clients, and the builds of the stopping scheduler", 
   lab.release();
   await early.ok();
   await call("where", "last").ok();
+  expect(lab.starts("early")).toEqual(["a"]);
 });
 
 test("a client waits for the successor of a scheduler that was killed", async ({ lab }) => {

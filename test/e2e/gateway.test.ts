@@ -196,7 +196,8 @@ test("a scheduler that takes over does not collect what the stopping one's clien
 }) => {
   const { laptop, ci, scheduler } = await farm(lab, {
     jobs: 2,
-    config: '[gateway]\nmaxSize = "8MiB"',
+    // A build that is not detached keeps the stopping scheduler alive.
+    config: 'detachBuilds = false\n[gateway]\nmaxSize = "8MiB"',
   });
   const store = gatewayStore(lab);
   const running = stock(lab, laptop, `heldWith { input = blob "needed" 4; } "x"`, ci());

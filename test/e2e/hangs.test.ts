@@ -123,7 +123,7 @@ test.concurrent("that time is limited by reconnectGrace", async ({ lab, expect }
   const build = lab.build(`held "x"`, builder.line());
   await lab.started("x");
   await builder.die();
-  expect((await build.done).stderr).toMatch(/up to 2 s.*no machine can build.*Connection refused/s);
+  expect((await build.done).stderr).toMatch(/up to 2 s.*no machine can build.*it is down/s);
 });
 
 test.concurrent("120 unreachable machines do not hide a live one", async ({ lab, expect }) => {

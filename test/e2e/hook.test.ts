@@ -5,7 +5,7 @@ import { describe, expect } from "vitest";
 import { Frame, PROTOCOL, readFrames, writeFrame } from "../../src/relay/frames.ts";
 import { encodeHello } from "../../src/relay/hello.ts";
 import { SCHEMES, sharingService, test } from "../farm/fixture.ts";
-import { family, readProc, until } from "../farm/process.ts";
+import { family, readProc, signal, until } from "../farm/process.ts";
 
 describe.each(["native", "node"])("the %s relay", (relay) => {
   const env = { DROVER_RELAY: relay };
@@ -151,10 +151,10 @@ test("one SIGTERM and a successor, in either order, cancel nothing", async ({ la
     const build = lab.build(`held "${order}"`, line);
     await lab.started(order);
     const pid = lab.selfStarted.at(-1);
-    const signal = () => process.kill(pid, "SIGTERM");
-    if (order === "signal-first") signal();
+    if (order === "signal-first") process.kill(pid, "SIGTERM");
     const successor = await lab.serve();
-    if (order === "serve-first") signal();
+    // By now it may have handed its build over and gone.
+    if (order === "serve-first") signal([pid], "SIGTERM");
     successor.child.kill("SIGTERM");
     lab.release(order);
     await Promise.all([build.ok(), successor.ok()]);

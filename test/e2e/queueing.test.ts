@@ -69,6 +69,8 @@ test.for([
     const jobs = [..."abcde"].map((name) => `(job "${name}-2" "${script(name)}")`);
     const build = lab.build(`[ ${jobs.join(" ")} ]`, builder.line(), {
       args: ["-v", "--option", "build-poll-interval", "1"],
+      // Stopping a client of nix-daemon would not stop the offers.
+      asRoot: true,
     });
     await until("a queue", () => build.stderr.match(/waiting for a free slot/g)?.length >= waiting);
     // The history answers in order, so the scheduler's own reading of it is over after this.

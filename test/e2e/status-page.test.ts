@@ -24,7 +24,11 @@ async function open(lab, { url }, options, status, address = "") {
     "console",
     (message) => message.text().includes("Content Security") && complaints.push(message.text()),
   );
-  page.on("request", (request) => request.url().startsWith(url) || complaints.push(request.url()));
+  page.on(
+    "request",
+    (request) =>
+      request.url().replace("blob:", "").startsWith(url) || complaints.push(request.url()),
+  );
   if (status) await page.route("**/status.json*", (route) => route.fulfill({ json: status }));
   lab.defer(() => page.close());
   await page.goto(`${url}/${address}`);
@@ -177,6 +181,7 @@ test("the keyboard opens a build, whose log is live and stays text", async ({ la
   await page.getByLabel("Token").fill("wrong");
   await page.keyboard.press("Enter");
   await page.getByText("That is not the token").waitFor();
+  expect(await page.evaluate("document.activeElement.id")).toBe("token");
   await page.getByLabel("Token").fill("s3cret");
   await page.keyboard.press("Enter");
   await page.locator("#log").getByText("onerror").waitFor();
@@ -198,6 +203,10 @@ test("the keyboard opens a build, whose log is live and stays text", async ({ la
   const shared = await open(lab, scheduler, {}, undefined, new URL(page.url()).hash);
   await shared.getByText("need the token").waitFor();
   expect(await shared.locator("#log").textContent()).toBe("");
+
+  await page.getByRole("link", { name: "Plain text" }).click();
+  await page.waitForURL(/^blob:/);
+  expect(await page.locator("body").innerText()).toMatch(/onerror.*the end/s);
 });
 
 test("a long log is shown by excerpts that have addresses, and miss no line", async ({ lab }) => {
@@ -227,13 +236,82 @@ test("a long log is shown by excerpts that have addresses, and miss no line", as
     true,
     true,
   ]);
+  expect([start.at(-1), later.at(-1)]).toEqual(["\n", "\n"]);
+  expect(await page.locator("#log").evaluate((log) => log.scrollTop)).toBe(0);
   await page.reload();
   expect((await shownAfter()) === later).toBe(true);
 });
 
+test("a live log stays where its reader has scrolled to", async ({ lab }) => {
+  const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve("logs.http = true")]);
+  const script = `seq 1000; cat /whoami >> /gate/x.started
+    while [ ! -e /gate/all.go ]; do sleep 0.03; done; seq 1001 200000; touch $out`;
+  const build = lab.build(`job "x" ''${script}''`, builder.line(), { args: ["-Q"] });
+  await lab.started("x");
+  const { drvPath } = await lab.json("log", "x");
+  const page = await open(lab, scheduler, {}, undefined, `#/build?drv=${drvPath}`);
+  const log = page.locator("#log");
+  await log.getByText("1000").waitFor();
+  await log.evaluate((node) => node.scrollTo(0, 500));
+  lab.release();
+  await build.ok();
+  await page.locator("#build .state-built").waitFor();
+  await page.getByText("Scroll to the end").waitFor();
+  const shown = () => log.evaluate((node) => [node.scrollTop, node.textContent.slice(0, 4)]);
+  expect(await shown()).toEqual([500, "1\n2\n"]);
+  await log.evaluate((node) => node.scrollTo(0, node.scrollHeight));
+  await log.getByText("200000").waitFor();
+});
+
+test("on a phone nothing is cut off, and the page says what it leaves out", async ({ lab }) => {
+  const status = busyFarm(8);
+  const [running] = status.builds;
+  const queued = status.builds.at(-1);
+  status.builds = [
+    ...["numpy-2.3.1", "pandas-2.3.0"].map((name) => ({ ...running, name: `python3.12-${name}` })),
+    ...Array.from({ length: 25 }, (_, index) => ({ ...queued, name: `queued-${index}` })),
+  ];
+  status.machines[0].state = "drained";
+  status.pools[0].instances[0].state = "booting";
+  const { drvPath } = running;
+  const reason = "only one machine could build it, so there is nothing to compare it with";
+  status.rebuilds = [
+    { verdict: "inconclusive", drvPath, reason, outputs: [], finishedAt: status.time },
+  ];
+  const page = await open(
+    lab,
+    await lab.serve(),
+    { viewport: { width: 390, height: 800 } },
+    status,
+  );
+  await page.locator("#running a").first().waitFor();
+  await keepPicture(page, "phone");
+  const isCut = (nodes) =>
+    nodes.filter((node) => node.scrollWidth > node.clientWidth).map((node) => node.textContent);
+  expect(await page.locator("html, .clip").evaluateAll(isCut)).toEqual([]);
+  expect(await page.locator("#pools").innerText()).toMatch(
+    /burst has 2, wants 2.*c7i.xlarge spot\s+booting/s,
+  );
+  expect(await page.locator("#rebuilds").innerText()).toContain(reason);
+  expect(await page.locator("#machines").innerText()).toMatch(/down/);
+  expect(await page.locator("body").innerText()).not.toContain("benched");
+
+  const colour = await page.locator(".drained").evaluate((node) => getComputedStyle(node).color);
+  const [red, green, blue] = colour.match(/\d+/g).map((v) => ((v / 255 + 0.055) / 1.055) ** 2.4);
+  expect(1.05 / (0.2126 * red + 0.7152 * green + 0.0722 * blue + 0.05)).toBeGreaterThan(4.5);
+
+  await page.getByRole("link", { name: "and 15 more" }).click();
+  await page.getByRole("link", { name: "queued-24" }).waitFor();
+  await page.locator("#queue").selectText();
+  await page.getByText("paused while text is selected").waitFor();
+  await page.evaluate("getSelection().removeAllRanges()");
+  await page.locator("#link").getByText("live").waitFor();
+  expect(page.complaints).toEqual([]);
+});
+
 test("the history can be searched and paged, and says why it shows no log", async ({ lab }) => {
   const [builder, scheduler] = await Promise.all([lab.builder("a"), lab.serve()]);
-  const body = `many 52 (i: job "lib-\${i}" "touch $out") ++ [ (job "app-1.0" "exit 1") ]`;
+  const body = `many 52 (i: job "lib-\${i}" "touch $out") ++ [ (job "App-1.0" "exit 1") ]`;
   await lab.build(body, builder.line({ jobs: 4 }), { args: ["--keep-going"] }).done;
   const page = await open(lab, scheduler);
   await page.getByRole("link", { name: "History" }).click();
@@ -241,22 +319,40 @@ test("the history can be searched and paged, and says why it shows no log", asyn
     expect.poll(() => page.locator("#history a").count(), { timeout: 20_000 }).toBe(count);
   await rows(50);
   await expectToFitPhone(page, "history");
+  await page.locator("#history a").last().scrollIntoViewIfNeeded();
+  const place = await page.evaluate("scrollY");
+  await page.locator("#history a").last().click();
+  await page.locator("#build h2").waitFor();
+  await page.goBack();
+  await expect.poll(() => page.evaluate("scrollY"), { timeout: 20_000 }).toBe(place);
+  expect(place).toBeGreaterThan(0);
   await page.getByRole("link", { name: "Older" }).click();
   await page.getByRole("link", { name: "Latest" }).waitFor();
   await page.getByLabel("Name", { exact: true }).fill("lib-5");
   await page.keyboard.press("Enter");
   await rows(3);
+  const [{ drvPath }] = (await lab.json("builds", "app-1")).builds;
+  await page.getByLabel("Name", { exact: true }).fill(drvPath.replace(/.*\//, ""));
+  await page.keyboard.press("Enter");
+  await rows(1);
+  await page.goto(`${scheduler.url}/#/history?client=loc`);
+  await rows(50);
   await page.goto(`${scheduler.url}/#/history?result=failed`);
   await rows(1);
-  await page.getByRole("link", { name: "app-1.0" }).click();
+  // The list goes on, and a build that no machine fits is in it.
+  await lab.build(`jobWith { system = "mips-linux"; } "odd" "true"`, builder.line()).done;
+  await rows(2);
+  await page.getByRole("link", { name: "App-1.0" }).click();
   await page.getByText("set http = true").waitFor();
   expect(await page.locator("#build").textContent()).toContain("exit code 1");
   await page.goBack();
-  await rows(1);
+  await rows(2);
   expect([await page.getByLabel("Result").inputValue(), page.complaints]).toEqual(["failed", []]);
 });
 
-test("a graph opens to its longest path", async ({ lab }) => {
+test("a graph shows its longest path, and then its outcome at the same address", async ({
+  lab,
+}) => {
   const farm = await remoteStore(lab);
   const build = farm.build(
     heldAfter("top", heldAfter("short"), heldAfter("gcc", heldAfter("binutils"))),
@@ -274,8 +370,19 @@ test("a graph opens to its longest path", async ({ lab }) => {
   await page.getByRole("link", { name: "gcc" }).click();
   await page.getByText("other steps of its graph").waitFor();
   await page.goBack();
-  lab.release();
-  await build.ok();
-  await page.getByText("This graph has ended").waitFor();
+  lab.release("binutils");
+  await lab.started("gcc");
+  await lab.drover(["cancel", "gcc", "--reason", "too slow"]).ok();
+  await build.done;
+  await page.locator("#graph-view h2 .state-cancelled").waitFor();
+  const outcome = /Failed steps.*gcc.*too slow.*Finished builds.*binutils\s+built/s;
+  await expect.poll(() => page.locator("#graph-view").innerText()).toMatch(outcome);
+  await expectToFitPhone(page, "ended-graph");
+  const address = page.url();
+  await page.getByRole("link", { name: "History" }).click();
+  await page.locator("#history").getByRole("link", { name: "top" }).click();
+  await page.reload();
+  await page.getByText("Failed steps").waitFor();
+  expect(page.url()).toBe(address);
   expect(page.complaints).toEqual([]);
 });

@@ -26,5 +26,8 @@ export async function startGateway(lab, ...clients) {
   lab.sshConfig(`Host gateway\nHostName 127.0.0.1\nPort ${sshd.port}`);
   lab.write("known_hosts", `[127.0.0.1]:${sshd.port} ${sshd.publicKey}\n`);
   const storeOf = (name) => `ssh-ng://${USER}@gateway?ssh-key=${keys[clients.indexOf(name)]}`;
-  return { sshd, storeOf, ...Object.fromEntries(lines) };
+  /** Runs a command line as that client, with plain ssh on `host`. */
+  const sshFrom = (host, name, line) =>
+    host.run(`${lab.bin}/ssh`, ["-i", keys[clients.indexOf(name)], `${USER}@gateway`, line]);
+  return { sshd, storeOf, sshFrom, ...Object.fromEntries(lines) };
 }

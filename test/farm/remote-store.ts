@@ -29,14 +29,15 @@ export async function remoteStore(lab, options = {}) {
   const laptop = lab.host("laptop", host);
   const store = join(lab.places.DROVER_STATE_DIR, "gateway");
   const view = Object.assign(lab.host("view", { conf: `store = ${store}` }), { store });
-  const flags = (client, from = laptop) => [
-    ...["--store", access.storeOf(client), "--eval-store", from.store],
+  const ssh = (client, line) => access.sshFrom(laptop, client, line);
+  const flags = (client, from = laptop, query = "") => [
+    ...["--store", access.storeOf(client) + query, "--eval-store", from.store],
   ];
   /** Starts `nix build`. Its `outputs()` are those of each target, by name. */
-  const build = (body, { client = "ci", salt, args = [], from = laptop } = {}) => {
+  const build = (body, { client = "ci", salt, args = [], from = laptop, query } = {}) => {
     const expression = ["--impure", "--expr", lab.expression(body, salt)];
     const command = ["build", "--no-link", "--json", ...expression];
-    const run = from.run("nix", [...command, ...flags(client, from), ...args]);
+    const run = from.run("nix", [...command, ...flags(client, from, query), ...args]);
     run.outputs = async () => JSON.parse((await run.ok()).stdout).map(({ outputs }) => outputs);
     run.out = async () => (await run.outputs())[0].out;
     return run;
@@ -49,7 +50,7 @@ export async function remoteStore(lab, options = {}) {
       .map(({ drvPath }) => /-(.*)\.drv/.exec(drvPath)[1])
       .reverse();
   const has = (host, path) => existsSync(host.real(path));
-  return { ...access, hosts, scheduler, laptop, view, flags, build, graphs, built, has };
+  return { ...access, hosts, scheduler, laptop, view, flags, ssh, build, graphs, built, has };
 }
 
 /** The expression of a held build that depends on the given expressions. */

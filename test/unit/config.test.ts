@@ -49,7 +49,7 @@ test.each([
     '"maxSize" belongs in [gateway] or in [logs] or in [provenance].',
   ],
   ["[pools]\nmaxJobs = 1", '"maxJobs" belongs in [pools.NAME].'],
-  ["[gateway]\nzzzzzz = 1", "The keys here are group, store,"],
+  ["[gateway]\nzzzzzz = 1", "The keys here are group, address, store,"],
   ['lookAhead = "many"', "c.toml: lookAhead: expected number"],
   ["\nlookAhead = ", "c.toml:2:"],
   ["builders = “one”", "a curly quote"],

@@ -160,3 +160,27 @@ test("a build for one machine takes no other, and makes no pool grow", async () 
   await clock.step();
   expect([elsewhere.answer, here.answer]).toEqual(["no machine", "granted"]);
 });
+
+test("builds move in and out of the background, and give up only the slots that are wanted", async () => {
+  const { clock, ask, dispatcher, machineSet, entry } = setUp();
+  entry.machine.maxJobs = 2;
+  machineSet.withPools = true;
+  dispatcher.pools = [{ ...entry.machine, name: "pool" }];
+  let abandoned = false;
+  const [early, late, queued] = [1, 2, 3].map(() => ask({ isInBackground: () => abandoned }));
+  const launching = () => dispatcher.queue.groups().flatMap((group) => dispatcher.poolsFor(group));
+  await clock.step();
+  expect(launching()).toHaveLength(1);
+  abandoned = true;
+  dispatcher.reviewBackground();
+  expect([launching(), late.wanted]).toEqual([[], undefined]);
+  const urgent = ask();
+  dispatcher.reconsider();
+  expect([early.wanted, late.wanted]).toEqual([undefined, true]);
+  late.grant.finish();
+  await clock.step();
+  expect([urgent.answer, queued.answer, early.wanted]).toEqual(["granted", "pending", undefined]);
+  abandoned = false;
+  dispatcher.reviewBackground();
+  expect(launching()).toHaveLength(1);
+});

@@ -168,6 +168,7 @@ export function fakeGateway(graph = {}, overrides = {}) {
   const store = fakeGraphStore(graph);
   const submitted = [];
   const reservations = new Set();
+  const refusals = [];
   const logs = new Map();
   const scheduler = {
     availability: (_, { system }) => ({ fitting: system === "x" ? ["a"] : [] }),
@@ -177,6 +178,8 @@ export function fakeGateway(graph = {}, overrides = {}) {
       reservations.add(reservation);
       return reservation;
     },
+    recordRefusal: (refusal) => refusals.push(refusal),
+    reviewBackground() {},
     raisePriority: (...args) => idleScheduler(clock).raisePriority(...args),
     submit(spec, context, options) {
       const task = new BuildTask(spec, context, clock, { ...options, logs: { create } });
@@ -216,6 +219,7 @@ export function fakeGateway(graph = {}, overrides = {}) {
     settings,
     reservations,
     logs,
+    refusals,
     started: () => submitted.map(({ name }) => name),
     /** The latest build of that name. */
     step: (name) => submitted.findLast((build) => build.name === name),

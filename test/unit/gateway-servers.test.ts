@@ -167,6 +167,6 @@ test("over the serve protocol, a .drv stands for its outputs, and a failure has 
   const buildGraph = vi.fn(async () => new Map([[DRV, FAILED]]));
   const request = wire(SERVE_GREETING, 6, [DRV], 0, 20, 0, 0, 0, 0);
   expectEnd(await converse(speakServe, request, { buildGraph }), 100, "drover: exit 1");
-  const [targets, , { limits }] = buildGraph.mock.calls[0];
+  const [targets, , limits] = buildGraph.mock.calls[0];
   expect([targets[0].outputs, limits.timeoutSeconds]).toEqual(["all", 20]);
 });

@@ -234,3 +234,40 @@ test("with keepGoing each failed step's log is quoted once, whichever targets ne
   const said = [...client.messages, ...client.results.map(({ message }) => message)].join();
   expect(said.match(/log of ./g)).toEqual(["log of a", "log of b"]);
 });
+
+test("an abandoned graph gives up a step that has just begun, and keeps an old one", async () => {
+  const { request, step, started, clock } = setUp({ old: {}, young: {} }, { gracePeriod: 300_000 });
+  const client = await request(["old", "young"]);
+  step("old").task.beginAttempt("a", "");
+  await clock.step(61_000);
+  step("young").task.beginAttempt("a", "");
+  expect(step("young").task.yieldSlot()).toBe(false);
+  client.leave();
+  expect(["old", "young"].map((name) => step(name).task.yieldSlot())).toEqual([false, true]);
+  await settle();
+  expect([started().sort(), step("young").task.background]).toEqual([
+    ["old", "young", "young"],
+    true,
+  ]);
+  await request(["old", "young"]);
+  expect(step("young").task.background).toBe(false);
+});
+
+test("after a failure, the longest path has only steps that will run", async () => {
+  const graph = { top: { uses: ["good", "bad"] }, good: {}, bad: {} };
+  const { request, step, graphs } = setUp(graph, { keepGoing: true });
+  await request(["top"]);
+  await step("bad").fail();
+  expect(
+    graphs
+      .live()[0]
+      .details()
+      .longestPath.map(({ name }) => name),
+  ).toEqual(["good"]);
+});
+
+test("a step that no machine fits is put into the history", async () => {
+  const { request, refusals } = setUp({ odd: { system: "y" } });
+  await request(["odd"]);
+  expect(refusals).toMatchObject([{ drvPath: drvOf("odd"), client: "ci" }]);
+});

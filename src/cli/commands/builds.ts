@@ -1,3 +1,4 @@
+import type { GraphDetails } from "../../graph/index.ts";
 import { formatDollars } from "../../provisioner/index.ts";
 import { buildName, PHASES, shortReason } from "../../scheduler/index.ts";
 import type { HistoryFilter } from "../../state/index.ts";
@@ -11,6 +12,10 @@ export async function builds(
   { config, json, ...filter }: Options,
 ): Promise<void> {
   const entries = await queryOnlineOrOffline("builds", { ...filter, name }, config);
+  const ofGraphs = { ...filter, name, withDetails: true };
+  // A scheduler that has run since before an upgrade refuses this request.
+  const graphEntries = await queryOnlineOrOffline("graphs", ofGraphs, config).catch(() => []);
+  const graphs = graphEntries.map(({ details }) => details as GraphDetails);
   const hasCosts = entries.some(({ cost }) => typeof cost === "number");
   const rows = entries.map(
     ({ finishedAt, drvPath, result, machine, client, attempts, seconds, cost, message }) => [
@@ -36,7 +41,25 @@ export async function builds(
     ...(hasCosts ? ["COST"] : []),
     "REASON",
   ];
-  if (json)
-    printJson({ builds: entries.map((entry) => ({ name: buildName(entry.drvPath), ...entry })) });
-  else console.log(table(headings, rows) || "No builds match.");
+  const named = entries.map((entry) => ({ name: buildName(entry.drvPath), ...entry }));
+  if (json) return printJson({ builds: named, graphs });
+  const tables = [table(headings, rows), graphTable(graphs)];
+  console.log(tables.filter(Boolean).join("\n\n") || "No builds match.");
+}
+
+function graphTable(graphs: readonly GraphDetails[]): string {
+  const rows = graphs.map((graph) => {
+    const { name, client, result, steps, startedAt, finishedAt = startedAt } = graph;
+    const [cause] = graph.failures;
+    return [
+      new Date(finishedAt).toLocaleString("sv"),
+      name,
+      result,
+      client,
+      `${steps.done}/${steps.total}`,
+      formatSeconds((finishedAt - startedAt) / 1000),
+      cause ? `${cause.name}: ${cause.message}` : shortReason(graph.message ?? ""),
+    ];
+  });
+  return table(["FINISHED", "GRAPH", "RESULT", "CLIENT", "DONE", "TOOK", "REASON"], rows);
 }

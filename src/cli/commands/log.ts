@@ -2,7 +2,7 @@ import { text as textOf } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import { loadConfig } from "../../config/index.ts";
-import { ask } from "../../daemon/index.ts";
+import { ask, isAskingAsClient } from "../../daemon/index.ts";
 import { printableLog } from "../../metrics/index.ts";
 import { stateDir } from "../../relay/index.ts";
 import type { BuildDetails } from "../../scheduler/index.ts";
@@ -23,6 +23,8 @@ interface Options extends CommonOptions {
 export async function log(argument: string, options: Options): Promise<void> {
   const build = buildArgument(argument);
   const details = await findBuild(build, options);
+  if (!details && isAskingAsClient())
+    throw new Error(`none of your builds is called "${build}". "builds" lists the finished ones`);
   if (!details && !build.includes("/"))
     throw new Error(`no build is called "${build}". "drover builds ${build}" lists similar ones`);
   // The history may have forgotten a build whose log is still there.

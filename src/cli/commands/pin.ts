@@ -1,11 +1,10 @@
 import { existsSync } from "node:fs";
-import { hostStore } from "../../build-hook/index.ts";
-import { ask, nixSettings, rootsSchedulerHint } from "../../daemon/index.ts";
+import { ask, rootsSchedulerHint } from "../../daemon/index.ts";
 import { socketPath } from "../../relay/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
 import { type CommonOptions, printJson, table } from "../output.ts";
-import { storePathArgument } from "../store-path-argument.ts";
+import { hostStoreUri, storePathArgument } from "../store-path-argument.ts";
 
 export async function pin(
   name: string | undefined,
@@ -16,7 +15,7 @@ export async function pin(
   if (names.length === 0)
     throw new Error(`give the paths that "${name}" should keep. "drover unpin" drops a pin`);
   const paths = names.map(storePathArgument);
-  const from = hostStore((await nixSettings()).get("store") ?? "auto").uri;
+  const from = await hostStoreUri();
   const pinned = await ask("pin", { name, paths, from }, startIfNone());
   if (options.json) printJson({ pin: pinned });
   else

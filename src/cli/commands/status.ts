@@ -51,7 +51,7 @@ function describe(report: Status): string {
       ["MACHINE", "STATE", "SLOTS", "SYSTEMS", ...columns.headings, "NOTE"],
       machines.map(({ uri, state, load, slots, systems, reason, readings, overloads }) => [
         uri,
-        state,
+        state === "benched" ? "down" : state,
         `${load}/${slots}`,
         systems.join(","),
         ...columns.cells(readings),

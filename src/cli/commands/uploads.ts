@@ -1,13 +1,12 @@
 import type { Command } from "commander";
-import { hostStore } from "../../build-hook/index.ts";
 import { loadConfig } from "../../config/index.ts";
-import { ask, Components, nixSettings, ownNix, rootsSchedulerHint } from "../../daemon/index.ts";
+import { ask, Components, ownNix, rootsSchedulerHint } from "../../daemon/index.ts";
 import { type CacheReport, loadUploads } from "../../publish/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { systemClock } from "../../time/index.ts";
 import { queryOnlineOrOffline } from "../offline-query.ts";
 import { type CommonOptions, formatSeconds, printJson, table } from "../output.ts";
-import { storePathArgument } from "../store-path-argument.ts";
+import { hostStoreUri, storePathArgument } from "../store-path-argument.ts";
 
 const POLL_MS = 200;
 const MAX_ROWS = 20;
@@ -38,8 +37,9 @@ export async function add(names: string[], _: object, command: Command): Promise
   const options = command.optsWithGlobals<AddOptions>();
   const { sourceAddressOf } = await loadUploads();
   const paths = [...new Set(names.map(storePathArgument))];
-  const { uri } = hostStore(options.store ?? (await nixSettings()).get("store") ?? "auto");
-  const request = { paths, store: sourceAddressOf({ uri, nix: ownNix() }), caches: options.cache };
+  const uri = await hostStoreUri(options.store);
+  const store = uri === undefined ? undefined : sourceAddressOf({ uri, nix: ownNix() });
+  const request = { paths, store, caches: options.cache };
   const caches =
     (await ask("addUploads", request)) ??
     (await withoutScheduler(

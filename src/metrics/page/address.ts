@@ -50,6 +50,10 @@ export function buildLink(
   return element("a", { href: addressOf("build", { drv: drvPath, until: finishedAt }) }, name);
 }
 
+export function graphLink({ id, name }: { id: number; name: string }) {
+  return element("a", { href: addressOf("graph", { id }) }, name);
+}
+
 /** Returns nothing if the scheduler does not have what was asked for. */
 export async function fetchJson<T>(
   route: string,

@@ -1,4 +1,4 @@
-type Content = Node | string | number;
+export type Content = Node | string | number;
 
 interface Attributes {
   readonly className?: string;
@@ -69,36 +69,6 @@ function updateElement(shown: HTMLElement, wanted: HTMLElement) {
     else shown.setAttribute(name, value);
   }
   updateChildren(shown, wanted);
-}
-
-/** `columns` has the headings, with their widths in percent. */
-export function table(
-  columns: Record<string, number>,
-  rows: Content[][],
-  whenEmpty = "",
-  most = 40,
-) {
-  if (rows.length === 0) return element("p", { className: "empty" }, whenEmpty);
-  const cell = (content: Content) =>
-    element(
-      "td",
-      {
-        className: "clip",
-        title: content instanceof Node ? (content.textContent ?? "") : `${content}`,
-      },
-      content,
-    );
-  const headings = Object.entries(columns).map(([text, width]) =>
-    element("th", { className: "clip", style: { width: `${width}%` } }, text),
-  );
-  const shown =
-    rows.length > most ? [...rows.slice(0, most), [`and ${rows.length - most} more`]] : rows;
-  return element(
-    "table",
-    {},
-    element("tr", {}, ...headings),
-    ...shown.map((row) => element("tr", {}, ...row.map(cell))),
-  );
 }
 
 export function duration(ms: number) {

@@ -1,25 +1,21 @@
 import type { GraphStatus } from "../../graph/index.ts";
 import type { Status } from "../status.ts";
-import { addressOf } from "./address.ts";
+import { graphLink } from "./address.ts";
 import { duration, element, part, update } from "./dom.ts";
+import { shortened } from "./table.ts";
 
 const MOST_GRAPHS = 40;
 
 export function showGraphs({ graphs = [], time }: Status) {
-  const more = graphs.length - MOST_GRAPHS;
+  const [shown, more] = shortened([...graphs], MOST_GRAPHS);
   part("graphs-section").hidden = graphs.length === 0;
-  update(
-    "graphs",
-    ...graphs.slice(0, MOST_GRAPHS).map((graph) => graphRow(graph, time)),
-    more > 0 ? element("p", { className: "empty" }, `and ${more} more`) : "",
-  );
+  update("graphs", ...shown.map((graph) => graphRow(graph, time)), more);
 }
 
 function graphRow(graph: GraphStatus, time: number) {
-  const { id, name, client, startedAt, followers } = graph;
-  const link = element("a", { href: addressOf("graph", { id, startedAt }) }, name);
+  const { name, client, startedAt, followers } = graph;
   const about = [client, `started ${duration(time - startedAt)} ago`];
-  if (followers === 0) about.push("no client connected");
+  if (followers === 0) about.push("no client connected, so in the background");
   if (followers > 1) about.push(`${followers} clients connected`);
   return element(
     "div",
@@ -27,7 +23,7 @@ function graphRow(graph: GraphStatus, time: number) {
     element(
       "div",
       {},
-      element("div", { className: "clip", title: name }, link),
+      element("div", { className: "clip", title: name }, graphLink(graph)),
       element("small", { className: "clip" }, about.join(" · ")),
     ),
     element("div", {}, stepsBar(graph), element("small", {}, ...stepsCaption(graph))),

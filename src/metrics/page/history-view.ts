@@ -1,8 +1,19 @@
+import type { GraphDetails } from "../../graph/index.ts";
 import type { BuildDetails } from "../../scheduler/index.ts";
 import type { HistoryPage } from "../build-routes.ts";
-import { addressOf, buildLink, fetchJson, pageLink, reopenView, type View } from "./address.ts";
+import {
+  addressOf,
+  buildLink,
+  currentAddress,
+  fetchJson,
+  graphLink,
+  pageLink,
+  reopenView,
+  type View,
+} from "./address.ts";
 import { stateLabel } from "./build-view.ts";
-import { duration, part, shortName, table, update } from "./dom.ts";
+import { duration, element, part, shortName, update } from "./dom.ts";
+import { table } from "./table.ts";
 
 const SEARCH_FIELDS = ["name", "machine", "client", "result"];
 
@@ -24,30 +35,52 @@ function historyRow(build: BuildDetails) {
   ];
 }
 
+function graphRow(graph: GraphDetails) {
+  const { result = "", client, startedAt, finishedAt = startedAt, steps } = graph;
+  return [
+    element("span", {}, graphLink(graph), element("span", { className: "faint" }, " graph")),
+    stateLabel(result),
+    dayOrTime(finishedAt),
+    `${steps.done} of ${steps.total} steps done`,
+    client,
+    "",
+    duration(finishedAt - startedAt),
+  ];
+}
+
+/** A table of finished builds and graphs, the latest first, and the links to its other pages. */
+export function historyPage(page: HistoryPage | undefined, whenEmpty: string) {
+  const rows = [...(page?.graphs ?? []), ...(page?.builds ?? [])]
+    .sort((a, b) => (b.finishedAt ?? 0) - (a.finishedAt ?? 0))
+    .map((each) => ("id" in each ? graphRow(each) : historyRow(each)));
+  const columns = {
+    Build: 28,
+    Result: 10,
+    Finished: 16,
+    Machine: 20,
+    Client: 10,
+    Waited: 8,
+    Ran: 8,
+  };
+  const links = [
+    pageLink("Latest", currentAddress().parameters.until !== undefined && { until: "" }),
+    pageLink("Older", typeof page?.next === "number" && { until: page.next }),
+  ];
+  return { rows: table(columns, rows, whenEmpty, rows.length), links };
+}
+
 export const HISTORY_VIEW: View = {
   open(parameters) {
     document.title = "History · Drover";
     for (const field of SEARCH_FIELDS) part(`search-${field}`).value = parameters[field] ?? "";
   },
   async load(parameters, signal) {
-    const page = await fetchJson<HistoryPage>("history.json", parameters, signal);
-    const rows = page?.builds.map(historyRow) ?? [];
-    const columns = {
-      Build: 28,
-      Result: 10,
-      Finished: 16,
-      Machine: 20,
-      Client: 10,
-      Waited: 8,
-      Ran: 8,
-    };
-    update("history", table(columns, rows, "No builds match.", rows.length));
-    update(
-      "history-pages",
-      pageLink("Latest", parameters.until !== undefined && { until: "" }),
-      pageLink("Older", typeof page?.next === "number" && { until: page.next }),
-    );
-    return false;
+    const search = { ...parameters, match: "loose" };
+    const page = await fetchJson<HistoryPage>("history.json", search, signal);
+    const { rows, links } = historyPage(page, "No builds match.");
+    update("history", rows);
+    update("history-pages", ...links);
+    return parameters.until === undefined;
   },
 };
 

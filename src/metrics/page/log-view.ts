@@ -21,15 +21,28 @@ export function clearLog() {
   part("token-form").hidden = true;
 }
 
+function fetchWithToken(url: string, signal?: AbortSignal) {
+  const token = sessionStorage.getItem(TOKEN_KEY);
+  const headers = new Headers(token ? { authorization: `Bearer ${token}` } : {});
+  return fetch(url, { signal, headers });
+}
+
+function isScrolledToEnd() {
+  const log = part("log");
+  return log.scrollHeight - log.scrollTop - log.clientHeight < 20;
+}
+
 /** Returns the reason if there is nothing to show. */
 async function fetchExcerpt(
   parameters: UrlParameters,
   signal: AbortSignal,
 ): Promise<LogExcerpt | string> {
   const token = sessionStorage.getItem(TOKEN_KEY);
-  const headers = new Headers(token ? { authorization: `Bearer ${token}` } : {});
-  const response = await fetch(`log.json${queryOf(parameters)}`, { signal, headers });
-  part("token-form").hidden = response.status !== 401;
+  const response = await fetchWithToken(`log.json${queryOf(parameters)}`, signal);
+  const form = part("token-form");
+  const isRefusedAnew = form.hidden && response.status === 401;
+  form.hidden = response.status !== 401;
+  if (isRefusedAnew && token) part("token").focus();
   if (response.ok) return (await response.json()) as LogExcerpt;
   if (response.status === 404) return "This scheduler keeps no log of it.";
   if (response.status === 401 && token) return "That is not the token.";
@@ -45,12 +58,18 @@ export async function loadLog(
   const startedAt = spans[0]?.start;
   const follows = from === undefined && to === undefined;
   const last = follows ? shownExcerpts.at(-1) : undefined;
+  // New text could push out what is being read.
+  if (last && !isScrolledToEnd()) {
+    if (!last.finished) update("log-position", "Scroll to the end to follow it again");
+    return !last.finished;
+  }
   const request = { drv, startedAt, from: last?.end ?? from, to };
   let excerpt = state === "waiting" ? "It has not started." : await fetchExcerpt(request, signal);
   // A log that has run ahead of the page is taken up again at its end.
   if (last && typeof excerpt !== "string" && excerpt.size - excerpt.end > MOST_HELD_BACK)
     excerpt = await fetchExcerpt({ drv, startedAt }, signal);
   signal.throwIfAborted();
+  if (last && !isScrolledToEnd()) return true;
   if (typeof excerpt === "string") {
     for (const id of ["log", "log-position", "log-pages"]) update(id);
     shownExcerpts = [];
@@ -76,7 +95,7 @@ function showExcerpt({ text, ...excerpt }: LogExcerpt, showsEnd: boolean) {
   const last = shownExcerpts.at(-1);
   const isSameLog = last?.startedAt === excerpt.startedAt;
   if (isSameLog && last.end === excerpt.end) return;
-  const wasAtEnd = !first || log.scrollHeight - log.scrollTop - log.clientHeight < 20;
+  const top = first ? log.scrollTop : 0;
   if (!isSameLog || last.end !== excerpt.start) {
     log.replaceChildren();
     shownExcerpts = [];
@@ -87,7 +106,7 @@ function showExcerpt({ text, ...excerpt }: LogExcerpt, showsEnd: boolean) {
     shownExcerpts.shift();
     log.firstChild?.remove();
   }
-  if (showsEnd && wasAtEnd) log.scrollTop = log.scrollHeight;
+  log.scrollTop = showsEnd ? log.scrollHeight : top;
 }
 
 function showLogPages(drvPath: string, { end, size, finished }: LogExcerpt) {
@@ -109,6 +128,15 @@ function showLogPages(drvPath: string, { end, size, finished }: LogExcerpt) {
     finished ? element("a", { href: whole }, "Plain text") : "",
   );
 }
+
+// A link cannot send the token, and the browser would ask for a password.
+part("log-pages").addEventListener("click", async (event) => {
+  const href = (event.target as Element).getAttribute("href");
+  if (!href?.startsWith("log/") || !sessionStorage.getItem(TOKEN_KEY)) return;
+  event.preventDefault();
+  const text = await (await fetchWithToken(href)).blob();
+  location.assign(URL.createObjectURL(text.slice(0, text.size, "text/plain;charset=utf-8")));
+});
 
 part("token-form").addEventListener("submit", (event) => {
   event.preventDefault();

@@ -20,6 +20,12 @@ const VIEWS: Record<string, View | undefined> = {
 let polling = new AbortController();
 let answeredAt: Date | undefined;
 
+/** What the browser keeps with an address, for its Back button. */
+interface Place {
+  readonly scrollY: number;
+  readonly focusedLink: string | null;
+}
+
 function showAddress() {
   const { view, parameters } = currentAddress();
   const name = Object.hasOwn(VIEWS, view) ? view : "overview";
@@ -40,13 +46,19 @@ function showAddress() {
 
 /** `left` is aborted when the address changes. */
 async function poll(view: View, left: AbortSignal) {
-  for (let mayChange = true; mayChange && !left.aborted; ) {
+  for (let mayChange = true, first = true; mayChange && !left.aborted; first = false) {
     const start = performance.now();
     try {
       const signal = AbortSignal.any([left, AbortSignal.timeout(REQUEST_TIMEOUT_MS)]);
-      mayChange = await view.load(currentAddress().parameters, signal);
-      answeredAt = new Date();
-      showConnection(mayChange ? "live" : "", false);
+      // An update could change text that someone is about to copy.
+      if (!first && getSelection()?.isCollapsed === false)
+        showConnection("paused while text is selected", false);
+      else {
+        mayChange = await view.load(currentAddress().parameters, signal);
+        answeredAt = new Date();
+        showConnection(mayChange ? "live" : "", false);
+      }
+      if (first && history.state) returnTo(history.state);
     } catch {
       const since = answeredAt ? ` since ${answeredAt.toLocaleTimeString()}` : "";
       if (!left.aborted) showConnection(`no answer from the scheduler${since}`, true);
@@ -57,10 +69,20 @@ async function poll(view: View, left: AbortSignal) {
   }
 }
 
+function returnTo({ scrollY, focusedLink }: Place) {
+  const links = [...document.querySelectorAll<HTMLElement>("main:not([hidden]) a")];
+  links.find((link) => link.getAttribute("href") === focusedLink)?.focus({ preventScroll: true });
+  scrollTo(0, scrollY);
+}
+
 function showConnection(text: string, stale: boolean) {
   document.body.className = stale ? "stale" : "";
   update("link", text);
 }
 
+addEventListener("click", ({ target }) => {
+  const focusedLink = target instanceof Element && target.closest("a")?.getAttribute("href");
+  if (focusedLink) history.replaceState({ scrollY, focusedLink } satisfies Place, "");
+});
 addEventListener("hashchange", showAddress);
 showAddress();

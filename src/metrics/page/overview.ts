@@ -8,15 +8,17 @@ import {
   reopenView,
   type View,
 } from "./address.ts";
-import { duration, element, part, shortName, table, update } from "./dom.ts";
+import { duration, element, part, shortName, update } from "./dom.ts";
 import { showGraphs } from "./graphs.ts";
 import { showRebuilds } from "./rebuilds.ts";
+import { shortened, table } from "./table.ts";
 import {
   attemptsByMachine,
   type MachineStatus,
   machineRow,
   overview,
   PHASE_NAMES,
+  stateName,
   track,
 } from "./timeline.ts";
 
@@ -70,11 +72,11 @@ function showAlerts({ machines, pools, problems }: Status) {
       overloads.map(({ message }) => `${shortName(uri)} is used last: ${message}`),
     ),
   ];
-  if (alerts.length > MOST_ALERTS)
-    alerts.splice(MOST_ALERTS - 1, alerts.length, `and ${alerts.length - MOST_ALERTS + 1} more`);
+  const [shown, more] = shortened(alerts, MOST_ALERTS);
   update(
     "alerts",
-    ...alerts.map((text) => element("li", { className: "clip", title: text }, text)),
+    ...shown.map((text) => element("li", { className: "clip", title: text }, text)),
+    ...(more ? [element("li", {}, more)] : []),
   );
 }
 
@@ -85,7 +87,7 @@ function showMachines(status: Status) {
   const rank = ({ state, uri }: MachineStatus) =>
     state === "benched" ? 0 : state === "drained" ? 1 : attempts.has(uri) ? 2 : 3;
   const machines = status.machines.filter(({ uri, systems, features, state }) =>
-    [uri, systems, features, state].join(" ").toLowerCase().includes(wanted),
+    [uri, systems, features, stateName(state)].join(" ").toLowerCase().includes(wanted),
   );
   const dense = machines.length > DENSE_FROM;
   if (dense) machines.sort((a, b) => rank(a) - rank(b));
@@ -226,8 +228,7 @@ export const OVERVIEW: View = {
   },
   async load(_, signal) {
     latest = await fetchJson<Status>("status.json", { window: part("window").value }, signal);
-    // An update could change text that someone is about to copy.
-    if (getSelection()?.isCollapsed !== false) render();
+    render();
     return true;
   },
 };

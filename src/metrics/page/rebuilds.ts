@@ -1,5 +1,6 @@
 import type { Status } from "../status.ts";
-import { duration, element, part, shortName, table, update } from "./dom.ts";
+import { duration, element, part, shortName, update } from "./dom.ts";
+import { table } from "./table.ts";
 
 export function showRebuilds({ rebuilds = [], time }: Status) {
   const rows = rebuilds.map((report) => {

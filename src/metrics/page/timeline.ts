@@ -126,6 +126,10 @@ function describeReadings({ readings }: MachineStatus) {
   ].flat();
 }
 
+export function stateName(state: MachineStatus["state"]) {
+  return state === "benched" ? "down" : state;
+}
+
 export function machineRow(machine: MachineStatus, timeline: HTMLElement) {
   const { uri, systems, features, slots, load, state, reason, overloads = [] } = machine;
   const readings = describeReadings(machine).join(" · ");
@@ -153,7 +157,7 @@ export function machineRow(machine: MachineStatus, timeline: HTMLElement) {
       element(
         "span",
         { className: working || state === "untried" ? usableClass : state },
-        working ? `${load}/${slots}` : state,
+        working ? `${load}/${slots}` : stateName(state),
       ),
     ),
     timeline,

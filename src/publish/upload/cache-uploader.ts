@@ -30,7 +30,7 @@ export class CacheUploader {
   /** A scheduler that is stopping leaves the jobs of others to its successor. */
   adopts = true;
   readonly #workers = new Map<string, CacheWorker>();
-  /** When each cache was last queued a path, by the cache's name and the path. */
+  /** When each cache was last queued a path, by the cache's name, the client and the path. */
   readonly #queuedAt = new LRUCache<string, number>({ max: 10_000 });
   readonly #spool: Spool;
   readonly #timer: Timer;
@@ -127,7 +127,7 @@ export class CacheUploader {
     const { clock } = this.deps;
     const adding = this.cachesOf(given.client).map((name) => {
       const isNew = (path: StorePath): boolean =>
-        clock.now() - (this.#queuedAt.get(`${name} ${path}`) ?? 0) > JUST_QUEUED_MS;
+        clock.now() - (this.#queuedAt.get(`${name} ${given.client} ${path}`) ?? 0) > JUST_QUEUED_MS;
       const paths = given.paths.filter(isNew);
       return (
         paths.length > 0 && this.#queue({ ...given, paths, ...this.#stamp() }, [name], sessions)
@@ -174,8 +174,11 @@ export class CacheUploader {
     for (const worker of this.#workers.values()) worker.retryNow();
   }
 
+  /** Given a client, they have only the caches that take its builds, and only its uploads. */
   reports(listed: number, client?: string): CacheReport[] {
-    return [...this.#workers.values()].map((worker) => worker.report(listed, client));
+    return [...this.#workers.values()]
+      .filter(({ target }) => !(target instanceof CacheTarget) || takesBuildsOf(target, client))
+      .map((worker) => worker.report(listed, client));
   }
 
   async close(): Promise<void> {
@@ -189,9 +192,7 @@ export class CacheUploader {
     const targets = [...this.#workers.values()].flatMap(({ target }) =>
       target instanceof CacheTarget ? target : [],
     );
-    return targets.filter(
-      ({ settings }) => !client || settings.clients?.includes(client) !== false,
-    );
+    return targets.filter((target) => takesBuildsOf(target, client));
   }
 
   #remove(name: string): void {
@@ -205,7 +206,8 @@ export class CacheUploader {
     sessions: OutputsHold["sessions"],
   ): Promise<unknown> {
     for (const name of names)
-      for (const path of job.paths) this.#queuedAt.set(`${name} ${path}`, job.queuedAt);
+      for (const path of job.paths)
+        this.#queuedAt.set(`${name} ${job.client} ${path}`, job.queuedAt);
     return Promise.all(names.map((name) => this.#workers.get(name)?.add(job, sessions)));
   }
 
@@ -236,6 +238,10 @@ export class CacheUploader {
   #stamp(): { queuedAt: number; pid: number } {
     return { queuedAt: this.deps.clock.now(), pid: process.pid };
   }
+}
+
+function takesBuildsOf({ settings }: CacheTarget, client: string | undefined): boolean {
+  return !client || settings.clients?.includes(client) !== false;
 }
 
 /** Of floating outputs, a hook's client gets only those that it asked for. */

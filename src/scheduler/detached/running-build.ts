@@ -40,6 +40,8 @@ export interface RunningBuildFiles {
   release(): void;
   /** Takes over those that no living scheduler has. Their contents are unchecked. */
   adopt(): Map<string, unknown>;
+  /** The records of all schedulers, also of those that have ended. */
+  peek(): unknown[];
 }
 
 const count = z.int().min(0);

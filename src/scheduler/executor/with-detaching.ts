@@ -18,11 +18,10 @@ export function withDetaching(
   return (attempt) => {
     const { task, running, session, replayed } = attempt;
     const pipes = detachedPipesOf(session.store);
-    if (!pipes) return next(attempt);
-    // Nobody would ask a successor for a rebuild.
-    const forget = task.spec.mustRun
-      ? undefined
-      : running.add(task, pipes, replayed ? undefined : describe(attempt, pipes));
+    // Nobody would ask a successor for a rebuild, and its session would keep the second copy from
+    // being deleted for as long as its lease.
+    if (!pipes || task.spec.mustRun) return next(attempt);
+    const forget = running.add(task, pipes, replayed ? undefined : describe(attempt, pipes));
     const since = task.span.start;
     const isFinal = (error: unknown): boolean =>
       error instanceof SessionGoneError || !session.store.connection.open;
@@ -32,7 +31,7 @@ export function withDetaching(
     );
     attempt.holdUntilEnd(() => {
       release();
-      forget?.(task.signal.reason instanceof ClaimedError);
+      forget(task.signal.reason instanceof ClaimedError);
     });
     return next(attempt);
   };

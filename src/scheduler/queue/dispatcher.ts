@@ -29,9 +29,6 @@ export interface Leases {
   occupy(entry: BuilderEntry): () => void;
 }
 
-/** Why a build in the background is cancelled. */
-export class SlotWantedError extends Error {}
-
 export interface DispatcherDeps {
   readonly locations: PathHolders;
   /** Without them, this scheduler has every slot to itself. */
@@ -57,15 +54,22 @@ export interface SlotRequest extends QueuedBuild<BuilderEntry> {
   readonly signal: AbortSignal;
   /** Called if no slot is free, and again whenever the reason changes. */
   onWait(reason: WaitReason): void;
-  /** Called if it runs in the background, and another build waits for its machine. */
-  onWanted(): void;
+  /** What `background` is by now. */
+  isInBackground?(): boolean;
+  /**
+   * Called if it runs in the background, and another build waits for its machine. It says whether
+   * it will give its slot up.
+   */
+  onWanted(): boolean;
 }
 
 interface PendingRequest extends SlotRequest {
+  background?: boolean | undefined;
   waitReason?: WaitReason;
   settle(grant: SlotGrant | undefined): void;
 }
 
+type PendingAssignment = Assignment<BuilderEntry, PendingRequest>;
 type PendingGroup = BuildGroup<BuilderEntry, PendingRequest>;
 
 /**
@@ -77,7 +81,10 @@ export class Dispatcher {
   pools: readonly PoolOffer[] = [];
   readonly postponed = new PostponedBuilds<BuilderSet>();
   readonly leases: Leases;
-  readonly #inBackground = new Set<Assignment<BuilderEntry, PendingRequest>>();
+  readonly #granted = new Set<PendingAssignment>();
+  readonly #inBackground = new Set<PendingAssignment>();
+  /** Those in the background that are giving their slots up. */
+  readonly #yielding = new Set<PendingAssignment>();
   readonly #allDownSince = new WeakMap<PendingGroup, number>();
 
   constructor(readonly deps: DispatcherDeps) {
@@ -129,6 +136,18 @@ export class Dispatcher {
     for (const group of this.queue.groups()) this.#giveUpIfAllDown(group);
   }
 
+  /** To be called when builds have gone into the background, or have left it. */
+  reviewBackground(): void {
+    for (const request of this.queue.groups().flatMap((group) => group.builds())) {
+      if (isInBackground(request) === !!request.background) continue;
+      this.queue.remove(request);
+      this.#add(request, "back");
+    }
+    this.#inBackground.clear();
+    for (const each of this.#granted) if (isInBackground(each.build)) this.#inBackground.add(each);
+    this.reconsider();
+  }
+
   /** The pools that would launch a machine for it. */
   poolsFor(kind: BuildKind<BuilderEntry>): PoolOffer[] {
     const { needs, avoid } = kind;
@@ -136,8 +155,13 @@ export class Dispatcher {
     return pools.filter((pool) => !mismatchReason(pool, needs) && !avoid.includes(pool.name));
   }
 
-  #enqueue(request: PendingRequest, end: "front" | "back"): void {
+  #add(request: PendingRequest, end: "front" | "back"): void {
+    request.background = isInBackground(request);
     this.queue.add(request, end);
+  }
+
+  #enqueue(request: PendingRequest, end: "front" | "back"): void {
+    this.#add(request, end);
     this.#dispatch();
     if (this.queue.has(request)) this.#giveUpIfAllDown(this.queue.groupFor(request));
     if (this.queue.has(request)) announceWait(request);
@@ -146,19 +170,29 @@ export class Dispatcher {
 
   #dispatch(): void {
     for (let next = this.queue.assign(); next; next = this.queue.assign()) void this.#lease(next);
-    for (const { build, entry } of this.#inBackground) if (this.#isWanted(entry)) build.onWanted();
+    if (this.#inBackground.size > 0) this.#reclaimSlots();
   }
 
-  #isWanted({ slots }: BuilderEntry): boolean {
+  /** Asks for one slot back for each build that waits, from those that have begun last. */
+  #reclaimSlots(): void {
     const postponed = this.postponed
       .kinds(this.deps.settings().clock.now())
-      .map((kind) => this.queue.groupFor({ ...kind, avoid: [] }));
-    return [...this.queue.groups(), ...postponed].some(
-      ({ background, entries }) => !background && entries.some((entry) => entry.slots === slots),
-    );
+      .map(({ count, ...kind }) => ({ group: this.queue.groupFor({ ...kind, avoid: [] }), count }));
+    const queued = this.queue.groups().map((group) => ({ group, count: group.size }));
+    const waiting = [...queued, ...postponed].filter(({ group }) => !group.background);
+    const running = [...this.#inBackground].reverse();
+    for (const assignment of new Set([...this.#yielding, ...running])) {
+      const { slots } = assignment.entry;
+      const wanting = waiting.find(
+        ({ group, count }) => count > 0 && group.entries.some((entry) => entry.slots === slots),
+      );
+      if (!wanting || !(this.#yielding.has(assignment) || assignment.build.onWanted())) continue;
+      this.#yielding.add(assignment);
+      wanting.count--;
+    }
   }
 
-  async #lease(assignment: Assignment<BuilderEntry, PendingRequest>): Promise<void> {
+  async #lease(assignment: PendingAssignment): Promise<void> {
     const { build: request, entry } = assignment;
     if (this.leases.away) announceWait(request);
     const giveBack = await this.leases.acquire(entry);
@@ -166,9 +200,10 @@ export class Dispatcher {
       this.queue.undo(assignment);
       return request.signal.aborted ? this.#dispatch() : this.#enqueue(request, "front");
     }
-    if (request.background) this.#inBackground.add(assignment);
+    this.#granted.add(assignment);
+    if (isInBackground(request)) this.#inBackground.add(assignment);
     const grant = this.#grant(assignment, () => {
-      this.#inBackground.delete(assignment);
+      for (const set of [this.#granted, this.#inBackground, this.#yielding]) set.delete(assignment);
       this.queue.release(assignment);
       giveBack();
     });
@@ -196,10 +231,13 @@ export class Dispatcher {
    * that was working a moment ago is tried every few seconds until its time to come back is over.
    */
   #giveUpIfAllDown(group: PendingGroup): void {
+    // A build that may leave the background again waits for what it could then have.
+    const { machineSet, needs, avoid, only } = group;
+    const kind = { machineSet, needs, avoid, only };
     const listed = group.entries.flatMap(({ pool, builder }) =>
-      pool && mayLaunch(group) ? [] : builder,
+      pool && mayLaunch(kind) ? [] : builder,
     );
-    if (listed.some(({ up }) => up) || this.poolsFor(group).some(({ problem }) => !problem)) {
+    if (listed.some(({ up }) => up) || this.poolsFor(kind).some(({ problem }) => !problem)) {
       this.#allDownSince.delete(group);
       return;
     }
@@ -223,6 +261,10 @@ export class Dispatcher {
 
 export function mayLaunch({ machineSet, only, background }: BuildKind<BuilderEntry>): boolean {
   return machineSet.withPools === true && only === undefined && !background;
+}
+
+function isInBackground(request: SlotRequest): boolean {
+  return request.isInBackground?.() ?? !!request.background;
 }
 
 function lastFailedBefore({ health }: Builder, time: number): boolean {

@@ -126,7 +126,7 @@ export class Queue<M extends MachineEntry, B extends QueuedBuild<M>> {
       features.toSorted(),
       avoid,
       only,
-      background,
+      !!background,
     ]);
     return this.#groups.get(key) ?? new BuildGroup(key, machineSet, needs, avoid, only, background);
   }

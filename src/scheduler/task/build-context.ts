@@ -38,7 +38,7 @@ export interface BuildContext {
   readonly only?: string;
   /**
    * Such a build takes only a slot that nobody else wants, and launches no machine. It is cancelled
-   * with a `SlotWantedError` as soon as another build waits for its machine.
+   * with a `SlotWantedError` when another build waits for its machine.
    */
   readonly background?: boolean;
   /** Used when no machine of `machineSet` is left. */

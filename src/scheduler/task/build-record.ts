@@ -1,5 +1,7 @@
+import type { Needs } from "../../machines/index.ts";
 import { type BuildResult, succeeded } from "../../nix/index.ts";
 import { printable } from "../printable.ts";
+import { ByteCounts } from "./byte-counts.ts";
 
 export const PHASES = ["queue", "upload", "build", "download"] as const;
 export type Phase = (typeof PHASES)[number];
@@ -30,12 +32,19 @@ export interface AttemptRecord {
   fault?: string;
 }
 
-/** The reason with which an operator cancels a build. Its message is shown to the client. */
+const MAX_QUOTED_CHARS = 500;
+
+/** The reason with which someone cancels a build. Its message is shown to the client. */
 export class CancelledByOperator extends Error {
-  constructor(user: string, reason?: string) {
-    super(printable(`was cancelled by ${user}${reason ? `: ${reason}` : ""}`));
+  constructor(user: string, reason = "") {
+    super(
+      printable(`was cancelled by ${user}${reason && `: ${reason.slice(0, MAX_QUOTED_CHARS)}`}`),
+    );
   }
 }
+
+/** Why a build in the background is cancelled. */
+export class SlotWantedError extends Error {}
 
 /** A finished build, for the history, the metrics and the log. */
 export interface BuildRecord {
@@ -43,6 +52,9 @@ export interface BuildRecord {
   readonly system: string;
   readonly features: readonly string[];
   readonly client: string;
+  /** All clients that have waited for it, and the ids of the graphs of which it was a step. */
+  readonly clients: readonly string[];
+  readonly graphs: readonly number[];
   /** The last one that it was sent to. */
   readonly machine: string | undefined;
   readonly attempts: number;
@@ -70,11 +82,42 @@ export function outcomeOfResult(result: BuildResult, machine: string | undefined
 
 /** The outcome of a build that got no verdict. */
 export function outcomeOfError(error: Error, cancelled: boolean): Outcome {
-  const cancellation = error instanceof CancelledByOperator ? error.message : "was cancelled";
+  const cause = error instanceof SlotWantedError ? `, because ${error.message}` : "";
+  const cancellation =
+    error instanceof CancelledByOperator ? error.message : `was cancelled${cause}`;
   return {
     result: cancelled ? "cancelled" : "error",
     status: "MiscFailure",
     message: cancelled ? cancellation : printable(`failed: ${error.message}`),
     outputs: new Map(),
+  };
+}
+
+/** A build that no machine fits. */
+export interface Refusal {
+  readonly drvPath: string;
+  readonly needs: Needs;
+  readonly client: string;
+  readonly graph?: number;
+  readonly reason: string;
+}
+
+export function recordOfRefusal(refusal: Refusal, now: number): BuildRecord {
+  const { drvPath, needs, client, graph, reason } = refusal;
+  const { result, message } = outcomeOfError(new Error(reason), false);
+  return {
+    drvPath,
+    ...needs,
+    system: needs.system.slice(0, MAX_QUOTED_CHARS),
+    client,
+    clients: [client],
+    graphs: graph === undefined ? [] : [graph],
+    machine: undefined,
+    attempts: 0,
+    result,
+    message,
+    spans: [{ phase: "queue", start: now, end: now }],
+    attemptRecords: [],
+    bytes: new ByteCounts().totals,
   };
 }

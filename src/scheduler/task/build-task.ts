@@ -5,10 +5,13 @@ import type { RunningBuild } from "../detached/running-build.ts";
 import type { Input, Interval, Preference } from "../queue/placement.ts";
 import type { BuildContext } from "./build-context.ts";
 import type { AttemptRecord, BuildRecord, Outcome, Span } from "./build-record.ts";
+import { outcomeOfError, SlotWantedError } from "./build-record.ts";
 import type { BuildSpec } from "./build-spec.ts";
 import { ByteCounts } from "./byte-counts.ts";
 import { ProgressReporter } from "./progress-reporter.ts";
 import { type BuildSubscriber, Subscribers } from "./subscribers.ts";
+import type { TaskFollower } from "./task-followers.ts";
+import { TaskFollowers } from "./task-followers.ts";
 import { type LogStorage, TaskLog } from "./task-log.ts";
 
 export type ActiveState =
@@ -47,14 +50,19 @@ export interface TaskOptions {
   readonly logs?: LogStorage | undefined;
   /** The build that an earlier scheduler has left running, and that this task goes on with. */
   readonly adopted?: RunningBuild | undefined;
+  /** Called when a follower's coming or going has changed `background`. */
+  readonly onBackgroundChange?: () => void;
 }
 
 /** The priority of a build that has been given none, and whose duration is not known. */
 const DEFAULT_PRIORITY_MS = 10_000;
+/** An attempt has only just begun within this time, or within this share of its estimate. */
+const JUST_BEGUN = { ms: 60_000, share: 0.1 };
 
 /** One spec in flight. It owns the build's state, its timings and its subscribers. */
 export class BuildTask {
   readonly subscribers: Subscribers;
+  readonly followers: TaskFollowers;
   readonly progress: ProgressReporter;
   readonly bytes = new ByteCounts();
   readonly spans: Span[];
@@ -73,7 +81,7 @@ export class BuildTask {
   readonly preferred: Preference | undefined;
   readonly #log: TaskLog | undefined;
   #priority: number | undefined;
-  #followers = 0;
+  readonly #onBackgroundChange: TaskOptions["onBackgroundChange"];
   readonly #clock: Clock;
   readonly #controller = new AbortController();
   #state: TaskState = { phase: "queue" };
@@ -88,6 +96,8 @@ export class BuildTask {
     const { announced, onLog, replayBytes = 0, priority, since = clock.now() } = options;
     this.inGraph = options.inGraph ?? false;
     this.unrecorded = options.unrecorded ?? false;
+    this.followers = new TaskFollowers(spec.client);
+    this.#onBackgroundChange = options.onBackgroundChange;
     this.#clock = clock;
     this.#priority = priority;
     this.since = since;
@@ -137,6 +147,21 @@ export class BuildTask {
     return this.#priority ?? this.estimateMs ?? DEFAULT_PRIORITY_MS;
   }
 
+  /** As in `BuildContext`. The step of a graph is there while nobody waits for it. */
+  get background(): boolean {
+    return this.context.background || this.followers.abandoned;
+  }
+
+  /** Is asked in the background when another build wants the slot. Says whether it gives it up. */
+  yieldSlot(): boolean {
+    const now = this.#clock.now();
+    const ranMs = now - (this.attemptRecords.at(-1)?.start ?? now);
+    const justBegun = ranMs < Math.max(JUST_BEGUN.ms, JUST_BEGUN.share * (this.estimateMs ?? 0));
+    const yields = this.context.background || (this.background && justBegun);
+    if (yields) this.cancel(new SlotWantedError("other builds needed its slot"));
+    return yields;
+  }
+
   /** When its build phase would run if it started now, if its duration is known. */
   expectedRun(): Interval | undefined {
     const start = this.#clock.now();
@@ -162,22 +187,43 @@ export class BuildTask {
    * Waits for the outcome, with a subscriber if one is given. Aborting `signal` rejects at once,
    * and cancels the task if nobody else is waiting.
    */
-  follow(signal: AbortSignal, subscriber?: BuildSubscriber): Promise<Outcome> {
+  follow(
+    signal: AbortSignal,
+    subscriber?: BuildSubscriber,
+    follower: TaskFollower = { client: this.spec.client },
+  ): Promise<Outcome> {
     if (subscriber) this.subscribers.add(subscriber);
-    this.#followers++;
     return new Promise((resolve, reject) => {
       const leave = (): void => {
+        signal.removeEventListener("abort", abort);
         if (subscriber) this.subscribers.delete(subscriber);
-        if (--this.#followers === 0) this.cancel(signal.reason);
+        this.#changeFollowers(() => this.followers.delete(following));
+      };
+      const abort = (): void => {
+        leave();
+        if (this.followers.size === 0) this.cancel(signal.reason);
         reject(signal.reason);
       };
-      if (signal.aborted) return leave();
-      signal.addEventListener("abort", leave);
+      const withdraw = (outcome: Outcome): void => {
+        leave();
+        resolve(outcome);
+      };
+      const following = { follower, withdraw };
+      this.#changeFollowers(() => this.followers.add(following));
+      if (signal.aborted) return abort();
+      signal.addEventListener("abort", abort);
       void this.outcome.then((outcome) => {
-        signal.removeEventListener("abort", leave);
+        signal.removeEventListener("abort", abort);
         resolve(outcome);
       });
     });
+  }
+
+  /** Cancels the task for one client. It goes on if another client is waiting for it. */
+  withdraw(client: string, reason: Error): void {
+    const own = this.followers.of(client);
+    if (own.length === this.followers.size) this.cancel(reason);
+    else for (const { withdraw } of own) withdraw(outcomeOfError(reason, true));
   }
 
   cancel(reason: unknown): void {
@@ -217,7 +263,14 @@ export class BuildTask {
     const { result, message } = outcome;
     const bytes = this.bytes.totals;
     const course = { machine, attempts, attemptRecords, spans };
-    return { drvPath, ...needs, client, ...course, result, message, bytes };
+    const followers = { clients: [...this.followers.clients], graphs: [...this.followers.graphs] };
+    return { drvPath, ...needs, client, ...followers, ...course, result, message, bytes };
+  }
+
+  #changeFollowers(change: () => void): void {
+    const before = this.background;
+    change();
+    if (this.background !== before) this.#onBackgroundChange?.();
   }
 
   #endSpan(): number {

@@ -2,7 +2,6 @@ import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import { explainNoMachine } from "../explain.ts";
 import type { Kill } from "../load/killed-builds.ts";
 import type { Dispatcher, SlotGrant, WaitReason } from "../queue/dispatcher.ts";
-import { SlotWantedError } from "../queue/dispatcher.ts";
 import { freeSlots, poolOrUri, takesBuilds } from "../queue/machine-entry.ts";
 import { hasMoreMemory, largestMachines } from "../queue/machine-size.ts";
 import type { BuildKind } from "../queue/queue.ts";
@@ -111,8 +110,9 @@ export class SlotFinder {
   }
 
   #kind(machineSet: BuilderSet, avoided: Iterable<string> = []): BuildKind<BuilderEntry> {
-    const { context, spec } = this.task;
-    return kindOf({ ...context, machineSet }, spec.needs, [...this.refusals.keys(), ...avoided]);
+    const { context, spec, background } = this.task;
+    const avoid = [...this.refusals.keys(), ...avoided];
+    return kindOf({ ...context, machineSet, background }, spec.needs, avoid);
   }
 
   #wait(kind: BuildKind<BuilderEntry>, hasFallback: boolean): Promise<SlotGrant | undefined> {
@@ -126,7 +126,8 @@ export class SlotFinder {
       preferred: attempts === 0 ? this.task.preferred : undefined,
       killedOn: this.kill?.machine,
       hasFallback,
-      onWanted: () => this.task.cancel(new SlotWantedError("other builds needed its slot")),
+      isInBackground: () => this.task.background,
+      onWanted: () => this.task.yieldSlot(),
       signal,
       onWait: (reason: WaitReason) => progress.waiting(...this.#describeWait(kind, reason)),
     };

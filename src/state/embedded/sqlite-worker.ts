@@ -3,7 +3,7 @@ import { dirname } from "node:path";
 import { setFlagsFromString } from "node:v8";
 import { parentPort } from "node:worker_threads";
 import { systemClock } from "../../time/index.ts";
-import { ADDED_COLUMNS, type Row, type Statement } from "../history-sql.ts";
+import { ADDED_COLUMNS, GRAPH_COLUMNS, type Row, type Statement } from "../history-sql.ts";
 
 // Optimising SQLite's WebAssembly would cost 40 MB and a sixth of a second, for one small write a
 // second. With a flag set, Node compiles its own modules from source, so this thread starts first.
@@ -52,6 +52,7 @@ function perform({ path, statements, writes }: Task): Row[] {
     for (const [index, migration] of MIGRATIONS.entries()) {
       if (index >= version) database.exec(`${migration}; pragma user_version = ${index + 1}`);
     }
+    database.exec(`create table if not exists graphs (id integer primary key, ${GRAPH_COLUMNS})`);
     const columns = database.all("select name from pragma_table_info('builds')");
     for (const [column, type] of Object.entries(ADDED_COLUMNS)) {
       if (!columns.some(({ name }) => name === column))

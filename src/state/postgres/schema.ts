@@ -1,5 +1,5 @@
 import type { ClientBase } from "pg";
-import { ADDED_COLUMNS } from "../history-sql.ts";
+import { ADDED_COLUMNS, GRAPH_COLUMNS } from "../history-sql.ts";
 
 /**
  * The first halves of two-part advisory locks. Slots use the one-part kind, which cannot collide
@@ -88,6 +88,10 @@ export async function migrate(client: ClientBase): Promise<void> {
   for (const migration of MIGRATIONS.slice(version))
     await client.query(`${migration}; update drover.version set version = version + 1`);
   await addColumns(client);
+  const graphs = await client.query("select to_regclass('drover.graphs') as name");
+  const id = "id bigint generated always as identity primary key";
+  if (!graphs.rows[0].name)
+    await client.query(`create table drover.graphs (${id}, ${GRAPH_COLUMNS})`);
   await client.query("commit");
 }
 
