@@ -12,7 +12,7 @@ export async function graphChain(lab) {
   const names = await farm.warmUp(["drover", "plain", "local"]);
   const quick = names.filter((name) => name !== "plain");
   const times = await farm.compare(quick, `chain ${STEPS}`);
-  target("Drover / local", times.drover / times.local, "<= 1.5");
+  target("Drover / local", times.drover / times.local, "<= 1.3");
 
   if (names.includes("drover")) {
     title("The same, with the .drv files already uploaded");

@@ -9,6 +9,7 @@ import { fleet } from "./fleet.ts";
 import { logMemory, longRun, lookAhead, nar, restart } from "./footprint.ts";
 import { forecasts } from "./forecasts.ts";
 import { graphChain } from "./graph-chain.ts";
+import { slowSubstituter, stepCost } from "./graph-costs.ts";
 import { largeFleet } from "./large-fleet.ts";
 import { largeOutputs } from "./large-outputs.ts";
 import { largeLog, pageMachines } from "./page.ts";
@@ -17,6 +18,7 @@ import { planning } from "./planning.ts";
 import { publishChain, publishLarge, publishSmall } from "./publish.ts";
 import { randomGraphs } from "./random-graphs.ts";
 import { cluster, gateway } from "./sharing.ts";
+import { slowDownload, slowUpload } from "./slow-links.ts";
 import { bulk, burst, chain, latency, mixed, parallel } from "./speed.ts";
 import { spine } from "./spine.ts";
 import { trim } from "./trim.ts";
@@ -26,6 +28,8 @@ const BENCHMARKS = {
   parallel,
   mixed,
   bulk,
+  slowUpload,
+  slowDownload,
   burst,
   latency,
   nar,
@@ -45,6 +49,8 @@ const BENCHMARKS = {
   farClient,
   largeOutputs,
   planning,
+  slowSubstituter,
+  stepCost,
   publishChain,
   publishSmall,
   publishLarge,

@@ -18,7 +18,7 @@ export function timings(label, seconds) {
 
 /** Prints a measurement beside its target, such as ">= 8". */
 export function target(label, value, goal, unit = "") {
-  if (Number.isNaN(value)) return;
+  if (value === undefined || Number.isNaN(value)) return;
   const [relation, bound] = goal.split(" ");
   const met = {
     ">=": value >= Number(bound),

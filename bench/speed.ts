@@ -23,7 +23,7 @@ export async function chain(lab) {
   });
   target("stock / Drover", times.stock / times.drover, ">= 8");
   target("ControlMaster / Drover", times.master / times.drover, ">= 3");
-  target("Drover / local", times.drover / times.local, "<= 2.5");
+  target("Drover / local", times.drover / times.local, "<= 1.8");
 }
 
 export async function parallel(lab) {
@@ -35,8 +35,8 @@ export async function parallel(lab) {
     jobs: 2,
     localJobs: 8,
   });
-  target("Drover / local -j8", times.drover / times.local, "<= 1.08");
-  target("Drover over OpenSSH / local -j8", times.openssh / times.local, "<= 1.08");
+  target("Drover / local -j8", times.drover / times.local, "<= 1.05");
+  target("Drover over OpenSSH / local -j8", times.openssh / times.local, "<= 1.05");
 }
 
 export async function mixed(lab) {

@@ -18,16 +18,16 @@ export class StoreFarm {
   /**
    * `features` has the features of each builder by name. `clientRoundTripMs` and
    * `builderRoundTripMs` put proxies before the stores and before the builders, even when they are
-   * 0.
+   * 0. `conf` is more nix.conf for both stores.
    */
   static async start(lab, options = {}) {
-    const { builders = ["a"], jobs = 1, features = {} } = options;
+    const { builders = ["a"], jobs = 1, features = {}, conf = "" } = options;
     const { clientRoundTripMs, builderRoundTripMs } = options;
-    const farm = new StoreFarm(lab);
+    const farm = Object.assign(new StoreFarm(lab), { conf });
     const [hosts, gateway, plain] = await Promise.all([
       lab.builders(...builders),
       startGateway(lab, "ci"),
-      lab.builder("plain", { conf: `builders = @${lab.dir}/machines\nmax-jobs = 0` }),
+      lab.builder("plain", { conf: `builders = @${lab.dir}/machines\nmax-jobs = 0\n${conf}` }),
     ]);
     const aliases = await Promise.all([
       ...hosts.map((host) => farm.#alias(host, host.name, builderRoundTripMs)),
@@ -58,7 +58,7 @@ export class StoreFarm {
   async restartScheduler(gateway = "") {
     await this.scheduler?.destroy();
     const toml = `builders = "@${this.lab.dir}/machines"\n[gateway]\n${gateway}`;
-    this.scheduler = await this.lab.serve(toml);
+    this.scheduler = await this.lab.serve(toml, { NIX_CONFIG: this.conf });
   }
 
   /** Writes fresh .drv files for `body` into `store`, and returns those of the targets. */

@@ -37,6 +37,7 @@ in
             config.nix.package
             config.programs.ssh.package
             pkgs.bash
+            pkgs.gzip
             pkgs.zstd
             # For unshare and mount, by which a post-build hook sees the gateway's outputs.
             pkgs.util-linux

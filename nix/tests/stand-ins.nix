@@ -170,5 +170,5 @@ in
     };
     writeText = name: _: package name "0";
   }
-  // lib.genAttrs [ "bash" "bashInteractive" "util-linux" "zstd" ] (name: package name "0");
+  // lib.genAttrs [ "bash" "bashInteractive" "gzip" "util-linux" "zstd" ] (name: package name "0");
 }

@@ -42,7 +42,8 @@ export class NixProcess {
     // unsigned realisation.
     const importer = withSettings(nix, { "require-sigs": "false" });
     this.layout = locateStore(settings.store, example, env, workingDirectoryOf(pid, env));
-    this.store = new LocalStore({ uri: this.layout.uri, nix: importer }, scheduler.clock);
+    const { uri, realDir } = this.layout;
+    this.store = new LocalStore({ uri, realDir, nix: importer }, scheduler.clock);
     this.files = new FileBudget(
       () => fileLimitOf(pid, () => fileLimit),
       () => openFilesOf(pid),

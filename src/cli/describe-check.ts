@@ -32,11 +32,16 @@ export function describeCheck(report: CheckReport, isHookNeeded: boolean): strin
   ];
   const sections = [
     table(
-      ["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED", "BUILDS SURVIVE", "VIA"],
-      machines.map(({ uri, ok, reachable, hostKey, nixVersion, trusted, survives, via }) => [
-        ...[uri, result(ok), yesNo(reachable)],
-        ...[hostKey, nixVersion, yesNo(trusted), survives, via],
-      ]),
+      [
+        ...["MACHINE", "RESULT", "REACHABLE", "HOST KEY", "NIX", "TRUSTED"],
+        ...["BUILDS SURVIVE", "SLOW COPIES", "VIA"],
+      ],
+      machines.map(
+        ({ uri, ok, reachable, hostKey, nixVersion, trusted, survives, copies, via }) => [
+          ...[uri, result(ok), yesNo(reachable)],
+          ...[hostKey, nixVersion, yesNo(trusted), survives, copies, via],
+        ],
+      ),
     ),
     table(
       ["CACHE", "RESULT", "URL"],

@@ -24,7 +24,7 @@ const LOGGED_IN = { reachable: true, hostKey: "verified" } as const;
 
 /** Turns the outcome of a connection into facts and a remedy that fits this kind of builder. */
 export function judgeMachine({ uri, address }: Machine, examination: Examination): MachineCheck {
-  const { via, nixVersion, trusted, survives, error, cause } = examination;
+  const { via, nixVersion, trusted, survives, copies, error, cause } = examination;
   const ssh = via === "a local process" ? undefined : sshAddress(address);
   const serve = sshAddress(address)?.protocol === "serve";
   const arrived = ssh ? LOGGED_IN : { reachable: true };
@@ -36,7 +36,7 @@ export function judgeMachine({ uri, address }: Machine, examination: Examination
   } else if (trusted === false) diagnosis = { ...arrived, advice: trustAdvice(ssh, serve) };
   const ok = !error && !(trusted === false && serve);
   const { reachable, hostKey, advice } = diagnosis;
-  return { uri, ok, reachable, hostKey, via, nixVersion, trusted, survives, error, advice };
+  return { uri, ok, reachable, hostKey, via, nixVersion, trusted, survives, copies, error, advice };
 }
 
 /**

@@ -1,6 +1,6 @@
 import { Argument, Command, InvalidArgumentError, Option } from "commander";
 import { parseDuration } from "../config/index.ts";
-import { type GatewayCaller, relayGateway, VERSION } from "../relay/index.ts";
+import { type GatewayCaller, relayGateway, TRANSFER_COMMAND, VERSION } from "../relay/index.ts";
 import { printable, RESULTS } from "../scheduler/index.ts";
 import { systemClock } from "../time/index.ts";
 
@@ -350,6 +350,8 @@ function collect(text: string, earlier: string[] = []): string[] {
 
 /** Runs one of the commands that a client of the gateway may give. */
 export async function runForClient(args: string[], caller: GatewayCaller): Promise<void> {
+  if (args[0] === TRANSFER_COMMAND)
+    process.exit((await import("./client-transfer.ts")).clientTransfer(args[1] ?? "", caller));
   (await import("../daemon/index.ts")).askAsClient(caller);
   program.hook("preAction", (_, action) => {
     const flag = ["config", "store"].find((name) => name in action.optsWithGlobals());

@@ -97,6 +97,7 @@ export const configSchema = z
     stallTimeout: timeout.prefault("60s"),
     reconnectGrace: duration.prefault("60s"),
     detachBuilds: z.boolean().default(true),
+    compressCopies: z.boolean().default(true),
     idleTimeout: timeout.prefault("30s"),
     historyLimit: z.int().min(0).default(100_000),
     fleet: z.string().min(1).max(200).optional(),
@@ -135,6 +136,7 @@ export function schedulerSettings(config: Config, clock: Clock = systemClock): S
     stallMs: config.stallTimeout,
     reconnectGraceMs: config.reconnectGrace,
     detach: config.detachBuilds,
+    compress: config.compressCopies,
     load: {
       intervalMs: config.load.interval,
       maxPerCpu: config.load.maxPerCpu,

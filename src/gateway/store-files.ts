@@ -13,11 +13,15 @@ import {
   symlinkSync,
 } from "node:fs";
 import { lutimes, opendir } from "node:fs/promises";
-import { baseNameOf, type Derivation, parseDerivation, type StorePath } from "../nix/index.ts";
+import {
+  baseNameOf,
+  type Derivation,
+  PATH_NAME,
+  parseDerivation,
+  type StorePath,
+} from "../nix/index.ts";
 
 const BATCH_SIZE = 2000;
-/** Nix keeps its locks beside the paths. A path whose own name ends so is not counted. */
-const PATH_NAME = /^[0-9a-df-np-sv-z]{32}-[\w+.?=-]{1,211}(?<!\.lock)$/;
 const MAX_DERIVATION_BYTES = 64 * 1024 * 1024;
 
 /** Reads a chroot store from the disk, which is far quicker than asking a Nix process. */

@@ -1,4 +1,5 @@
 import type { GraphStore, OutputPaths, Report, StepRequest } from "../graph/index.ts";
+import type { MissingPaths } from "../nix/index.ts";
 import {
   addToStore,
   type BuildResult,
@@ -9,6 +10,7 @@ import {
   type NixConfig,
   type PathData,
   type PathInfo,
+  parseDerivedPath,
   queryMissing,
   type Realisation,
   type StorePath,
@@ -77,7 +79,8 @@ export class GatewayStore implements GraphStore {
         ({ message }: Error) => `It could not be dropped yet, so try again: ${message}`,
       );
     };
-    this.paths = new LocalStore({ uri: root, nix }, clock, { moreSettings, drop });
+    const realDir = `${root}/nix/store`;
+    this.paths = new LocalStore({ uri: root, nix, realDir }, clock, { moreSettings, drop });
     this.ownCaches = new OwnCaches(options, this.#substituters);
     this.scope = new SessionScope(builderNix);
     this.realisations = new Realisations(root);
@@ -222,11 +225,18 @@ export class GatewayStore implements GraphStore {
     signal: AbortSignal,
     report: Report,
   ): Promise<Set<StorePath>> {
-    const query = queryMissing(targets);
-    const missing = await this.withSubstituters(signal, report, (store, event) =>
-      store.perform(query, { event }),
-    ).catch((error: Error) => this.#noteFailure(error, signal, report));
-    return new Set(missing?.willBuild);
+    return new Set((await this.#missing(targets, signal, report))?.willBuild);
+  }
+
+  async substitutable(
+    paths: readonly StorePath[],
+    signal: AbortSignal,
+    report: Report,
+  ): Promise<Set<StorePath>> {
+    if (paths.length === 0 || !this.hasSubstituters) return new Set();
+    const missing = await this.#missing(paths.map(parseDerivedPath), signal, report);
+    const offered = new Set(missing?.willSubstitute);
+    return new Set(paths.filter((path) => offered.has(path)));
   }
 
   async substituteOutputs(
@@ -268,6 +278,17 @@ export class GatewayStore implements GraphStore {
         });
       return this.paths.sessions.use(limited, work, isCurrent);
     });
+  }
+
+  #missing(
+    targets: readonly DerivedPath[],
+    signal: AbortSignal,
+    report: Report,
+  ): Promise<MissingPaths | undefined> {
+    const query = queryMissing(targets);
+    return this.withSubstituters(signal, report, (store, event) =>
+      store.perform(query, { event }),
+    ).catch((error: Error) => this.#noteFailure(error, signal, report));
   }
 
   #noteFailure({ message }: Error, signal: AbortSignal, report: Report): undefined {

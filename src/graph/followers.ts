@@ -20,7 +20,7 @@ export interface GraphFollower {
 /** Subscribes each of a graph's followers to each of its tasks, while both come and go. */
 export class Followers {
   readonly #followers = new Set<GraphFollower>();
-  readonly #tasks = new Set<{ task: BuildTask; by: Map<GraphFollower, BuildSubscriber> }>();
+  readonly #tasks = new Map<BuildTask, Map<GraphFollower, BuildSubscriber>>();
 
   readonly #said = new Set<string>();
 
@@ -30,12 +30,12 @@ export class Followers {
 
   add(follower: GraphFollower): void {
     this.#followers.add(follower);
-    for (const { task, by } of this.#tasks) by.set(follower, subscribe(follower, task));
+    for (const [task, by] of this.#tasks) by.set(follower, subscribe(follower, task));
   }
 
   delete(follower: GraphFollower): void {
     this.#followers.delete(follower);
-    for (const { task, by } of this.#tasks) {
+    for (const [task, by] of this.#tasks) {
       const subscriber = by.get(follower);
       if (subscriber) task.subscribers.delete(subscriber);
       by.delete(follower);
@@ -44,11 +44,12 @@ export class Followers {
 
   /** Returns the function that ends these subscriptions. */
   watch(task: BuildTask): () => void {
+    // The runner of an earlier plan may be watching it.
+    if (this.#tasks.has(task)) return () => {};
     const by = new Map([...this.#followers].map((each) => [each, subscribe(each, task)]));
-    const watched = { task, by };
-    this.#tasks.add(watched);
+    this.#tasks.set(task, by);
     return () => {
-      this.#tasks.delete(watched);
+      this.#tasks.delete(task);
       for (const subscriber of by.values()) task.subscribers.delete(subscriber);
     };
   }

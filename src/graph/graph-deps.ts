@@ -34,6 +34,12 @@ export interface GraphStore {
     signal: AbortSignal,
     report?: Report,
   ): Promise<Set<StorePath>>;
+  /** Those of the paths that a substituter offers. Fetching them may still fail. */
+  substitutable(
+    paths: readonly StorePath[],
+    signal: AbortSignal,
+    report: Report,
+  ): Promise<Set<StorePath>>;
   /** Whether any substituter is configured. */
   readonly hasSubstituters: boolean;
   /** The derivations that a dry run of Nix would build for these targets. */

@@ -149,10 +149,6 @@ export class Graph {
     const hold = store.holdUntil(signal).add;
     const report = followers.report.bind(followers);
     const loaded = durations.load();
-    const plan = await planGraph(targets, { ...settings, store, signal, hold, report });
-    // The order of a single step does not matter, so it need not wait for the history.
-    if (plan.steps.length > 1) await loaded;
-    measurePaths(plan.steps, ({ drvPath, needs }) => durations.estimateMs(drvPath, needs.system));
     const { keepGoing = settings.keepGoing, limits } = this.options;
     const context = {
       client,
@@ -171,12 +167,20 @@ export class Graph {
       hold,
       report,
     };
-    this.#runner = new StepRunner(plan, deps, context);
-    this.#reportProgress();
-    await this.#runner.run();
-    signal.throwIfAborted();
-    this.#reportProgress();
-    return targetResults(targets, this.#runner);
+    // After a failed download, a second plan tries each download before it decides what to build.
+    for (let defersDownloads = true; ; defersDownloads = false) {
+      const planning = { ...settings, store, signal, hold, report, defersDownloads };
+      const plan = await planGraph(targets, planning);
+      // The order of a single step does not matter, so it need not wait for the history.
+      if (plan.steps.length > 1) await loaded;
+      measurePaths(plan.steps, ({ drvPath, needs }) => durations.estimateMs(drvPath, needs.system));
+      this.#runner = new StepRunner(plan, deps, context);
+      this.#reportProgress();
+      if ((await this.#runner.run()) === "download failed") continue;
+      signal.throwIfAborted();
+      this.#reportProgress();
+      return targetResults(targets, this.#runner);
+    }
   }
 
   #verdict(error: Error | undefined): Omit<GraphOutcome, "finishedAt"> {

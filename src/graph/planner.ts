@@ -9,6 +9,7 @@ import {
 } from "../nix/index.ts";
 import { needsOf } from "../scheduler/index.ts";
 import { DerivationHashes } from "./derivation-hashes.ts";
+import type { Downloads } from "./downloads.ts";
 import type { GraphStore, OutputPaths } from "./graph-deps.ts";
 import { missingDerivation, readBuildable, unsupported } from "./read-buildable.ts";
 import { Step } from "./step.ts";
@@ -35,12 +36,15 @@ export interface PlanNode {
 export interface Plan {
   readonly nodes: ReadonlyMap<StorePath, PlanNode>;
   readonly steps: readonly Step[];
+  readonly downloads: Downloads;
 }
 
 export interface PlanContext {
   readonly store: GraphStore;
   readonly maxSteps: number;
   readonly alwaysAllowSubstitutes: boolean;
+  /** Whether outputs that a substituter offers are left as downloads, and not fetched at once. */
+  readonly defersDownloads?: boolean;
   readonly signal: AbortSignal;
   hold(paths: readonly StorePath[]): Promise<void>;
   report(event: LogEvent): void;
@@ -89,6 +93,8 @@ class Planner {
   readonly #needs = new Map<string, Needs>();
 
   readonly #fetched = new Set<StorePath>();
+  readonly #offered = new Set<StorePath>();
+  readonly #downloads = new Map<StorePath, Step[]>();
   readonly #hashes: DerivationHashes;
   #willBuild: Promise<Set<StorePath>> | undefined;
 
@@ -113,7 +119,7 @@ class Planner {
       await this.#visit(wants);
     }
     await this.#checkSources();
-    return { nodes: this.#nodes, steps: this.#steps };
+    return { nodes: this.#nodes, steps: this.#steps, downloads: this.#downloads };
   }
 
   #takeChunk(): Promise<Want[]> | undefined {
@@ -141,12 +147,17 @@ class Planner {
     const open = visits.filter(({ node, paths }) => !node.step && !paths.includes(undefined));
     const pathsOf = (some: typeof open): StorePath[] =>
       some.flatMap(({ paths }) => paths as StorePath[]);
+    const substitutable = open.filter(({ node }) => node.allowsSubstitutes);
+    const isDeferred = ({ node }: Visit): boolean =>
+      !!this.context.defersDownloads && !node.floating;
     await this.#findValid(
       pathsOf(open),
-      pathsOf(open.filter(({ node }) => node.allowsSubstitutes)),
+      pathsOf(substitutable.filter((visit) => !isDeferred(visit))),
     );
+    await this.#findOffered(pathsOf(substitutable.filter(isDeferred)));
 
     for (const { want, node, paths } of visits) {
+      if (!node.step && this.#addDownloads(node, paths, want.by)) continue;
       if (!node.step && paths.every((path) => path && this.#valid.has(path))) {
         if (paths.some((path) => path && this.#fetched.has(path))) node.substituted = true;
         continue;
@@ -155,6 +166,28 @@ class Planner {
       const step = node.step ?? this.#addStep(node, parsed.get(node));
       want.by?.dependOn(step);
     }
+  }
+
+  /** Does nothing unless the paths are all valid or offered, and some are only offered. */
+  #addDownloads(node: PlanNode, paths: Visit["paths"], by: Step | undefined): boolean {
+    const lacking = paths.filter((path) => !path || !this.#valid.has(path)) as StorePath[];
+    if (lacking.length === 0 || !lacking.every((path) => this.#offered.has(path))) return false;
+    for (const path of lacking) {
+      const waiting = this.#downloads.get(path) ?? [];
+      if (by) waiting.push(by);
+      this.#downloads.set(path, waiting);
+    }
+    if (by) by.pendingDownloads += lacking.length;
+    node.substituted = true;
+    return true;
+  }
+
+  async #findOffered(paths: readonly StorePath[]): Promise<void> {
+    const { store, signal, report } = this.context;
+    const unknown = paths.filter((path) => !this.#valid.has(path) && !this.#offered.has(path));
+    if (unknown.length === 0) return;
+    for (const path of await store.substitutable([...new Set(unknown)], signal, report))
+      this.#offered.add(path);
   }
 
   /** Clients and `--builders` requests register outputs by hash, and not by the .drv's path. */

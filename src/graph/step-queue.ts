@@ -56,6 +56,12 @@ export class StepQueue {
     this.#releaseDependents(step);
   }
 
+  /** One of the downloads of each of these steps has arrived. */
+  markDownloaded(steps: readonly Step[]): void {
+    for (const step of steps) step.pendingDownloads--;
+    this.#release(steps);
+  }
+
   /** Its task goes on, and looks for another machine. */
   markOutputsLost(step: Step): void {
     if (step.state === "built") this.#enter(step, "running");
@@ -111,7 +117,7 @@ export class StepQueue {
     const released: Step[] = [];
     for (const step of steps) {
       const lacking = step.waitsForSavedInputs ? step.unsavedInputs : step.unbuiltInputs;
-      if (step.state !== "waiting" || lacking > 0) continue;
+      if (step.state !== "waiting" || lacking + step.pendingDownloads > 0) continue;
       this.#enter(step, "ready");
       this.#kindOf(step).ready.push(step);
       released.push(step);

@@ -10,6 +10,7 @@ import {
 } from "../nix/index.ts";
 import type { BuilderEntry, BuildTask, Client, Result, TaskFollower } from "../scheduler/index.ts";
 import { SlotWantedError } from "../scheduler/index.ts";
+import { fetchDownloads } from "./downloads.ts";
 import type { Followers, StepCounts } from "./followers.ts";
 import { type FutureStep, futureSteps } from "./future-steps.ts";
 import type { GraphDeps, OutputPaths, Report, StepBuild, StepRequest } from "./graph-deps.ts";
@@ -59,7 +60,11 @@ export class StepRunner {
   readonly failures = new Map<Step, StepFailure>();
   /** Of the steps that have run. */
   readonly times = new Map<Step, BuildTimes>();
+  /** The downloads that have not arrived. */
+  readonly lacking: Set<StorePath>;
   readonly #active = new Map<Step, ActiveStep>();
+  readonly #downloading = new AbortController();
+  #downloadFailed = false;
   #stopping = false;
   #failedWhenMeasured = 0;
   #wake: () => void = () => {};
@@ -70,20 +75,31 @@ export class StepRunner {
     readonly context: RunContext,
   ) {
     this.queue = new StepQueue(plan.steps);
+    this.lacking = new Set(plan.downloads.keys());
   }
 
-  /** Resolves when nothing more will be built. It never rejects. */
-  async run(): Promise<void> {
+  /**
+   * Resolves when nothing more will be built, or as soon as a download has failed. The steps that
+   * are running then go on, so that the runner of a new plan can join them. It never rejects.
+   */
+  async run(): Promise<"ended" | "download failed"> {
     const { signal } = this.context;
     signal.addEventListener("abort", () => this.#stop(() => true, signal.reason));
     this.#stopping = signal.aborted;
     this.#failImpossibleSteps();
-    while (this.#active.size > 0 || !(this.#stopping || this.queue.finished)) {
+    if (this.lacking.size > 0 && !this.#stopping) void this.#download();
+    const isFinished = (): boolean => this.queue.finished && this.lacking.size === 0;
+    while (this.#active.size > 0 || !(this.#stopping || isFinished())) {
+      if (this.#downloadFailed && !this.#stopping) {
+        this.#stopping = true;
+        return "download failed";
+      }
       const step = this.#stopping ? undefined : this.queue.take();
       // One at a time, so that free slots go to the steps in their order.
       if (step) await this.#start(step);
       else await new Promise<void>((resolve) => (this.#wake = resolve));
     }
+    return "ended";
   }
 
   counts(): StepCounts {
@@ -132,6 +148,18 @@ export class StepRunner {
   futureSteps(limit: number): FutureStep[] {
     const submitted = [...this.#active].flatMap(([step, { task }]) => (task ? step : []));
     return this.#stopping ? [] : futureSteps(submitted, limit);
+  }
+
+  async #download(): Promise<void> {
+    const context = { signal: this.#downloading.signal, report: this.context.report };
+    const onArrival = (path: StorePath): void => {
+      this.lacking.delete(path);
+      this.queue.markDownloaded(this.plan.downloads.get(path) ?? []);
+      this.#wake();
+    };
+    const arrived = await fetchDownloads([...this.lacking], this.deps.store, context, onArrival);
+    this.#downloadFailed = !arrived;
+    this.#wake();
   }
 
   /** A step that no machine fits is reported now, and not after all its inputs have been built. */
@@ -258,6 +286,7 @@ export class StepRunner {
 
   #stop(isCancelled: (step: Step) => boolean, reason: unknown = new Error(STOPPED)): void {
     this.#stopping = true;
+    if (this.lacking.size > 0) this.#downloading.abort(reason);
     for (const [step, { controller }] of this.#active) {
       if (isCancelled(step)) controller.abort(reason);
     }

@@ -16,6 +16,7 @@ export class Step {
   /** How many of the steps that it depends on have never been built, and how many are not done. */
   unbuiltInputs = 0;
   unsavedInputs = 0;
+  pendingDownloads = 0;
   /** Whether it needs its inputs in the store first, as after a machine was lost with one. */
   waitsForSavedInputs = false;
   everBuilt = false;

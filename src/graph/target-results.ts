@@ -39,12 +39,9 @@ export function targetResults(
       results.set(target.text, { status, message, times, outputs: new Map() });
     } else if (!step || step.state === "done") {
       const status = step ? "Built" : node?.substituted ? "Substituted" : "AlreadyValid";
-      results.set(target.text, {
-        status,
-        message: "",
-        times,
-        outputs: wantedOutputs(node, target),
-      });
+      const outputs = wantedOutputs(node, target);
+      if (step || ![...outputs.values()].some((path) => runner.lacking.has(path)))
+        results.set(target.text, { status, message: "", times, outputs });
     }
   }
   return results;

@@ -59,6 +59,7 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
   const retries = counter("retries", "Attempts that a machine's fault ended.", "cause");
   const copied = counter("copied_bytes", "NAR bytes copied for finished builds.", "direction");
   const spared = counter("spared_bytes", "NAR bytes of inputs that did not have to be sent.");
+  const saved = counter("saved_bytes", "Copied bytes that compression and deltas have saved.");
   const rebuilds = counter("rebuilds", "Verdicts of rebuilds.", "verdict");
   const phases = {
     queue: histogram("queue_duration_seconds", "Waits for a slot.", PHASE_BUCKETS),
@@ -80,6 +81,7 @@ export function countBuilds(registry: Registry, events: EventEmitter<SchedulerEv
     copied.inc({ direction: "upload" }, bytes.uploaded);
     copied.inc({ direction: "download" }, bytes.downloaded);
     spared.inc(bytes.spared);
+    saved.inc(bytes.saved);
     for (const { phase, start, end = start } of spans) {
       const seconds = Math.max(0, end - start) / 1000;
       phases[phase].observe(seconds);

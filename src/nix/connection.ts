@@ -32,6 +32,8 @@ export interface Pipes {
   readonly reconnecting?: boolean;
   /** Resolves once all that the process has so far written to stderr has been passed on. */
   flushStderr?(): Promise<void>;
+  /** Counts what has moved behind a filter, whose own streams may be still for a long time. */
+  movedBytes?(): number;
 }
 
 export interface ConnectionOptions {
@@ -243,7 +245,7 @@ export class Connection {
   #watchForStall(stallMs: number): Timer {
     return startWatchdog(this.#clock, {
       limitMs: stallMs,
-      progress: () => this.reader.received + this.#drains,
+      progress: () => this.reader.received + this.#drains + (this.pipes.movedBytes?.() ?? 0),
       allowance: () => {
         const waiting = this.reader.waiting || this.#blockedWrites.size > 0;
         if (!waiting || this.#timeoutSuspended || this.pipes.reconnecting) return 0;

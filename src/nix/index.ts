@@ -38,6 +38,7 @@ export { type NixMessage, nixSays, withoutLogHint, withoutLogTail } from "./mess
 export { type NarNode, readNar, visitNar } from "./nar.ts";
 export { narDigest } from "./nar-hash.ts";
 export {
+  batchesOf,
   dependenciesFirst,
   encodePathInfo,
   encodeStoredPathInfo,
@@ -65,6 +66,7 @@ export {
   baseNameOf,
   nameOf,
   nix32,
+  PATH_NAME,
   parseStorePath,
   readPath,
   readPaths,

@@ -115,3 +115,24 @@ export function dependenciesFirst(infos: readonly PathInfo[]): PathInfo[] {
 export function totalNarSize(infos: readonly Pick<PathInfo, "narSize">[]): number {
   return infos.reduce((sum, { narSize }) => sum + narSize, 0);
 }
+
+/** Consecutive paths of at most `mostBytes` together. A larger path is a batch by itself. */
+export function* batchesOf(
+  infos: readonly PathInfo[],
+  mostBytes: number,
+  isAlone: (info: PathInfo) => boolean = () => false,
+): Generator<PathInfo[]> {
+  let batch: PathInfo[] = [];
+  let bytes = 0;
+  for (const info of infos) {
+    const size = isAlone(info) ? Number.POSITIVE_INFINITY : info.narSize;
+    if (batch.length > 0 && bytes + size > mostBytes) {
+      yield batch;
+      batch = [];
+      bytes = 0;
+    }
+    batch.push(info);
+    bytes += size;
+  }
+  if (batch.length > 0) yield batch;
+}

@@ -4,6 +4,8 @@ import { WireError, type WireReader } from "./wire/read.ts";
 export type StorePath = string & { readonly brand: unique symbol };
 
 const STORE_PATH = /^(?:\/(?!\.\.?\/)[^/\0]+)+\/[0-9a-df-np-sv-z]{32}-[A-Za-z0-9+._?=-]{1,211}$/;
+/** An entry of a store's directory. Nix keeps its locks there, so none that ends so is counted. */
+export const PATH_NAME = /^[0-9a-df-np-sv-z]{32}-[\w+.?=-]{1,211}(?<!\.lock)$/;
 const MAX_PATH = 4096;
 const HASH_LENGTH = 32;
 const NIX32 = "0123456789abcdfghijklmnpqrsvwxyz";

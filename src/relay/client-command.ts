@@ -3,6 +3,8 @@ import type { Hello } from "./hello.ts";
 
 /** The `drover` commands that a client of the gateway may give. */
 export const CLIENT_COMMANDS = "status builds log cancel usage uploads pin unpin".split(" ");
+/** Another Drover gives this one, to copy paths compressed or as deltas. */
+export const TRANSFER_COMMAND = "transfer";
 /** The variable in which a relay's hello has the words of its client's command line, as JSON. */
 export const COMMAND_VARIABLE = "DROVER_COMMAND";
 const MAX_LINE_BYTES = 64 * 1024;
@@ -24,7 +26,7 @@ export function droverArguments(words: readonly string[]): string[] | undefined 
   const drvPath = rest.find((word) => word.endsWith(".drv"));
   if (first === "nix" && drvPath && rest.includes("log")) return ["log", drvPath];
   const args = first === "drover" ? rest : [...words];
-  return CLIENT_COMMANDS.includes(args[0] ?? "") ? args : undefined;
+  return [...CLIENT_COMMANDS, TRANSFER_COMMAND].includes(args[0] ?? "") ? args : undefined;
 }
 
 /** A relay of an earlier release sends none. */

@@ -5,7 +5,12 @@ import { PassThrough, type Readable } from "node:stream";
 import { systemClock } from "../time/index.ts";
 import { awaitGateway, isGatewayExpected } from "./await-gateway.ts";
 import { GatewayTranscript, NOTES_VARIABLE } from "./checkpoint.ts";
-import { COMMAND_VARIABLE, droverArguments, splitCommandLine } from "./client-command.ts";
+import {
+  COMMAND_VARIABLE,
+  droverArguments,
+  splitCommandLine,
+  TRANSFER_COMMAND,
+} from "./client-command.ts";
 import { type DialRequest, dial } from "./dial.ts";
 import { Frame, writeData, writeFrame } from "./frames.ts";
 import { UNTRUSTED_GATEWAY } from "./hello.ts";
@@ -39,7 +44,7 @@ export async function relayGateway(
     const protocol = words.includes("--stdio") ? "worker" : words.includes("--serve") && "serve";
     if (args || !protocol) exitWithParent();
     // However many commands clients send, the scheduler gets the processor first.
-    if (args) setPriority(constants.priority.PRIORITY_LOW);
+    if (args && args[0] !== TRANSFER_COMMAND) setPriority(constants.priority.PRIORITY_LOW);
     if (args) return await runDrover(args, { client, untrusted });
     // A command's own input means nothing, and may end at once. One byte stands for its request.
     const input = protocol ? process.stdin : new PassThrough();

@@ -1,5 +1,5 @@
 export type { Checkpoint, Notes } from "./checkpoint.ts";
-export { CLIENT_COMMANDS, commandWordsOf } from "./client-command.ts";
+export { CLIENT_COMMANDS, commandWordsOf, TRANSFER_COMMAND } from "./client-command.ts";
 export type { DialRequest } from "./dial.ts";
 export { dial } from "./dial.ts";
 export { Frame, PROTOCOL, writeData, writeFrame } from "./frames.ts";

@@ -19,6 +19,8 @@ export interface Settings {
   readonly reconnectGraceMs: number;
   /** Whether builds run so that they outlive their link, on machines that can do that. */
   readonly detach?: boolean;
+  /** Whether paths cross slow links compressed, and as deltas. */
+  readonly compress?: boolean;
   /** Without it, no machine is sampled. */
   readonly load?: LoadSettings;
 }

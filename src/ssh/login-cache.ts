@@ -3,7 +3,13 @@ import { type Clock, type Timer, waitAtMost } from "../time/index.ts";
 import { AutoTransport } from "./auto-transport.ts";
 import { directTransport } from "./direct.ts";
 import { forwardsPorts } from "./openssh-options.ts";
-import { identityFiles, knownHostsFiles, readSshConfig, type SshConfig } from "./ssh-config.ts";
+import {
+  identityFiles,
+  knownHostsFiles,
+  namesCompression,
+  readSshConfig,
+  type SshConfig,
+} from "./ssh-config.ts";
 import type { Channel, Destination, SshOptions, Timeouts, Transport } from "./transport.ts";
 
 /**
@@ -25,6 +31,8 @@ const SHELL_VARIABLES = /^(_|PWD|OLDPWD|SHLVL)$/;
 export interface CommandRunner extends Pick<Transport, "client" | "run"> {
   /** Whether two commands at a time would get in each other's way, as by forwarding one port. */
   isExclusive?(): Promise<boolean>;
+  /** Whether the user's configuration leaves room for a second login that is compressed. */
+  mayCompress?(): Promise<boolean>;
 }
 
 interface Entry {
@@ -57,7 +65,11 @@ export class LoginCache {
       (config ??= readSshConfig(destination, options));
     const key = async (): Promise<string> => loginKey(destination, options, await read());
     const runner = this.#runner(key, () => new AutoTransport(destination, options, config));
-    return Object.assign(runner, { isExclusive: () => read().then(forwardsPorts) });
+    return Object.assign(runner, {
+      isExclusive: () => read().then(forwardsPorts),
+      mayCompress: () =>
+        read().then((known) => !forwardsPorts(known) && !namesCompression(known, options.env)),
+    });
   }
 
   /** Logs in with exactly the destination's two keys. */

@@ -83,6 +83,12 @@ export async function readSshConfig(
   }
 }
 
+/** `ssh -G` does not tell "no" from the default, so a mention for any host counts. */
+export function namesCompression(config: SshConfig | undefined, env: Environment): boolean {
+  const texts = [env.NIX_SSHOPTS ?? "", ...(config?.files ?? []).map(textOf)];
+  return texts.some((text) => /Compression[\s=]/i.test(text));
+}
+
 export function nixSshOptions(env: Environment): string[] {
   try {
     return split(env.NIX_SSHOPTS ?? "");

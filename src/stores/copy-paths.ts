@@ -25,6 +25,8 @@ export interface CopyOptions {
   readonly signal: AbortSignal;
   /** Called for each path once it is valid in the store that receives it. */
   onCopied?(info: PathInfo): void;
+  /** Is tried first, in place of `to`. The paths that it does not deliver are then sent whole. */
+  readonly via?: Pick<Store, "importPaths"> | undefined;
 }
 
 /**
@@ -36,11 +38,19 @@ export async function copyPaths(
   from: Pick<PathSource, "export"> & Partial<Pick<PathSource, "verify">>,
   to: Pick<Store, "importPaths">,
   infos: readonly PathInfo[],
-  { signal, onCopied }: CopyOptions,
+  { signal, onCopied, via }: CopyOptions,
 ): Promise<void> {
+  const left = new Map(infos.map((info) => [info.path, info]));
+  const confirm = (info: PathInfo): void => {
+    left.delete(info.path);
+    onCopied?.(info);
+  };
+  const tried = via?.importPaths(from.export(dependenciesFirst(infos), signal), confirm);
+  if (tried) await tried.catch(() => signal.throwIfAborted());
+  if (left.size === 0) return;
   const unconfirmed = new Set<PathInfo["path"]>();
   async function* sent(): AsyncGenerator<PathData> {
-    for await (const data of from.export(dependenciesFirst(infos), signal)) {
+    for await (const data of from.export(dependenciesFirst([...left.values()]), signal)) {
       unconfirmed.add(data.info.path);
       yield data;
     }

@@ -34,6 +34,8 @@ const USUAL_MAX_SESSIONS = 16;
 export interface LocalStoreAddress {
   readonly uri: string;
   readonly nix: LocalNix;
+  /** Where its paths are on the disk. Without it, no base for a delta is sought there. */
+  readonly realDir?: string | undefined;
 }
 
 /** Where a local store keeps its paths and its state. */
@@ -61,6 +63,7 @@ export function isBinaryCache(uri: string): boolean {
 export class LocalStore implements PathSource, LocalStoreAddress {
   readonly uri: string;
   readonly nix: LocalNix;
+  readonly realDir: string | undefined;
   readonly sessions: SessionPool<WorkerStore>;
   /** For streams that go at a client's pace, so that slow clients cannot take every session. */
   readonly clientSessions: SessionPool<WorkerStore>;
@@ -74,11 +77,12 @@ export class LocalStore implements PathSource, LocalStoreAddress {
   readonly #inTurn = pLimit(1);
 
   constructor(
-    { uri, nix }: LocalStoreAddress,
+    { uri, nix, realDir }: LocalStoreAddress,
     clock: Clock,
     readonly own?: OwnStoreOptions,
   ) {
     this.uri = uri;
+    this.realDir = realDir;
     this.nix = withSettings(nix, OWN_STORE_SETTINGS);
     const options = { peer: PEER, stallMs: STALL_MS, clock };
     const open = (): Promise<WorkerStore> =>

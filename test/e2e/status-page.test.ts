@@ -370,7 +370,7 @@ test("a graph shows its longest path, and then its outcome at the same address",
   await page.getByRole("link", { name: "gcc" }).click();
   await page.getByText("other steps of its graph").waitFor();
   await page.goBack();
-  lab.release("binutils");
+  for (const name of ["binutils", "short"]) lab.release(name);
   await lab.started("gcc");
   await lab.drover(["cancel", "gcc", "--reason", "too slow"]).ok();
   await build.done;

@@ -5,7 +5,9 @@ import { join } from "node:path";
 import { expect } from "vitest";
 import { PublicKey } from "../../src/nix/index.ts";
 import { test } from "../farm/fixture.ts";
-import { floating, remoteStore, signingKey } from "../farm/remote-store.ts";
+import { startHttpCache } from "../farm/http-cache.ts";
+import { until } from "../farm/process.ts";
+import { floating, heldAfter, remoteStore, signingKey } from "../farm/remote-store.ts";
 
 async function farmWithCache(lab, others = "") {
   const key = await signingKey(lab, "team");
@@ -55,6 +57,29 @@ test("a download that fails is built instead, and the client and the operator ar
     ["cached"],
     expect.stringContaining("a substitution failed"),
   ]);
+});
+
+test("a step starts as soon as its own download has come, while another is under way", async ({
+  lab,
+}) => {
+  const server = await startHttpCache(lab);
+  const { fill, build, built, cache } = await farmWithCache(lab, `${server.url}?priority=1`);
+  const [quick, slow] = ["quick", "slow"].map((name) => `job "${name}" "echo ${name} > $out"`);
+  await fill(`[ (${quick}) (${slow}) ]`);
+  for (const name of fs.readdirSync(cache, { recursive: true }).filter((name) => name !== "nar"))
+    if (fs.statSync(join(cache, name)).isFile())
+      server.objects.set(name, fs.readFileSync(join(cache, name)));
+  const narinfo = [...server.objects.values()].find((text) => /-slow\n/.test(text));
+  const [, nar] = /^URL: (.*)/m.exec(narinfo);
+  const held = [];
+  server.intercept = ({ url }, response) => url === `/${nar}` && held.push(response);
+  const run = build(heldAfter("top", heldAfter("first", `(${quick})`), `(${slow})`), { salt: "s" });
+  await Promise.all([lab.started("first"), until("the slow download", () => held.length > 0)]);
+  server.intercept = undefined;
+  for (const response of held) response.end(server.objects.get(nar));
+  lab.release();
+  await run.ok();
+  expect(await built()).toEqual(["first", "top"]);
 });
 
 test("realisations are uploaded, so that a reader fetches a floating output and none of its inputs", async ({

@@ -22,10 +22,13 @@ const APPLETS = "sh cat cp dd echo env head ln ls mkdir printf rm seq sleep touc
 /**
  * A configuration with a free port. All builders of a lab have this host's load, which would move
  * builds at random. So in tests they are sampled only if `toml` has a key of the `load` table.
+ * That load also makes loopback seem slow at random, so copies are compressed only if it says so.
  */
 export function labConfig(toml) {
   const sampled = !process.env.VITEST || /^(\[load\]|load\.)/m.test(toml);
-  return `listen = "127.0.0.1:0"\n${sampled ? "" : "load.interval = 0\n"}${toml}`;
+  const compressed = !process.env.VITEST || toml.includes("compressCopies");
+  const off = [!sampled && "load.interval = 0\n", !compressed && "compressCopies = false\n"];
+  return `listen = "127.0.0.1:0"\n${off.filter(Boolean).join("")}${toml}`;
 }
 
 /**
@@ -132,8 +135,8 @@ export class Lab {
     return Promise.all(names.map((name) => this.builder(name)));
   }
 
-  link(builder, roundTripMs) {
-    const link = new Link(builder.port, roundTripMs);
+  link(builder, roundTripMs, bitsPerSecond) {
+    const link = new Link(builder.port, roundTripMs, bitsPerSecond);
     this.defer(() => link.close());
     return link.start();
   }

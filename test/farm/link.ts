@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { connect, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 
-/** The network between two hosts: a TCP proxy that counts bytes, and can add delay or go silent. */
+/** The network between two hosts: a TCP proxy that counts bytes, and can be slow or go silent. */
 export class Link {
   sent = 0;
   received = 0;
@@ -15,7 +15,11 @@ export class Link {
   #pairs = [];
   #trips = [];
 
-  constructor(targetPort, roundTripMs = 0) {
+  /** When each direction has carried all that it was given so far. */
+  #freeAt = { sent: 0, received: 0 };
+
+  constructor(targetPort, roundTripMs = 0, bitsPerSecond = Number.POSITIVE_INFINITY) {
+    this.bitsPerSecond = bitsPerSecond;
     this.server = createServer({ noDelay: true, allowHalfOpen: true }, (near) => {
       if (this.refusing) return near.resetAndDestroy();
       const far = connect({
@@ -77,6 +81,14 @@ export class Link {
     for (const socket of this.#sockets) socket.destroy();
   }
 
+  /** Returns the milliseconds until those bytes have crossed. A late timer is made up for. */
+  #occupy(counter, bytes) {
+    const now = performance.now();
+    this.#freeAt[counter] =
+      Math.max(this.#freeAt[counter], now - 3) + (8000 * bytes) / this.bitsPerSecond;
+    return this.#freeAt[counter] - now;
+  }
+
   #carry(from, to, counter, delayMs) {
     const later = (action) => (delayMs > 0 ? setTimeout(action, delayMs) : action());
     this.#sockets.add(from);
@@ -92,6 +104,15 @@ export class Link {
           if (!this.dropping) to.write(chunk);
           from.resume();
         });
+      } else if (this.bitsPerSecond < Number.POSITIVE_INFINITY) {
+        from.pause();
+        setTimeout(
+          () => {
+            later(() => to.write(chunk));
+            from.resume();
+          },
+          this.#occupy(counter, chunk.length),
+        );
       } else if (!this.dropping) later(() => to.write(chunk));
     });
     from.on("end", () => this.dropping || later(() => to.end()));

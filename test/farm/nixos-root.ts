@@ -16,7 +16,7 @@ const COREUTILS = `basename cat chgrp chmod chown cp cut date dd df dirname du e
 const UNIT_PROGRAMS = `${COREUTILS} find xargs grep sed`;
 /** Beside Nix and ssh, as in nix/nixos.nix and in NixOS's own module of nix-daemon. */
 const UNIT_PATHS = {
-  drover: `${UNIT_PROGRAMS} sh bash zstd ssh-keygen mount unshare`,
+  drover: `${UNIT_PROGRAMS} sh bash gzip zstd ssh-keygen mount unshare`,
   "nix-daemon": `${UNIT_PROGRAMS} gzip flock mount unshare ssh-keygen`,
 };
 

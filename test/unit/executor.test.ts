@@ -36,7 +36,7 @@ function attemptOn(store, client = storeOf(info("app", "lib"), info("lib"))) {
   const inputs = { infos: client.pathInfos, export: client.exportPaths };
   const outputs = { receive: (built) => importOutputs(client, built, { onImported() {} }) };
   const task = new BuildTask(SPEC, { inputs, outputs }, clock);
-  const builder = { uri: "a", uploads: new UploadSharing() };
+  const builder = { uri: "a", uploads: new UploadSharing(), link: {} };
   const session = new Session(store, 0);
   return {
     clock,

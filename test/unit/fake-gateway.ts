@@ -75,6 +75,7 @@ export function fakeGraphStore(graph = {}) {
       for (const path of paths) if (store.cache.has(path)) valid.set(path, infoOf(path));
       return store.validPaths(paths);
     },
+    substitutable: async (paths) => new Set(paths.filter((path) => store.cache.has(path))),
     holdUntil(until) {
       const held = new Set();
       holds.add(held);

@@ -271,3 +271,50 @@ test("a step that no machine fits is put into the history", async () => {
   await request(["odd"]);
   expect(refusals).toMatchObject([{ drvPath: drvOf("odd"), client: "ci" }]);
 });
+
+function withSlowDownload() {
+  const rig = setUp({ top: { uses: ["base", "big"] }, base: {}, big: {} });
+  const { store } = rig;
+  const { substitute } = store;
+  store.cache.add(pathOf("big"));
+  let end = () => {};
+  const ended = new Promise((resolve) => {
+    end = resolve;
+  });
+  store.substitute = (paths) =>
+    (paths.length > 0 ? ended : Promise.resolve()).then(() => substitute(paths));
+  return { ...rig, endDownload: () => settle(end()) };
+}
+
+test("a download holds up only the steps that need it", async () => {
+  const { request, step, started, endDownload } = withSlowDownload();
+  const client = await request(["top", "big"]);
+  await step("base").succeed();
+  expect(started()).toEqual(["base"]);
+  await endDownload();
+  await step("top").succeed();
+  expect(statuses(client)).toEqual(["Built", "Substituted"]);
+});
+
+test("an output whose download fails is built, and a running step is not disturbed", async () => {
+  const { request, step, started, store, endDownload, leftOver } = withSlowDownload();
+  const client = await request(["top"]);
+  store.cache.clear();
+  await endDownload();
+  await settle();
+  step("base").task.subscribers.log(Buffer.from("once"));
+  for (const name of ["base", "big", "top"]) await step(name).succeed();
+  expect([started(), client.log, statuses(client)]).toEqual([
+    ["base", "big", "top"],
+    "once",
+    ["Built"],
+  ]);
+  expect(leftOver()).toEqual([0, 0, 0]);
+});
+
+test("a target whose download was stopped by a failure is not reported as present", async () => {
+  const { request, step } = withSlowDownload();
+  const client = await request(["base", "big"]);
+  await step("base").fail();
+  expect(statuses(client)).toEqual(["PermanentFailure", "stopped"]);
+});

@@ -54,6 +54,11 @@ export async function answerCommand(session: GatewaySession, line: CommandLine):
   }
   if (program === "nix" && (verb === "show-config" || (verb === "config" && rest[0] === "show")))
     return print(showConfig(session.deps, rest.at(verb === "config" ? 1 : 0), flags.has("--json")));
+  if (program === "nix-store" && flags.has("--dump") && verb) {
+    for await (const chunk of await session.narOf(parseStorePath(verb)))
+      await session.link.send(chunk);
+    return 0;
+  }
   if (program === "mktemp" && words.includes("-d")) return print(`${TEMPORARY_DIRECTORY}\n`);
   if (program === "rm" && last === TEMPORARY_DIRECTORY) return 0;
   if (program === "readlink" && last.startsWith(`${session.store.options.storeDir}/`))

@@ -5,7 +5,7 @@ import { limitsOf } from "../limits.ts";
 const VALUE_COUNTS = new Map<string, number>([
   ...flags(0, "-k --keep-going --no-keep-going -L --print-build-logs -Q --no-build-output"),
   ...flags(0, "-r --realise --realize --print-out-paths --json --dry-run --check --rebuild"),
-  ...flags(0, "--no-link --indirect --no-gc-warning --quiet --verbose --debug --show-trace"),
+  ...flags(0, "--dump --no-link --indirect --no-gc-warning --quiet --verbose --debug --show-trace"),
   ...flags(0, "-K --keep-failed --fallback --impure --refresh --offline --no-net"),
   ...flags(0, "--accept-flake-config --no-registries --recreate-lock-file --commit-lock-file"),
   ...flags(0, "--no-update-lock-file --no-write-lock-file --builders-use-substitutes"),

@@ -37,6 +37,17 @@ export class ServeStore implements Store {
     this.#minor = minor;
   }
 
+  /** For input that reaches the store only when it has ended, so that no answer can be awaited. */
+  static importWithoutWaiting(
+    connection: Connection,
+    paths: AsyncIterable<PathData>,
+    imported?: (info: PathInfo) => void,
+  ): Promise<void> {
+    const greeted = ServeStore.open(connection);
+    greeted.catch(() => {});
+    return importInto(connection, paths, imported, greeted);
+  }
+
   static open(connection: Connection): Promise<ServeStore> {
     return connection.exchange(async () => {
       connection.post(message(u64(SERVE.clientMagic), encodeVersion(SERVE.major, SERVE.minor)));
@@ -94,20 +105,7 @@ export class ServeStore implements Store {
   }
 
   importPaths(paths: AsyncIterable<PathData>, imported?: (info: PathInfo) => void): Promise<void> {
-    const { connection } = this;
-    return importInOrder(connection, paths, {
-      async send({ info, nar }) {
-        connection.post(
-          message(u64(ServeCommand.AddToStoreNar), str(info.path), encodePathInfo(info)),
-        );
-        for await (const chunk of nar) await connection.send(chunk);
-      },
-      async confirm(info) {
-        if ((await connection.reader.u64()) !== 1)
-          throw new WireError(`it did not confirm ${info.path}`);
-        imported?.(info);
-      },
-    });
+    return importInto(this.connection, paths, imported);
   }
 
   build({ drvPath, derivation, options, log, replayed }: BuildRequest): Promise<BuildResult> {
@@ -184,4 +182,26 @@ export class ServeStore implements Store {
       return new Set(await readPaths(this.connection.reader));
     });
   }
+}
+
+function importInto(
+  connection: Connection,
+  paths: AsyncIterable<PathData>,
+  imported: ((info: PathInfo) => void) | undefined,
+  greeted?: Promise<unknown>,
+): Promise<void> {
+  return importInOrder(connection, paths, {
+    async send({ info, nar }) {
+      connection.post(
+        message(u64(ServeCommand.AddToStoreNar), str(info.path), encodePathInfo(info)),
+      );
+      for await (const chunk of nar) await connection.send(chunk);
+    },
+    async confirm(info) {
+      await greeted;
+      if ((await connection.reader.u64()) !== 1)
+        throw new WireError(`it did not confirm ${info.path}`);
+      imported?.(info);
+    },
+  });
 }

@@ -1,9 +1,8 @@
-import { existsSync } from "node:fs";
-import { join } from "node:path";
 import type { Transform } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { promisify } from "node:util";
 import zlib from "node:zlib";
+import { isOnPath } from "../../stores/index.ts";
 import type { CacheSettings } from "./cache-settings.ts";
 import type { Codec } from "./codec.ts";
 import type { Spool } from "./spool.ts";
@@ -34,7 +33,7 @@ const GZIP: Codec = {
 export function chooseCodec(wanted: CacheSettings["compression"], spool: Spool): Codec {
   if (wanted === "none") return NONE;
   if (wanted === "gzip") return GZIP;
-  const zstd = nodeZstd() ?? (hostHasZstd() ? new ZstdProgram(spool) : undefined);
+  const zstd = nodeZstd() ?? (isOnPath("zstd") ? new ZstdProgram(spool) : undefined);
   if (zstd || wanted === "auto") return zstd ?? GZIP;
   throw new Error("zstd needs Node 22.15 or later, or the zstd program on the PATH");
 }
@@ -48,10 +47,4 @@ function nodeZstd(): Codec | undefined {
     compress: promisify(zstdCompress),
     stream: (nar, sink) => pipeline(nar, createZstdCompress(STREAM_OPTIONS), sink),
   };
-}
-
-/** A trial run could fail for a passing reason, and the choice lasts until the next reload. */
-function hostHasZstd(): boolean {
-  const directories = process.env.PATH?.split(":") ?? [];
-  return directories.some((directory) => existsSync(join(directory, "zstd")));
 }

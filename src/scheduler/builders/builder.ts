@@ -2,6 +2,7 @@ import { LRUCache } from "lru-cache";
 import type { Connection, Store, StorePath } from "../../nix/index.ts";
 import { sshFailureOf } from "../../ssh/index.ts";
 import type { LocalNix, SessionScope } from "../../stores/index.ts";
+import { Link } from "../../stores/index.ts";
 import type { Clock, Timer } from "../../time/index.ts";
 import { printable } from "../printable.ts";
 import { BuilderAccess } from "./builder-access.ts";
@@ -30,6 +31,7 @@ export interface BuilderDeps {
 /** One machine as the scheduler knows it. It owns the machine's logins, sessions and health. */
 export class Builder {
   readonly uploads = new UploadSharing();
+  readonly link: Link;
   /** A probe connects as this client would. */
   latestNix: LocalNix;
   /** What its latest session has said. */
@@ -55,6 +57,7 @@ export class Builder {
   ) {
     this.latestNix = nix;
     this.#deps = deps;
+    this.link = new Link(deps.clock);
     this.#host = new HostConnections(deps.clock);
   }
 

@@ -1,7 +1,8 @@
 import { Readable } from "node:stream";
 import type { Machine } from "../../machines/index.ts";
 import { isGateway, type Store, storeDirFromEnv, unsignedPath } from "../../nix/index.ts";
-import type { LocalNix } from "../../stores/index.ts";
+import type { FarEnd, LocalNix } from "../../stores/index.ts";
+import { commonCodec } from "../../stores/index.ts";
 import { isDistrust } from "../executor/machine-faults.ts";
 import type { Settings } from "../settings.ts";
 import { routeTo } from "./route.ts";
@@ -12,6 +13,8 @@ export interface Examination {
   readonly trusted?: boolean;
   /** Whether a build there outlives a lost link, and a restart of the scheduler. */
   readonly survives?: "link and restart" | "link" | "neither";
+  /** How paths would cross a slow link to it. */
+  readonly copies?: "zstd deltas" | "gzip" | "SSH compression" | "whole";
   readonly error?: string;
   /** What `error` is the message of, with its chain of causes. */
   readonly cause?: unknown;
@@ -34,6 +37,7 @@ export async function examine(
     return {
       via: route.via,
       survives: detached ? "link and restart" : rejoins ? "link" : "neither",
+      copies: await copiesOf(settings.compress ? route.farEnd?.(isGateway(store)) : undefined),
       trusted,
       nixVersion: store.nixVersion ?? /\) (\d\S*)/.exec((await route.askVersion?.()) ?? "")?.[1],
     };
@@ -53,4 +57,14 @@ function takesUnsignedPath(store: Store, storeDir: string): Promise<boolean> {
     () => true,
     (error) => (isDistrust(error, store.connection.peer) ? false : Promise.reject(error)),
   );
+}
+
+async function copiesOf(farEnd: FarEnd | undefined): Promise<Examination["copies"]> {
+  const started = await farEnd?.startTransfer({ kind: "probe", direction: "upload" });
+  started?.channel.close();
+  const codec = commonCodec(started);
+  if (codec !== "ssh") return codec === "zstd" ? "zstd deltas" : codec;
+  const store = await farEnd?.openCompressed().catch(() => undefined);
+  store?.connection.close();
+  return store ? "SSH compression" : "whole";
 }

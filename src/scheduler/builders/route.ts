@@ -13,10 +13,12 @@ import {
   WorkerStore,
 } from "../../nix/index.ts";
 import { type Channel, type CommandRunner, type Environment, LoginCache } from "../../ssh/index.ts";
+import type { FarEnd } from "../../stores/index.ts";
 import { type LocalNix, openLocalStore, startLocalNix, withSettings } from "../../stores/index.ts";
 import { type Clock, waitAtMost } from "../../time/index.ts";
 import { DetachedPipes, LEASE_MS, type SessionAddress } from "../detached/detached-pipes.ts";
 import type { Settings } from "../settings.ts";
+import { farEndOf, startsPlainNix } from "./far-end.ts";
 import { Refusals } from "./refusals.ts";
 import { RemoteShell } from "./remote-shell.ts";
 
@@ -35,6 +37,8 @@ export interface Route {
   openDetached?(): Promise<Store | undefined>;
   /** Replays the reply that a detached session gives to its last request, once it is held. */
   replay?(address: SessionAddress): Promise<Store>;
+  /** Absent where no link lies between the two stores. */
+  farEnd?(isGateway: boolean): FarEnd | undefined;
   /** Runs a shell script there. Returns its output, or nothing if the machine offers no shell. */
   runScript(script: string): Promise<string | undefined>;
   /** The settings that its Nix starts with, if they can be found out. */
@@ -104,11 +108,16 @@ export function routeTo(
   const options = { peer, stallMs: settings.stallMs, clock: settings.clock };
   if (address.kind === "ssh") {
     const { clock, connectTimeoutMs, deadAfterMs } = settings;
+    const ssh = { clock, connectTimeoutMs, deadAfterMs, env: nix.env };
     const runner = isLocalhost(address)
       ? localRunner(nix.env)
-      : host.logins.configured(address, { clock, connectTimeoutMs, deadAfterMs, env: nix.env });
+      : host.logins.configured(address, ssh);
     if (isLocalhost(address)) host.local = runner;
-    return routeOver(runner, host, address, options);
+    // A URI that has the parameter has decided the matter.
+    const compressed = /[?&]compress=/.test(peer)
+      ? undefined
+      : host.logins.configured({ ...address, compress: true }, ssh);
+    return routeOver(runner, host, address, options, compressed);
   }
 
   const features = [...machine.supportedFeatures, ...machine.mandatoryFeatures].join(" ");
@@ -156,6 +165,7 @@ function routeOver(
   host: HostConnections,
   address: SshAddress,
   options: ConnectionOptions,
+  compressed?: CommandRunner,
 ): Route {
   const command = remoteCommand(address);
   const detached = { ...options, runner, leaseMs: LEASE_MS, closed: host.closed.signal };
@@ -186,6 +196,14 @@ function routeOver(
       const store = await runner.run("/bin/sh", start).catch(explain);
       host.detaching.note(!store);
       return store;
+    },
+    farEnd(isGateway) {
+      const openCompressed = async (): Promise<Store | undefined> =>
+        (await runner.mayCompress?.())
+          ? compressed?.run(command, (channel) => greet(channel, address, options))
+          : undefined;
+      const deps = { ...options, runner, address, shell: host.shell, isGateway, openCompressed };
+      return isLocalhost(address) ? undefined : farEndOf(deps);
     },
     replay: (session) => greet(new DetachedPipes(detached, session), address, options),
     runScript: (script) => host.shell.run(runner, script),
@@ -234,11 +252,6 @@ function greet(
 /** As in Nix, only this exact spelling skips ssh. */
 export function isLocalhost({ host, user, port }: SshAddress): boolean {
   return host === "localhost" && user === undefined && port === undefined;
-}
-
-/** Any other program might give each session a store of its own, as a new container would. */
-function startsPlainNix({ remoteProgram = "nix-store" }: SshAddress): boolean {
-  return /^(\S*\/)?nix-(store|daemon)( |$)/.test(remoteProgram);
 }
 
 /** `remote-program` is shell text, as it is to Nix. */

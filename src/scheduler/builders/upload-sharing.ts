@@ -32,14 +32,10 @@ export class UploadSharing {
     this.#participants.add(participant);
     return {
       claim: async (paths, signal) => {
-        for (
-          let busy = 0;
-          busy >= 0;
-          busy = paths.findIndex(({ path }) => this.#senders.has(path))
-        ) {
-          const { path } = paths[busy] ?? {};
-          while (path && this.#senders.has(path)) await this.#change(participant, signal);
-        }
+        const isBusy = ({ path }: { readonly path: StorePath }): boolean =>
+          (this.#senders.get(path) ?? participant) !== participant;
+        for (let busy = paths.find(isBusy); busy; busy = paths.find(isBusy))
+          while (isBusy(busy)) await this.#change(participant, signal);
         const mine = paths.filter(({ path }) => !participant.arrivals.has(path));
         for (const { path } of mine) this.#senders.set(path, participant);
         return mine;

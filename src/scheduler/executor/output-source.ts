@@ -1,7 +1,10 @@
+import type { StorePath } from "../../nix/index.ts";
 import { type PathData, type PathInfo, type Store, totalNarSize } from "../../nix/index.ts";
+import type { CopyPart } from "../../stores/index.ts";
 import { detachedPipesOf } from "../detached/detached-pipes.ts";
 import type { SessionAttempt } from "./attempt.ts";
 import { awaitLink, isLinkFailure } from "./await-link.ts";
+import { copyParts } from "./copy-parts.ts";
 
 /** Up to this size, outputs come through a detached session, which saves starting another. */
 const MAX_SPOOLED_BYTES = 64 * 1024;
@@ -29,8 +32,21 @@ export class OutputSource {
     }
   }
 
-  /** After a lost link, the NAR is asked for again, and what has been passed on is skipped. */
   async *export(infos: readonly PathInfo[]): AsyncGenerator<PathData> {
+    const far = {
+      pin: (paths: readonly StorePath[]) => this.ask((store) => store.pin(paths)),
+      pathInfos: (paths: readonly StorePath[]) => this.ask((store) => store.pathInfos(paths)),
+    };
+    for await (const part of copyParts(this.attempt, "download", infos, far))
+      yield* this.#exportPart(part);
+  }
+
+  /**
+   * After a lost link or a failure of `via`, the NAR is asked for again, whole, and what has been
+   * passed on is skipped.
+   */
+  async *#exportPart({ infos, via }: CopyPart): AsyncGenerator<PathData> {
+    let encoded = via?.exportPaths(infos)[Symbol.asyncIterator]();
     let open: { paths: AsyncIterator<PathData>; giveBack(): void } | undefined;
     const close = async (): Promise<void> => {
       const { paths, giveBack } = open ?? {};
@@ -41,7 +57,9 @@ export class OutputSource {
     async function* nar(this: OutputSource, index: number): AsyncGenerator<Buffer> {
       for (let passed = 0; ; ) {
         try {
-          open ??= await this.#openExport(infos.slice(index));
+          open ??= encoded
+            ? { paths: encoded, giveBack() {} }
+            : await this.#openExport(infos.slice(index));
           let received = 0;
           for await (const chunk of ((await open.paths.next()).value as PathData).nar) {
             received += chunk.length;
@@ -54,7 +72,8 @@ export class OutputSource {
           return;
         } catch (error) {
           await close();
-          await this.#recover(error);
+          if (!encoded) await this.#recover(error);
+          encoded = undefined;
         }
       }
     }

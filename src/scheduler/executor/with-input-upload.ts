@@ -1,5 +1,8 @@
 import { Readable } from "node:stream";
+import type { Store } from "../../nix/index.ts";
 import {
+  batchesOf,
+  dependenciesFirst,
   type PathData,
   type PathInfo,
   type StorePath,
@@ -7,12 +10,13 @@ import {
   totalNarSize,
   unsignedPath,
 } from "../../nix/index.ts";
-import { copyPaths, type Session } from "../../stores/index.ts";
+import { copyPaths } from "../../stores/index.ts";
 import type { UploadShare } from "../builders/upload-sharing.ts";
 import { detachedPipesOf } from "../detached/detached-pipes.ts";
 import type { CopyReport } from "../task/progress-reporter.ts";
 import type { BuildExecutor, SessionAttempt, UploadedAttempt } from "./attempt.ts";
 import { BuilderActivities } from "./builder-activities.ts";
+import { copyParts } from "./copy-parts.ts";
 import { planUpload } from "./untrusted.ts";
 
 /** Paths are claimed this much at a time, so no build waits for a small path behind a huge one. */
@@ -55,15 +59,7 @@ async function upload(attempt: SessionAttempt, paths: readonly StorePath[]): Pro
       ) {
         await store.importPaths(Readable.from([unsignedPath(storeDirOf(spec.drvPath))]));
       }
-      const source = {
-        export: (ordered: readonly PathInfo[]) => unsent(attempt, share, ordered),
-        verify: (info: PathInfo) => context.inputs.verify(info, signal),
-      };
-      const onCopied = ({ path }: PathInfo): void => share.arrived(path);
-      const copy = (to: Session): Promise<void> =>
-        copyPaths(source, to.store, infos, { signal, onCopied });
-      const isBulk = detachedPipesOf(store) && totalNarSize(infos) > MAX_BYTES_AS_COMMANDS;
-      await (isBulk ? attempt.access.copySessions.use(signal, copy) : copy(session));
+      await send(attempt, share, dependenciesFirst(infos));
     }
     for (const path of paths) session.pinned.add(path);
   } finally {
@@ -71,41 +67,52 @@ async function upload(attempt: SessionAttempt, paths: readonly StorePath[]): Pro
   }
 }
 
-/** Streams from the task's source those paths that no other build delivers first. */
-async function* unsent(
-  { task, builder }: SessionAttempt,
+async function send(
+  attempt: SessionAttempt,
   share: UploadShare,
   infos: readonly PathInfo[],
-): AsyncGenerator<PathData> {
-  const { context, bytes, progress, signal } = task;
-  let report: CopyReport | undefined;
-  let passed = 0;
-  for (const batch of batches(infos)) {
-    const claimed = await share.claim(batch, signal);
-    passed += batch.length;
-    if (claimed.length === 0) continue;
-    if (!report) {
-      const expected = [...claimed, ...infos.slice(passed)];
-      bytes.current = { done: 0, total: totalNarSize(expected) };
-      report = progress.copying(expected, "to", builder.uri);
-    }
-    yield* report(bytes.count("uploaded", context.inputs.export(claimed, signal)));
+): Promise<void> {
+  const { task, builder, access, session, locations } = attempt;
+  const { context, signal } = task;
+  const source = {
+    export: unsent(attempt, share, infos),
+    verify: (info: PathInfo) => context.inputs.verify(info, signal),
+  };
+  const onCopied = ({ path }: PathInfo): void => share.arrived(path);
+  for await (const { infos: part, via } of copyParts(attempt, "upload", infos, session.store)) {
+    // Nothing of an encoded part arrives before its end, so it must not wait for others halfway.
+    const claimed = via ? await share.claim(part, signal) : part;
+    const isBulk = detachedPipesOf(session.store) && totalNarSize(claimed) > MAX_BYTES_AS_COMMANDS;
+    const importPaths: Store["importPaths"] = (...args) =>
+      isBulk
+        ? access.copySessions.use(signal, ({ store }) => store.importPaths(...args))
+        : session.store.importPaths(...args);
+    if (claimed.length > 0)
+      await copyPaths(source, { importPaths }, claimed, { signal, onCopied, via });
   }
+  if (builder.link.usesDeltas) for (const info of infos) locations.noteBase(info, builder.uri);
 }
 
-function* batches(infos: readonly PathInfo[]): Generator<PathInfo[]> {
-  let batch: PathInfo[] = [];
-  let bytes = 0;
-  for (const info of infos) {
-    if (batch.length > 0 && bytes + info.narSize > BATCH_BYTES) {
-      yield batch;
-      batch = [];
-      bytes = 0;
+/** Streams from the task's source those of `all` that no other build delivers first. */
+function unsent(
+  { task, builder }: SessionAttempt,
+  share: UploadShare,
+  all: readonly PathInfo[],
+): (infos: readonly PathInfo[]) => AsyncGenerator<PathData> {
+  const { context, bytes, progress, signal } = task;
+  let report: CopyReport | undefined;
+  return async function* (infos) {
+    for (const batch of batchesOf(infos, BATCH_BYTES)) {
+      const claimed = await share.claim(batch, signal);
+      if (claimed.length === 0) continue;
+      if (!report) {
+        const expected = [...claimed, ...all.slice(all.indexOf(batch.at(-1) as PathInfo) + 1)];
+        bytes.current = { done: 0, total: totalNarSize(expected) };
+        report = progress.copying(expected, "to", builder.uri);
+      }
+      yield* report(bytes.count("uploaded", context.inputs.export(claimed, signal)));
     }
-    batch.push(info);
-    bytes += info.narSize;
-  }
-  yield batch;
+  };
 }
 
 function isUnverifiable({ ca, signatures }: PathInfo): boolean {

@@ -12,6 +12,8 @@ export const WORTH_AVOIDING_BYTES = 8 * MIB;
 const BYTES_PER_JOB = 256 * MIB;
 /** Most of a closure's bytes are in its few largest paths, so placement looks only at those. */
 const WEIGHED_INPUTS = 16;
+/** A delta is often far smaller than this share of its path, but making it takes time too. */
+const DELTA_SHARE = 0.1;
 /** A build leaves the pool machine that holds its input only to save this much machine time. */
 const WORTH_SAVING_MS = 60_000;
 
@@ -48,6 +50,8 @@ export interface PlacementRequest {
 export interface PathHolders {
   /** By URI: whether each machine that anything is known of is believed to hold the path. */
   holdersOf(path: StorePath): ReadonlyMap<string, boolean> | undefined;
+  /** By URI: whether a machine has a path against which this one would be sent as a delta. */
+  hasBaseFor?(input: Input): ((machine: string) => boolean) | undefined;
 }
 
 export interface Rating<M> extends LoadAndSpeed {
@@ -68,12 +72,18 @@ export function rate<M extends MachineEntry>(
   inputs: readonly Input[],
   paths: PathHolders,
 ): Rating<M>[] {
-  const located = inputs.map(({ path, narSize }) => ({ narSize, holders: paths.holdersOf(path) }));
+  const located = inputs.map((input) => ({
+    narSize: input.narSize,
+    holders: paths.holdersOf(input.path),
+    hasBase: paths.hasBaseFor?.(input),
+  }));
   return entries.map((entry) => {
     const { uri, speedFactor } = entry.machine;
     const { load } = entry.slots;
     let lackingBytes = 0;
-    for (const { narSize, holders } of located) if (!holders?.get(uri)) lackingBytes += narSize;
+    for (const { narSize, holders, hasBase } of located)
+      if (!holders?.get(uri))
+        lackingBytes += hasBase?.(uri) ? Math.round(DELTA_SHARE * narSize) : narSize;
     const cost = (load + 1) / speedFactor + lackingBytes / BYTES_PER_JOB;
     return { entry, load, speedFactor, lackingBytes, cost };
   });

@@ -62,8 +62,8 @@ export interface BuildRecord {
   readonly message: string;
   readonly spans: readonly Span[];
   readonly attemptRecords: readonly AttemptRecord[];
-  /** `spared` is inputs that its machines did not have to be sent. */
-  readonly bytes: Readonly<Record<"uploaded" | "downloaded" | "spared", number>>;
+  /** `spared` is inputs that did not have to be sent, and `saved` what compression saved. */
+  readonly bytes: Readonly<Record<"uploaded" | "downloaded" | "spared" | "saved", number>>;
 }
 
 export function secondsByPhase(spans: readonly Span[]): Record<Phase, number> {

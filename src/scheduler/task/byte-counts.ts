@@ -4,7 +4,7 @@ export type Direction = "uploaded" | "downloaded";
 
 /** Counts the NAR bytes that one build moves. */
 export class ByteCounts {
-  readonly totals = { uploaded: 0, downloaded: 0, spared: 0 };
+  readonly totals = { uploaded: 0, downloaded: 0, spared: 0, saved: 0 };
   /** The copy that is under way. */
   current: { done: number; readonly total: number } | undefined;
 
