@@ -12,15 +12,23 @@ const CONTENDERS = {
   compress: { label: "stock hook, compress=true", query: "?compress=true" },
 };
 
+/** Node's own recursive listing would follow links in circles. */
+function* filesIn(directory) {
+  for (const entry of fs.readdirSync(directory, { withFileTypes: true })) {
+    if (entry.isDirectory()) yield* filesIn(join(directory, entry.name));
+    else if (entry.isFile()) yield join(directory, entry.name);
+  }
+}
+
 /** Copies this host's files that `isWanted` until the tree has that size. Returns their paths. */
 function gather(tree, directories, isWanted, bytes) {
   const copies = [];
   let left = bytes;
   for (const directory of directories.filter(fs.existsSync))
-    for (const name of fs.readdirSync(directory, { recursive: true }).sort()) {
-      const file = join(directory, name);
+    for (const file of filesIn(directory)) {
       const stats = fs.lstatSync(file);
-      if (!stats.isFile() || stats.size > left || !isWanted(file, stats)) continue;
+      if (left < bytes / 1000) return copies;
+      if (stats.size > left || !isWanted(file, stats)) continue;
       const copy = join(tree, file);
       fs.mkdirSync(dirname(copy), { recursive: true });
       fs.writeFileSync(copy, fs.readFileSync(file));

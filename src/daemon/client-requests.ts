@@ -43,10 +43,10 @@ function requestsOfClient(
   const requireTrust = (action: string): void => {
     if (!trusted) throw new Error(notPrivileged(action));
   };
-  const requireOwnPin = async (name: string): Promise<void> => {
-    requireTrust("change pins");
-    if ((await pins.files.all()).some((pin) => pin.name === name && pin.client !== client))
-      throw new Error(`the pin "${name}" is somebody else's`);
+  /** A shared build is shown as the client's own, without the words of another who cancelled it. */
+  const asOwn = <T extends { readonly message?: string }>(build: T): T => {
+    const by = /^was cancelled by (\S+?)(:|$)/.exec(build.message ?? "")?.[1];
+    return { ...build, client, ...(by && by !== client && { message: "was cancelled" }) };
   };
   const search = async (filter: HistoryFilter): Promise<HistoryEntry[]> => {
     const limit = Math.min(filter.limit, MAX_LISTED_BUILDS);
@@ -54,7 +54,7 @@ function requestsOfClient(
     const own = { wantedBy: client, client: undefined };
     const entries = await recorder.search({ ...filter, ...own, limit });
     const isOther = filter.client !== undefined && filter.client !== client;
-    return isOther ? [] : redacted(entries.map((entry) => ({ ...entry, client })));
+    return isOther ? [] : redacted(entries.map(asOwn));
   };
   return {
     status: async () => redacted(await statusFor(components, client)),
@@ -62,7 +62,7 @@ function requestsOfClient(
     graphs: (filter) => search({ ...filter, kind: "graph" }),
     async build(build) {
       const details = await builds.details(build);
-      return redacted({ details: details && { ...details, client } });
+      return redacted({ details: details && asOwn(details) });
     },
     log: async (request) => ((await builds.has(request.drvPath)) ? all.log(request) : {}),
     cancel: (request) => builds.cancel({ ...request, user: client }),
@@ -76,9 +76,12 @@ function requestsOfClient(
       return uploads.add({ paths: paths.map(parseStorePath), caches }, client);
     },
     pins: async () => (await pins.files.all()).filter((pin) => pin.client === client),
-    pin: ({ name, paths }) => requireOwnPin(name).then(() => pins.pin({ name, paths }, client)),
+    pin({ name, paths }) {
+      requireTrust("change pins");
+      return pins.pin({ name, paths }, client);
+    },
     async unpin(name) {
-      await requireOwnPin(name);
+      requireTrust("change pins");
       await pins.unpin(name, client);
       return { name };
     },

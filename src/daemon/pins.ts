@@ -34,6 +34,7 @@ export class Pins {
     client = "local",
   ): Promise<Pin & { caches: string[] }> {
     checkPinName(name);
+    await this.#ownerOf(name, client);
     const { gateway, uploads, clock } = this.components;
     const paths = [...new Set(request.paths.map(parseStorePath))];
     const store = await gateway.store();
@@ -52,6 +53,8 @@ export class Pins {
       if (absent)
         throw new Error(`${absent} is not in the farm's store, and no substituter has it`);
       return await this.#inTurn(async () => {
+        const owner = await this.#ownerOf(name, client);
+        if (owner !== client) await uploads.addPin(name, [], store.paths, owner);
         const pin = { name, paths, pinnedAt: clock.now(), client };
         store.setRoots(name, paths);
         await this.files.set(pin);
@@ -68,10 +71,20 @@ export class Pins {
       if (!this.files.has(name))
         throw new Error(`there is no pin "${name}". "drover pin" lists them`);
       const store = await gateway.store();
-      await uploads.addPin(name, [], store.paths, client);
+      await uploads.addPin(name, [], store.paths, await this.#ownerOf(name, client));
       store.setRoots(name, []);
       await this.files.delete(name);
     });
+  }
+
+  /** The client in whose caches a pin is. Only that client and the operator may change it. */
+  async #ownerOf(name: string, caller: string): Promise<string> {
+    const isOperator = caller === "local";
+    // A damaged pin is mended by replacing it.
+    const all = await this.files.all().catch((error) => (isOperator ? [] : Promise.reject(error)));
+    const owner = all.find((pin) => pin.name === name)?.client ?? caller;
+    if (owner === caller || isOperator) return owner;
+    throw new Error(`the pin "${name}" is somebody else's`);
   }
 
   async #copy(

@@ -25,7 +25,6 @@ import {
   type Client,
   outcomeOfError,
   printable,
-  SlotWantedError,
 } from "../scheduler/index.ts";
 import { closureOf, type Hold, isOwnProbePath } from "../stores/index.ts";
 import { waitAtMost } from "../time/index.ts";
@@ -257,8 +256,8 @@ export class GatewaySession {
     const outcome = await (request.rejoin
       ? builds.followUntilGivenUp(build, { ...follower, ...request.rejoin }, this, subscriber)
       : build.task.follow(signal, subscriber, follower));
-    // The build that it joined was a graph's, and has lost an input or given its slot up.
-    if (build.inputLost || build.task.signal.reason instanceof SlotWantedError)
+    // Both can happen only to a build that somebody else has started.
+    if (build.inputLost || build.wasCutShort(outcome, request.limits))
       return this.#follow(request, subscriber, style);
     const message = style === "plain" ? outcome.message : build.tail.appendTo(outcome.message);
     return { ...outcome, message };

@@ -1,4 +1,6 @@
+import { isDeepStrictEqual } from "node:util";
 import type { OutputListener, OutputPaths, StepBuild, StepOptions } from "../graph/index.ts";
+import type { BuildOptions } from "../nix/index.ts";
 import { nixSays, withoutLogHint } from "../nix/index.ts";
 import type {
   BuildContext,
@@ -8,8 +10,9 @@ import type {
   Outcome,
   OutputSink,
 } from "../scheduler/index.ts";
-import { realisationsOf } from "../scheduler/index.ts";
+import { realisationsOf, SlotWantedError } from "../scheduler/index.ts";
 import type { GatewayDeps } from "./gateway-deps.ts";
+import { tightest } from "./limits.ts";
 import { LogTail } from "./log-tail.ts";
 import type { UnsavedOutputs } from "./unsaved-outputs.ts";
 
@@ -62,6 +65,13 @@ export class SharedBuild implements StepBuild, OutputSink {
   watchOutputs(listener: OutputListener): void {
     this.#listeners.push(listener);
     if (this.#outputs) listener.built(this.#outputs);
+  }
+
+  wasCutShort({ status }: Outcome, limits: BuildOptions | undefined): boolean {
+    const own = tightest(this.#deps.settings().limits, limits);
+    const hasTighterLimits = !isDeepStrictEqual(tightest(own, this.task.spec.limits), own);
+    const metLimit = status === "TimedOut" || status === "LogLimitExceeded";
+    return this.task.signal.reason instanceof SlotWantedError || (metLimit && hasTighterLimits);
   }
 
   describe({ message }: Outcome): string {

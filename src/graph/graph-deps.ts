@@ -103,6 +103,8 @@ export interface StepBuild {
   /** Whether it was cancelled because a machine was lost with the only copy of an input. */
   readonly inputLost: boolean;
   watchOutputs(listener: OutputListener): void;
+  /** Whether it gave its slot up, or met a limit that one with these `limits` did not ask for. */
+  wasCutShort(outcome: Outcome, limits: BuildOptions | undefined): boolean;
   /** Words a failure, with the end of the log. */
   describe(outcome: Outcome): string;
 }

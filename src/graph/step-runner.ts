@@ -9,7 +9,6 @@ import {
   withoutLogTail,
 } from "../nix/index.ts";
 import type { BuilderEntry, BuildTask, Client, Result, TaskFollower } from "../scheduler/index.ts";
-import { SlotWantedError } from "../scheduler/index.ts";
 import { fetchDownloads } from "./downloads.ts";
 import type { Followers, StepCounts } from "./followers.ts";
 import { type FutureStep, futureSteps } from "./future-steps.ts";
@@ -230,7 +229,7 @@ export class StepRunner {
     if (outcome?.times) this.times.set(step, outcome.times);
     if (outcome?.result === "built") this.queue.markDone(step);
     else if (build.inputLost) this.queue.markInputLost(step);
-    else if (build.task.signal.reason instanceof SlotWantedError) this.queue.putBack(step);
+    else if (outcome && build.wasCutShort(outcome, this.context.limits)) this.queue.putBack(step);
     else if (outcome) this.#fail(step, { ...outcome, message: build.describe(outcome) });
     this.#end(step);
   }

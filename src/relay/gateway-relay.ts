@@ -15,11 +15,11 @@ import { type DialRequest, dial } from "./dial.ts";
 import { Frame, writeData, writeFrame } from "./frames.ts";
 import { UNTRUSTED_GATEWAY } from "./hello.ts";
 import { gatewaySocketPath, SYSTEM_SOCKET, socketPath } from "./paths.ts";
-import { applyFrame } from "./pipes.ts";
+import { applyFrame, writeAll } from "./pipes.ts";
 
 /** A request that crashes every scheduler must not go on for ever. */
 const MAX_RESUMES = 30;
-const PARENT_CHECK_MS = 500;
+const CLIENT_CHECK_MS = 500;
 
 /** What the forced command says about the client. */
 export interface GatewayCaller {
@@ -42,9 +42,11 @@ export async function relayGateway(
     const words = flags.length > 0 ? flags : splitCommandLine(SSH_ORIGINAL_COMMAND);
     const args = droverArguments(words);
     const protocol = words.includes("--stdio") ? "worker" : words.includes("--serve") && "serve";
-    if (args || !protocol) exitWithParent();
+    // A transfer's input is that of the programs that it starts.
+    const isTransfer = args?.[0] === TRANSFER_COMMAND;
+    if (args ? !isTransfer : !protocol) exitWithClient();
     // However many commands clients send, the scheduler gets the processor first.
-    if (args && args[0] !== TRANSFER_COMMAND) setPriority(constants.priority.PRIORITY_LOW);
+    if (args && !isTransfer) setPriority(constants.priority.PRIORITY_LOW);
     if (args) return await runDrover(args, { client, untrusted });
     // A command's own input means nothing, and may end at once. One byte stands for its request.
     const input = protocol ? process.stdin : new PassThrough();
@@ -80,10 +82,19 @@ function gatewaySocket(): string {
   return isOwn ? own : gatewaySocketPath(SYSTEM_SOCKET);
 }
 
-/** Without a terminal, sshd sends no signal when its client has gone. It only exits. */
-function exitWithParent(): void {
-  const { ppid } = process;
-  systemClock.every(PARENT_CHECK_MS, () => process.ppid === ppid || process.exit(1));
+/**
+ * Without a terminal, sshd sends no signal when its client has gone. It exits, or on a shared
+ * connection it closes our pipes. Only a write shows that, so one follows an input that ends late.
+ */
+function exitWithClient(): void {
+  const { ppid, stdin } = process;
+  const startedAt = systemClock.now();
+  systemClock.every(CLIENT_CHECK_MS, () => process.ppid === ppid || process.exit(1));
+  stdin.resume().on("end", () => {
+    if (systemClock.now() - startedAt < CLIENT_CHECK_MS) return;
+    systemClock.after(CLIENT_CHECK_MS, () => writeAll(1, Buffer.from("\n")));
+  });
+  stdin.unref?.();
 }
 
 /** Carries the conversation to one scheduler after another, until one of them ends it. */

@@ -37,6 +37,7 @@ import type { BuildSpec } from "./task/build-spec.ts";
 import { BuildTask, type TaskOptions } from "./task/build-task.ts";
 import { locateInputs } from "./task/locate-inputs.ts";
 import { runTask, type TaskDeps } from "./task/run-task.ts";
+import { yieldingOf } from "./task/slot-finder.ts";
 import type { LogStorage } from "./task/task-log.ts";
 import { absentClient, watchAdopted } from "./task/watch-adopted.ts";
 import { type WhyReport, why } from "./why.ts";
@@ -44,6 +45,8 @@ import { type WhyReport, why } from "./why.ts";
 const REFRESH_MS = 1000;
 /** A client that is stopped before it has named its inputs must not keep a slot. */
 const MAX_RESERVATION_MS = 10_000;
+/** A waiting client finds a new scheduler at once, but a large graph must then be planned again. */
+const RETURN_MS = 30_000;
 
 /** A build that has been accepted and has not reached the queue yet. */
 export interface Reservation {
@@ -322,7 +325,13 @@ export class Scheduler {
       const context = absentClient(build, entry, scope);
       const options = { logs: this.#deps.logs, adopted: build };
       const task = new BuildTask(build.spec, context, this.clock, options);
-      const grant = this.#dispatcher.occupy(entry, context.client);
+      const grant = this.#dispatcher.occupy(entry, context.client, yieldingOf(task));
+      // A graph whose client is not back by then is one that nobody waits for.
+      const nobody = { client: build.spec.client, abandoned: true };
+      const abandoning = this.clock.after(RETURN_MS, () => {
+        task.follow(task.signal, undefined, nobody).catch(() => {});
+        this.reviewBackground();
+      });
       const giveUp = (): void => task.cancel(new Error("its client has not come back"));
       const timer = this.clock.after(waitMs(build.spec), giveUp);
       task.signal.addEventListener("abort", () => this.#running.drop(build));
@@ -330,6 +339,7 @@ export class Scheduler {
       this.#track(
         task,
         watching.finally(() => {
+          abandoning.cancel();
           timer.cancel();
           this.#running.drop(build);
         }),
@@ -429,7 +439,7 @@ export class Scheduler {
   async #resume(task: BuildTask, build: RunningBuild, entry: BuilderEntry): Promise<BuildResult> {
     const { spec, context, signal } = task;
     const adopted = {
-      grant: this.#dispatcher.occupy(entry, context.client),
+      grant: this.#dispatcher.occupy(entry, context.client, yieldingOf(task)),
       execute: resumeAttempt(build),
     };
     // Even a task that is cancelled by now must go on, since only its attempt can stop the build.

@@ -78,7 +78,7 @@ export function snapshotOf(
     machines: distinctEntries(entries).map(machineStatus),
     builds: listed.map((task) => ({ ...activeBuild(task), client: client ?? task.spec.client })),
     queue: queueStatus(builds, postponed, now),
-    clients: clientStatus(builds).filter(({ name }) => !client || name === client),
+    clients: clientStatus(listed).filter(({ name }) => !client || name === client),
   };
 }
 

@@ -92,6 +92,30 @@ describe.each(["embedded", "PostgreSQL"])("the %s back end", (kind) => {
     expect(await history.search({ limit: 9, name: entries[1].drvPath })).toEqual([entries[1]]);
   });
 
+  test("keeps graphs apart, finds a build by any of its clients, and sums up usage", async () => {
+    const finishedAt = 2_000_000_000_000;
+    const shared = { client: "ci", clients: ["ci", "ann"], graphs: [17], result: "timed-out" };
+    const graph = { kind: "graph", client: "ann", graphs: [17], finishedAt };
+    const entries = [entry("OpenSSL-3", { ...shared, finishedAt }), entry("release", graph)];
+    const { history } = open();
+    for (const _ of [1, 2]) await history.append(entries, 10);
+    const count = async (filter) =>
+      (await history.search({ limit: 9, since: finishedAt, ...filter })).length;
+    for (const filter of [
+      { wantedBy: "ann" },
+      { graph: 17 },
+      { kind: "graph", graph: 17, wantedBy: "ann" },
+      { name: "openssl" },
+      { loose: true, client: "C", result: "failed" },
+    ])
+      expect(await count(filter)).toBe(1);
+    for (const filter of [{ wantedBy: "an" }, { graph: 1 }, { result: "failed" }])
+      expect(await count(filter)).toBe(0);
+    expect(await history.usageByClient(finishedAt)).toEqual([
+      { client: "ci", builds: 1, failed: 1, slotSeconds: 3, waitSeconds: 0.5 },
+    ]);
+  });
+
   test("keeps drains, however often they are set", async () => {
     const backend = open();
     await Promise.all([

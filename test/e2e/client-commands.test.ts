@@ -1,9 +1,11 @@
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import { debianTest, test } from "../farm/fixture.ts";
 import { freePort, until } from "../farm/process.ts";
 import { heldAfter, remoteStore, signingKey } from "../farm/remote-store.ts";
+import { replace } from "../farm/restarts.ts";
 
 const jsonOf = async (run) => JSON.parse((await run.ok()).stdout);
 const namesOf = (list) => list.map(({ name }) => name).sort();
@@ -134,9 +136,12 @@ debianTest(
 debianTest(
   "after Ctrl-C, a step that has just begun makes way for the next build",
   async ({ lab }) => {
-    const { build, graphs } = await remoteStore(lab);
+    const { build, graphs, scheduler } = await remoteStore(lab);
     const interrupted = build(heldAfter("top", heldAfter("old")), { salt: "s" });
     await lab.started("old");
+    await replace(lab, scheduler, "SIGUSR2").then(({ url }) => Object.assign(scheduler, { url }));
+    await interrupted.says(/taken this request over/);
+    await until("the step", async () => (await graphs())[0]?.steps.running === 1);
     await interrupted.destroy();
     await until("the graph to lose its client", async () => (await graphs())[0].followers === 0);
     await build(`where "next"`).ok();
@@ -181,7 +186,28 @@ debianTest(
     );
     expect(refused.join()).toMatch(/not privileged.*not privileged.*somebody else's/s);
     expect((await jsonOf(ssh("ci", "pin --json"))).pins).toMatchObject([{ name: "release" }]);
-    await ssh("ci", "unpin release").ok();
+    await lab.drover(["unpin", "release"]).ok();
+    await ssh("ci", "uploads --wait").ok();
+    const pins = `${lab.dir}/cache/drover-v1/pins`;
+    const latest = readdirSync(pins).sort().at(-1);
+    expect(readFileSync(join(pins, latest), "utf8")).not.toContain(path);
+    expect(await refusal(ssh("guest", "uploads --wait"))).toContain("no cache takes your builds");
     expect((await lab.json("pin")).pins).toEqual([]);
   },
 );
+
+debianTest("Ctrl-C is noticed on a shared SSH connection", async ({ lab }) => {
+  const { laptop, storeOf, graphs } = await remoteStore(lab);
+  const [drv] = (await laptop.run("nix-instantiate", ["-E", lab.expression(`held "x"`)]).ok())
+    .lines;
+  await laptop.run("nix", ["copy", "--derivation", "--to", storeOf("ci"), drv]).ok();
+  const shared = ["-S", `${lab.dir}/master`, "-i", `${lab.dir}/ci.key`, "gateway"];
+  laptop.run("ssh", ["-MN", ...shared]);
+  await until("the master", () => existsSync(`${lab.dir}/master`));
+  const command = laptop.run("ssh", [...shared, `nix build '${drv}^*'`], {}, { stdio: "pipe" });
+  await lab.started("x");
+  // An input that ends at once is taken for one that was empty.
+  await sleep(600);
+  await command.destroy();
+  await expect.poll(graphs, { timeout: 20_000 }).toMatchObject([{ followers: 0 }]);
+});

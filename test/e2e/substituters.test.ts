@@ -63,7 +63,7 @@ test("a step starts as soon as its own download has come, while another is under
   lab,
 }) => {
   const server = await startHttpCache(lab);
-  const { fill, build, built, cache } = await farmWithCache(lab, `${server.url}?priority=1`);
+  const { fill, build, built, cache } = await farmWithCache(lab, `${server.url}?priority=-1`);
   const [quick, slow] = ["quick", "slow"].map((name) => `job "${name}" "echo ${name} > $out"`);
   await fill(`[ (${quick}) (${slow}) ]`);
   for (const name of fs.readdirSync(cache, { recursive: true }).filter((name) => name !== "nar"))

@@ -174,7 +174,10 @@ test("builds move in and out of the background, and give up only the slots that 
   abandoned = true;
   dispatcher.reviewBackground();
   expect([launching(), late.wanted]).toEqual([[], undefined]);
+  entry.slots.drained = true;
   const urgent = ask();
+  expect(late.wanted).toBeUndefined();
+  entry.slots.drained = false;
   dispatcher.reconsider();
   expect([early.wanted, late.wanted]).toEqual([undefined, true]);
   late.grant.finish();

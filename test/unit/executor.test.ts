@@ -76,7 +76,12 @@ describe("the upload stage", () => {
     const attempt = attemptOn(storeOf(info("lib")));
     attempt.task.inputBytes = 200;
     await upload(attempt);
-    expect(attempt.task.bytes.totals).toEqual({ uploaded: 100, downloaded: 0, spared: 100 });
+    expect(attempt.task.bytes.totals).toEqual({
+      uploaded: 100,
+      downloaded: 0,
+      spared: 100,
+      saved: 0,
+    });
   });
 });
 

@@ -146,9 +146,9 @@ function manualBuild(task, options) {
       await build.built(floatingName);
       await build.saved();
     },
-    fail(log = "") {
+    fail(log = "", status = "PermanentFailure") {
       task.subscribers.log(Buffer.from(log));
-      const result = { status: "PermanentFailure", message: "exit 1", outputs: new Map() };
+      const result = { status, message: "exit 1", outputs: new Map() };
       end(outcomeOfResult(result, "a"));
       return settle();
     },

@@ -12,7 +12,7 @@ function setUp(graph, overrides, history = {}) {
   const graphs = new Graphs({ store, builder, durations, clock, settings: () => settings });
 
   /** `results` is in the order of the targets, or is the error. It is absent until the end. */
-  const request = async (names, clientName = "ci") => {
+  const request = async (names, clientName = "ci", options = {}) => {
     const controller = new AbortController();
     const client = { log: "", messages: [], leave: () => controller.abort(new Error("left")) };
     const follower = {
@@ -25,7 +25,7 @@ function setUp(graph, overrides, history = {}) {
     };
     const targets = names.map((name) => target(...name.split("!")));
     void graphs
-      .start(targets, { name: clientName })
+      .start(targets, { name: clientName }, options)
       .follow(follower, controller.signal)
       .then((results) => targets.map(({ text }) => results.get(text)))
       .catch((error) => error)
@@ -317,4 +317,18 @@ test("a target whose download was stopped by a failure is not reported as presen
   const client = await request(["base", "big"]);
   await step("base").fail();
   expect(statuses(client)).toEqual(["PermanentFailure", "stopped"]);
+});
+
+test("one client's time limit does not fail another that shares the step", async () => {
+  const { request, step, started } = setUp({ lib: {} });
+  const hasty = await request(["lib"], "ann", { limits: { timeoutSeconds: 4 } });
+  const patient = await request(["lib"]);
+  await step("lib").fail("", "TimedOut");
+  expect([statuses(hasty), started(), step("lib").task.spec.limits.timeoutSeconds]).toEqual([
+    ["TimedOut"],
+    ["lib", "lib"],
+    0,
+  ]);
+  await step("lib").fail("", "TimedOut");
+  expect(statuses(patient)).toEqual(["TimedOut"]);
 });

@@ -1,6 +1,12 @@
 import type { Command } from "commander";
 import { loadConfig } from "../../config/index.ts";
-import { ask, Components, ownNix, rootsSchedulerHint } from "../../daemon/index.ts";
+import {
+  ask,
+  Components,
+  isAskingAsClient,
+  ownNix,
+  rootsSchedulerHint,
+} from "../../daemon/index.ts";
 import { type CacheReport, loadUploads } from "../../publish/index.ts";
 import { printable } from "../../scheduler/index.ts";
 import { systemClock } from "../../time/index.ts";
@@ -28,6 +34,8 @@ export async function uploads(options: Options): Promise<number> {
   const caches = wait
     ? await untilSent(options)
     : await queryOnlineOrOffline("uploads", { retry: false }, config);
+  if (wait && caches.length === 0 && isAskingAsClient())
+    throw new Error("no cache takes your builds, so none of them is uploaded");
   if (json) printJson({ caches });
   else printReports(caches);
   return wait && caches.some(({ waiting }) => waiting > 0) ? 1 : 0;
@@ -121,7 +129,7 @@ async function withoutScheduler<T>(
 
 function printReports(caches: readonly CacheReport[]): void {
   if (caches.length === 0) {
-    console.log("No cache is configured.");
+    console.log(isAskingAsClient() ? "No cache takes your builds." : "No cache is configured.");
     return;
   }
   const summary = caches.map(({ name, url, waiting, oldestSeconds, totals }) => [

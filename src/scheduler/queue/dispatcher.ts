@@ -4,6 +4,7 @@ import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import type { Settings } from "../settings.ts";
 import type { PoolOffer } from "../supply.ts";
 import type { Client } from "./client.ts";
+import { takesBuilds } from "./machine-entry.ts";
 import type { MachineChoice, PathHolders } from "./placement.ts";
 import { PostponedBuilds } from "./postponed-builds.ts";
 import {
@@ -70,6 +71,8 @@ interface PendingRequest extends SlotRequest {
 }
 
 type PendingAssignment = Assignment<BuilderEntry, PendingRequest>;
+type Yielding = Pick<SlotRequest, "background" | "isInBackground" | "onWanted">;
+type Granted = Assignment<BuilderEntry, Yielding>;
 type PendingGroup = BuildGroup<BuilderEntry, PendingRequest>;
 
 /**
@@ -81,10 +84,10 @@ export class Dispatcher {
   pools: readonly PoolOffer[] = [];
   readonly postponed = new PostponedBuilds<BuilderSet>();
   readonly leases: Leases;
-  readonly #granted = new Set<PendingAssignment>();
-  readonly #inBackground = new Set<PendingAssignment>();
+  readonly #granted = new Set<Granted>();
+  readonly #inBackground = new Set<Granted>();
   /** Those in the background that are giving their slots up. */
-  readonly #yielding = new Set<PendingAssignment>();
+  readonly #yielding = new Set<Granted>();
   readonly #allDownSince = new WeakMap<PendingGroup, number>();
 
   constructor(readonly deps: DispatcherDeps) {
@@ -119,11 +122,11 @@ export class Dispatcher {
   }
 
   /** Gives a slot to a build that is running there already, even on a full or drained machine. */
-  occupy(entry: BuilderEntry, client: Client): SlotGrant {
+  occupy(entry: BuilderEntry, client: Client, build: Yielding): SlotGrant {
     const giveBack = this.leases.occupy(entry);
     client.running++;
     entry.slots.occupy();
-    return this.#grant({ entry, reason: "it was running there" }, () => {
+    return this.#grant({ entry, reason: "it was running there", build }, () => {
       client.running--;
       entry.slots.release();
       giveBack();
@@ -183,8 +186,10 @@ export class Dispatcher {
     const running = [...this.#inBackground].reverse();
     for (const assignment of new Set([...this.#yielding, ...running])) {
       const { slots } = assignment.entry;
+      const isSameMachine = (entry: BuilderEntry): boolean =>
+        entry.slots === slots && takesBuilds(entry);
       const wanting = waiting.find(
-        ({ group, count }) => count > 0 && group.entries.some((entry) => entry.slots === slots),
+        ({ group, count }) => count > 0 && group.entries.some(isSameMachine),
       );
       if (!wanting || !(this.#yielding.has(assignment) || assignment.build.onWanted())) continue;
       this.#yielding.add(assignment);
@@ -200,10 +205,7 @@ export class Dispatcher {
       this.queue.undo(assignment);
       return request.signal.aborted ? this.#dispatch() : this.#enqueue(request, "front");
     }
-    this.#granted.add(assignment);
-    if (isInBackground(request)) this.#inBackground.add(assignment);
     const grant = this.#grant(assignment, () => {
-      for (const set of [this.#granted, this.#inBackground, this.#yielding]) set.delete(assignment);
       this.queue.release(assignment);
       giveBack();
     });
@@ -211,11 +213,15 @@ export class Dispatcher {
     else request.settle(grant);
   }
 
-  #grant({ entry, reason }: MachineChoice<BuilderEntry>, free: () => void): SlotGrant {
+  #grant(granted: Granted, free: () => void): SlotGrant {
+    const { entry, reason, build } = granted;
+    this.#granted.add(granted);
+    if (isInBackground(build)) this.#inBackground.add(granted);
     let isFree = false;
     const release = (): void => {
       if (isFree) return;
       isFree = true;
+      for (const set of [this.#granted, this.#inBackground, this.#yielding]) set.delete(granted);
       free();
       this.#dispatch();
     };
@@ -263,7 +269,7 @@ export function mayLaunch({ machineSet, only, background }: BuildKind<BuilderEnt
   return machineSet.withPools === true && only === undefined && !background;
 }
 
-function isInBackground(request: SlotRequest): boolean {
+function isInBackground(request: Yielding): boolean {
   return request.isInBackground?.() ?? !!request.background;
 }
 

@@ -1,7 +1,7 @@
 import type { BuilderEntry, BuilderSet } from "../builders/machine-registry.ts";
 import { explainNoMachine } from "../explain.ts";
 import type { Kill } from "../load/killed-builds.ts";
-import type { Dispatcher, SlotGrant, WaitReason } from "../queue/dispatcher.ts";
+import type { Dispatcher, SlotGrant, SlotRequest, WaitReason } from "../queue/dispatcher.ts";
 import { freeSlots, poolOrUri, takesBuilds } from "../queue/machine-entry.ts";
 import { hasMoreMemory, largestMachines } from "../queue/machine-size.ts";
 import type { BuildKind } from "../queue/queue.ts";
@@ -126,8 +126,7 @@ export class SlotFinder {
       preferred: attempts === 0 ? this.task.preferred : undefined,
       killedOn: this.kill?.machine,
       hasFallback,
-      isInBackground: () => this.task.background,
-      onWanted: () => this.task.yieldSlot(),
+      ...yieldingOf(this.task),
       signal,
       onWait: (reason: WaitReason) => progress.waiting(...this.#describeWait(kind, reason)),
     };
@@ -146,4 +145,9 @@ export class SlotFinder {
     const drained = entries.some(({ slots }) => slots.drained);
     return drained ? ["a drained machine to be resumed", "long"] : ["a machine to answer", "short"];
   }
+}
+
+/** How the dispatcher asks a task for its slot. */
+export function yieldingOf(task: BuildTask): Pick<SlotRequest, "isInBackground" | "onWanted"> {
+  return { isInBackground: () => task.background, onWanted: () => task.yieldSlot() };
 }
