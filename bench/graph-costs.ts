@@ -44,11 +44,11 @@ export async function stepCost(lab) {
   title(`The scheduler's processor time for a graph of ${STEPS} no-op steps on 2 x 4 slots`);
   const farm = await StoreFarm.start(lab, { builders: ["a", "b"], jobs: 4 });
   await farm.warmUp(["drover"]);
-  const near = `below: i: builtins.genList (j: jobWith { inputs = if below == [ ] then [ ] else
+  const layer = `below: i: builtins.genList (j: jobWith { inputs = if below == [ ] then [ ] else
     map (k: builtins.elemAt below (k - k / ${WIDTH} * ${WIDTH})) [ j (j + 1) ]; }
     "s-\${i}-\${toString j}" "echo > $out") ${WIDTH}`;
   const drvPaths = await farm.instantiate(
-    `builtins.foldl' (below: i: let next = (${near}) below i; in builtins.deepSeq (map (d: d.drvPath) next) next) [ ] (many ${Math.ceil(STEPS / WIDTH)} (i: i))`,
+    `builtins.foldl' (below: i: let next = (${layer}) below i; in builtins.deepSeq (map (d: d.drvPath) next) next) [ ] (many ${Math.ceil(STEPS / WIDTH)} (i: i))`,
   );
   await farm.upload("drover", drvPaths);
   const cpuMs = () => {

@@ -33,6 +33,7 @@ const STORE_SETTINGS = {
 };
 
 const MAX_LOG_LINES = 1000;
+const REUSE_MS = 100;
 
 interface GatewayComponents {
   readonly config: Config;
@@ -108,10 +109,10 @@ export class GatewayService implements Service {
       },
       nixSettings: () => components.nixSettings.values,
       stallMs: () => components.config.stallTimeout,
-      hostStore: () => hostStore(setting("store") ?? "auto"),
-      machineSet: () => components.machineSet(),
+      hostStore: this.#briefly(() => hostStore(setting("store") ?? "auto")),
+      machineSet: this.#briefly(() => components.machineSet()),
       substitute: () => setting("builders-use-substitutes") === "true",
-      settings: () => this.#settings(),
+      settings: this.#briefly(() => this.#settings()),
       reproduce: async (drvPath, signal, subscriber) => {
         const stores = [gatewayStoreLocation(components.config)];
         return (await components.rebuilds.load()).reproduce(drvPath, signal, {
@@ -121,6 +122,20 @@ export class GatewayService implements Service {
       },
       hasPublicCache: () => Object.values(components.config.caches).some(({ readUrl }) => readUrl),
     });
+  }
+
+  /** Each step of a graph asks several times for answers that take files to be read. */
+  #briefly<T>(ask: () => T): () => T {
+    let known: { answer: T; at: number; config: Config; nixSettings: object } | undefined;
+    return () => {
+      const { config, scheduler } = this.components;
+      const nixSettings = this.components.nixSettings.values;
+      const at = scheduler.clock.now();
+      const isCurrent = known?.config === config && known.nixSettings === nixSettings;
+      if (!known || !isCurrent || Math.abs(at - known.at) > REUSE_MS)
+        known = { answer: ask(), at, config, nixSettings };
+      return known.answer;
+    };
   }
 
   /** The gateway obeys what a plain host with the same nix.conf would. */

@@ -86,7 +86,9 @@ export class SharedBuilds implements StepBuilder {
       saves.push(...this.#paths.savesOf(paths));
       return this.#paths.infos(paths, signal);
     };
-    const closure = await closureOf({ infos }, derivation.inputs, signal);
+    const knownInfo = (path: StorePath): PathInfo | undefined =>
+      this.#paths.has(path) ? undefined : this.deps.store.paths.knownInfo(path);
+    const closure = await closureOf({ infos, knownInfo }, derivation.inputs, signal);
     const inputs = closure.map(({ path }) => path).sort();
     // The path alone is only the client's word for what it has sent. Graphs list direct inputs and
     // `--builders` lists their closure, so the closure stands for both.

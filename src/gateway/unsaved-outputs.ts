@@ -25,6 +25,10 @@ export class UnsavedOutputs implements PathSource {
     for (const info of added) this.#outputs.set(info.path, { info, saved });
   }
 
+  has(path: StorePath): boolean {
+    return this.#outputs.has(path);
+  }
+
   /** A promise for each of the paths that is not in the store yet. */
   savesOf(paths: readonly StorePath[]): Promise<void>[] {
     return paths.flatMap((path) => this.#outputs.get(path)?.saved ?? []);

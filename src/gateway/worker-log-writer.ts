@@ -5,6 +5,7 @@ import {
   ResultType,
   Verbosity,
 } from "../nix/index.ts";
+import type { Checkpoint } from "../relay/index.ts";
 import type { BuildSubscriber, LogPosition } from "../scheduler/index.ts";
 import type { ClientLink } from "./client-link.ts";
 
@@ -43,12 +44,12 @@ export class ActivityStream {
     const { relay } = this.link;
     const { fd, encode } = this.encoding;
     const bytes = encode(event);
+    if (event.action !== "msg") relay.gather();
     if (event.action === "stop") {
       if (this.#open.delete(event.id))
-        relay.write(fd, bytes, { request: { [ACTIVITY_NOTE + event.id]: null } });
+        relay.write(fd, bytes, noting(ACTIVITY_NOTE + event.id, null));
     } else if (event.action === "start") {
-      if (relay.writeLog(fd, bytes, { request: { [ACTIVITY_NOTE + event.id]: 1 } }))
-        this.#open.add(event.id);
+      if (relay.writeLog(fd, bytes, noting(ACTIVITY_NOTE + event.id, 1))) this.#open.add(event.id);
     } else if (event.action === "msg" || this.#open.has(event.id)) relay.writeLog(fd, bytes);
   }
 
@@ -58,7 +59,7 @@ export class ActivityStream {
     const type = ResultType.BuildLogLine;
     const encoded = lines.map((line) => encode({ action: "result", id, type, fields: [line] }));
     if (this.#open.has(id))
-      this.link.relay.writeLog(fd, Buffer.concat(encoded), { request: { [build]: end } });
+      this.link.relay.writeLog(fd, Buffer.concat(encoded), noting(build, end));
   }
 
   stopAll(): void {
@@ -109,4 +110,11 @@ export class WorkerLogWriter implements BuildSubscriber {
 /** An activity that Nix's progress bar counts, and that it prints nothing for. */
 export function silentActivity(type: number, fields: readonly (string | number)[] = []): LogEvent {
   return { action: "start", id: OWN_ACTIVITY, level: Verbosity.Chatty, type, text: "", fields };
+}
+
+/** For a literal with a key that it has never seen, V8 would make a new hidden class each time. */
+function noting(key: string, value: number | null): Checkpoint {
+  const request: Record<string, number | null> = Object.create(null);
+  request[key] = value;
+  return { request };
 }

@@ -138,12 +138,25 @@ async function converse(
 /** Passes the frames of one socket on, each when its checkpoint has come. */
 function frameReader(transcript: GatewayTranscript): DialRequest["onFrame"] {
   const pending: [number, Buffer][] = [];
+  let ready: { fd: number; parts: Buffer[] } | undefined;
+  // Frames that arrive together go out in one write.
+  const flush = (): void => {
+    if (ready) writeAll(ready.fd, Buffer.concat(ready.parts));
+    ready = undefined;
+  };
+  const pass = (kind: number, payload: Buffer): void => {
+    if (ready?.fd !== kind) flush();
+    if (kind === Frame.Exit) applyFrame(kind, payload);
+    if (!ready) process.nextTick(flush);
+    ready ??= { fd: kind, parts: [] };
+    ready.parts.push(payload);
+  };
   return (kind, payload) => {
     if (kind === Frame.Checkpoint) transcript.apply(JSON.parse(payload.toString()));
     else pending.push([kind, payload]);
     transcript.hasOutput = true;
     if (kind === Frame.Checkpoint || kind === Frame.Exit || !transcript.hasCheckpoints)
-      for (const frame of pending.splice(0)) applyFrame(...frame);
+      for (const frame of pending.splice(0)) pass(...frame);
   };
 }
 

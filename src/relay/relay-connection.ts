@@ -1,9 +1,13 @@
 import type { Socket } from "node:net";
 import { Readable } from "node:stream";
+import type { Timer } from "../time/index.ts";
+import { systemClock } from "../time/index.ts";
 import { Backlog } from "./backlog.ts";
 import { type Checkpoint, MAX_KEPT_INPUT, type ResumeNotes } from "./checkpoint.ts";
 import { encodeFrames, Frame, MAX_FRAME, readFrames, writeCorked, writeFrame } from "./frames.ts";
 import { decodeHello, type Hello } from "./hello.ts";
+
+const GATHER_MS = 50;
 
 /** A relay, seen from the scheduler: the descriptors of a process that is somewhere else. */
 export class RelayConnection {
@@ -16,6 +20,7 @@ export class RelayConnection {
   readonly #backlog = new Backlog();
   #caughtUp: { promise: Promise<void>; resolve(): void } | undefined;
   #ending = false;
+  #gathering: Timer | undefined;
   /** Bytes of input so far. */
   received = 0;
   #answered = 0;
@@ -86,11 +91,22 @@ export class RelayConnection {
   write(fd: 1 | 2 | 4, bytes: Buffer, checkpoint?: Checkpoint): void {
     this.#answered = checkpoint?.answered ?? this.#answered;
     this.#send(this.#encode(fd, bytes, checkpoint), false);
+    if (checkpoint?.answered !== undefined) this.#endGathering();
   }
 
   /** For a build's log, which is left out if the process is too far behind. Says if it was not. */
   writeLog(fd: 1 | 2 | 4, bytes: Buffer, checkpoint?: Checkpoint): boolean {
     return bytes.length === 0 || this.#send(this.#encode(fd, bytes, checkpoint), true);
+  }
+
+  /**
+   * Lets what is written next wait a moment for more. Each write wakes the relay, sshd, ssh and
+   * Nix, which costs more than the step of a graph whose progress it shows. An answer never waits.
+   */
+  gather(): void {
+    if (this.#gathering) return;
+    this.#socket.cork();
+    this.#gathering = systemClock.after(GATHER_MS, () => this.#endGathering());
   }
 
   /** Returns a promise if the process is not keeping up. */
@@ -118,6 +134,7 @@ export class RelayConnection {
 
   hangUp(): void {
     this.#ending = true;
+    this.#endGathering();
     this.#flush();
   }
 
@@ -143,7 +160,15 @@ export class RelayConnection {
     if (frames.length === 0 || this.#ending || !this.#socket.writable) return true;
     if (this.#isBehind) return this.#backlog.push(frames, optional);
     writeCorked(this.#socket, frames);
+    if (this.#socket.writableNeedDrain) this.#endGathering();
     return true;
+  }
+
+  #endGathering(): void {
+    if (!this.#gathering) return;
+    this.#gathering.cancel();
+    this.#gathering = undefined;
+    this.#socket.uncork();
   }
 
   #flush(): void {

@@ -50,17 +50,20 @@ export function hostKeyAlgorithms(types: readonly string[]): ServerHostKeyAlgori
 }
 
 /**
- * ssh2 writes each packet of 32 KiB by itself. This makes one system call of all that are written
- * together.
+ * ssh2 writes each packet by itself, and in three parts. This makes one system call of all that are
+ * written together. A subclass would not do, because `connect` puts the original `write` back.
  */
-class BatchingSocket extends Socket {
-  override write(packet: Uint8Array | string): boolean {
-    if (!this.writableCorked) {
-      this.cork();
-      process.nextTick(() => this.uncork());
+function connectBatching({ host, port }: Login): Socket {
+  const socket = new Socket().setNoDelay().connect(port, host);
+  const write = socket.write.bind(socket);
+  socket.write = (packet: Uint8Array | string): boolean => {
+    if (!socket.writableCorked) {
+      socket.cork();
+      process.nextTick(() => socket.uncork());
     }
-    return super.write(packet);
-  }
+    return write(packet);
+  };
+  return socket;
 }
 
 /** One TCP connection, logged in with `ssh2`. */
@@ -79,9 +82,7 @@ export class Ssh2Connection {
   }
 
   static async open(login: Login, options: Timeouts): Promise<Ssh2Connection> {
-    const connection = new Ssh2Connection(
-      new BatchingSocket().setNoDelay().connect(login.port, login.host),
-    );
+    const connection = new Ssh2Connection(connectBatching(login));
     await connection.#logIn(login, options);
     connection.#watch(options);
     return connection;

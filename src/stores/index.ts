@@ -3,7 +3,7 @@ export { copyPaths, DamagedPathError, type PathSource } from "./copy-paths.ts";
 export type { FarEnd } from "./encoding/far-end.ts";
 export { awaitReady } from "./encoding/far-end.ts";
 export type { CopyPart, LinkCopy } from "./encoding/link.ts";
-export { commonCodec, Link } from "./encoding/link.ts";
+export { commonCodec, Link, MIN_ENCODED_BYTES } from "./encoding/link.ts";
 export { isOnPath } from "./encoding/local-filter.ts";
 export type { CopyDirection } from "./encoding/scripts.ts";
 export { commandsOfNix, parseTransferRequest, transferScript } from "./encoding/scripts.ts";

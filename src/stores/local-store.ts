@@ -105,6 +105,10 @@ export class LocalStore implements PathSource, LocalStoreAddress {
     return known.length === paths.length ? known : this.#inTurn(() => this.#lookUp(paths, signal));
   }
 
+  knownInfo(path: StorePath): PathInfo | undefined {
+    return this.#infos.get(path);
+  }
+
   validPaths(paths: readonly StorePath[], signal: AbortSignal): Promise<Set<StorePath>> {
     return this.use(signal, (store) => store.validPaths(paths));
   }

@@ -90,6 +90,7 @@ export function fakeGraphStore(graph = {}) {
       for (const info of infos) valid.set(info.path, info);
     },
     paths: {
+      knownInfo: (path) => valid.get(path),
       infos: async (paths) =>
         paths.map((path) => {
           if (!valid.has(path)) throw new Error(`${path} is missing`);

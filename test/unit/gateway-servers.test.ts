@@ -18,7 +18,13 @@ async function converse(speak, request, { chunkBytes = request.length, ...more }
     chunks.push(request.subarray(at, at + chunkBytes));
   const written = { 1: [], 2: [] };
   const write = (fd, bytes) => written[fd].push(bytes);
-  const relay = { input: Readable.from(chunks), write, writeLog: write, caughtUp() {} };
+  const relay = {
+    input: Readable.from(chunks),
+    write,
+    writeLog: write,
+    caughtUp() {},
+    gather() {},
+  };
   const link = new ClientLink(relay);
   await speak({
     link,

@@ -37,15 +37,20 @@ export const FLUSH = "flush";
 
 /** Well below the limit on one argument, for shells whose `printf` is a program. */
 const BYTES_PER_PRINTF = 16 * 1024;
+const BEFORE_DIGIT = spellingsOfBytes(3);
+const BEFORE_OTHER = spellingsOfBytes(1);
 const PRINT_MARKER = printf(MARKER);
 
 /** A command that prints these bytes. */
 export function printf(bytes: Buffer): string {
-  const escaped = bytes.toString("latin1").replace(/^-|[^ -$&(-[\]-~]/g, (byte, at: number) => {
+  let escaped = "";
+  for (let at = 0; at < bytes.length; at++) {
+    const byte = bytes[at] as number;
     const next = bytes[at + 1] ?? 0;
-    const digits = byte.charCodeAt(0).toString(8);
-    return `\\${next >= 0x30 && next <= 0x39 ? digits.padStart(3, "0") : digits}`;
-  });
+    // A short escape would take a digit after it for its own, and a first dash is an option.
+    const spellings = next >= 0x30 && next <= 0x39 ? BEFORE_DIGIT : BEFORE_OTHER;
+    escaped += at === 0 && byte === 0x2d ? "\\055" : spellings[byte];
+  }
   return `printf '${escaped}'`;
 }
 
@@ -142,4 +147,13 @@ trap leave EXIT`;
 
 function directory(id: string): string {
   return `\${TMPDIR:-/tmp}/drover-${id}`;
+}
+
+/** How each byte is written in a quoted format of `printf`. */
+function spellingsOfBytes(leastDigits: number): string[] {
+  return Array.from({ length: 256 }, (_, byte) => {
+    const character = String.fromCharCode(byte);
+    const isPlain = /[ -$&(-[\]-~]/.test(character);
+    return isPlain ? character : `\\${byte.toString(8).padStart(leastDigits, "0")}`;
+  });
 }

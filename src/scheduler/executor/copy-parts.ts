@@ -1,6 +1,7 @@
 import type { PathInfo } from "../../nix/index.ts";
-import { ActivityType, isGateway, Verbosity } from "../../nix/index.ts";
+import { ActivityType, isGateway, totalNarSize, Verbosity } from "../../nix/index.ts";
 import type { CopyDirection, CopyPart, LinkCopy } from "../../stores/index.ts";
+import { MIN_ENCODED_BYTES } from "../../stores/index.ts";
 import { formatBytes } from "../printable.ts";
 import type { SessionAttempt } from "./attempt.ts";
 
@@ -17,7 +18,8 @@ export async function* copyParts(
   const { task, builder, access, session, settings } = attempt;
   const { clock, stallMs } = settings;
   const { signal, bytes } = task;
-  const farEnd = settings.compress ? access.route.farEnd?.(isGateway(session.store)) : undefined;
+  const mayPay = settings.compress && totalNarSize(infos) >= MIN_ENCODED_BYTES;
+  const farEnd = mayPay ? access.route.farEnd?.(isGateway(session.store)) : undefined;
   if (!farEnd) return yield { infos };
   const local = task.context.outputs.store;
   const copy = { peer: builder.uri, clock, stallMs, direction, farEnd, local, far, signal };

@@ -16,7 +16,7 @@ const MB = 1e6;
 const SLOW_BELOW = { zstd: 40 * MB, gzip: 8 * MB, ssh: 8 * MB };
 /** An encoded copy starts a channel and some programs, so it must be able to save this long. */
 const WORTH_SAVING_MS = 150;
-const MIN_ENCODED_BYTES = 64 * 1024;
+export const MIN_ENCODED_BYTES = 64 * 1024;
 /** A smaller copy does not pay for finding out how fast its link is. */
 const MIN_PROBED_BYTES = 3 * MB;
 const PROBE_SHARE = 1 / 8;
@@ -65,7 +65,7 @@ export class Link {
   async divide(infos: readonly PathInfo[], copy: LinkCopy): Promise<CopyPart[]> {
     const { direction, farEnd, local, far, signal } = copy;
     const total = totalNarSize(infos);
-    const measurement = total < MIN_ENCODED_BYTES ? undefined : await this.#measure(total, copy);
+    const measurement = await this.#measure(total, copy);
     if (!measurement) return [{ infos }];
     const { codec, bytesPerSecond = Number.POSITIVE_INFINITY } = measurement;
     const isSlow = bytesPerSecond < SLOW_BELOW[codec];
