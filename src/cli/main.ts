@@ -351,7 +351,9 @@ function collect(text: string, earlier: string[] = []): string[] {
 /** Runs one of the commands that a client of the gateway may give. */
 export async function runForClient(args: string[], caller: GatewayCaller): Promise<void> {
   if (args[0] === TRANSFER_COMMAND)
-    process.exit((await import("./client-transfer.ts")).clientTransfer(args[1] ?? "", caller));
+    process.exit(
+      await (await import("./client-transfer.ts")).clientTransfer(args[1] ?? "", caller),
+    );
   (await import("../daemon/index.ts")).askAsClient(caller);
   program.hook("preAction", (_, action) => {
     const flag = ["config", "store"].find((name) => name in action.optsWithGlobals());

@@ -174,9 +174,10 @@ export class Graph {
       // The order of a single step does not matter, so it need not wait for the history.
       if (plan.steps.length > 1) await loaded;
       measurePaths(plan.steps, ({ drvPath, needs }) => durations.estimateMs(drvPath, needs.system));
+      const earlier = this.#runner;
       this.#runner = new StepRunner(plan, deps, context);
       this.#reportProgress();
-      if ((await this.#runner.run()) === "download failed") continue;
+      if ((await this.#runner.run(earlier)) === "download failed") continue;
       signal.throwIfAborted();
       this.#reportProgress();
       return targetResults(targets, this.#runner);

@@ -79,12 +79,17 @@ export class StepRunner {
 
   /**
    * Resolves when nothing more will be built, or as soon as a download has failed. The steps that
-   * are running then go on, so that the runner of a new plan can join them. It never rejects.
+   * are running then go on, so that the runner of a new plan can join them. That one is given this
+   * as `earlier`, and repeats no step that has failed. It never rejects.
    */
-  async run(): Promise<"ended" | "download failed"> {
+  async run(earlier?: StepRunner): Promise<"ended" | "download failed"> {
     const { signal } = this.context;
     signal.addEventListener("abort", () => this.#stop(() => true, signal.reason));
     this.#stopping = signal.aborted;
+    for (const [{ drvPath }, failure] of earlier?.failures ?? []) {
+      const step = this.plan.nodes.get(drvPath)?.step;
+      if (step) this.#fail(step, failure);
+    }
     this.#failImpossibleSteps();
     if (this.lacking.size > 0 && !this.#stopping) void this.#download();
     const isFinished = (): boolean => this.queue.finished && this.lacking.size === 0;

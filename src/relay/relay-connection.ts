@@ -104,7 +104,7 @@ export class RelayConnection {
    * Nix, which costs more than the step of a graph whose progress it shows. An answer never waits.
    */
   gather(): void {
-    if (this.#gathering) return;
+    if (this.#gathering || this.#isBehind) return;
     this.#socket.cork();
     this.#gathering = systemClock.after(GATHER_MS, () => this.#endGathering());
   }

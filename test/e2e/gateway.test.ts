@@ -75,7 +75,7 @@ describe.each(PAIRWISE.filter(({ label, scheme }) => label === "NixOS" || scheme
         4,
       );
       expect(await (await fetch(`${scheduler.url}/metrics`)).text()).toContain(
-        'drover_client_builds_total{client="ci"} 5',
+        'drover_client_builds_total{client="ci"} 6',
       );
     });
   },
@@ -142,7 +142,7 @@ test("a client gets builds and nothing else", async ({ lab }) => {
   const ssh = (...command) =>
     laptop.run("ssh", ["-i", join(lab.dir, "ci.key"), "gateway", ...command]).done;
   for (const command of [[], ["id"]])
-    expect((await ssh(...command)).stderr).toContain("only takes Nix builds");
+    expect((await ssh(...command)).stderr).toContain("runs no programs");
   await ssh(`echo a >${lab.gate}/hacked.started; nix-daemon --stdio --store ${lab.client.store}`);
   expect(lab.allStarted).toEqual([]);
 

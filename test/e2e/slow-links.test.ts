@@ -124,6 +124,7 @@ test("a hook and a gateway exchange deltas, also for an untrusted client", async
   const uri = `ssh-ng://${USER}@127.0.0.1:${link.port}`;
   const edit = editor(lab, link, `${uri} ${SYSTEM} ${lab.dir}/guest.key 1 1 - - ${sshd.hostKey}`);
   await edit();
-  const { up, down } = await edit();
+  const { up, down, said } = await edit();
   expect(Math.max(up, down)).toBeLessThan(0.02);
+  expect(said.match(/a delta against/g)).toHaveLength(2);
 });

@@ -70,7 +70,16 @@ export class Region {
     );
   }
 
-  async #follow(instance) {
+  /** A change of state waits for the one before, whose sshd it would otherwise kill as it starts. */
+  #follow(instance) {
+    const change = () => this.#startOrStop(instance);
+    this.#changes.set(instance, Promise.resolve(this.#changes.get(instance)).then(change));
+    return this.#changes.get(instance);
+  }
+
+  #changes = new Map();
+
+  async #startOrStop(instance) {
     if (instance.builder?.sshd) await instance.builder.die();
     if (instance.state !== "running" || !instance.tags["drover:fleet"]) return;
     instance.builder ??= new SshBuilder(this.lab, instance.id, {
@@ -79,7 +88,13 @@ export class Region {
       hostKeyFile: this.#keyFromUserData(instance),
     });
     instance.builder.address = instance.address;
-    await instance.builder.start();
+    try {
+      await instance.builder.start();
+    } catch (error) {
+      // The end of a test kills an sshd that is still starting.
+      if (instance.builder.sshd?.code === "SIGKILL") return;
+      throw error;
+    }
     const fingerprint = execFileSync("ssh-keygen", ["-lf", `${instance.builder.hostKeyFile}.pub`], {
       encoding: "utf8",
     });

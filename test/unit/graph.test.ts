@@ -272,8 +272,8 @@ test("a step that no machine fits is put into the history", async () => {
   expect(refusals).toMatchObject([{ drvPath: drvOf("odd"), client: "ci" }]);
 });
 
-function withSlowDownload() {
-  const rig = setUp({ top: { uses: ["base", "big"] }, base: {}, big: {} });
+function withSlowDownload(overrides) {
+  const rig = setUp({ top: { uses: ["base", "big"] }, base: {}, big: {} }, overrides);
   const { store } = rig;
   const { substitute } = store;
   store.cache.add(pathOf("big"));
@@ -331,4 +331,18 @@ test("one client's time limit does not fail another that shares the step", async
   ]);
   await step("lib").fail("", "TimedOut");
   expect(statuses(patient)).toEqual(["TimedOut"]);
+});
+
+test("a step that has failed is not run again after a download fails", async () => {
+  const { request, step, started, store, endDownload } = withSlowDownload({ keepGoing: true });
+  const client = await request(["base", "big"]);
+  await step("base").fail();
+  store.cache.clear();
+  await endDownload();
+  await settle();
+  await step("big").succeed();
+  expect([started(), statuses(client)]).toEqual([
+    ["base", "big"],
+    ["PermanentFailure", "Built"],
+  ]);
 });

@@ -52,21 +52,26 @@ export class CodecCopy implements EncodedCopy {
   }
 
   async *exportPaths(infos: readonly PathInfo[]): AsyncGenerator<PathData> {
-    const nars = infos.map(({ path, narSize }) => ({ path, narSize }));
-    const { connection, succeed } = await this.#connect({ kind: "download", nars });
-    async function* nar(info: PathInfo): AsyncGenerator<Buffer> {
-      yield* readNar(connection.reader, info.narSize);
-      if (info === infos.at(-1)) succeed();
-    }
-    try {
-      for (const info of infos) yield { info, nar: connection.stream(nar(info)) };
-    } finally {
-      connection.close();
+    for (const info of infos) {
+      const { path, narSize } = info;
+      const { connection, succeed } = await this.#connect({
+        kind: "download",
+        nar: { path, narSize },
+      });
+      async function* nar(): AsyncGenerator<Buffer> {
+        yield* readNar(connection.reader, narSize);
+        succeed();
+      }
+      try {
+        yield { info, nar: connection.stream(nar()) };
+      } finally {
+        connection.close();
+      }
     }
   }
 
   async #connect(
-    request: { kind: "upload" } | { kind: "download"; nars: Pick<PathInfo, "path" | "narSize">[] },
+    request: { kind: "upload" } | { kind: "download"; nar: Pick<PathInfo, "path" | "narSize"> },
   ): Promise<{ connection: Connection; succeed(): void }> {
     const { deps, codec } = this;
     const fits = baseBytesInFlight + (this.base?.narSize ?? 0) <= MAX_BASE_BYTES_IN_FLIGHT;
@@ -81,8 +86,11 @@ export class CodecCopy implements EncodedCopy {
     const started = await deps.farEnd
       .startTransfer({ ...request, codec, base: farBase })
       .catch(() => {});
-    if (!started) filter.close();
-    if (!started) throw new Error("the far end did not start the transfer");
+    if (!started || filter.output.destroyed) {
+      filter.close();
+      started?.channel.close();
+      throw new Error("one end did not start the transfer");
+    }
     const { channel } = started;
     const [from, to] = isUpload ? [filter.output, channel.stdin] : [channel.stdout, filter.input];
     const [stdin, stdout] = isUpload
@@ -108,6 +116,8 @@ export class CodecCopy implements EncodedCopy {
     const pipes = { ...channel, stdin, stdout, ended, close, movedBytes: () => wireBytes };
     const connection = new Connection(pipes, deps);
     stdout.resume();
+    // A filter whose base has failed is destroyed, and has no end to pass on either.
+    filter.output.once("close", () => filter.output.readableEnded || connection.close());
     deps.signal.addEventListener("abort", abort);
     if (deps.signal.aborted) abort();
     const succeed = (): void => {

@@ -84,7 +84,7 @@ export class Link {
       codec === "ssh"
         ? sshCompressedCopy(farEnd, signal)
         : new CodecCopy({ ...copy, narOf }, codec, base);
-    const isAlone = ({ path }: PathInfo): boolean => bases?.has(path) ?? false;
+    const isAlone = ({ path }: PathInfo): boolean => direction === "download" || !!bases?.has(path);
     return [...batchesOf(infos, MAX_PART_BYTES, isAlone)].map((part) => ({
       infos: part,
       via: totalNarSize(part) >= least ? via(bases?.get((part[0] as PathInfo).path)) : undefined,

@@ -22,8 +22,8 @@ const requestSchema = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("probe"), direction: z.enum(["upload", "download"]) }),
   // The input is that of `nix-store --serve`, encoded. Its replies come back as they are.
   z.object({ kind: z.literal("upload"), ...encoding }),
-  // The output is the NARs one after another, encoded.
-  z.object({ kind: z.literal("download"), ...encoding, nars: z.array(nar).min(1) }),
+  // The output is one NAR, encoded. If several followed each other, a short one would not show.
+  z.object({ kind: z.literal("download"), ...encoding, nar }),
 ]);
 
 /** What the far end of a link is to do. A gateway is sent this, and a shell the script for it. */
@@ -88,8 +88,7 @@ function bodyOf(request: TransferRequest, { serve, dump }: StoreCommands): strin
   }
   const base = request.base && dump(request.base);
   if (request.kind === "upload") return `${filterScript("decode", request.codec, base)} | ${serve}`;
-  const nars = request.nars.map(dump).join(" && ");
-  return `{ ${nars}; } | ${filterScript("encode", request.codec, base)}`;
+  return `${dump(request.nar)} | ${filterScript("encode", request.codec, base)}`;
 }
 
 function openTemporary(writeFd: number, readFd: number): string {
