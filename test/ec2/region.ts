@@ -1,7 +1,9 @@
 import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import { writeFileSync } from "node:fs";
+import { createServer } from "node:net";
 import { join } from "node:path";
-import { freePort, until } from "../farm/process.ts";
+import { until } from "../farm/process.ts";
 import { SshBuilder, SYSTEM, USER } from "../farm/ssh-builder.ts";
 import { Ec2Model } from "./model.ts";
 import { Ec2Server } from "./server.ts";
@@ -27,7 +29,12 @@ export class Region {
 
   static async start(lab, options) {
     const region = new Region();
-    Object.assign(region, { lab, model: new Ec2Model(options), sshPort: await freePort() });
+    // Instances listen on other addresses. This keeps a second region from getting their port.
+    const placeholder = createServer((socket) => socket.destroy());
+    await once(placeholder.listen(0, "127.0.0.1"), "listening");
+    lab.defer(() => placeholder.close());
+    const sshPort = placeholder.address().port;
+    Object.assign(region, { lab, model: new Ec2Model(options), sshPort });
     region.api = await new Ec2Server(region.model).start();
     region.model.onState = (instance) => {
       instance.turn = Promise.resolve(instance.turn).then(() => region.#follow(instance));
@@ -70,16 +77,7 @@ export class Region {
     );
   }
 
-  /** A change of state waits for the one before, whose sshd it would otherwise kill as it starts. */
-  #follow(instance) {
-    const change = () => this.#startOrStop(instance);
-    this.#changes.set(instance, Promise.resolve(this.#changes.get(instance)).then(change));
-    return this.#changes.get(instance);
-  }
-
-  #changes = new Map();
-
-  async #startOrStop(instance) {
+  async #follow(instance) {
     if (instance.builder?.sshd) await instance.builder.die();
     if (instance.state !== "running" || !instance.tags["drover:fleet"]) return;
     instance.builder ??= new SshBuilder(this.lab, instance.id, {

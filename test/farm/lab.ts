@@ -224,7 +224,8 @@ export class Lab {
   }
 
   async close() {
-    for (const cleanup of this.#cleanups.splice(0).reverse()) await cleanup();
+    // An instance may still start its sshd while the others are being ended.
+    while (this.#cleanups.length > 0) await this.#cleanups.pop()();
     if (this.parent) return;
     signal(this.selfStarted.flatMap(family), "SIGKILL");
     // Nix makes its stores read-only.

@@ -366,6 +366,10 @@ export const MEANT = {
     when: ({ evalStore }) => evalStore,
     manual: "`nix flake check --eval-store auto`",
   },
+  "a signed realisation, in and out again": {
+    when: ({ client }) => client === "guest",
+    manual: "A realisation from an untrusted client",
+  },
   "nix path-info --all": { manual: "`--all`" },
   "nix store gc": { manual: "`nix store gc`" },
 };
