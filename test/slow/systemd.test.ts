@@ -229,9 +229,12 @@ describe.each(INSTALLATIONS)("installed by $by", ({ by, apply, path }) => {
     await eventually(() => guest.run(`drover log ${name} | grep started`));
     await guest.run("systemctl restart drover");
     await logged(first, "handing over");
-    await eventually(() => guest.run(`drover status | grep ${name}`));
     const pid = await property("MainPID");
     expect(pid).not.toBe(first);
+    // The guest is so slow that the hook may start a scheduler, which has the build for a while.
+    await logged(pid, '"listening"');
+    await eventually(() => guest.run("! grep -qs -e '--on-deman[d]' /proc/[0-9]*/cmdline"));
+    await eventually(() => guest.run(`drover status | grep ${name}`));
     await eventually(() => guest.run(`drover log ${name} | grep started`));
     await guest.run("systemctl stop --no-block drover");
     await logged(pid, "draining");
