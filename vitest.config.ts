@@ -6,6 +6,8 @@ export default defineConfig({
     setupFiles: ["test/seed.ts"],
     testTimeout: 60_000,
     hookTimeout: 60_000,
+    // Only a wait that times out is tried again. CONTRIBUTING.md says why.
+    retry: { count: 1, condition: /gave up waiting/ },
     // The end-to-end tests mostly wait on other processes.
     maxWorkers: 4,
     maxConcurrency: 2,
