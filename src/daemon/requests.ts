@@ -168,7 +168,7 @@ export function requestsOf(components: Components, describe?: () => SchedulerPro
     },
 
     busy: (uris) =>
-      uris.some((uri) => components.cluster.slots.usedByPeers(uri) || scheduler.hasBuildOn(uri)),
+      uris.some((uri) => components.cluster.slots.usedByPeers(uri)) || scheduler.hasBuildOn(uris),
   };
 }
 

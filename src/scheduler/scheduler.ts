@@ -348,13 +348,12 @@ export class Scheduler {
     });
   }
 
-  /** Whether a build runs on that machine, for this scheduler or for one that has left it there. */
-  hasBuildOn(uri: string): boolean {
-    const recorded = (this.#deps.runningBuildFiles?.peek() ?? []).map(parseRunningBuild);
-    return (
-      [...this.#tasks].some(({ span }) => span.machine === uri) ||
-      recorded.some((build) => build?.machine.uri === uri)
-    );
+  /** Whether any of those machines runs a build of this scheduler, or one that another has left. */
+  hasBuildOn(uris: readonly string[]): boolean {
+    const isNamed = (machine: string | undefined): boolean => uris.some((uri) => uri === machine);
+    if ([...this.#tasks].some(({ span }) => isNamed(span.machine))) return true;
+    const records = this.#deps.runningBuildFiles?.peek() ?? [];
+    return records.some((record) => isNamed(parseRunningBuild(record)?.machine.uri));
   }
 
   /** Whether submitting that spec would go on with an adopted build. */
